@@ -1,0 +1,50 @@
+"""Timing and reporting, shared by the benchmarks."""
+
+import os
+import platform
+import shutil
+import subprocess
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import jax
+
+DATA = Path(os.environ.get("JAXDEMOG_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+
+@dataclass(frozen=True)
+class Timing:
+    result: object
+    first: float  # seconds, with any compilation
+    warm: float  # seconds, the best of the later calls
+
+
+def timed(work, repeats=5):
+    """Time `work()` once cold and `repeats` times warm."""
+    seconds = []
+    for _ in range(repeats + 1):
+        start = time.perf_counter()
+        result = jax.block_until_ready(work())
+        seconds.append(time.perf_counter() - start)
+    return Timing(result, seconds[0], min(seconds[1:] or seconds))
+
+
+def rscript(script, *arguments, packages=()):
+    """What the R `script` beside this file prints, or None, with the command to install it, if R is missing."""
+    probe = ["Rscript", "-e", ";".join(["1", *(f"library({name})" for name in packages)])]
+    if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
+        print("skipped R: apt-get install", "r-base-core", *(f"r-cran-{name.lower()}" for name in packages))
+        return None
+    command = ["Rscript", str(Path(__file__).with_name(script)), *map(str, arguments)]
+    return subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
+
+
+def heading(title):
+    print(f"{title}\n{platform.machine()}, {os.cpu_count()} cores, {jax.default_backend()}, JAX {jax.__version__}")
+
+
+def report(name, seconds, ours=None, note=""):
+    """Print one time and, for a peer, how many times as fast we are."""
+    ratio = f"{seconds / ours:8.1f} x" if ours else " " * 10
+    print(f"  {name:<44}{seconds:12.4f} s {ratio}  {note}".rstrip())
