@@ -10,10 +10,13 @@ from ._errors import InputError, Remark, SolverError
 
 if TYPE_CHECKING:
     from . import forces as forces
+    from ._tables.counts import read_counts as read_counts
 
 # Names load on first use, so that `import jaxdemog` and `jaxdemog --help` import neither JAX nor pandas.
 _MODULES = ("forces",)
-_HOMES: dict[str, str] = {}
+_HOMES: dict[str, str] = {
+    "read_counts": "._tables.counts",
+}
 
 __all__ = ["InputError", "Remark", "SolverError", *_MODULES, *_HOMES]  # pyright: ignore[reportUnsupportedDunderAll]
 
