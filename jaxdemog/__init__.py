@@ -10,12 +10,22 @@ from ._errors import InputError, Remark, SolverError
 
 if TYPE_CHECKING:
     from . import forces as forces
+    from . import measures as measures
+    from . import models as models
+    from .measures import transition_probabilities as transition_probabilities
+    from .models import Model as Model
     from ._tables.counts import read_counts as read_counts
+    from ._tables.episodes import episodes as episodes
+    from ._tables.tabulate import tabulate as tabulate
 
 # Names load on first use, so that `import jaxdemog` and `jaxdemog --help` import neither JAX nor pandas.
-_MODULES = ("forces",)
+_MODULES = ("forces", "measures", "models")
 _HOMES: dict[str, str] = {
+    "Model": ".models",
+    "transition_probabilities": ".measures",
     "read_counts": "._tables.counts",
+    "episodes": "._tables.episodes",
+    "tabulate": "._tables.tabulate",
 }
 
 __all__ = ["InputError", "Remark", "SolverError", *_MODULES, *_HOMES]  # pyright: ignore[reportUnsupportedDunderAll]

@@ -1,0 +1,1 @@
+"""The forward, backward and duration equations, and simulation."""

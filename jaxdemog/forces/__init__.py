@@ -1,0 +1,48 @@
+"""Forces of transition: the laws of fertility, mortality and nuptiality, and the means to write your own."""
+
+from ._component import parameter
+from ._fertility import (
+    Beta,
+    CoaleTrussell,
+    CoaleTrussellMarital,
+    Gamma,
+    Hadwiger,
+    HadwigerMixture,
+    PeristeraKostaki1,
+    PeristeraKostaki2,
+    Schmertmann,
+)
+from ._force import Constant, Force
+from ._general import Function, Piecewise, Spline, Topals
+from ._law import Law
+from ._mortality import Gompertz, HeligmanPollard, Kannisto, Makeham, Siler
+from ._nuptiality import CoaleMcNeil, Hernes
+from ._schedule import Schedule
+
+__all__ = [
+    "Beta",
+    "CoaleMcNeil",
+    "CoaleTrussell",
+    "CoaleTrussellMarital",
+    "Constant",
+    "Force",
+    "Function",
+    "Gamma",
+    "Gompertz",
+    "Hadwiger",
+    "HadwigerMixture",
+    "HeligmanPollard",
+    "Hernes",
+    "Kannisto",
+    "Law",
+    "Makeham",
+    "PeristeraKostaki1",
+    "PeristeraKostaki2",
+    "Piecewise",
+    "Schedule",
+    "Schmertmann",
+    "Siler",
+    "Spline",
+    "Topals",
+    "parameter",
+]

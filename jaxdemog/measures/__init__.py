@@ -1,0 +1,39 @@
+"""Demographic quantities, each a differentiable function of a model."""
+
+from ._fertility import (
+    expected_births,
+    mean_age_at_birth,
+    mean_wait,
+    mean_wait_for_birth,
+    parity_attainment,
+    parity_distribution,
+    parity_progression,
+    wait_distribution,
+)
+from ._forces import transition_forces
+from ._states import (
+    average_force,
+    expected_events,
+    state_probabilities,
+    survival,
+    time_spent,
+    transition_probabilities,
+)
+
+__all__ = [
+    "average_force",
+    "expected_births",
+    "expected_events",
+    "mean_age_at_birth",
+    "mean_wait",
+    "mean_wait_for_birth",
+    "parity_attainment",
+    "parity_distribution",
+    "parity_progression",
+    "state_probabilities",
+    "survival",
+    "time_spent",
+    "transition_forces",
+    "transition_probabilities",
+    "wait_distribution",
+]

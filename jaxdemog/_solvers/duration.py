@@ -1,0 +1,181 @@
+"""The forward equations for forces that read the time since the last birth or change of status: Hoem's Model IV.
+
+Age is cut into steps, with a knot at every jump that a force has along it. The people in a state are kept apart by the
+step in which each duration last restarted. Over one step each such group has a constant force, its average over the
+ages and durations that the group passes through, so jumps in a duration need not lie on the grid. That scheme has order
+2. Richardson extrapolation from steps h and 2h raises it to order 3, and a third solve with 4h estimates the error.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import stop_gradient
+from jaxtyping import Array, Float
+
+from ..forces._force import Force, map_forces
+from ..forces._quadrature import Point, Spread
+from ..models._graph import DURATIONS, Move
+from ..models._model import Model
+from .duration_grid import Cohorts, Grid, Plan, lay_grid
+from .problem import NOBODY, Answer, Problem, Verdict, worst
+
+# The people in one state, by start, by row (probability, then tallies that travel), and by cohort of each duration.
+Mass = Float[Array, "starts rows births statuses"]
+_AXES = dict(zip(DURATIONS, (2, 3), strict=True))
+
+
+class _State(NamedTuple):
+    masses: list[Mass]
+    accrued: Float[Array, "starts rows"]
+
+
+class _Scheme:
+    """One step of the second-order scheme."""
+
+    def __init__(self, model: Model, problem: Problem, plan: Plan, cohorts: int) -> None:
+        self.model, self.problem, self.tally, self.cohorts = model, problem, problem.tally, cohorts
+        self.z = model.purged_at
+        spread = {duration: model._spread_states(duration) for duration in DURATIONS}
+        self.shapes = [tuple(cohorts if spread[d][s] else 1 for d in DURATIONS) for s in range(len(model.states))]
+        # In a purged model a tally travels with the people, because those who die take theirs away.
+        self.travels = self.z is not None and (self.tally.accrues or not plan.ends_after_purging)
+
+    def initial(self) -> _State:
+        starts, rows = len(self.problem.initial), self.tally.rows
+        masses = [
+            jnp.zeros((starts, 1 + rows * self.travels, *shape)).at[:, 0, 0, 0].set(self.problem.initial[:, state])
+            for state, shape in enumerate(self.shapes)
+        ]
+        return _State(masses, jnp.zeros((starts, rows)))
+
+    def rates(self, grid: Grid, k: Array) -> list[Float[Array, "births statuses"]]:
+        """The average force of each move over step `k`, for each cohort in its source state."""
+        lo, hi, clockwork = grid.ages[k], grid.ages[k + 1], self.problem.clockwork
+        middle = jnp.full((1, 1), (lo + hi) / 2)
+        cells: dict[str, Spread] = {clock: Point(value) for clock, value in clockwork.at(middle).items()}
+        for duration, shape in zip(DURATIONS, ((-1, 1), (1, -1)), strict=True):
+            if duration in clockwork.running:
+                cohorts = Cohorts.during(grid, k, -clockwork.running[duration])
+                reshaped = jax.tree.map(lambda v, shape=shape: v.reshape(shape), cohorts)
+                cells[duration] = reshaped.durations
+                cells |= {"age_at_status": reshaped.entries} if duration == "since_status" else {}
+
+        def average(force: Force) -> Array:
+            return force._average(cells) * jnp.ones((1, 1))
+
+        names, groups = self.model._names, map_forces(average, self.model._forces)
+        averages = {names[i]: rate for members, rates in groups for i, rate in zip(members, rates, strict=True)}
+        return [
+            averages[m.force][: self.shapes[m.source][0], : self.shapes[m.source][1]] for m in self.model._graph.moves
+        ]
+
+    def arrivals(self, move: Move, flow: Mass, k: Array) -> Mass:
+        """`flow`, sorted into the cohorts of the state that it enters."""
+        sizes = dict(zip(DURATIONS, self.shapes[move.target], strict=True))
+        flow = flow.sum(tuple(_AXES[d] for d in DURATIONS if d in move.resets or sizes[d] == 1), keepdims=True)
+        for duration, axis in _AXES.items():
+            if flow.shape[axis] < sizes[duration]:
+                cohort = k + 1 if duration in move.resets else 0
+                flow = jnp.where(jnp.expand_dims(jnp.arange(self.cohorts) == cohort, range(1, 4 - axis)), flow, 0)
+        return flow
+
+    def earn(self, mass: Mass, weights: Float[Array, " rows"]) -> Mass:
+        """What `mass` adds to the tallies that travel with it."""
+        return mass[:, :1] * jnp.pad(weights, (1, 0))[:, None, None]
+
+    def derivative(self, state: _State, rates: list[Array], k: Array, age: Array) -> _State:
+        graph, tally, masses = self.model._graph, self.tally, state.masses
+        counting = self.problem.counts_at(age) & (age <= self.problem.y)
+        per_move, time = (None if w is None else counting * w for w in (tally.per_move(age), tally.time))
+        leaving, changes = [0.0] * len(masses), [0.0] * len(masses)
+        flows = []
+        for i, (move, rate) in enumerate(zip(graph.moves, rates, strict=True)):
+            leaving[move.source] += rate
+            flow = masses[move.source] * rate
+            flows.append(flow[:, 0].sum((1, 2)))
+            if self.travels and per_move is not None:
+                flow += self.earn(flow, per_move[:, i])
+            arrivals = self.arrivals(move, flow, k)
+            purged = self.z is not None and not graph.alive[move.target]
+            changes[move.target] += (age >= self.z) * arrivals if purged else arrivals
+        changes = [change - mass * out for change, mass, out in zip(changes, masses, leaving, strict=True)]
+
+        accrued = jnp.zeros_like(state.accrued)
+        if self.travels and time is not None:
+            changes = [change + self.earn(mass, w) for change, mass, w in zip(changes, masses, time.T, strict=True)]
+        if not self.travels and time is not None:
+            accrued += _weigh(self.totals(masses)[:, 0], time)
+        if not self.travels and per_move is not None and flows:
+            accrued += _weigh(jnp.stack(flows, -1), per_move)
+        return _State(changes, accrued)
+
+    def totals(self, masses: list[Mass]) -> Float[Array, "starts rows states"]:
+        return jnp.stack([mass.sum((2, 3)) for mass in masses], -1)
+
+    def step(self, state: _State, grid: Grid, k: Array) -> tuple[_State, Float[Array, ""]]:
+        """The state after step `k`, and the lowest force in it."""
+        rates, h = self.rates(grid, k), grid.ages[k + 1] - grid.ages[k]
+
+        def horner(inner: _State, term: Array) -> tuple[_State, None]:
+            slope = self.derivative(inner, rates, k, grid.ages[k] + h / 2)
+            return jax.tree.map(lambda y, dy: y + h / term * dy, state, slope), None
+
+        if self.travels and self.tally.final is not None:
+            final = (k == grid.first_after) * self.tally.final
+            state = state._replace(masses=[m + self.earn(m, w) for m, w in zip(state.masses, final.T, strict=True)])
+        # The exponential of the constant generator, to fourth order.
+        after, _ = jax.lax.scan(horner, state, jnp.arange(4.0, 0, -1))
+        lowest = [jnp.min(jnp.where(jnp.isfinite(rate), rate, -jnp.inf)) for rate in rates]
+        return after, stop_gradient(jnp.min(jnp.array(lowest), initial=0))
+
+    def result(self, state: _State) -> tuple[Float[Array, "starts rows"], Float[Array, "starts 1"]]:
+        """The tallies among those who are not purged, and their share."""
+        totals = self.totals(state.masses)
+        value = totals[:, 1:].sum(-1) if self.travels else state.accrued
+        if not self.travels and self.tally.final is not None:
+            value += _weigh(totals[:, 0], self.tally.final)
+        return value, totals[:, :1].sum(-1)
+
+
+def _weigh(values: Float[Array, "starts n"], weights: Any) -> Float[Array, "starts rows"]:
+    return jnp.sum(values[:, None] * weights, -1)
+
+
+def forward(model: Model, problem: Problem, tolerance: Any, plan: Plan) -> Answer:
+    """The expectation of a tally, and an estimate of its error."""
+    grids, resolved = lay_grid(model, problem, plan)
+    steps = grids.ages.shape[1] - 2
+    scheme = _Scheme(model, problem, plan, steps + 2)
+
+    # The three solves run one after another in a single loop, so that they compile once. Each takes one step more than
+    # its grid has, of no length, and the loop is in blocks, so that a gradient stores few states.
+    counts = [steps // factor + 1 for factor in (1, 2, 4)]
+    level, k = np.repeat([0, 1, 2], counts), np.concatenate([np.arange(count) for count in counts])
+    block = math.isqrt(len(k)) + 1
+    level, k = (np.pad(v, (0, -len(v) % block), mode="edge").reshape(-1, block) for v in (level, k))
+
+    @jax.checkpoint
+    def advance(state: _State, place: tuple[Array, Array]) -> tuple[_State, Any]:
+        level, k = place
+        state = jax.tree.map(lambda fresh, old: jnp.where(k == 0, fresh, old), scheme.initial(), state)
+        state, lowest = scheme.step(state, jax.tree.map(lambda v: v[level], grids), k)
+        return state, (*scheme.result(state), lowest)
+
+    run_block = jax.checkpoint(lambda state, places: jax.lax.scan(advance, state, places))
+    _, (values, shares, lowest) = jax.lax.scan(run_block, scheme.initial(), (level, k))
+    values, shares = (v.reshape(-1, *v.shape[2:])[np.cumsum(counts) - 1] for v in (values, shares))
+
+    fine, middle, coarse = values if model.purged_at is None else values / shares
+    value = fine + (fine - middle) / 3
+    error = stop_gradient(abs(value - (middle + (middle - coarse) / 3)) / 7)
+    allowed = jnp.maximum(tolerance, 200 * jnp.finfo(value.dtype).eps) * jnp.maximum(abs(value), 1)
+    verdict = worst(
+        (lowest == -jnp.inf, Verdict.NOT_FINITE),
+        (lowest < 0, Verdict.NEGATIVE),
+        (abs(shares[0]) <= NOBODY, Verdict.NOBODY_SURVIVES),
+        (~(error <= allowed) | ~resolved, Verdict.INACCURATE),
+    )
+    return Answer(value, verdict, error)

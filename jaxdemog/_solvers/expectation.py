@@ -1,0 +1,162 @@
+"""The one entry to the solvers: it picks one, maps it over batches and ages, and reports what it could not do."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from .._errors import InputError, SolverError
+from ..forces._component import as_numbers, is_traced, over_batch
+from ..models._graph import DURATIONS, Graph
+from ..models._model import Model, Process
+from . import duration, markov
+from .duration_grid import Plan
+from .problem import Answer, Options, Problem, Start, Tally, Verdict, check_keywords, wind
+from .stepping import MAX_STEPS
+
+_P = TypeVar("_P", bound=Process)
+
+# By the number of durations that the forces read: the default accuracy, and the step that usually reaches it.
+TOLERANCE = (1e-6, 1e-5, 1e-4)
+_STEP = {1: 1 / 12, 2: 1 / 4}
+_MOST_STEPS = {1: 16384, 2: 640}
+
+_ADVICE = {
+    Verdict.INACCURATE: (
+        "A force is too large or too sharp to reach the tolerance in the steps allowed. Check its units and declare its "
+        "jumps as `breaks`, or raise `max_steps` or `tolerance`."
+    ),
+    Verdict.NOT_FINITE: "A force is infinite or NaN at some age in the span. Check its parameters, or shorten the span.",
+    Verdict.NEGATIVE: "A force is negative at some age in the span. Forces are rates: make it zero there instead.",
+    Verdict.NOBODY_SURVIVES: "Nobody survives to the age at which the model is purged. Purge it at a younger age.",
+    Verdict.AGES_OUT_OF_ORDER: "The ages must be finite, and the last no less than the first.",
+}
+
+
+def expectation(
+    model: Process,
+    x: ArrayLike,
+    y: ArrayLike,
+    tally: Tally,
+    options: Options,
+    *,
+    since: ArrayLike | None = None,
+    starts: Sequence[int] | None = None,
+) -> Answer:
+    """The expected `tally` from age `x`, or from `since`, to `y`.
+
+    The value's axes are those of the model's batch, those of the ages and other numbers given, `starts` if given, and
+    the tally's rows.
+    """
+    check_keywords(options, Options)
+    if not (tolerance := options.get("tolerance", 1.0)) > 0:
+        raise InputError(f"`tolerance` must be above 0, but is {tolerance}.")
+    x, y, since = map(as_numbers, (x, y, since))
+    if not is_traced((x, y)) and not np.all(np.isfinite(x) & np.isfinite(y) & (x <= y)):
+        raise InputError(f"The ages must be finite, and the last no less than the first, but they are {x} and {y}.")
+    answer = solve(model, x, since, y, tally, [start_of(model, options)] if starts is None else starts, options)
+    check(answer.verdict)
+    return answer if starts is not None else answer._replace(**_one_start(answer))
+
+
+def _one_start(answer: Answer) -> dict[str, Any]:
+    return {"value": answer.value[..., 0, :], "error": None if answer.error is None else answer.error[..., 0, :]}
+
+
+def start_of(model: Process, start: Start) -> int:
+    return graph_of(model).find(start.get("state"), start.get("parity"), start.get("status"))
+
+
+def graph_of(model: Any) -> Graph:
+    if not isinstance(model, Process):
+        raise InputError(f"Expected a model, but got {type(model).__name__}. Build one with `jaxdemog.models`.")
+    return model._graph
+
+
+def check(verdict: Any) -> None:
+    """Raise an error for a failure that is known. Where JAX is tracing, the NaN in the result has to tell."""
+    if is_traced(verdict) or not np.any(verdict := np.asarray(verdict)):
+        return
+    first = Verdict(int(verdict[verdict != 0].flat[0]))
+    if verdict.size > 1 and not verdict.all():
+        position = tuple(int(i) for i in np.argwhere(verdict)[0])
+        share = f" This concerns {np.count_nonzero(verdict)} of {verdict.size} results, first {position}."
+    else:
+        share = ""
+    raise (SolverError if first == Verdict.INACCURATE else InputError)(_ADVICE[first] + share)
+
+
+@functools.singledispatch
+def solve(model: Any, x: Any, since: Any, y: Any, tally: Tally, starts: Sequence[int], options: Options) -> Answer:
+    """Each kind of `Process` registers its solver here."""
+    raise NotImplementedError(type(model))
+
+
+@solve.register
+def _(model: Model, x: Any, since: Any, y: Any, tally: Tally, starts: Sequence[int], options: Options) -> Answer:
+    initial = np.eye(len(model.states))[list(starts)]
+    clockworks = [wind(model, x, state, options) for state in starts]
+    if len(starts) > 1 and set(DURATIONS).intersection(clockworks[0].running):
+        # Durations differ by the starting state, so each start is a solve of its own.
+        x, since, y = (None if v is None else v[..., None] for v in (x, since, y))
+        clockwork = jax.tree.map(lambda *v: jnp.stack(jnp.broadcast_arrays(*v), -1), *clockworks)
+        answer = _solve_model(model, Problem(initial[:, None], x, since, y, clockwork, tally), options)
+        return answer._replace(**_one_start(answer))
+    return _solve_model(model, Problem(initial, x, since, y, clockworks[0], tally), options)
+
+
+def _solve_model(model: Model, problem: Problem, options: Options) -> Answer:
+    durations = sum(any(model._spread_states(clock)) for clock in DURATIONS)
+    tolerance = np.asarray(options.get("tolerance", TOLERANCE[durations]))
+    if not durations:
+        return run(markov.forward, model, problem, tolerance, options.get("max_steps", MAX_STEPS))
+
+    ends = [problem.y] if model.purged_at is None else [problem.y, model.purged_at]
+    known = not is_traced((problem.x, ends))
+    ages = (math.floor(np.min(problem.x)), math.ceil(max(map(np.max, ends)))) if known else None
+    after = not is_traced(ends) and bool(np.min(ends[0]) >= np.max(ends[-1]))
+    # The error falls as the cube of the step.
+    step = _STEP[durations] / 2 ** max(0, math.ceil(math.log2(TOLERANCE[durations] / tolerance) / 3 - 0.2))
+    most = options.get("max_steps", _MOST_STEPS[durations])
+    span = 50 if ages is None else max(ages[1] - ages[0], 1)
+    step = max(step, span / most)
+    while True:
+        answer = run(duration.forward, model, problem, tolerance, Plan(step, ages, after))
+        step /= 2
+        if is_traced(answer.verdict) or not np.any(answer.verdict == Verdict.INACCURATE) or span / step > most:
+            return answer
+
+
+@eqx.filter_jit
+def run(solver: Callable[..., Answer], model: _P, problem: Problem, tolerance: Any, settings: Any) -> Answer:
+    """`solver` for each population and each problem, with NaN for values and derivatives where it fails."""
+
+    def one(model: _P, problem: Problem) -> Answer:
+        in_order = (problem.x <= problem.y) & jnp.isfinite(problem.y - problem.x)
+        problem = eqx.tree_at(lambda p: p.y, problem, jnp.where(in_order, problem.y, problem.x))
+        answer = solver(model, problem, tolerance, settings)
+        verdict = jnp.where(in_order, answer.verdict, Verdict.AGES_OUT_OF_ORDER)
+        return answer._replace(value=answer.value * jnp.where(verdict == Verdict.SOLVED, 1, jnp.nan), verdict=verdict)
+
+    numbers, structure = jax.tree.flatten((problem.x, problem.since, problem.y, problem.clockwork))
+
+    def each(model: _P) -> Answer:
+        def single(initial: Array, *numbers: Float[Array, ""]) -> Any:
+            return tuple(
+                v for v in one(model, Problem(initial, *structure.unflatten(numbers), problem.tally)) if v is not None
+            )
+
+        shape = jnp.broadcast_shapes(problem.initial.shape[:-2], *(v.shape for v in numbers))
+        arguments = [(problem.initial, 2), *((v, 0) for v in numbers)]
+        for _ in shape:
+            single = jax.vmap(single, [0 if v.ndim > core else None for v, core in arguments])
+        spread = (jnp.broadcast_to(v, shape + v.shape[v.ndim - c :]) if v.ndim > c else v for v, c in arguments)
+        return Answer(*single(*spread))
+
+    return over_batch(each, model)

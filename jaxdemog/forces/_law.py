@@ -1,0 +1,98 @@
+"""The base class of laws: forces that read one clock."""
+
+import abc
+import dataclasses
+import inspect
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._errors import InputError, listing
+from ._component import with_values
+from ._force import Clocks, Constant, Force
+from ._quadrature import Landmarks
+from ._schedule import Schedule
+
+Guess = dict[str, Any]
+
+
+class Law(Force):
+    """A force that reads one clock, `age` unless told otherwise.
+
+    To add a law, subclass this: declare each parameter with `parameter`, and write `hazard` and `guesses`. If the law
+    has jumps, kinks or humps, write `breaks` or `bumps` too.
+    """
+
+    clock: str = eqx.field(static=True, default="age", kw_only=True)
+
+    formula: ClassVar[str] = ""
+
+    @abc.abstractmethod
+    def hazard(self, x: Float[Array, "*x"]) -> Float[Array, "*x"]:
+        """The force at `x`. It and its derivatives must be finite for all x >= 0."""
+
+    @abc.abstractmethod
+    def guesses(self, seen: Schedule) -> list[Guess]:
+        """One or more sets of starting values, from a population's own data."""
+
+    def breaks(self) -> Sequence[Any]:
+        """Where the force or one of its derivatives jumps, the ends of its support included."""
+        return ()
+
+    def bumps(self) -> Sequence[tuple[Any, Any]]:
+        """The centre and width of each hump, so that no solver steps over one."""
+        return ()
+
+    @classmethod
+    def _blank(cls, edges: Float[np.ndarray, " edges"]) -> Self:
+        """An instance whose values `guesses` will supply, for data in bands with these edges."""
+        law = object.__new__(cls)
+        for field in dataclasses.fields(cls):
+            if "domain" not in field.metadata and field.default is dataclasses.MISSING:
+                raise InputError(f"{cls.__name__} needs `{field.name}`. Fit an instance, `{cls.__name__}(...)`.")
+            object.__setattr__(law, field.name, np.asarray(np.nan) if "domain" in field.metadata else field.default)
+        return law
+
+    @property
+    def clocks(self) -> tuple[str, ...]:
+        return (self.clock,)
+
+    def on(self, clock: str) -> Self:
+        return self._evolve(clock=clock)
+
+    def _rate(self, clocks: Clocks) -> Float[Array, "..."]:
+        return self.hazard(jnp.asarray(clocks[self.clock]))
+
+    def _landmarks(self, clock: str) -> Landmarks:
+        if clock != self.clock:
+            return Landmarks()
+        return Landmarks.join([Landmarks(tuple(self.breaks()), tuple(self.bumps())), super()._landmarks(clock)])
+
+    def _guesses(self, schedules: Mapping[str, Schedule]) -> Sequence[Force]:
+        return [with_values(self, guess) for guess in self.guesses(schedules[self.clock])]
+
+
+def _descendants(cls: type[Law]) -> Iterator[type[Law]]:
+    for child in cls.__subclasses__():
+        if not inspect.isabstract(child):
+            yield child
+        yield from _descendants(child)
+
+
+def laws() -> dict[str, type[Force]]:
+    """Every law that has been defined, by its name on the command line."""
+    found = [Constant, *_descendants(Law)]
+    return {re.sub(r"(?<=[a-z])(?<!Mc)(?=[A-Z\d])", "-", law.__name__).lower(): law for law in found}
+
+
+def law_named(name: str) -> type[Force]:
+    """The law called `name`, in any letter case and with or without hyphens."""
+    for known, law in laws().items():
+        if known.replace("-", "") == re.sub(r"[-_ ]", "", name.lower()):
+            return law
+    raise InputError(f"There is no law called {name!r}. Choose from {listing(sorted(laws()), 40)}.")

@@ -1,0 +1,110 @@
+"""The measures of fertility in Hoem (1969). Each is net, gross or purged as the model is."""
+
+from typing import Literal, Unpack
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from .._errors import InputError
+from .._solvers.expectation import expectation, graph_of, start_of
+from .._solvers.problem import Options, Tally
+from ..forces._component import as_numbers
+from ..models._model import Process
+from ._states import groups, ratio, state_probabilities, ungroup
+
+BirthGrouping = Literal["order", "status"] | None
+
+
+def _births(model: Process, by: BirthGrouping) -> Float[np.ndarray, "groups moves"]:
+    graph = graph_of(model)
+    if by not in (None, "order", "status"):
+        raise InputError(f"Cannot group births by {by!r}. Choose order or status.")
+    members = graph.members("parity")[1:, graph.targets] if by == "order" else groups(model, by)[:, graph.sources]
+    return members * graph.births
+
+
+def expected_births(
+    model: Process, x: ArrayLike, y: ArrayLike, *, by: BirthGrouping = None, **options: Unpack[Options]
+) -> Float[Array, "..."]:
+    """R_m(x, y), the expected births from age `x` to `y` (4.7), in all, by order or by status at the birth (8.1).
+
+    Orders run from 1. In an open-ended model the last holds all higher ones too.
+    """
+    return ungroup(expectation(model, x, y, Tally(moves=_births(model, by)), options).value, by)
+
+
+def parity_distribution(
+    model: Process, x: ArrayLike, y: ArrayLike, *, alive: bool | None = None, **options: Unpack[Options]
+) -> Float[Array, "... parities"]:
+    """π_mn(x, y), the chance of each parity at age `y`, the dead counting at their parity at death (§2.E).
+
+    `alive=True` gives P_mn, the chance of being alive at that parity, and `alive=False` gives Q_mn.
+    """
+    return state_probabilities(model, x, y, by="parity", alive=alive, **options)
+
+
+def parity_attainment(
+    model: Process, x: ArrayLike, y: ArrayLike, **options: Unpack[Options]
+) -> Float[Array, "... parities"]:
+    """α_mn(x, y), the chance of having reached at least each parity, from 0, by age `y` (4.5)."""
+    at_least = np.cumsum(groups(model, "parity")[::-1], axis=0)[::-1]
+    return expectation(model, x, y, Tally(final=at_least), options).value
+
+
+def parity_progression(
+    model: Process, x: ArrayLike, y: ArrayLike, **options: Unpack[Options]
+) -> Float[Array, "... parities-1"]:
+    """β_m, the chance that a woman who reaches parity m by age `y` goes on to m + 1, for m from 0 (4.10)."""
+    reached = parity_attainment(model, x, y, **options)
+    return ratio(reached[..., 1:], reached[..., :-1])
+
+
+def _mean_age(model: Process, x: ArrayLike, y: ArrayLike, births: np.ndarray, options: Options) -> Array:
+    tally = Tally(moves=np.vstack([0 * births, births]), ages=np.vstack([births, 0 * births]))
+    return ratio(*jnp.split(expectation(model, x, y, tally, options).value, 2, axis=-1))
+
+
+def mean_age_at_birth(
+    model: Process, x: ArrayLike, y: ArrayLike, *, by: BirthGrouping = None, **options: Unpack[Options]
+) -> Float[Array, "..."]:
+    """A_m(x), the sum of the ages at the births from `x` to `y` over their number (7.2), or A_mn by order (7.1)."""
+    return ungroup(_mean_age(model, x, y, _births(model, by), options), by)
+
+
+def _starting_parity(model: Process, options: Options) -> Float[np.ndarray, "1 states"]:
+    members = groups(model, "parity")
+    return members[members[:, start_of(model, options)] == 1] * graph_of(model).alive
+
+
+def _next_birth(model: Process, options: Options) -> Float[np.ndarray, "1 moves"]:
+    graph = graph_of(model)
+    waiting = _starting_parity(model, options)
+    births = waiting[:, graph.sources] * (1 - waiting[:, graph.targets]) * graph.births
+    if not births.any():
+        raise InputError("The model does not tell the next birth apart at its highest parity. Start from a lower one.")
+    return births
+
+
+def mean_wait(model: Process, x: ArrayLike, y: ArrayLike, **options: Unpack[Options]) -> Float[Array, "..."]:
+    """The expected years from age `x` until the next birth, a death or other decrement, or age `y`.
+
+    In the first-birth model this is Hoem's e° with `y` the end of life (§2.5), e with `y` the menopause (§2.6), and ē
+    for the gross model (§2.7).
+    """
+    return expectation(model, x, y, Tally(time=_starting_parity(model, options)), options).value[..., 0]
+
+
+def mean_wait_for_birth(model: Process, x: ArrayLike, y: ArrayLike, **options: Unpack[Options]) -> Float[Array, "..."]:
+    """The expected years from age `x` to the next birth, for those who have it by age `y`: ẽ (§2.8), or A_m,m+1 - x."""
+    return _mean_age(model, x, y, _next_birth(model, options), options)[..., 0] - as_numbers(x)
+
+
+def wait_distribution(
+    model: Process, x: ArrayLike, y: ArrayLike, waits: ArrayLike, **options: Unpack[Options]
+) -> Float[Array, "..."]:
+    """The chance that the next birth comes within `waits` years of age `x`, for those who have it by age `y` (§2.8)."""
+    x, y, waits = map(as_numbers, (x, y, waits))
+    tally = Tally(moves=_next_birth(model, options))
+    ends = y + (x + waits - y) * (x + waits < y), y + 0 * waits
+    return ratio(*(expectation(model, x, end, tally, options).value[..., 0] for end in ends))

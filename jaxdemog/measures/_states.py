@@ -1,0 +1,106 @@
+"""Where people are, how long they stay, and how often they move: the measures that every model has."""
+
+from typing import Any, Unpack
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from .._errors import InputError
+from .._solvers.expectation import expectation, graph_of
+from .._solvers.problem import Options, Tally
+from ..forces._component import as_numbers
+from ..models._graph import Grouping
+from ..models._model import Process
+
+
+def ratio(numerator: Array, denominator: Array) -> Array:
+    """NaN where the denominator is zero, without spoiling the derivatives of the other elements."""
+    empty = denominator == 0
+    return jnp.where(empty, jnp.nan, numerator / jnp.where(empty, 1, denominator))
+
+
+def groups(model: Process, by: Grouping | None) -> Float[np.ndarray, "groups states"]:
+    """1 where a state is in a group. With no grouping there is one group, which `ungroup` then removes."""
+    graph = graph_of(model)
+    return np.ones((1, len(graph.states))) if by is None else graph.members(by)
+
+
+def ungroup(values: Float[Array, "... groups"], by: Any) -> Array:
+    return values[..., 0] if by is None else values
+
+
+def transition_probabilities(
+    model: Process, x: ArrayLike, y: ArrayLike, **options: Unpack[Options]
+) -> Float[Array, "... states states"]:
+    """The chance of being in each state at age `y` (columns), from each state at age `x` (rows).
+
+    Both are in the order of `model.states`. In Hoem's (1969, §2.E) models these are P_mn and, for the dead, Q_mn.
+    """
+    if chosen := [key for key in ("state", "parity", "status") if key in options]:
+        raise InputError(
+            f"The matrix has a row for every start, so `{chosen[0]}` has no place. Use `state_probabilities`."
+        )
+    size = len(graph_of(model).states)
+    return expectation(model, x, y, Tally(final=np.eye(size)), options, starts=range(size)).value
+
+
+def state_probabilities(
+    model: Process,
+    x: ArrayLike,
+    y: ArrayLike,
+    *,
+    by: Grouping = "state",
+    alive: bool | None = None,
+    **options: Unpack[Options],
+) -> Float[Array, "... groups"]:
+    """The chance of each state, parity or status at age `y`. The dead count as they were when they died.
+
+    With `alive=True` it is the chance of being there and alive, and with `alive=False` of having died there.
+    """
+    counted = True if alive is None else graph_of(model).alive == alive
+    return expectation(model, x, y, Tally(final=groups(model, by) * counted), options).value
+
+
+def survival(model: Process, x: ArrayLike, y: ArrayLike, **options: Unpack[Options]) -> Float[Array, "..."]:
+    """P_m(x, y), the chance of being alive at age `y`."""
+    return expectation(model, x, y, Tally(final=groups(model, None) * graph_of(model).alive), options).value[..., 0]
+
+
+def time_spent(
+    model: Process, x: ArrayLike, y: ArrayLike, *, by: Grouping | None = None, **options: Unpack[Options]
+) -> Float[Array, "..."]:
+    """The expected years lived from age `x` to `y`, in all or by state, parity or status: e_mn (Hoem 1969, §7.B)."""
+    tally = Tally(time=groups(model, by) * graph_of(model).alive)
+    return ungroup(expectation(model, x, y, tally, options).value, by)
+
+
+def expected_events(
+    model: Process, x: ArrayLike, y: ArrayLike, cause: str, *, by: Grouping | None = None, **options: Unpack[Options]
+) -> Float[Array, "..."]:
+    """The expected number of moves with this `cause`, in all or by the state, parity or status that they leave."""
+    graph = graph_of(model)
+    tally = Tally(moves=groups(model, by)[:, graph.sources] * graph.caused_by(cause))
+    return ungroup(expectation(model, x, y, tally, options).value, by)
+
+
+def average_force(
+    model: Process,
+    x: ArrayLike,
+    ages: ArrayLike,
+    cause: str = "birth",
+    *,
+    by: Grouping | None = None,
+    **options: Unpack[Options],
+) -> Float[Array, "..."]:
+    """The force of `cause` at `ages`, averaged over those alive of the people who started at age `x`.
+
+    This is Hoem's (1969) equation 4.12, or 5.2 for a gross model; with `by="parity"` it is 8.4.
+    """
+    graph, members, ages = graph_of(model), groups(model, by), as_numbers(ages)
+    moves, time = members[:, graph.sources] * graph.caused_by(cause), members * graph.alive
+    # Events over exposure in an instant. Both start from zero, so nothing cancels.
+    instant = max(1e-8, 8192 * float(jnp.finfo(jnp.result_type(float)).eps))
+    tally = Tally(moves=np.vstack([moves, 0 * moves]) / instant, time=np.vstack([0 * time, time]) / instant)
+    events, exposure = jnp.split(expectation(model, x, ages + instant, tally, options, since=ages).value, 2, axis=-1)
+    return ungroup(ratio(events, exposure), by)
