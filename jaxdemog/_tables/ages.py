@@ -66,21 +66,12 @@ def next_age(age: np.ndarray, run: np.ndarray) -> np.ndarray:
     return _shifted(age, run, 1)
 
 
-def _commonest(step: np.ndarray, run: np.ndarray) -> np.ndarray:
-    """For each cell the commonest step of its run, or of the table if that is less. Ties go to the least."""
-    tally: Any = pd.DataFrame({"run": run, "step": step}).value_counts().reset_index(name="n")
-    if tally.empty:
-        return np.ones(len(run))
-    own = tally.sort_values(["n", "step"], ascending=[False, True]).drop_duplicates("run").set_index("run")["step"]
-    return np.fmin(own.reindex(run).to_numpy(), tally.groupby("step")["n"].sum().idxmax())
-
-
 def fill_widths(
     kind: np.ndarray, age: np.ndarray, width: np.ndarray, run: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The lower edge and width of every cell, and whether the width is in doubt. Cells are sorted by run and age.
 
-    A bare age reaches to the next one, unless that step looks like missing cells: a multiple of the usual step that
+    A bare age reaches to the next one, unless that step looks like missing cells: a multiple of the least step that
     is not part of a series of five- or ten-year groups.
     """
     step = np.round(next_age(age, run) - age, 9)
@@ -92,15 +83,15 @@ def fill_widths(
     width = np.where(np.isnan(width) & labelled & (kind == EDGE), 1.0, width)  # 0 among 1-4, 5-9
     before, after = _shifted(step, run, -1), _shifted(step, run, 1)
     abridged = ((age == 0) & (step == 1) & (after == 4)) | ((age == 1) & (before == 1) & (step == 4))
-    usual = _commonest(np.where(abridged, np.nan, step), run)
-    wider = (step > usual) & ~abridged
+    least = min(np.unique(step[(step > 0) & ~abridged]), default=1.0)
+    wider = (step > least) & ~abridged
     series = (age % 5 == 0) & (step % 5 == 0) & ((step == before) | (step == after))
-    gap = wider & ~series & np.isclose(step / usual, np.round(step / usual))
+    gap = wider & ~series & (step > 1) & np.isclose(step / least, np.round(step / least))
     under = (kind == AND_UNDER) & np.isnan(before) & (step == 1)
     doubt = np.isnan(width) & (wider | (np.isnan(step) & np.isnan(before)))
 
     known: Any = pd.Series(np.where(np.isnan(width) & ~gap & ~under & (kind != AND_OVER), step, width))
     filled = known.groupby(run).ffill().groupby(run).bfill().to_numpy()
-    filled = np.fmin(np.where(np.isnan(filled), usual, filled), np.where(gap, step, np.nan))
+    filled = np.fmin(np.where(np.isnan(filled), least, filled), np.where(gap, step, np.nan))
     width = np.where(np.isnan(width), np.where(under, np.minimum(filled, age + 1), filled), width)
     return np.where(under, age + 1 - width, age), width, doubt

@@ -73,9 +73,10 @@ def _labels(column: Any) -> pd.Series:
 def _without_non_ages(table: pd.DataFrame, kind: np.ndarray, counts: np.ndarray, role: str) -> pd.DataFrame:
     """Leave out the rows of totals and of unknown age."""
     source, notes = origin(table), []
-    for which, what in ((TOTAL, "totals"), (UNKNOWN, f"unknown age, with {{:,.10g}} in {role}")):
+    unplaced = f"unknown age, with {np.nansum(counts[kind == UNKNOWN]):,.10g} in {role}"
+    for which, what in ((TOTAL, "totals"), (UNKNOWN, unplaced)):
         if (rows := kind == which).any():
-            notes.append(f"{what.format(np.nansum(counts[rows]))} ({source.unit} {listing(table.index[rows], 3)})")
+            notes.append(f"{what} ({source.unit} {listing(table.index[rows], 3)})")
     remark(f"{source.name}: left out the rows of {' and of '.join(notes)}.")
     rest: Any = table[kind < TOTAL].copy()
     if rest.empty:
@@ -92,7 +93,7 @@ def read_cells(
     """The cells of `table`, with the counts in the columns `names`, of which the first `counted` hold `role`."""
     pairs = clock_columns(table, age_column)
     taken = [*names, *(name for pair in pairs.values() for name in pair if name)]
-    tidy = all(width for _, width in pairs.values())
+    tidy = names == ["events", "exposure"] and all(width for _, width in pairs.values())
     values = np.column_stack([_counts(table, name) for name in names])
     ages, widths = pairs.pop("age", (None, None))
     if ages is None:
@@ -112,7 +113,7 @@ def read_cells(
     for name, (edge, span) in pairs.items():
         clocks |= {name: _edges(table, edge), f"{name}_width": _widths(table, str(span))}
     if by is None:
-        groups = grouping_columns(table, taken, [age, *clocks.values()], tidy)
+        groups = grouping_columns(table, taken, [age, *clocks.values()], tidy=tidy, bare=not (width > 0).any())
     else:
         groups = [find_column(table, name) for name in by]
         if clash := [name for name in groups if name in {*taken, "age", "age_width", "events", "exposure"}]:
@@ -138,7 +139,7 @@ def check_distinct(cells: Cells, key: np.ndarray, unshared: Sequence[str] = ()) 
             f"{place} differs from {earlier} only in {listing(apart)}, which the other file lacks. "
             "Give both files the same grouping columns."
         )
-    raise InputError(f"{place} is also on {earlier}. Remove one, add them up, or add a column that tells them apart.")
+    raise InputError(f"{place} is also on {earlier}. Remove one, or name with by= the columns that tell them apart.")
 
 
 def _stacked(first: pd.Series, second: pd.Series) -> np.ndarray:

@@ -113,8 +113,13 @@ def combine(columns: Iterable[Any], rows: int) -> np.ndarray:
     return codes
 
 
-def grouping_columns(table: pd.DataFrame, taken: Iterable[str], edges: Sequence[np.ndarray], tidy: bool) -> list[str]:
-    """The columns that tell populations apart, among those not `taken`. A `tidy` counts table has no others."""
+def grouping_columns(
+    table: pd.DataFrame, taken: Iterable[str], edges: Sequence[np.ndarray], *, tidy: bool, bare: bool
+) -> list[str]:
+    """The columns that tell populations apart, among those not `taken`. A `tidy` counts table has no others.
+
+    `bare` ages take their widths from their neighbours, so a column such as a row number must not part them.
+    """
     rest = [name for name in table.columns if name not in {*taken, "age", "age_width", "events", "exposure"}]
     rest = [name for name in rest if not name.startswith("Unnamed: ")]
     if tidy:
@@ -128,7 +133,7 @@ def grouping_columns(table: pd.DataFrame, taken: Iterable[str], edges: Sequence[
         needed = combine([others, *edges], len(table)).max() + 1 < len(table)
         scatters = column.nunique() > 1 and 2 * combine([others, column], len(table)).max() >= len(table)
         fractions = column.dtype.kind == "f" and (column.dropna() % 1 != 0).any()
-        if fractions or (not needed and (scatters or column.isna().any())):
+        if fractions or (not needed and ((bare and scatters) or column.isna().any())):
             groups.remove(name)
             ignored.append(name)
     if ignored:

@@ -144,7 +144,7 @@ def _age_groups(
     if len(found := np.flatnonzero(doubt & keep)):
         i = found[0]
         remark(
-            f"The ages do not step evenly, so the width of {_cells(len(found))} is inferred: {cell(i)} is taken to "
+            f"The ages leave the width of {_cells(len(found))} in doubt: {cell(i)} is taken to "
             f"end at {age[i] + width[i]:g}. To settle it, write groups as 15-19 or add a column age_width."
         )
     return keep, age, width

@@ -48,6 +48,9 @@ def check_pair(events: pd.DataFrame, exposure: pd.DataFrame) -> None:
     names = f"{origin(events).name} and {origin(exposure).name}"
     first, second = (re.findall(r"\w+", match[1] or "") if (match := _SUBJECT.match(t)) else [] for t in titles)
     if first and second and first != second:
-        raise InputError(f"{names} are for {' '.join(first)} and {' '.join(second)}. Give one population's files.")
+        raise InputError(
+            f"{names} are for {' '.join(first)} and {' '.join(second)}. "
+            "Give the files of one population, or if these are the same, make their titles agree."
+        )
     if len({"cohort" in title.casefold() for title in titles}) > 1:
         raise InputError(f"Of {names}, one is by period and one by cohort. Give two files of the same kind.")

@@ -14,7 +14,7 @@ from .numerals import MISSING, pc
 
 HEAD = 200  # the header is looked for in this many rows
 _VALUE = re.compile(r"[-+−]?[.,]?\d")
-_NOTE = re.compile(r"[#*†©]|(sources?|notes?|footnotes?)\b|[a-z ]*[a-z]:(\s|$)", re.IGNORECASE)
+_NOTE = re.compile(r"[#*†©`]|(sources?|notes?|footnotes?)\b|[a-z ]*[a-z]:(\s|$)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -65,22 +65,26 @@ def usual_extent(rows: Sequence[Sequence[str]]) -> int:
 
 
 def find_header(rows: Sequence[Sequence[str]]) -> int:
-    """The last row of words before the data start; failing that (years as names, say), the first full row."""
+    """The row of words above the data that fits them best; failing that (years as names, say), the first full row."""
     width = usual_extent(rows)
     full = [i for i, row in enumerate(rows) if extent(row) >= width]
     data = {i for i in full if extent(rows[i]) == width and has_values(rows[i]) and not _is_note(rows[i])}
     start = next((i for i in sorted(data) if i + 1 in data), max(data, default=0))
     words = [i for i in range(start) if not has_values(rows[i]) and 2 * extent(rows[i]) > width]
-    return max([i for i in words if i in full] or words or full[:1] or [0])
+    length = len(rows[start])
+    return max(
+        words or full[:1] or [0],
+        key=lambda i: (i in full, len(rows[i]) == length, len(set(rows[i]) - {""}), i),
+    )
 
 
 def _is_footnote(row: list[str], width: int) -> bool:
     words = sum(any(map(str.isalpha, field)) for field in row)
-    if _is_note(row) and (len(row) != width or 2 * words > extent(row)):
+    if _is_note(row) and (len(row) != width or not has_values(row[1:])):
         return True
     if extent(row) > width:
         return 2 * words > extent(row) and not has_values(row[1:2])
-    return words > 0 and extent(row) < width and not has_values(row[1:])
+    return words > 0 and (len(row) < width or extent(row) == 1 < width) and not has_values(row[1:])
 
 
 def _names(header: list[str], place: str) -> list[str]:

@@ -33,6 +33,11 @@ def _evident_encoding(raw: bytes) -> str | None:
     return None
 
 
+def _is_damaged_utf8(raw: bytes) -> bool:
+    text = raw.decode("utf-8", errors="replace")
+    return b"\0" not in raw and 2 * text.count("\ufffd") <= len(text) - len(text.encode("ascii", errors="ignore"))
+
+
 def decode(raw: bytes, source: str, encoding: str | None) -> str:
     """The text of a file, with plain line ends."""
     known = _evident_encoding(raw) or encoding
@@ -42,8 +47,10 @@ def decode(raw: bytes, source: str, encoding: str | None) -> str:
         raise InputError(f'There is no encoding {encoding!r}. Give one such as "utf-8" or "cp1250".') from None
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
-        if known:
-            raise InputError(f"{source}, line {line}: not {known} text. Give the right encoding=.") from None
+        if known or _is_damaged_utf8(raw):
+            raise InputError(
+                f"{source}, line {line}: a character is not valid {known or 'utf-8'}. Retype it, or give encoding=."
+            ) from None
         # Code pages differ only in letters, and no detector is reliable on a few labels among numbers.
         text = raw.decode("cp1252", errors="replace")
         if "\0" not in text:
@@ -53,7 +60,8 @@ def decode(raw: bytes, source: str, encoding: str | None) -> str:
                 f'{sample.splitlines()[0]!r}. If that is wrong, give its encoding, as in encoding="cp1250".'
             )
     if "\0" in text:
-        raise InputError(f"{source} is not text, Parquet or an Excel workbook. Save it as one of these.")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(f"{source} is not text (line {line} has a zero byte). Save it as CSV, Parquet or .xlsx.")
     if "\r" in text and "\n" not in text[:65536]:
         text = text.replace("\r", "\n")
     return text.lstrip("\ufeff").rstrip("\x1a")
@@ -70,7 +78,8 @@ def find_separator(text: str) -> str:
         rows = [[field.strip() for field in line.split(separator.strip(" ") or None)] for line in lines]
         if (width := usual_extent(rows)) > 1:
             header = rows[find_header(rows)]
-            scores[separator] = (not has_values(header) and extent(header) >= width, width)
+            stray_commas = separator == SPACES and "," in "".join(header)
+            scores[separator] = (extent(header) >= width and not (has_values(header) or stray_commas), width)
     return max(scores, key=lambda separator: scores[separator], default=",")
 
 
