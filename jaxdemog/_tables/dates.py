@@ -71,12 +71,15 @@ def _from_values(values: pd.Series, dates: str | None, name: Callable[[int], str
     if dates is None and numeric.any():
         raise InputError(
             f"{name(int(numeric.argmax()))}, a number. Say what it counts: dates='years' for decimal years, "
-            "dates='cmc' for century-month codes, or dates='ymd' for digits such as 19850131."
+            "dates='cmc' for century-month codes, or dates='ymd' for digits such as 19850131. "
+            "Turn a spreadsheet's counts of days into dates first."
         )
     if dates in ("years", "cmc") and numeric.any():
         if (bad := ~numeric & ~blank).any():
             raise InputError(f"{name(int(bad.argmax()))}, which is not a number. Correct it, or leave it empty.")
         return _from_numbers(numbers, dates, name)
+    if (text.str.fullmatch(r"\d{4}[-/]\d\d?") | blank).all():  # months stand for their first day, as their codes do
+        text = text.where(blank, text + "-01")
     return _from_text(text.tolist(), dates if dates in ("ymd", "dmy", "mdy") else None, name)
 
 

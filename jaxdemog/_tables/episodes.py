@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from datetime import date
+from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
@@ -121,7 +122,8 @@ def episodes(
         found = marital_events(histories, marital, columns, labels, first_status, allowed, died, np.fmin(left, closes))
         if clash := {_BIRTH, _DEATH, *pd.unique(reason)} & set(found["to"].unique()):
             raise InputError(f"{min(clash)!r} names both a marital status and another event. Rename it with labels=.")
-        ending = (found["from"] == MARRIED).groupby([found["woman"], found["time"]]).cumsum() > 0
+        married = [name for name in found["from"].unique() if name.casefold() == MARRIED]
+        ending = found["from"].isin(married).groupby([found["woman"], found["time"]]).cumsum() > 0
         events.append(found[["woman", "time"]].assign(cause=found["to"], turn=np.where(ending, 2, 0)))
     if faults == "list":
         return histories.faults()
@@ -234,6 +236,8 @@ def _pair(what: str, given: Any, example: str) -> tuple[Any, Any]:
 
 def _limits(argument: str, given: Any) -> tuple[float, float]:
     low, high = _pair(f"`{argument}`", given, "(15, 50)" if argument == "ages" else "(1990, 2000)")
+    if argument == "ages" and not all(isinstance(limit, Real | None) for limit in given):
+        raise InputError(f"`ages` must be numbers of years, not {given!r}.")
     low, high = -np.inf if low is None else instant(low, argument), np.inf if high is None else instant(high, argument)
     if not low < high:
         raise InputError(f"`{argument}` must run from lower to higher, not {given!r}.")

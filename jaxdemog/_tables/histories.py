@@ -9,7 +9,7 @@ import pandas as pd
 from .._errors import InputError, listing, remark
 from .dates import YEAR, Ticks, next_day
 from .files import Source, numeric_column
-from .histories_labels import labels
+from .histories_labels import labels, remark_on_lookalikes
 from .histories_records import Columns, Histories
 
 MARRIED, DISSOLVED = "married", "formerly married"
@@ -81,6 +81,7 @@ def marital_events(
     _check_dates(histories, table, events, death, "a marital event")
 
     events = events.assign(**{"from": _previous(events, "to").fillna(first)})
+    remark_on_lookalikes([first, *events["to"].unique()], "statuses")
     pairs = pd.MultiIndex.from_frame(events[["from", "to"]])
     kinds = events.groupby(["from", "to"], sort=False).ngroup().to_numpy()
     refused = np.array([not _allowed(old, new, first, moves) for old, new in pairs.unique()], bool)[kinds]

@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 
 from .._errors import InputError, listing, remark
 from .files import Source, as_text
+from .histories_labels import remark_on_lookalikes
 from .numerals import typed_columns
 from .tabulate_inputs import Clock, ClockSpec, Events, Groups, numbers, tolerance
 from .tabulate_lexis import Pieces, Sums, locate, split
@@ -89,6 +90,9 @@ def tabulate(
     if raw_labels and by:
         texts = {name: as_text(labels[name]) for name in by}
         labels = pd.DataFrame(typed_columns(texts, decimal, lambda _: str(episodes), usual="."))
+    for name, column in labels.items():
+        if column.dtype.kind == "O":
+            remark_on_lookalikes(column.unique(), f"groups of {name!r}")
     return tally.counts(labels, ends.finish())
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 
 from .._errors import InputError, listing, remark
 from .files import find_column, numeric_column, origin, where
-from .histories_labels import label
+from .histories_labels import label, remark_on_lookalikes
 from .numerals import MISSING
 from .tabulate_lexis import Bands
 
@@ -50,7 +50,10 @@ class Clock:
 
 def numbers(table: pd.DataFrame, name: str, role: str, least: float = 0.0) -> Float[np.ndarray, " row"]:
     """A column of finite numbers, none under `least`."""
-    values = numeric_column(table, name)
+    return _checked(table, name, numeric_column(table, name), role, least)
+
+
+def _checked(table: pd.DataFrame, name: str, values: np.ndarray, role: str, least: float) -> np.ndarray:
     if not (np.isfinite(values.sum()) and values.min() >= least):
         bad = ~np.isfinite(values) | (values < least)
         row = int(bad.argmax())
@@ -135,8 +138,8 @@ class Events:
         categorical = isinstance(column.dtype, pd.CategoricalDtype)
         if not categorical and column.isna().all():
             self._blank = table.iloc[:1].copy()
-        elif self._names is None and pd.api.types.is_numeric_dtype(column.infer_objects()):
-            counts = numbers(table.assign(**{column.name: column.infer_objects()}), self.column, "a count of events")
+        elif self._names is None and (column := column.infer_objects()).dtype.kind in "biuf":
+            counts = _checked(table, self.column, column.to_numpy(float, na_value=np.nan), "a count of events", 0)
             self._most = max(self._most or 0, counts.max())
             rows = np.flatnonzero(counts != 0)
             yield None, rows, counts.take(rows)
@@ -166,7 +169,7 @@ class Events:
             row = int(bad.argmax())
             raise InputError(
                 f"{where(table, table.index[row])}: {self.column!r} is {[*map(repr, texts), 'missing'][codes[row]]}, "
-                f"but other rows hold counts such as {texts[counts.argmax()]}. Correct it, or list the causes in causes=."
+                f"but other rows hold counts such as {texts[counts.argmax()]}. Correct it, or give causes=."
             )
 
     def finish(self) -> list[str | None]:
@@ -178,4 +181,7 @@ class Events:
             )
         if absent := [value for value in self._names or () if value not in self._values]:
             remark(f"No episode ends in {listing(absent)}. Column {self.column!r} holds {listing(self._values)}.")
+        if self._most is None and not self.causes:
+            remark(f"Column {self.column!r} is empty, so every episode is taken to be censored.")
+        remark_on_lookalikes(self.causes, "causes")
         return [*(self.causes if self._declared else sorted(self.causes))] or [None]

@@ -94,17 +94,31 @@ def _delimited(
     names = [" ".join(name.split()) for name in grid.row(int(grid.lines.searchsorted(first)) - 1)]
     raw, wanted = _found(labels, names, source), _found([*values, *labels], names, source)
 
+    blank: list[int] = []
+    ragged: list[int] = []
+
+    def misfit(row: Any) -> str:
+        (ragged if row.text.strip() else blank).append(row.number)
+        return "skip"
+
     with pa.OSFile(str(path)) as file:
         reader = csv.open_csv(
             file,
-            csv.ReadOptions(skip_rows=first - 1, column_names=names, block_size=BATCH_BYTES, encoding=encoding),
-            csv.ParseOptions(delimiter=separator, newlines_in_values=True, ignore_empty_lines=False),
+            csv.ReadOptions(
+                use_threads=False, skip_rows=first - 1, column_names=names, block_size=BATCH_BYTES, encoding=encoding
+            ),
+            csv.ParseOptions(
+                delimiter=separator, newlines_in_values=True, ignore_empty_lines=False, invalid_row_handler=misfit
+            ),
             csv.ConvertOptions(include_columns=wanted, column_types=dict.fromkeys(wanted, pa.large_string())),
         )
         for number, batch in enumerate(reader, 1):
+            if ragged:
+                break
             texts = {name: pc.utf8_trim_whitespace(batch[name]) for name in wanted}
             filled = np.any([pc.binary_length(column).to_numpy() for column in texts.values()], axis=0)
             lines = first + np.flatnonzero(filled)
+            lines += np.searchsorted(np.array(blank) - np.arange(len(blank)), lines, side="right")
             first += len(batch)
             if not len(lines):
                 continue
@@ -119,3 +133,7 @@ def _delimited(
             columns |= {name: texts[name].dictionary_encode().to_pandas().array for name in raw}
             done = min(number * BATCH_BYTES / size, 1.0)
             yield Batch(_placed(pd.DataFrame(columns, copy=False), lines, source), done, raw_labels=True)
+    if ragged:
+        raise InputError(
+            f"{source.name}, line {ragged[0]}: not one field for each of the {len(names)} columns. Correct the line."
+        )

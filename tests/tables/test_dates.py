@@ -47,6 +47,12 @@ def test_a_century_month_code_is_the_start_of_its_month():
     np.testing.assert_array_equal(years(["1207", ""], "cmc"), [2000.5, np.nan])
 
 
+def test_a_column_of_months_is_read_but_a_month_among_days_is_not():
+    np.testing.assert_array_equal(years(["2001-03", None]), years(["2001-03-01", None]))
+    with pytest.raises(InputError, match="row 0"):
+        years(["2001-03", "2001-03-05"])
+
+
 def test_one_clear_date_settles_the_order_of_a_column():
     np.testing.assert_array_equal(years(["01/02/2001", "13/02/2001"]), years(["2001-02-01", "2001-02-13"]))
     np.testing.assert_array_equal(years(["01/02/2001", "02/13/2001"]), years(["2001-01-02", "2001-02-13"]))

@@ -225,6 +225,7 @@ def test_faults_of_identity_name_the_lines_of_files(tmp_path):
         ({"dates": None}, "dates='cmc'"),
         ({"dates": "days"}, "dates must be one of"),
         ({"ages": (50, 15)}, "from lower to higher"),
+        ({"ages": ("2000-01-01", None)}, "numbers of years"),
         ({"years": 1990}, "must be a pair"),
         ({"years": (2010, 2020)}, "No woman is left"),
         ({"born": "dob"}, "no column 'dob'"),

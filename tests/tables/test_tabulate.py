@@ -45,6 +45,12 @@ def test_without_clocks_each_group_is_one_cell():
     assert rows(counts.fillna({"g": "none"}), "g") == [("a", 0, 4), ("b", 2, 9), ("none", 1, 2)]
 
 
+@pytest.mark.parametrize("dtype", ["bool", "boolean", "bool[pyarrow]", "object", "Int8", "float32"])
+def test_every_type_of_indicator_counts_events(dtype):
+    counts = jd.tabulate(spells((21, 1, True), (21, 2, False)).astype({"cause": dtype}))
+    assert counts.to_numpy().tolist() == [[1, 3]]
+
+
 def test_an_event_on_an_edge_goes_to_the_closed_side():
     episodes = spells((23, 2, 1))
     assert rows(jd.tabulate(episodes, clocks=AGES), "age") == [(20, 1, 2)]
@@ -89,6 +95,17 @@ def test_codes_are_counts_unless_named_as_causes():
     assert rows(named, "cause") == [("loss", 2, 15), ("birth", 1, 15)]
     with pytest.warns(jd.Remark, match="No episode ends in 7"):
         assert rows(jd.tabulate(episodes, causes=[7]), "cause") == [("7", 0, 15)]
+
+
+def test_likely_slips_in_names_are_remarked_on():
+    with pytest.warns(jd.Remark, match="'birth' and 'Birth.' count as different causes"):
+        jd.tabulate(spells((21, 1, "birth"), (21, 1, "Birth.")))
+    with pytest.warns(jd.Remark, match="different groups of 'age'"):
+        jd.tabulate(spells(("old", 1, 1), ("old ", 1, 1)), by="age")
+    with pytest.warns(jd.Remark, match="is empty"):
+        jd.tabulate(spells((21, 1, None)))
+    composed = spells((21, 1, "d\u00e9c\u00e8s"), (21, 1, "de\u0301ce\u0300s"))
+    assert rows(jd.tabulate(composed), "cause") == [("d\u00e9c\u00e8s", 2, 2)]
 
 
 def test_what_falls_outside_is_reported():
@@ -265,8 +282,13 @@ def test_a_bad_row_in_a_later_batch_is_named(tmp_path, form, place):
 @pytest.mark.usefixtures("small_batches")
 @pytest.mark.parametrize(
     ("last", "message"),
-    [("1,2,3\n", "Cannot read"), ("1,birth\n" * 2000, "mixes|causes="), ("1,\n" * 3000, "missing")],
-    ids=["ragged", "text", "blank"],
+    [
+        ("1,2,3\n", "line 70002: not one field"),
+        ("  \n\n1,1\n \n-1,1\n", "line 70006: .length."),
+        ("1,birth\n" * 2000, "mixes|causes="),
+        ("1,\n" * 3000, "missing"),
+    ],
+    ids=["ragged", "blank lines", "text", "blank"],
 )
 def test_a_file_that_changes_its_form_is_refused(tmp_path, last, message):
     (tmp_path / "episodes.csv").write_text("length,cause\n" + "1,1\n" * 70_000 + last)
