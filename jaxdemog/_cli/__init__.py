@@ -1,0 +1,20 @@
+"""The command line. Each command imports JAX and pandas only when it runs, so that `--help` is quick."""
+
+import typer
+
+from . import demo, fit, parity, simulate
+from .common import command
+
+app = typer.Typer(
+    help="Fit demographic models to many populations at once, with a standard error for every measure.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+
+for _function in (demo.demo, fit.fit, parity.parity, simulate.simulate):
+    app.command()(command(_function))
+
+
+def main() -> None:
+    app(prog_name="jaxdemog")

@@ -170,7 +170,8 @@ def forward(model: Model, problem: Problem, tolerance: Any, plan: Plan) -> Answe
 
     fine, middle, coarse = values if model.purged_at is None else values / shares
     value = fine + (fine - middle) / 3
-    error = stop_gradient(abs(value - (middle + (middle - coarse) / 3)) / 7)
+    # Order 3 would divide by 7. Where jumps lie off the grid the error falls unevenly, so this is more cautious.
+    error = stop_gradient(abs(value - (middle + (middle - coarse) / 3)) / 3)
     allowed = jnp.maximum(tolerance, 200 * jnp.finfo(value.dtype).eps) * jnp.maximum(abs(value), 1)
     verdict = worst(
         (lowest == -jnp.inf, Verdict.NOT_FINITE),

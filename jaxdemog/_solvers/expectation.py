@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._errors import InputError, SolverError
+from .._errors import InputError, SolverError, remark
 from ..forces._component import as_numbers, is_traced, over_batch
 from ..models._graph import DURATIONS, Graph
 from ..models._model import Model, Process
@@ -80,16 +80,14 @@ def graph_of(model: Any) -> Graph:
 
 
 def check(verdict: Any) -> None:
-    """Raise an error for a failure that is known. Where JAX is tracing, the NaN in the result has to tell."""
+    """Raise an error if all failed, and remark if some did. Where JAX is tracing, the NaN in the result has to tell."""
     if is_traced(verdict) or not np.any(verdict := np.asarray(verdict)):
         return
     first = Verdict(int(verdict[verdict != 0].flat[0]))
-    if verdict.size > 1 and not verdict.all():
-        position = tuple(int(i) for i in np.argwhere(verdict)[0])
-        share = f" This concerns {np.count_nonzero(verdict)} of {verdict.size} results, first {position}."
-    else:
-        share = ""
-    raise (SolverError if first == Verdict.INACCURATE else InputError)(_ADVICE[first] + share)
+    if verdict.all():
+        raise (SolverError if first == Verdict.INACCURATE else InputError)(_ADVICE[first])
+    position = [int(i) for i in np.argwhere(verdict)[0]]
+    remark(f"{np.count_nonzero(verdict):,} of {verdict.size:,} results are NaN, first {position}. {_ADVICE[first]}")
 
 
 @functools.singledispatch

@@ -66,7 +66,7 @@ class Clockwork(eqx.Module):
         return sum((abs(lead) for lead in self.running.values()), jnp.zeros(()))
 
 
-def wind(model: Model, x: Any, state: int, start: Start) -> Clockwork:
+def wind(model: Model, x: Any, state: int, start: Start, *, all_clocks: bool = False) -> Clockwork:
     """The clocks that `model` reads, for someone in `state` at age `x`.
 
     As in Hoem (1969, §9.B), the time since a birth or a change of status that has not happened is the age. In other
@@ -102,6 +102,8 @@ def wind(model: Model, x: Any, state: int, start: Start) -> Clockwork:
         )
     still |= {name: encode(name, given[name], levels[name]) for name in levels}
 
+    if all_clocks:
+        return Clockwork(running, still)
     read = {*model.clocks, *(["since_status"] if "age_at_status" in model.clocks else [])}
     return Clockwork(*({clock: v for clock, v in clocks.items() if clock in read} for clocks in (running, still)))
 

@@ -1,6 +1,7 @@
 """Forces of transition: the laws of fertility, mortality and nuptiality, and the means to write your own."""
 
 from ._component import parameter
+from ._effects import Effects
 from ._fertility import (
     Beta,
     CoaleTrussell,
@@ -25,6 +26,7 @@ __all__ = [
     "CoaleTrussell",
     "CoaleTrussellMarital",
     "Constant",
+    "Effects",
     "Force",
     "Function",
     "Gamma",

@@ -46,6 +46,7 @@ class Domain:
     below: Bound = None
     closed: bool = False  # whether the bounds themselves are allowed
     ndim: int = 0
+    per: str | None = None  # the covariate that it multiplies, whose spread tells its natural size
 
     def bounds(self, siblings: Mapping[str, Any]) -> tuple[Any, Any]:
         others = SimpleNamespace(**siblings)

@@ -65,7 +65,7 @@ class Force(Component):
     def __call__(self, x: ArrayLike | Sequence[float] | None = None, /, **clocks: ArrayLike) -> Float[Array, "..."]:
         """The force at `x` on its first clock, with any other clocks by name. A batch's axes come first."""
         given = clocks if x is None else {self._first_clock: x} | clocks
-        return _evaluate(self, self._readings(given))
+        return evaluate(self, self._readings(given))
 
     def integral(self, lo: ArrayLike, hi: ArrayLike, /, **others: ArrayLike) -> Float[Array, "..."]:
         """The integral from `lo` to `hi` along the first clock, with any other clocks held still."""
@@ -128,7 +128,7 @@ def map_forces(fn: Callable[[Force], Array], forces: Sequence[Force]) -> list[tu
 
 
 @eqx.filter_jit
-def _evaluate(force: Force, clocks: Clocks) -> Float[Array, "..."]:
+def evaluate(force: Force, clocks: Clocks) -> Float[Array, "..."]:
     shape = jnp.broadcast_shapes(*(value.shape for value in clocks.values()))
     return over_batch(lambda one: jnp.broadcast_to(one._rate(clocks), shape), force)
 
@@ -148,7 +148,7 @@ def _integrate(force: Force, lo: Array, hi: Array, others: Clocks) -> tuple[Arra
             x, w = Band(jnp.minimum(lo, hi), jnp.maximum(lo, hi), rule).nodes(marks)
             return jnp.sum(w * one._rate({one._first_clock: x, **others}), axis=0)
 
-        fine, coarse = average(48), average(23)
+        fine, coarse = average(18), average(11)
         eps = float(jnp.finfo(fine.dtype).eps)
         accurate = abs(fine - coarse) <= max(1e-6, 1000 * eps) * abs(fine) + eps
         return (hi - lo) * fine * jnp.where(accurate, 1, jnp.nan), accurate
@@ -170,6 +170,10 @@ class Constant(Force):
 
     def on(self, clock: str) -> Self:
         return self
+
+    @classmethod
+    def _blank(cls, edges: Any) -> Self:
+        return cls(1.0)
 
     def _guesses(self, schedules: Mapping[str, Schedule]) -> Sequence[Force]:
         return [self._evolve(rate=next(iter(schedules.values())).rate())]
@@ -200,7 +204,7 @@ class _Combination(Force):
         return tuple(sorted(read, key=lambda clock: clock != "age"))
 
     def on(self, clock: str) -> Self:
-        if len(self.clocks) > 1:
+        if len(set(self.clocks) - set(self._covariates())) > 1:
             raise InputError(f"This force reads {listing(self.clocks)}. Call `on` on its terms before combining them.")
         return self._evolve(terms=tuple(term.on(clock) for term in self.terms))
 

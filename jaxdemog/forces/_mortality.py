@@ -102,7 +102,7 @@ class HeligmanPollard(Law):
     """Childhood (`a`, `b`, `c`), the accident hump (`d`, `e`, `f`) and old age (`g`, `h`).
 
     The law gives the odds q/(1 - q) of dying within each whole year of age. The force is the one that is constant over
-    that year and gives those odds. It stays level after age 130.
+    that year and gives those odds. It stays level after age 130. The hump's age `f` is below 100.
     """
 
     a: Scalar = parameter(0.0, 1.0)
@@ -110,7 +110,7 @@ class HeligmanPollard(Law):
     c: Scalar = parameter(0.0)
     d: Scalar = parameter(0.0, closed=True)
     e: Scalar = parameter(0.0)
-    f: Scalar = parameter(0.0)
+    f: Scalar = parameter(0.0, 100.0)
     g: Scalar = parameter(0.0, closed=True)
     h: Scalar = parameter(1.0, closed=True)
 

@@ -11,6 +11,8 @@ from ._fertility import (
     wait_distribution,
 )
 from ._forces import transition_forces
+from ._life_table import LifeTable, life_expectancy, life_table
+from ._period import tempo_adjusted_fertility
 from ._states import (
     average_force,
     expected_events,
@@ -21,9 +23,12 @@ from ._states import (
 )
 
 __all__ = [
+    "LifeTable",
     "average_force",
     "expected_births",
     "expected_events",
+    "life_expectancy",
+    "life_table",
     "mean_age_at_birth",
     "mean_wait",
     "mean_wait_for_birth",
@@ -32,6 +37,7 @@ __all__ = [
     "parity_progression",
     "state_probabilities",
     "survival",
+    "tempo_adjusted_fertility",
     "time_spent",
     "transition_forces",
     "transition_probabilities",

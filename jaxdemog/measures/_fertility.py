@@ -24,6 +24,19 @@ def _births(model: Process, by: BirthGrouping) -> Float[np.ndarray, "groups move
     return members * graph.births
 
 
+def _at_least(model: Process) -> Float[np.ndarray, "parities states"]:
+    return np.cumsum(groups(model, "parity")[::-1], axis=0)[::-1]
+
+
+def totals(model: Process, x: ArrayLike, y: ArrayLike) -> tuple[Array, Array, Float[Array, "... parities"]]:
+    """The expected births, the sum of the ages at them, and `parity_attainment`, all from one solve."""
+    births, at_least = _births(model, None), _at_least(model)
+    rows = np.eye(2 + len(at_least))
+    tally = Tally(moves=rows[:, :1] @ births, ages=rows[:, 1:2] @ births, final=rows[:, 2:] @ at_least)
+    value = expectation(model, x, y, tally, {}).value
+    return value[..., 0], value[..., 1], value[..., 2:]
+
+
 def expected_births(
     model: Process, x: ArrayLike, y: ArrayLike, *, by: BirthGrouping = None, **options: Unpack[Options]
 ) -> Float[Array, "..."]:
@@ -48,8 +61,7 @@ def parity_attainment(
     model: Process, x: ArrayLike, y: ArrayLike, **options: Unpack[Options]
 ) -> Float[Array, "... parities"]:
     """α_mn(x, y), the chance of having reached at least each parity, from 0, by age `y` (4.5)."""
-    at_least = np.cumsum(groups(model, "parity")[::-1], axis=0)[::-1]
-    return expectation(model, x, y, Tally(final=at_least), options).value
+    return expectation(model, x, y, Tally(final=_at_least(model)), options).value
 
 
 def parity_progression(

@@ -1,0 +1,138 @@
+"""What the commands share: their options, their output, and how they report trouble."""
+
+import functools
+import os
+import re
+import sys
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from .._errors import InputError, Remark, SolverError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_FILES = "Reading files"
+
+Output = Annotated[Path | None, typer.Option("--output", "-o", help="Write a .csv, .tsv, .parquet or .xlsx file.")]
+By = Annotated[str | None, typer.Option(help="The columns that tell populations apart, such as Code,Year.")]
+Errors = Annotated[str | None, typer.Option(help="poisson (the default), quasi-poisson or sandwich.")]
+Ages = Annotated[str | None, typer.Option(help="Keep the ages from one up to another, such as 15:50.")]
+ExposureFile = Annotated[
+    Path | None, typer.Argument(metavar="[EXPOSURE]", help="The exposure, if in a file of its own.")
+]
+Events = Annotated[str | None, typer.Option(help="The column of events, such as Female.", rich_help_panel=_FILES)]
+Exposure = Annotated[str | None, typer.Option(help="The column of exposure.", rich_help_panel=_FILES)]
+AgeColumn = Annotated[str | None, typer.Option(help="The column of ages.", rich_help_panel=_FILES)]
+Groups = Annotated[
+    str | None,
+    typer.Option(help="All the columns that label rows, if others are numbers to ignore.", rich_help_panel=_FILES),
+]
+Decimal = Annotated[str | None, typer.Option(help="The decimal mark, a point or a comma.", rich_help_panel=_FILES)]
+Encoding = Annotated[str | None, typer.Option(help="The text encoding, such as cp1250.", rich_help_panel=_FILES)]
+Sheet = Annotated[str | None, typer.Option(help="The sheet of a workbook.", rich_help_panel=_FILES)]
+
+_ROWS_ON_A_TERMINAL = 40
+
+
+def command(function: Callable[..., None]) -> Callable[..., None]:
+    """Print remarks on standard error, and turn bad input into one message and exit code 2."""
+
+    @functools.wraps(function)
+    def run(**options: Any) -> None:
+        def say(kind: str, message: object) -> None:
+            typer.echo(f"{kind}: {_as_flags(str(message), options)}", err=True)
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", Remark)
+            warnings.showwarning = lambda message, kind, *_, **__: say("note" if kind is Remark else "warning", message)
+            try:
+                if options.get("output") is not None:
+                    from .._tables.output import check_output
+
+                    check_output(options["output"])
+                function(**options)
+            except (InputError, SolverError) as error:
+                say("error", error)
+                raise typer.Exit(2) from None
+            except BrokenPipeError:  # as after `| head`; Python would complain again on exit
+                os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+    return run
+
+
+def _as_flags(message: str, options: dict[str, Any]) -> str:
+    """The library's messages name Python's arguments. Here the user has flags."""
+
+    def flag(match: re.Match[str]) -> str:
+        name, value = match["name"] or match["bare"], match["value"] or ""
+        if name not in options or match["bare"] in ("events", "exposure", "length"):  # those name columns
+            return match[0]
+        value = re.sub(r"\((\S+), (\S+)\)", r"\1:\2", value).strip("\"'")
+        return f"--{name.replace('_', '-')} {value}".rstrip()
+
+    return re.sub(
+        r"""`?(?<![\w/.-])(?P<name>\w+)=(?P<value>"[^"]*"|'[^']*'|\([^)]*\))?`?|`(?P<bare>\w+)`""", flag, message
+    )
+
+
+def names(text: str | None) -> list[str]:
+    return [name.strip() for name in (text or "").split(",") if name.strip()]
+
+
+def age_range(text: str) -> tuple[float, float]:
+    try:
+        lo, hi = text.split(":")
+        return float(lo or 0), float(hi or "inf")
+    except ValueError:
+        raise InputError(f"--ages must be two ages with a colon between, such as 15:50, but is {text!r}.") from None
+
+
+def counts_and_by(
+    events_file: Path, exposure_file: Path | None, by: str | None, ages: str | None, groups: str | None, **reading: Any
+) -> tuple["pd.DataFrame", list[str]]:
+    """The counts in the files, and the columns of `--by` as the files spell them."""
+    from .._tables.counts import read_counts
+
+    limits = None if ages is None else age_range(ages)
+    try:
+        counts = read_counts(events_file, exposure_file, ages=limits, by=names(groups) or None, **reading)
+    except InputError as error:
+        raise InputError(str(error).replace(" by=", " groups=")) from None
+    spelled = {str(name).lower(): name for name in counts.columns}
+    return counts, [name if name in counts.columns else spelled.get(name.lower(), name) for name in names(by)]
+
+
+def emit(frame: "pd.DataFrame", output: Path | None = None) -> None:
+    """Write a file, or else print a readable table on a terminal and CSV in a pipe."""
+    from .._tables.output import write_csv, write_table
+
+    if output is not None:
+        write_table(frame, output)
+    elif sys.stdout.isatty():
+        show(frame)
+    else:
+        write_csv(frame, sys.stdout)
+        sys.stdout.flush()
+
+
+def show(frame: "pd.DataFrame") -> None:
+    """Print a table for people to read, its columns wrapped to the terminal's width."""
+    import shutil
+
+    width = shutil.get_terminal_size((120, 24)).columns
+    shown = frame.to_string(
+        index=False,
+        float_format="{:.6g}".format,
+        na_rep="",
+        line_width=width,
+        max_rows=_ROWS_ON_A_TERMINAL,
+        min_rows=20,
+    )
+    typer.echo(shown)
+    if len(frame) > _ROWS_ON_A_TERMINAL:
+        typer.echo(f"{len(frame):,} rows. For all of them, use -o FILE or a pipe.", err=True)

@@ -1,0 +1,116 @@
+"""The delta method over a batch."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Bool, Float
+
+from .._errors import InputError, listing, remark
+from .._inference.linalg import dot
+from .batches import chunk_size, each, precision
+from .groups import describe
+from .progress import progress_bar
+
+
+class Uncertain(NamedTuple):
+    """A batch of estimates: `space.model(u)`, where `u` has this covariance, or these variances."""
+
+    keys: pd.DataFrame
+    space: Any
+    u: Float[np.ndarray, "populations free"]
+    covariance: Float[np.ndarray, "populations free *free"]
+    uninformed: Bool[np.ndarray, "populations free"]
+
+
+def critical_value(level: float) -> float:
+    if not 0 < level < 1:
+        raise InputError(f"`level` must be between 0 and 1, such as 0.95, but is {level}.")
+    return NormalDist().inv_cdf((1 + level) / 2)
+
+
+def _propagate(*arguments: Any) -> Any:
+    """The value and standard error of each quantity, for one population, with its place among them."""
+    *parts, fn = arguments
+
+    def quantities(us: list[Array]) -> Any:
+        result = fn(*(space.model(u) for (space, *_), u in zip(parts, us, strict=True)))
+        named = result if isinstance(result, Mapping) else {"": result}
+        values = {(i, str(name)): jnp.asarray(value, us[0].dtype) for i, (name, value) in enumerate(named.items())}
+        return values, values
+
+    us = [u for _, u, *_ in parts]
+    free = sum(map(len, us))
+    few = free <= 8 or free <= 4 * sum(v.size for v in jax.eval_shape(quantities, us)[0].values())
+    slopes, values = (jax.jacfwd if few else jax.jacrev)(quantities, has_aux=True)(us)
+
+    def variance(slope: Array, covariance: Array, uninformed: Array) -> Array:
+        weighted = slope * covariance if covariance.ndim == 1 else dot(slope, covariance)
+        return jnp.where(jnp.any((slope != 0) & uninformed, -1), jnp.nan, jnp.sum(weighted * slope, -1))
+
+    def se(slopes: list[Array]) -> Array:
+        total = sum(variance(slope, *part[2:]) for slope, part in zip(slopes, parts, strict=True))
+        return jnp.sqrt(jnp.maximum(total, 0))
+
+    return {key: (value, se(slopes[key])) for key, value in values.items()}
+
+
+def _aligned(parts: Sequence[Uncertain]) -> tuple[pd.DataFrame, list[np.ndarray]]:
+    """The populations that result from matching the parts' keys, and the row of each part for each."""
+    rows = [f"row of fit {i}" for i in range(len(parts))]
+
+    def match(left: pd.DataFrame, right: pd.DataFrame) -> pd.DataFrame:
+        common = [name for name in left.columns if name in right.columns]
+        return left.merge(right, on=common, how="outer") if common else left.merge(right, how="cross")
+
+    tables = [part.keys.assign(**{row: np.arange(len(part.keys))}) for part, row in zip(parts, rows, strict=True)]
+    joined = functools.reduce(match, tables)
+    keys = joined.drop(columns=rows)
+    if (unmatched := joined[rows].isna().any(axis=1).to_numpy()).any():  # pyright: ignore[reportAttributeAccessIssue]
+        raise InputError(
+            f"Not every fit has {describe(keys, unmatched)}. Fit the same values of {listing(keys.columns)}."
+        )
+    return keys, [joined[row].to_numpy(int) for row in rows]
+
+
+def values_and_errors(fn: Callable[..., Any], parts: Sequence[Uncertain]) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """The populations, and each quantity's values and standard errors by name. A lone quantity has the name ""."""
+    keys, rows = _aligned(parts)
+    batches = [tuple(part[1:]) for part in parts]
+    with precision(parts[0].u.dtype), progress_bar("Estimating", len(keys)) as done:
+        if len(keys) == 1 and all(np.isfinite(part.u).all() for part in parts):
+            # Outside `jit` a solver can refine its steps, and can say why it failed.
+            one = _propagate(*jax.tree.map(lambda leaf: jnp.asarray(leaf[0]), batches), fn)
+            results = jax.tree.map(lambda leaf: np.asarray(leaf)[None], one)
+        else:
+            chunk = chunk_size(len(keys), 64 * sum(part.u.shape[1] for part in parts))
+            results = each(_propagate, *zip(batches, rows, strict=True), chunk=chunk, settings=(fn,), done=done)
+
+    fitted = np.all([np.isfinite(part.u[row]).all(1) for part, row in zip(parts, rows, strict=True)], axis=0)
+    lost = fitted & np.any([np.isnan(value.reshape(len(keys), -1)).any(1) for value, _ in results.values()], axis=0)
+    if lost.any():
+        remark(
+            f"A quantity is NaN in {describe(keys, lost)}: it is not defined there, or a solver missed its tolerance. "
+            "Call the function on `fit.model` to learn which."
+        )
+    return keys, {name: result for (_, name), result in sorted(results.items())}
+
+
+def delta_method(fn: Callable[..., Any], parts: Sequence[Uncertain], level: float) -> pd.DataFrame:
+    z = critical_value(level)
+    keys, results = values_and_errors(fn, parts)
+    value, se = (np.hstack([result[i].reshape(len(keys), -1) for result in results.values()]) for i in (0, 1))
+    sizes = [result[0][0].size for result in results.values()]
+    columns = {}
+    if "" not in results:
+        columns["quantity"] = np.tile(np.repeat(list(results), sizes), len(keys))
+    if any(result[0].ndim > 1 for result in results.values()):
+        columns["element"] = np.tile(np.concatenate([np.arange(size) for size in sizes]), len(keys))
+    value, se = value.ravel(), se.ravel()
+    columns |= {"value": value, "se": se, "lower": value - z * se, "upper": value + z * se}
+    return keys.iloc[np.repeat(np.arange(len(keys)), sum(sizes))].reset_index(drop=True).assign(**columns)

@@ -1,0 +1,83 @@
+"""Each population's status, and the remarks that explain those that are not `converged`."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool
+
+from .._errors import listing
+from .._inference.covariance import singular_below
+from .groups import describe
+from .search import Found
+
+CONVERGED, BOUNDARY, NOT_IDENTIFIED = "converged", "boundary", "not_identified"
+NOT_CONVERGED, IMPOSSIBLE, NO_DATA = "not_converged", "impossible", "no_data"
+
+
+def statuses(found: Found, observed: Bool[np.ndarray, " populations"]) -> np.ndarray:
+    optimum = found.optimum
+    tests = {
+        NO_DATA: ~observed,
+        IMPOSSIBLE: ~np.isfinite(found.loss),
+        NOT_CONVERGED: ~found.converged,
+        NOT_IDENTIFIED: optimum.uninformed.any(1) | (optimum.singular & ~found.at_bound.any(1)),
+        BOUNDARY: found.at_bound.any(1),
+    }
+    return np.array([*tests, CONVERGED], dtype=object)[np.select(list(tests.values()), range(len(tests)), len(tests))]
+
+
+def _confounded(information: np.ndarray) -> Bool[np.ndarray, "populations free"]:
+    """The parameters that take part in a direction along which the likelihood is flat."""
+    scale = np.sqrt(abs(np.diagonal(information, axis1=1, axis2=2)))
+    empty, scale = scale == 0, np.where(scale == 0, 1, scale)
+    scaled = information / scale[:, None] / scale[:, :, None] + empty[:, None] * np.eye(scale.shape[1])
+    values, vectors = np.linalg.eigh(np.nan_to_num(scaled))
+    flat = values < 10 * singular_below(information.dtype)
+    return np.any((abs(vectors) > 0.01) & flat[:, None], axis=2)
+
+
+def explanations(found: Found, status: np.ndarray, keys: pd.DataFrame, names: Sequence[str]) -> Iterator[str]:
+    def culprits(marked: np.ndarray) -> str:
+        return listing(np.array(names)[marked.any(0)])
+
+    if (chosen := status == NO_DATA).any():
+        yield f"No data: {describe(keys, chosen)} had nothing observed."
+    if (chosen := status == IMPOSSIBLE).any():
+        yield (
+            f"Impossible: in {describe(keys, chosen)} the model gives the data no chance at its starting values, as when "
+            "events lie at ages where the force is zero. Restrict the ages, or choose another law or start."
+        )
+    if (chosen := status == NOT_CONVERGED).any():
+        yield (
+            f"Not converged: {describe(keys, chosen)} reached no optimum, so no errors are given. Try another start, a "
+            "simpler law, or a larger `max_steps`."
+        )
+    if (chosen := status == NOT_IDENTIFIED).any():
+        marked = found.optimum.uninformed[chosen] | _confounded(found.optimum.information[chosen])
+        yield (
+            f"Not identified: in {describe(keys, chosen)} the data do not determine {culprits(marked)}, so errors are "
+            "NaN. Hold some of these fixed, or simplify the model."
+        )
+    if (chosen := status == BOUNDARY).any():
+        yield (
+            f"At a boundary: in {describe(keys, chosen)} there is no finite maximum inside the bounds of "
+            f"{culprits(found.at_bound[chosen])}. Such a parameter has no error, and other errors take it as fixed."
+        )
+
+
+def overdispersion(found: Found, status: np.ndarray, keys: pd.DataFrame) -> Iterator[str]:
+    """A remark if the counts vary more than Poisson counts could by chance, over a batch of this size."""
+    optimum = found.optimum
+    with np.errstate(invalid="ignore", divide="ignore"):
+        # Wilson and Hilferty's normal approximation to the chi-squared distribution of the deviance.
+        variance = 2 / (9 * optimum.freedom)
+        z = (np.cbrt(optimum.deviance / optimum.freedom) - 1 + variance) / np.sqrt(variance)
+    beyond_chance = z > np.sqrt(2 * np.log(100 * len(status)))
+    chosen = np.isin(status, [CONVERGED, BOUNDARY]) & beyond_chance & (optimum.dispersion > 1.5)
+    if chosen.any():
+        typical = np.median(optimum.dispersion[chosen])
+        yield (
+            f"In {describe(keys, chosen)} the dispersion is {'typically ' if chosen.sum() > 1 else ''}{typical:,.4g}, so Poisson "
+            f"errors are about {np.sqrt(typical):.3g} times too narrow. Ask for quasi-poisson or sandwich errors."
+        )

@@ -1,0 +1,32 @@
+"""A progress bar on standard error, which appears only on a terminal and only once the work has taken a while."""
+
+import contextlib
+import sys
+import threading
+from collections.abc import Callable, Iterator
+
+_PATIENCE = 0.7  # seconds
+
+
+@contextlib.contextmanager
+def progress_bar(label: str, total: int | None, show: bool | None = None) -> Iterator[Callable[[int], None]]:
+    """Yields a function to call with the amount just finished. `show=True` shows the bar in any case."""
+    if not (sys.stderr.isatty() or "ipykernel" in sys.modules if show is None else show):
+        yield lambda amount: None
+        return
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress, SpinnerColumn, TimeElapsedColumn
+
+    columns = SpinnerColumn(), *Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn()
+    bar = Progress(*columns, console=Console(stderr=True), transient=not show, redirect_stdout=False)
+    task, timer = bar.add_task(label, total=total), threading.Timer(0 if show else _PATIENCE, bar.start)
+    timer.start()
+    try:
+        yield lambda amount: bar.advance(task, amount)
+    finally:
+        timer.cancel()
+        timer.join()
+        if show:
+            bar.start()
+        if bar.live.is_started:
+            bar.stop()

@@ -1,0 +1,206 @@
+"""What `fit` and `calibrate` return."""
+
+import dataclasses
+import functools
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+
+from .._errors import InputError
+from .._inference.likelihood import linearise
+from .._inference.linalg import dot
+from .._inference.space import Space, core_shape, element_names, free_names, free_slots
+from ..forces._component import Component, slots, with_values
+from . import diagnosis
+from .batches import chunk_size, each, precision
+from .delta import Uncertain, delta_method
+from .search import Found
+
+_STATISTICS = ("deviance", "dispersion", "loglik", "aic")
+
+
+def reserved_names(model: Component) -> set[str]:
+    """The columns of results, which a column named in `by` must not be called."""
+    names = [name for slot in slots(model) for name in element_names(slot)]
+    return {"status", *_STATISTICS, "value", "se", "lower", "upper", "quantity", "element", *names}
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Fit:
+    """A fitted model for each population.
+
+    With `by`, each attribute has a first axis over the populations, in the order of `to_frame()`.
+    """
+
+    _keys: pd.DataFrame
+    _space: Space
+    _u: Float[np.ndarray, "populations free"]
+    _values: Float[np.ndarray, "populations free"]
+    _se: Float[np.ndarray, "populations free"]
+    _covariance: Float[np.ndarray, "populations free free"]  # of `_u`
+    _uninformed: Bool[np.ndarray, "populations free"]
+    _status: np.ndarray
+    _statistics: dict[str, Float[np.ndarray, " populations"]]
+    _history: tuple[np.ndarray, np.ndarray]
+    errors: str
+    remarks: tuple[str, ...]
+
+    @classmethod
+    def of(
+        cls, keys: pd.DataFrame, space: Space, found: Found, status: np.ndarray, errors: str, remarks: Sequence[str]
+    ) -> Self:
+        optimum = found.optimum
+        unfitted = (status == diagnosis.NO_DATA) | (status == diagnosis.IMPOSSIBLE)
+
+        def blank(values: Any, where: np.ndarray = unfitted) -> np.ndarray:
+            return np.where(where.reshape(-1, *[1] * (values.ndim - 1)), np.nan, values)
+
+        statistics = {
+            name: blank(getattr(optimum, name)) for name in ("deviance", "dispersion", "loglik", "parameters")
+        }
+        statistics["aic"] = 2 * (statistics["parameters"] - statistics["loglik"])
+        se, covariance = (blank(v, unfitted | ~found.converged) for v in (optimum.se, optimum.covariance))
+        estimates = blank(found.u), blank(optimum.values), se, covariance, optimum.uninformed
+        return cls(keys, space, *estimates, status, statistics, found.history, errors, tuple(remarks))
+
+    @property
+    def _uncertain(self) -> Uncertain:
+        return Uncertain(self._keys, self._space, self._u, self._covariance, self._uninformed)
+
+    def _plain(self, values: np.ndarray) -> Any:
+        """Without `by` there is no axis of populations."""
+        if not self._keys.columns.empty:
+            return values
+        return values[0].item() if isinstance(values[0], np.generic) else values[0]
+
+    @functools.cached_property
+    def _parameters(self) -> dict[str, np.ndarray]:
+        """Every parameter and setting, with a row per population."""
+        template, size = self._space.template, len(self._keys)
+        ends = np.cumsum([np.prod(core_shape(slot), dtype=int) for slot in free_slots(template)])
+        free = dict(
+            zip((slot.name for slot in free_slots(template)), np.split(self._values, ends[:-1], 1), strict=True)
+        )
+        values = {}
+        for slot in slots(template):
+            own = free[slot.leader or slot.name].reshape(size, *core_shape(slot)) if slot.role == "free" else slot.value
+            values[slot.name] = np.array(np.broadcast_to(own, (size, *core_shape(slot))))
+        return values
+
+    @functools.cached_property
+    def model(self) -> Any:
+        """The fitted force or model."""
+        one = jax.tree.map(lambda leaf: np.asarray(leaf[0]), self._space.template)
+        return with_values(one, {name: np.asarray(self._plain(v)) for name, v in self._parameters.items()})
+
+    @property
+    def status(self) -> Any:
+        """`converged`, `boundary`, `not_identified`, `not_converged`, `impossible`, `unreachable` or `no_data`."""
+        return self._plain(self._status)
+
+    @property
+    def loglik(self) -> Any:
+        """The log-likelihood, with all its constants and without any penalty."""
+        return self._plain(self._statistics["loglik"])
+
+    @property
+    def deviance(self) -> Any:
+        """The Poisson deviance of counts."""
+        return self._plain(self._statistics["deviance"])
+
+    @property
+    def dispersion(self) -> Any:
+        """Pearson's statistic over its degrees of freedom."""
+        return self._plain(self._statistics["dispersion"])
+
+    @property
+    def aic(self) -> Any:
+        """Akaike's criterion, with the effective number of parameters if they are smoothed."""
+        return self._plain(self._statistics["aic"])
+
+    @property
+    def names(self) -> list[str]:
+        """The free parameters, in the order of `covariance`."""
+        return free_names(self._space.template)
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """The covariance matrix of the free parameters, on the scale on which they are reported."""
+        rows = np.arange(len(self._keys))
+        batches = [(batch, rows) for batch in (self._space, self._u, self._covariance)]
+        with precision(self._u.dtype):
+            matrix = each(_reported_covariance, *batches, chunk=chunk_size(len(rows), self._covariance[0].size))
+        lacking = np.isnan(self._se)
+        return self._plain(np.where(lacking[:, None] | lacking[:, :, None], np.nan, matrix))
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """The loss after each of the optimiser's steps, from the start that did best."""
+        order = np.argsort(self._history[0], kind="stable")
+        owner, loss = (values[order] for values in self._history)
+        step = np.arange(len(owner)) - np.searchsorted(owner, owner)
+        return self._keys.iloc[owner].reset_index(drop=True).assign(step=step, loss=loss)
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row per population, with its status, each parameter and its standard error, and measures of fit.
+
+        A fixed parameter has an error of 0. One that no observation depends on has neither value nor error.
+        """
+        template, index = self._space.template, {name: i for i, name in enumerate(self.names)}
+        columns = {"status": self._status} | {name: self._statistics[name] for name in _STATISTICS[:2]}
+        for slot in slots(template):
+            if slot.role == "setting":
+                continue
+            values = self._parameters[slot.name].reshape(len(self._keys), -1)
+            leaders = element_names(slot._replace(name=slot.leader or slot.name))
+            for name, leader, value in zip(element_names(slot), leaders, values.T, strict=True):
+                i = index.get(leader)
+                columns[name] = value if i is None else np.where(self._uninformed[:, i], np.nan, value)
+                columns[f"{name}_se"] = np.zeros_like(value) if i is None else self._se[:, i]
+        columns |= {name: self._statistics[name] for name in _STATISTICS[2:]}
+        return pd.DataFrame({name: self._keys[name] for name in self._keys.columns} | columns)
+
+    def estimate(self, fn: Callable[[Any], Any], *, level: float = 0.95) -> pd.DataFrame:
+        """Any differentiable `fn(model)`, with its standard error and interval by the delta method.
+
+        `fn` gets one population's model, and returns a number, an array, or a dictionary of these. The columns are
+        those in `by`, `quantity` for a dictionary, `element` for an array, and `value`, `se`, `lower` and `upper`.
+        """
+        return estimate(fn, self, level=level)
+
+    def __repr__(self) -> str:
+        template, frame = self._space.template, self.to_frame()
+        tally = ", ".join(f"{count:,} {status}" for status, count in Counter(self._status).most_common())
+        lines = [
+            f"{type(template).__name__}, with {self.errors} errors: {tally if len(frame) > 1 else self._status[0]}"
+        ]
+        lines += [f"  {formula}"] if (formula := getattr(template, "formula", "")) else []
+        if len(frame) == 1:
+            names = [name for name in frame.columns if f"{name}_se" in frame.columns]
+            row = frame.iloc[0]
+            table = pd.DataFrame({"value": row[names].to_numpy(float), "se": [row[f"{n}_se"] for n in names]}, names)  # pyright: ignore
+            lines += [table.to_string(float_format="{:.6g}".format, max_rows=60)]
+            lines += [", ".join(f"{name} {row[name]:.7g}" for name in _STATISTICS if np.isfinite(row[name]))]
+        else:
+            lines += [frame.to_string(float_format="{:.5g}".format, max_rows=10, max_cols=14, index=False)]
+        return "\n".join([*lines, *self.remarks])
+
+
+def _reported_covariance(space: Space, u: Any, covariance: Any) -> Any:
+    slopes = linearise(space.values, u)[1]
+    return dot(slopes.T, dot(covariance, slopes))
+
+
+def estimate(fn: Callable[..., Any], *fits: Fit, level: float = 0.95) -> pd.DataFrame:
+    """As `Fit.estimate`, for a function of one model from each of several independent fits.
+
+    Fits with `by` are matched on the columns that they have in common.
+    """
+    if not fits or not all(isinstance(fit, Fit) for fit in fits):
+        raise InputError("`estimate` takes a function and then one or more results of `fit`.")
+    return delta_method(fn, [fit._uncertain for fit in fits], level)

@@ -1,0 +1,139 @@
+"""The occurrence/exposure likelihood: Poisson counts with mean exposure times the force's average over the cell."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import gammaln, xlogy
+from jaxtyping import Array, Float, Int
+
+from .._solvers import markov
+from .._solvers.problem import Clockwork
+from .._solvers.stepping import MAX_STEPS
+from ..forces._force import Force
+from ..forces._quadrature import Band, Spread
+from ..forces._schedule import Schedule
+from ..models._model import Model
+from .likelihood import Evidence, Likelihood, Local, Point, Survey, linearise
+from .linalg import dot, gram
+from .space import Space
+
+
+def force_in(model: Any, name: str | None) -> Force:
+    return model if name is None else model.forces[name]
+
+
+def guessed(model: Any, schedules: Mapping[str | None, Mapping[str, Schedule]]) -> Sequence[Any]:
+    """`model` with each force started from its own data. The i-th start takes each force's i-th guess, in rotation."""
+
+    def with_events(seen: Schedule) -> Schedule:
+        return dataclasses.replace(seen, events=jnp.where(seen.events.sum() > 0, seen.events, 1e-9 * seen.exposure))
+
+    guesses = {
+        name: force_in(model, name)._guesses({clock: with_events(seen) for clock, seen in by_clock.items()})
+        for name, by_clock in schedules.items()
+    }
+    if None in guesses:
+        return guesses[None]
+    options = [guesses.get(name, [force]) for name, force in model.forces.items()]
+    return [model._evolve(_forces=tuple(o[i % len(o)] for o in options)) for i in range(max(map(len, options)))]
+
+
+class Block(eqx.Module):
+    """The cells that inform one force. A cell with no exposure is padding."""
+
+    force: str | None = eqx.field(static=True)  # its name in the model, or None if it is fitted alone
+    cells: dict[str, Spread]
+    events: Float[Array, " cells"]
+    exposure: Float[Array, " cells"]
+    moves: Int[Array, " cells"] | None = None  # only for a purged model, where each move has a force of its own
+
+    def expected(self, model: Any) -> Float[Array, " cells"]:
+        force = force_in(model, self.force)
+        average = force._average(self.cells) if self.moves is None else self._purged_average(model, force)
+        return self.exposure * average
+
+    def _purged_average(self, model: Model, force: Force) -> Float[Array, " cells"]:
+        ages, weights = self.cells["age"].nodes(force._landmarks("age"))
+        h, verdict = markov.survival(model, Clockwork({}, {}), ages.ravel(), 1e-8, MAX_STEPS + 2 * ages.size)
+        h, graph, cell = h.reshape(*ages.shape, -1), model._graph, jnp.arange(len(self.events))
+        here, there = (h[:, cell, jnp.asarray(states)[self.moves]] for states in (graph.sources, graph.targets))
+        survived = jnp.asarray(graph.alive[graph.targets])[self.moves] | (ages >= model.purged_at)
+        return jnp.sum(weights * force._rate({"age": ages}) * survived * there / here, 0) / (verdict == 0)
+
+    def schedules(self) -> dict[str, Schedule]:
+        bands = {clock: (cell.lo, cell.hi) for clock, cell in self.cells.items() if isinstance(cell, Band)}
+        bands = bands or {"": (0 * self.events, 1 + 0 * self.events)}
+        return {clock: Schedule(lo, hi, self.events, self.exposure) for clock, (lo, hi) in bands.items()}
+
+
+def with_rule(tree: Any, change: Callable[[Any], Any]) -> Any:
+    """`tree` with the quadrature rule of each of its bands changed."""
+
+    def swap(node: Any) -> Any:
+        return dataclasses.replace(node, rule=change(node.rule)) if isinstance(node, Band) else node
+
+    return jax.tree.map(swap, tree, is_leaf=lambda node: isinstance(node, Band))
+
+
+class Counts(Likelihood):
+    blocks: tuple[Block, ...]
+    survey: Survey | None
+
+    @property
+    def events(self) -> Float[Array, " cells"]:
+        return jnp.concatenate([block.events for block in self.blocks])
+
+    def expected(self, model: Any) -> Float[Array, " cells"]:
+        return jnp.concatenate([block.expected(model) for block in self.blocks])
+
+    def _half_deviance(self, expected: Array) -> Float[Array, ""]:
+        events = self.events
+        seen = events > 0
+        ratio = jnp.where(seen, events, 1) / jnp.where(seen, expected, 1)
+        return jnp.sum(jnp.where(expected < 0, jnp.inf, events * jnp.log(ratio) - events + expected))
+
+    def loss(self, model: Any) -> Float[Array, ""]:
+        return self._half_deviance(self.expected(model))
+
+    def _linearise(self, space: Space, u: Point) -> tuple[Array, Array, Array]:
+        """The expected counts, their reciprocals, and their derivatives."""
+        expected, slopes = linearise(lambda u: self.expected(space.model(u)), u)
+        possible = expected > jnp.finfo(expected.dtype).tiny ** 0.95
+        return expected, jnp.where(possible, 1 / jnp.where(possible, expected, 1), 0), slopes
+
+    def local(self, space: Space, u: Point) -> Local:
+        expected, inverse, slopes = self._linearise(space, u)
+        gradient = jnp.sum(slopes * (1 - self.events * inverse), axis=-1)
+        return Local(self._half_deviance(expected), gradient, gram(slopes, inverse))
+
+    def evidence(self, space: Space, u: Point, sandwich: bool) -> Evidence:
+        expected, inverse, slopes = self._linearise(space, u)
+        events, half_deviance = self.events, self._half_deviance(expected)
+        scores = slopes * (events * inverse - 1)
+        finer = with_rule(self, lambda rule: rule._replace(order=rule.order + 1)).expected(space.model(u))
+        return Evidence(
+            loglik=jnp.sum(xlogy(events, events) - events - gammaln(events + 1)) - half_deviance,
+            information=gram(slopes, inverse),
+            variability=0.0
+            if not sandwich
+            else gram(scores)
+            if self.survey is None
+            else self.survey.variability(scores),
+            deviance=2 * half_deviance,
+            pearson=dot((events - expected) ** 2, inverse),
+            cells=sum(jnp.sum(block.exposure > 0, dtype=u.dtype) for block in self.blocks),
+            coarseness=dot((finer - expected) ** 2, jnp.minimum(inverse, 1)),
+        )
+
+    def size(self) -> Float[Array, ""]:
+        return self.events.sum()
+
+    def guesses(self, model: Any) -> Sequence[Any]:
+        return guessed(model, {block.force: block.schedules() for block in self.blocks})
+
+    def refined(self) -> Self:
+        return with_rule(self, lambda rule: rule._replace(panels=6 * rule.panels))

@@ -1,0 +1,112 @@
+"""The free parameters of a model as one unconstrained vector."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..forces._component import Component, Slot, slots, with_values
+
+# A start that is on a bound, or beyond it, begins this far inside.
+_INSIDE = 1e-10
+
+
+def core_shape(slot: Slot) -> tuple[int, ...]:
+    """The shape of a parameter in one population."""
+    return np.shape(slot.value)[np.ndim(slot.value) - slot.domain.ndim :]
+
+
+def element_names(slot: Slot) -> list[str]:
+    """`rates` becomes `rates_0`, `rates_1` and so on."""
+    return ["_".join([slot.name, *map(str, index)]) for index in np.ndindex(core_shape(slot))]
+
+
+def free_slots(model: Component) -> list[Slot]:
+    return [slot for slot in slots(model) if slot.role == "free" and slot.leader is None]
+
+
+def free_names(model: Component) -> list[str]:
+    return [name for slot in free_slots(model) for name in element_names(slot)]
+
+
+def _constrain(u: Array, above: Any, below: Any) -> Array:
+    if above is not None and below is not None:
+        return above + (below - above) * jax.nn.sigmoid(u)
+    if above is None and below is None:
+        return u
+    return above + jnp.exp(u) if below is None else below - jnp.exp(u)
+
+
+def _unconstrain(value: Array, above: Any, below: Any) -> Array:
+    if above is None and below is None:
+        return value
+    gaps = [
+        gap
+        for gap in (None if above is None else value - above, None if below is None else below - value)
+        if gap is not None
+    ]
+    first, *second = (jnp.log(jnp.where(gap <= 0, _INSIDE, gap)) for gap in gaps)
+    return first - sum(second)
+
+
+def _with_siblings(model: Component) -> Iterator[tuple[Slot, dict[str, Any], str]]:
+    """Each parameter, with the values of its law's parameters by their short names, and its own short name."""
+    found, families = slots(model), defaultdict(dict)
+    for slot in found:
+        family, _, name = slot.name.rpartition(".")
+        families[family][name] = slot.value
+    for slot in found:
+        family, _, name = slot.name.rpartition(".")
+        yield slot, families[family], name
+
+
+class Space(eqx.Module):
+    """The map between a model and a vector in which every point respects the parameters' bounds.
+
+    A bounded parameter goes by its logarithm or logit. The coefficient of a covariate goes by its effect over one
+    `spread` of that covariate, so that every element has a natural size near 1.
+    """
+
+    template: Component  # supplies the structure, and the values of all that is not free
+    spreads: dict[str, Float[Array, ""]]
+
+    def model(self, u: Float[Array, " free"]) -> Any:
+        values, used = {}, 0
+        for slot, siblings, name in _with_siblings(self.template):
+            if slot.role != "free":
+                continue
+            if slot.leader is None:
+                size = int(np.prod(core_shape(slot)))
+                own = u[used : used + size].reshape(core_shape(slot)) / self.spreads.get(slot.domain.per or "", 1)
+                values[slot.name], used = _constrain(own, *slot.domain.bounds(siblings)), used + size
+            siblings[name] = values[slot.name] = values[slot.leader or slot.name]
+        return with_values(self.template, values)
+
+    def vector(self, model: Component) -> Float[Array, " free"]:
+        """The point nearest to `model`, which has the template's structure."""
+        given, pieces = {slot.name: slot.value for slot in slots(model)}, [jnp.zeros(0)]
+        for slot, siblings, name in _with_siblings(self.template):
+            if slot.role == "free" and slot.leader is None:
+                bounds = slot.domain.bounds(siblings)
+                u = _unconstrain(jnp.asarray(given[slot.name]), *bounds)
+                siblings[name] = _constrain(u, *bounds)
+                pieces.append(jnp.ravel(u) * self.spreads.get(slot.domain.per or "", 1))
+        return jnp.concatenate(pieces)
+
+    def values(self, u: Float[Array, " free"]) -> Float[Array, " free"]:
+        """The free parameters on the user's scale."""
+        return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(slot.value) for slot in free_slots(self.model(u)))])
+
+    def allows(self, u: Float[Array, " free"]) -> Bool[Array, ""]:
+        """Whether fixed and shared parameters are within their bounds too, which can move with the free ones."""
+        bound = (
+            jnp.all(slot.domain.contains(slot.value, siblings))
+            for slot, siblings, _ in _with_siblings(self.model(u))
+            if (slot.role != "free" or slot.leader) and (callable(slot.domain.above) or callable(slot.domain.below))
+        )
+        return jnp.all(jnp.array([True, *bound]))

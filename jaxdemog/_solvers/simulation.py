@@ -1,0 +1,158 @@
+"""Individual lives, drawn exactly by thinning (Lewis and Shedler's method), for everyone at once.
+
+Candidate moves come at a rate that bounds the total force in each state and stretch of age, and each is accepted with
+the ratio of the force to the bound. The bounds come from sampling the forces. If a candidate finds one too low, it is
+raised and everything is drawn again, so no life rests on a bound that is known to be wrong.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from .._errors import InputError, SolverError
+from ..forces._force import Force, evaluate
+from ..models._graph import DURATIONS
+from ..models._model import Model
+
+Numbers = Float[np.ndarray, " people"]
+
+_STRETCHES = 64
+_SAMPLES = 256  # for each state and stretch
+_ATTEMPTS = 12
+_MOST_CANDIDATES = 20_000  # in one life
+_CHUNKS = (512, 16384)  # two sizes, so that each law compiles at most twice
+
+
+@dataclasses.dataclass(frozen=True)
+class People:
+    """Who is simulated: an array for each thing that is known of them at the start."""
+
+    state: int
+    x: Numbers
+    y: Numbers
+    origins: dict[str, Numbers]  # the age at which each running clock read zero
+    still: dict[str, Numbers]
+
+    def clocks(self, who: np.ndarray, age: np.ndarray, origins: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """The clocks of the people `who`, at `age`, given their `origins` as they now stand."""
+        running = {clock: age - origin for clock, origin in origins.items()}
+        still = {clock: values[who] for clock, values in self.still.items()}
+        return {"age": age, "age_at_status": origins["since_status"]} | running | still
+
+
+class Moves(NamedTuple):
+    """Every move that was made, in the order of each person's life."""
+
+    who: Int[np.ndarray, " moves"]
+    age: Float[np.ndarray, " moves"]
+    move: Int[np.ndarray, " moves"]
+
+
+def _evaluate(force: Force, clocks: dict[str, np.ndarray]) -> np.ndarray:
+    size = len(clocks["age"])
+    chunk = next((chunk for chunk in _CHUNKS if size <= 4 * chunk), _CHUNKS[-1])
+    padded = {
+        clock: np.resize(clocks[clock], size + -size % chunk).reshape(-1, chunk) for clock in {"age", *force.clocks}
+    }
+    pieces = [evaluate(force, {clock: v[i] for clock, v in padded.items()}) for i in range(len(padded["age"]))]
+    return np.concatenate(pieces)[:size]
+
+
+class Simulator:
+    def __init__(self, model: Model, people: People, last_age: float, rng: np.random.Generator) -> None:
+        self.model, self.people, self.rng = model, people, rng
+        self.exits = [np.flatnonzero(model._graph.sources == state) for state in range(len(model.states))]
+        self.edges = np.linspace(people.x.min(), max(last_age, people.x.min() + 1e-9), _STRETCHES + 1)
+        self.bounds = 1.15 * np.array([self._highest(state) for state in range(len(model.states))])
+
+    def _forces(self, state: int, clocks: dict[str, np.ndarray]) -> Float[np.ndarray, "exits people"]:
+        """The running total of the forces out of `state`."""
+        names, forces = [self.model._graph.moves[move].force for move in self.exits[state]], self.model.forces
+        rates = np.array([_evaluate(forces[name], clocks) for name in names])
+        for name, rate in zip(names, rates, strict=True):
+            if (bad := ~((rate >= 0) & (rate < np.inf))).any():
+                raise InputError(
+                    f"The force `{name}` is {rate[bad][0]:g} at age {clocks['age'][bad][0]:g}. "
+                    "It must be finite and not negative: check its parameters."
+                )
+        return np.cumsum(rates, axis=0)
+
+    def _near_landmarks(self, clock: str, lo: np.ndarray, hi: np.ndarray) -> np.ndarray:
+        """Readings between `lo` and `hi`: some at random, and some at the ends, beside breaks and on humps."""
+        marks = self.model._landmarks(clock)
+        special = np.concatenate(
+            [[-np.inf, np.inf], marks.known - 1e-7, marks.known + 1e-7, [c for c, _ in marks.bumps]]
+        )
+        special.sort()
+        first, last = np.searchsorted(special, lo) - 1, np.searchsorted(special, hi, side="right")
+        chosen = np.clip(special[self.rng.integers(first, last + 1)], lo + 1e-7, hi)
+        return np.where(self.rng.random(len(lo)) < 0.5, chosen, self.rng.uniform(lo, hi))
+
+    def _highest(self, state: int) -> Float[np.ndarray, " stretches"]:
+        """The highest total force in each stretch, in a sample of the clocks that people could have."""
+        if not len(self.exits[state]):
+            return np.zeros(_STRETCHES)
+        people = self.people
+        age = self._near_landmarks("age", np.repeat(self.edges[:-1], _SAMPLES), np.repeat(self.edges[1:], _SAMPLES))
+        who = self.rng.integers(len(people.x), size=len(age))
+        origins = {clock: values[who] for clock, values in people.origins.items()}
+        for clock in DURATIONS:
+            # Nobody is at an age before their own start, but the samples need readings that make sense.
+            origins[clock] = np.minimum(origins[clock], age - 1e-7)
+            if self.model._spread_states(clock)[state]:
+                origins[clock] = age - self._near_landmarks(clock, 0 * age, age - origins[clock])
+        clocks = people.clocks(who, age, origins)
+        if "year" in people.origins:
+            lo, hi = (np.repeat(edges, _SAMPLES) - origins["year"] for edges in (self.edges[:-1], self.edges[1:]))
+            clocks["year"] = self._near_landmarks("year", lo, hi)
+        return self._forces(state, clocks)[-1].reshape(_STRETCHES, _SAMPLES).max(1)
+
+    def lives(self, who: np.ndarray, until: Numbers) -> Moves:
+        """A life for each of `who`, up to the age `until`. The moves name people by their place in `who`."""
+        for _ in range(_ATTEMPTS):
+            if (self.bounds @ np.diff(self.edges)).max() > _MOST_CANDIDATES:
+                break
+            if (moves := self._attempt(who, until)) is not None:
+                return moves
+        raise SolverError(
+            "A force is too large, or has no upper limit, so it cannot be simulated. Check its units, or cap it."
+        )
+
+    def _attempt(self, who: np.ndarray, until: Numbers) -> Moves | None:
+        graph, edges = self.model._graph, self.edges
+        cumulative = np.pad(np.cumsum(self.bounds * np.diff(edges), axis=1), ((0, 0), (1, 0)))
+        age, state = self.people.x[who].copy(), np.full(len(who), self.people.state)
+        origins = {clock: values[who].copy() for clock, values in self.people.origins.items()}
+        active, record = np.arange(len(who)), [(who[:0], age[:0], who[:0])]
+        while len(active):
+            remaining, states = [], state[active]
+            for here in np.flatnonzero(np.bincount(states)):
+                own = active[states == here]
+                level = np.interp(age[own], edges, cumulative[here]) + self.rng.exponential(size=len(own))
+                own, level = (v[level < cumulative[here, -1]] for v in (own, level))
+                stretch = np.searchsorted(cumulative[here], level, side="right") - 1
+                bound = self.bounds[here, stretch]
+                age[own] = edges[stretch] + (level - cumulative[here, stretch]) / bound
+                own, stretch, bound = (v[age[own] < until[own]] for v in (own, stretch, bound))
+                remaining.append(own)
+                if not len(own):
+                    continue
+                clocks = self.people.clocks(who[own], age[own], {clock: v[own] for clock, v in origins.items()})
+                forces = self._forces(here, clocks)
+                if (over := forces[-1] > bound).any():
+                    np.maximum.at(self.bounds[here], stretch[over], 1.5 * forces[-1, over])
+                    self.bounds[here] *= 1.25
+                    return None
+                exit_ = np.sum(forces <= bound * self.rng.random(len(own)), axis=0)
+                own, move = own[exit_ < len(forces)], self.exits[here][exit_[exit_ < len(forces)]]
+                state[own] = graph.targets[move]
+                for clock in DURATIONS:
+                    restarted = own[np.array([clock in m.resets for m in graph.moves])[move]]
+                    origins[clock][restarted] = age[restarted]
+                record.append((own, age[own], move))
+            active = np.concatenate(remaining)
+        moves = Moves(*map(np.concatenate, zip(*record, strict=True)))
+        order = np.argsort(moves.who, kind="stable")
+        return Moves(*(values[order] for values in moves))
