@@ -37,7 +37,7 @@ class Clock:
             edges = np.zeros(0)
         if edges.ndim != 1 or len(edges) < 2 or not np.isfinite(edges[:-1]).all() or not (np.diff(edges) > 0).all():
             raise InputError(
-                f"Clock {name!r} needs two or more edges that rise, such as range(15, 55, 5), of which only the last "
+                f"Clock {name!r} needs two or more edges that rise, such as 15, 20, 25, of which only the last "
                 f"may be infinite. It has {listing(edges) if edges.size else repr(given)}."
             )
         return cls(name, start if isinstance(start, str) else float(start), Bands(edges))
