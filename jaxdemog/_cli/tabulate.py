@@ -48,8 +48,18 @@ def tabulate(
         raise InputError("Two clocks have the same name. Give each --clock its own.")
     pairs = (cause.partition("=") for cause in common.names(causes))
     named = None if causes is None else {value.strip(): (name or value).strip() for value, _, name in pairs}
-    with Progress(console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()) as bar:
-        task = bar.add_task("Tabulating", total=1.0)
+    bar = Progress(console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty())
+    task = bar.add_task("Tabulating", total=1.0)
+
+    def progress(done: float) -> None:
+        """Show the bar only between batches, so that it is gone before any remark is printed."""
+        bar.update(task, completed=done)
+        if done < 1:
+            bar.start()
+        elif bar.live.is_started:
+            bar.stop()
+
+    try:
         counts = tabulate(
             episodes,
             length=length,
@@ -59,11 +69,13 @@ def tabulate(
             weight=weight,
             closed=closed,  # pyright: ignore[reportArgumentType]
             causes=named,
-            progress=lambda done: bar.update(task, completed=done),
+            progress=progress,
             decimal=decimal,
             encoding=encoding,
             sheet=sheet,
         )
+    finally:
+        progress(1.0)
     common.emit(counts, output)
 
 
