@@ -1,0 +1,121 @@
+"""Gauss-Legendre panels along one clock: where to cut them, what they integrate, and how far to trust them.
+
+A force is resolved when it is a polynomial on each panel. Its two highest Legendre coefficients tell whether it is.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import stop_gradient
+from jaxtyping import Array, Float
+from numpy.polynomial import legendre
+
+from .._solvers.markov import dot
+from ..forces._component import is_traced
+from ..forces._force import Force, Product, Sum
+from ..forces._general import Piecewise, Spline
+from ..forces._quadrature import Landmarks, Rule, clip
+
+ORDER = 16
+OLDEST = 150.0
+# Births at the last age are taken to go on for this many years, in judging what is cut off.
+TAIL_YEARS = 30.0
+
+_CUTS = np.array([3.0, 15, 30, 45, 60, 80, 100, 125])
+_CUTS_WITH_HUMPS = np.array([3.0, 15, 80])
+_FLANKS = (-5.5, -2, 0.5, 3, 6)  # in widths of a hump, which may lean to the right
+_GRADES = (-2, -1 / 4, -1 / 32, 1 / 32, 1 / 4, 2)  # years from a break, where a law may have no derivative
+
+
+# These are not cached: JAX remembers the precision in which it first met an array, and callers may switch it.
+def _projection(order: int) -> Float[np.ndarray, "nodes degrees"]:
+    """From masses at the nodes to the Legendre coefficients of their density on a panel of width 1."""
+    return legendre.legvander(2 * Rule(order).points()[0] - 1, order - 1) * (2 * np.arange(order) + 1)
+
+
+def _running() -> Float[np.ndarray, "nodes nodes"]:
+    """From masses at the nodes to their integral from the start of the panel up to each node."""
+    return legendre.legval(2 * Rule(ORDER).points()[0] - 1, legendre.legint(_projection(ORDER).T, lbnd=-1)) / 2
+
+
+class Panels(NamedTuple):
+    edges: Float[Array, " panels+1"]
+    ages: Float[Array, "panels order"]
+    weights: Float[Array, "panels order"]
+
+    @classmethod
+    def between(cls, edges: Any, order: int = ORDER) -> "Panels":
+        (x, w), edges = Rule(order).points(), jnp.asarray(edges)
+        x, w = (v.reshape((1,) * edges.ndim + (-1,)) for v in (x, w))
+        lo, width = edges[..., :-1, None], jnp.diff(edges)[..., None]
+        return cls(edges, lo + width * x, width * w)
+
+    @classmethod
+    def lay(cls, marks: Landmarks, end: float, step: float | None) -> "Panels":
+        """Panels from 0 to `end`, none wider than `step`, cut at every break and around every hump."""
+        widest = min(step or np.inf, 2.5 * marks.longest_step)
+        beyond = OLDEST * 1.25 ** np.arange(max(0, math.ceil(math.log(end / OLDEST, 1.25))))
+        infancy = [1.0] * bool(np.any((marks.known > 0) & (marks.known < 1)))  # a law with breaks there is steep there
+        cuts = np.concatenate([_CUTS_WITH_HUMPS if marks.bumps else _CUTS, infancy, beyond, marks.known])
+        cuts = np.concatenate([[0], np.unique(cuts[(cuts > 0) & (cuts < end)]), [end]])
+        pieces = np.maximum(np.ceil(np.diff(cuts) / widest - 1e-9), 1).astype(int)
+        cuts = np.interp(np.arange(pieces.sum() + 1), np.concatenate([[0], pieces.cumsum()]), cuts)
+
+        graded = [mark + np.array(_GRADES) for mark in marks.breaks if is_traced(mark) and jnp.ndim(mark) == 0]
+        flanks = [stop_gradient(centre + width * np.array(_FLANKS)) for centre, width in marks.bumps]
+        if not (moving := jnp.concatenate([marks.moving, *graded, *flanks])).size:
+            return cls.between(cuts)
+        # At a tie the moving cut comes first, so that the empty panel lies on its later side.
+        inner = _merge(jnp.concatenate([clip(moving, 0.0, end), cuts[1:-1]]))
+        return cls.between(jnp.concatenate([cuts[:1], inner, cuts[-1:]]))
+
+    def membership(self, limits: Float[np.ndarray, " groups+1"]) -> Any:
+        """1 where a panel lies in a group. The limits must be among the cuts."""
+        middle = (self.edges[:-1, None] + self.edges[1:, None]) / 2
+        return ((limits[None, :-1] <= middle) & (middle < limits[None, 1:])).astype(middle.dtype)
+
+    def survival(self, mortality: Float[Array, "panels order"]) -> tuple[Array, Float[Array, " panels"]]:
+        """The chance of being alive at each node, and a bound on its relative error in each panel."""
+        deaths = mortality * self.weights
+        earlier = np.triu(np.ones((len(deaths), len(deaths))), 1)
+        before = dot(deaths.sum(-1), earlier) if len(deaths) < 64 else jnp.cumsum(jnp.pad(deaths.sum(-1), (1, 0)))[:-1]
+        return jnp.exp(-before[:, None] - dot(deaths, _running())), jnp.cumsum(roughness(deaths))
+
+
+def _merge(values: Float[Array, " n"]) -> Float[Array, " n"]:
+    """`values` in order, ties as they stand. XLA's sort is slow for many short lists, so those are ranked."""
+    if len(values) > 32:
+        return jnp.sort(values, stable=True)
+    i, a, b = np.arange(len(values)), values[:, None], values[None]
+    rank = jnp.sum((b < a) | ((b == a) & (i[None] < i[:, None])), axis=1)
+    return jnp.sum(jnp.where(rank[None] == i[:, None], b, 0), axis=1)
+
+
+def roughness(masses: Float[Array, "... order"]) -> Float[Array, "..."]:
+    """A bound on the error of each panel's sum."""
+    top = _projection(ORDER)[:, -2:] / np.sqrt(2 * np.arange(ORDER - 2, ORDER) + 1)[None]
+    return jnp.abs(dot(stop_gradient(masses), top)).max(-1)
+
+
+def density(edges: Float[Array, " edges"], masses: Float[Array, "panels order"], x: Array) -> Array:
+    """The polynomials whose masses these are, at `x`. Zero outside the edges."""
+    panel = jnp.clip(jnp.searchsorted(edges, x, side="right") - 1, 0, len(masses) - 1)
+    inside = (edges[0] <= x) & (x < edges[-1])
+    width = jnp.where(inside, jnp.diff(edges)[panel], 1)
+    u = jnp.where(inside, 2 * (x - edges[panel]) / width - 1, 0)
+    terms = [jnp.ones_like(u), u]
+    for n in range(1, masses.shape[-1] - 1):
+        terms.append(((2 * n + 1) * u * terms[n] - n * terms[n - 1]) / (n + 1))
+    coefficients = dot(masses, _projection(masses.shape[-1]))[panel]
+    return jnp.where(inside, jnp.sum(coefficients * jnp.stack(terms[: masses.shape[-1]], -1), -1) / width, 0)
+
+
+def last_reading(force: Force, clock: str) -> float:
+    """The reading of `clock` after which the force is known to be zero, or infinity."""
+    if isinstance(force, Piecewise | Spline) and force.clock == clock and not is_traced(force.edges):
+        return float(force.edges[-1])
+    if isinstance(force, Sum | Product):
+        return (max if isinstance(force, Sum) else min)(last_reading(term, clock) for term in force.terms)
+    return np.inf
