@@ -2,7 +2,7 @@
 
 import typer
 
-from . import demo, fit, parity, simulate, tabulate
+from . import demo, fit, parity, reproduction, simulate, tabulate
 from .common import command
 
 app = typer.Typer(
@@ -12,7 +12,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 
-for _function in (demo.demo, fit.fit, parity.parity, simulate.simulate, tabulate.tabulate):
+for _function in (demo.demo, fit.fit, parity.parity, reproduction.reproduction, simulate.simulate, tabulate.tabulate):
     app.command()(command(_function))
 
 

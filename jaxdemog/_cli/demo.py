@@ -14,9 +14,10 @@ def demo(
     import numpy as np
     import pandas as pd
 
-    from .. import measures, models
+    from .. import examples, measures, models
     from .._fitting.batches import precision
     from .._fitting.fit import fit
+    from .._fitting.reproduction import reproduction_table
     from ..forces import Force, Hadwiger, Makeham
 
     def surviving_births(fertility: Force) -> object:
@@ -42,6 +43,13 @@ def demo(
     )
     table.insert(2, "truth", np.column_stack(list(truth.values())).ravel())
     common.show(table.head(3 * len(truth)).rename(columns={"value": "estimate"}).round(4))
-    covered = table["truth"].between(table["lower"], table["upper"]).groupby(table["quantity"], sort=False).mean()
+    inside = np.asarray(table["truth"].between(table["lower"], table["upper"])).reshape(-1, len(truth))
+    covered = dict(zip(truth, np.mean(inside, axis=0), strict=True))
     typer.echo("\nNet births allow for mortality, and come from solving the forward equations.")
     typer.echo("The 95% intervals cover the truth in " + ", ".join(f"{v:.1%} ({k})" for k, v in covered.items()) + ".")
+
+    joint = reproduction_table(examples.pollard_table(7), sex_ratio=1.045, father_factor=1.04532).iloc[0]
+    typer.echo(
+        f"\nReal data, Australia in 1944 (Pollard 1948): men grow by {joint.male_rate:.3%} a year and women by "
+        f"{joint.female_rate:.3%}.\nThe joint rate σ is {joint.joint_rate:.4%}, which Pollard gives as 0.592%."
+    )
