@@ -5,6 +5,8 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
+# Compiling is most of the suite's time, and its programs are small, so they are not worth optimising.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false")
 jax.config.update("jax_enable_x64", True)
 
 settings.register_profile(
