@@ -2,7 +2,8 @@
 
 import typer
 
-from . import demo, fit, parity, reproduction, simulate, tabulate
+from . import counts, demo, fit, parity, reproduction, simulate, tabulate
+from .cache import use_cache
 from .common import command
 
 app = typer.Typer(
@@ -12,9 +13,18 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 
-for _function in (demo.demo, fit.fit, parity.parity, reproduction.reproduction, simulate.simulate, tabulate.tabulate):
+for _function in (
+    demo.demo,
+    counts.counts,
+    fit.fit,
+    parity.parity,
+    reproduction.reproduction,
+    simulate.simulate,
+    tabulate.tabulate,
+):
     app.command()(command(_function))
 
 
 def main() -> None:
+    use_cache()
     app(prog_name="jaxdemog")

@@ -1,8 +1,11 @@
 """What the commands share: their options, their output, and how they report trouble."""
 
+import csv
 import functools
+import io
 import os
 import re
+import shlex
 import sys
 import warnings
 from collections.abc import Callable
@@ -16,7 +19,7 @@ from .._errors import InputError, Remark, SolverError
 if TYPE_CHECKING:
     import pandas as pd
 
-_FILES = "Reading files"
+FILES = "Reading files"
 
 Output = Annotated[Path | None, typer.Option("--output", "-o", help="Write a .csv, .tsv, .parquet or .xlsx file.")]
 By = Annotated[str | None, typer.Option(help="The columns that tell populations apart, such as Code,Year.")]
@@ -25,16 +28,10 @@ Ages = Annotated[str | None, typer.Option(help="Keep the ages from one up to ano
 ExposureFile = Annotated[
     Path | None, typer.Argument(metavar="[EXPOSURE]", help="The exposure, if in a file of its own.")
 ]
-Events = Annotated[str | None, typer.Option(help="The column of events, such as Female.", rich_help_panel=_FILES)]
-Exposure = Annotated[str | None, typer.Option(help="The column of exposure.", rich_help_panel=_FILES)]
-AgeColumn = Annotated[str | None, typer.Option(help="The column of ages.", rich_help_panel=_FILES)]
-Groups = Annotated[
-    str | None,
-    typer.Option(help="All the columns that label rows, if others are numbers to ignore.", rich_help_panel=_FILES),
-]
-Decimal = Annotated[str | None, typer.Option(help="The decimal mark, a point or a comma.", rich_help_panel=_FILES)]
-Encoding = Annotated[str | None, typer.Option(help="The text encoding, such as cp1250.", rich_help_panel=_FILES)]
-Sheet = Annotated[str | None, typer.Option(help="The sheet of a workbook.", rich_help_panel=_FILES)]
+AgeColumn = Annotated[str | None, typer.Option(help="The column of ages.", rich_help_panel=FILES)]
+Decimal = Annotated[str | None, typer.Option(help="The decimal mark, a point or a comma.", rich_help_panel=FILES)]
+Encoding = Annotated[str | None, typer.Option(help="The text encoding, such as cp1250.", rich_help_panel=FILES)]
+Sheet = Annotated[str | None, typer.Option(help="The sheet of a workbook, or an R data frame.", rich_help_panel=FILES)]
 
 _ROWS_ON_A_TERMINAL = 40
 
@@ -47,6 +44,9 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
         def say(kind: str, message: object) -> None:
             typer.echo(f"{kind}: {_as_flags(str(message), options)}", err=True)
 
+        for stream in (sys.stdout, sys.stderr):
+            if isinstance(stream, io.TextIOWrapper):  # a label may hold what the locale's encoding cannot
+                stream.reconfigure(encoding="utf-8", errors="backslashreplace")
         with warnings.catch_warnings():
             warnings.simplefilter("always", Remark)
             warnings.showwarning = lambda message, kind, *_, **__: say("note" if kind is Remark else "warning", message)
@@ -72,16 +72,21 @@ def _as_flags(message: str, options: dict[str, Any]) -> str:
         name, value = match["name"] or match["bare"], match["value"] or ""
         if name not in options or match["bare"] in ("events", "exposure", "length"):  # those name columns
             return match[0]
-        value = re.sub(r"\((\S+), (\S+)\)", r"\1:\2", value).strip("\"'")
-        return f"--{name.replace('_', '-')} {value}".rstrip()
+        value = re.sub(r"^\((\S+), (\S+)\)$", r"\1:\2", value)
+        value = re.sub(r'^\{"(.*)": "(.*)"\}$', r"\1=\2", value).strip("\"'")
+        return f"--{name.replace('_', '-')} {shlex.quote(value) if ' ' in value else value}".rstrip()
 
     return re.sub(
-        r"""`?(?<![\w/.-])(?P<name>\w+)=(?P<value>"[^"]*"|'[^']*'|\([^)]*\))?`?|`(?P<bare>\w+)`""", flag, message
+        r"""`?(?<![\w/.-])(?P<name>\w+)=(?P<value>"[^"]*"|'[^']*'|\([^)]*\)|\{[^}]*\}|\d+)?`?|`(?P<bare>\w+)`""",
+        flag,
+        message,
     )
 
 
 def names(text: str | None) -> list[str]:
-    return [name.strip() for name in (text or "").split(",") if name.strip()]
+    """The names in a list with commas between. One that holds a comma is in double quotes."""
+    row = next(csv.reader([" ".join((text or "").splitlines())], skipinitialspace=True), [])
+    return [name.strip() for name in row if name.strip()]
 
 
 def age_range(text: str) -> tuple[float, float]:
@@ -90,21 +95,6 @@ def age_range(text: str) -> tuple[float, float]:
         return float(lo or 0), float(hi or "inf")
     except ValueError:
         raise InputError(f"--ages must be two ages with a colon between, such as 15:50, but is {text!r}.") from None
-
-
-def counts_and_by(
-    events_file: Path, exposure_file: Path | None, by: str | None, ages: str | None, groups: str | None, **reading: Any
-) -> tuple["pd.DataFrame", list[str]]:
-    """The counts in the files, and the columns of `--by` as the files spell them."""
-    from .._tables.counts import read_counts
-
-    limits = None if ages is None else age_range(ages)
-    try:
-        counts = read_counts(events_file, exposure_file, ages=limits, by=names(groups) or None, **reading)
-    except InputError as error:
-        raise InputError(str(error).replace(" by=", " groups=")) from None
-    spelled = {str(name).lower(): name for name in counts.columns}
-    return counts, [name if name in counts.columns else spelled.get(name.lower(), name) for name in names(by)]
 
 
 def emit(frame: "pd.DataFrame", output: Path | None = None) -> None:

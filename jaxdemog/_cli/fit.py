@@ -1,26 +1,16 @@
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from . import common
-from .common import (
-    AgeColumn,
-    Ages,
-    By,
-    Decimal,
-    Encoding,
-    Errors,
-    Events,
-    Exposure,
-    ExposureFile,
-    Groups,
-    Output,
-    Sheet,
-)
+from .common import By, Errors, ExposureFile, Output
+from .reading import Reading, reads_counts, spelled
 
 
+@reads_counts
 def fit(
+    reading: Reading,
     events_file: Annotated[Path, typer.Argument(metavar="EVENTS", help="An HFD or HMD file, or a tidy table.")],
     force: Annotated[
         str,
@@ -31,23 +21,28 @@ def fit(
     ],
     exposure_file: ExposureFile = None,
     by: By = None,
-    ages: Ages = None,
     errors: Errors = None,
     output: Output = None,
-    events: Events = None,
-    exposure: Exposure = None,
-    age_column: AgeColumn = None,
-    groups: Groups = None,
-    decimal: Decimal = None,
-    encoding: Encoding = None,
-    sheet: Sheet = None,
+    parts: Annotated[
+        Path | None,
+        typer.Option(metavar="FOLDER", help="Keep the results of a long run here in parts, and resume from them."),
+    ] = None,
 ) -> None:
     """Fit a law to the events and exposure of each population."""
     from .._fitting.fit import fit
     from .expressions import parse_force
 
     law = parse_force(force)
-    reading = {"events": events, "exposure": exposure, "age_column": age_column}
-    reading |= {"decimal": decimal, "encoding": encoding, "sheet": sheet}
-    counts, columns = common.counts_and_by(events_file, exposure_file, by, ages, groups, **reading)
-    common.emit(fit(law, counts, columns, errors=errors).to_frame(), output)  # pyright: ignore[reportArgumentType]
+    options: dict[str, Any] = {"errors": errors}
+    if parts is None:
+        counts = reading.counts(events_file, exposure_file)
+        return common.emit(fit(law, counts, spelled(by, counts), **options).to_frame(), output)
+
+    from .._fitting.parts import fit_in_parts
+
+    if events_file.suffix.lower() == ".parquet" and exposure_file is None and reading == Reading():
+        return common.emit(
+            fit_in_parts(law, events_file, common.names(by), parts, **options), output
+        )  # read part by part
+    counts = reading.counts(events_file, exposure_file)
+    return common.emit(fit_in_parts(law, counts, spelled(by, counts), parts, **options), output)

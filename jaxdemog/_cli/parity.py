@@ -4,10 +4,13 @@ from typing import Annotated, Any
 import typer
 
 from . import common
-from .common import Ages, By, Decimal, Encoding, Errors, Events, Exposure, ExposureFile, Groups, Output, Sheet
+from .common import By, Errors, ExposureFile, Output
+from .reading import Reading, reads_counts, spelled
 
 
+@reads_counts
 def parity(
+    reading: Reading,
     births_file: Annotated[Path, typer.Argument(metavar="BIRTHS", help="Births by age and order, or a tidy table.")],
     exposure_file: ExposureFile = None,
     by: By = None,
@@ -16,22 +19,14 @@ def parity(
         str | None, typer.Option(help="A law to fit to each parity, in place of the observed rates.")
     ] = None,
     open_ended: Annotated[bool, typer.Option(help="Whether the highest parity stands for higher ones too.")] = True,
-    ages: Ages = None,
     errors: Errors = None,
     output: Output = None,
-    events: Events = None,
-    exposure: Exposure = None,
-    groups: Groups = None,
-    decimal: Decimal = None,
-    encoding: Encoding = None,
-    sheet: Sheet = None,
 ) -> None:
     """Total fertility, childlessness, mean age and progression ratios from births and exposure by parity."""
     from .._fitting.parity import parity_table
     from ..forces._law import law_named
 
     law = None if force is None else law_named(force)
-    reading = {"events": events, "exposure": exposure, "decimal": decimal, "encoding": encoding, "sheet": sheet}
-    counts, columns = common.counts_and_by(births_file, exposure_file, by, ages, groups, **reading)
+    counts = reading.counts(births_file, exposure_file)
     choices: dict[str, Any] = {"method": method, "force": law, "errors": errors, "open_ended": open_ended}
-    common.emit(parity_table(counts, columns, **choices), output)
+    common.emit(parity_table(counts, spelled(by, counts), **choices), output)

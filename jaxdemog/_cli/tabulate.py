@@ -7,10 +7,9 @@ from typing import Annotated
 import typer
 
 from .._errors import InputError
+from .._tables.limits import EDGES
 from . import common
 from .common import Decimal, Encoding, Output, Sheet
-
-_MOST_EDGES = 1_000_000
 
 
 def tabulate(
@@ -96,8 +95,8 @@ def _edges(item: str, clock: str) -> list[float]:
             return [float("inf") if item.lower() == "inf" else float(Fraction(item))]
         low, high, step = map(Fraction, (item if item.count(":") > 1 else f"{item}:1").split(":"))
         steps = (high - low) / step
-        if steps.denominator == 1 and 0 < steps <= _MOST_EDGES:
+        if steps.denominator == 1 and 0 < steps < EDGES:
             return [float(low + i * step) for i in range(int(steps) + 1)]
     except (ValueError, ArithmeticError):
         raise InputError(f"Clock {clock!r} has {item!r}, which is neither a number nor a range like 15:50:5.") from None
-    raise InputError(f"Clock {clock!r} has {item!r}, which must reach its end in 1 to {_MOST_EDGES:,} whole steps.")
+    raise InputError(f"Clock {clock!r} has {item!r}, which must reach its end in 1 to {EDGES - 1:,} whole steps.")

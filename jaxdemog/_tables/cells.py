@@ -1,17 +1,29 @@
-"""The cells of one file, and the joining of events to exposure."""
+"""The cells of one file."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._errors import InputError, listing, remark
-from .ages import EDGE, TOTAL, UNKNOWN, parse_ages
+from .ages import EDGE, TOTAL, UNKNOWN, counted_twice, nestings, parse_ages
 from .columns import clock_columns, combine, grouping_columns
-from .files import as_text, find_column, numeric_column, origin, where
+from .files import as_text, find_column, numeric_column, numeric_columns, origin, rows_named, where
+from .histories_labels import remark_on_lookalikes
 from .numerals import typed_columns
+
+_FEW_LABELS = 10_000  # among more, names that differ only in case are no surprise, and slow to find
+
+
+@dataclass(frozen=True)
+class Choices:
+    """What `read_counts` lets its user decide about cells."""
+
+    ages: tuple[float, float]
+    overlap: str
+    negatives: str
 
 
 @dataclass(frozen=True)
@@ -27,10 +39,20 @@ class Cells:
     width: np.ndarray
     values: np.ndarray  # a column for each column of counts
 
+    def take(self, rows: np.ndarray) -> "Cells":
+        groups = {name: labels.iloc[rows] for name, labels in self.groups.items()}
+        clocks = {name: values[rows] for name, values in self.clocks.items()}
+        arrays = {name: getattr(self, name)[rows] for name in ("kind", "age", "width", "values")}
+        return replace(self, table=self.table.iloc[rows], groups=groups, clocks=clocks, **arrays)
+
+    def runs(self) -> np.ndarray:
+        """A number for each set of cells that differ in age alone."""
+        return combine([*self.groups.values(), *self.clocks.values()], len(self.age))
+
     def place(self, row: int) -> str:
         return where(self.table, self.table.index[row])
 
-    def population(self, row: int, names: Sequence[str] | None = None) -> str:
+    def population(self, row: Any, names: Sequence[str] | None = None) -> str:
         return " ".join(str(self.groups[name].iloc[row]) for name in (self.groups if names is None else names))
 
     def describe(self, row: int) -> str:
@@ -47,12 +69,6 @@ def _checked(table: pd.DataFrame, name: str, values: np.ndarray, bad: np.ndarray
     return values
 
 
-def _counts(table: pd.DataFrame, name: str) -> np.ndarray:
-    values = numeric_column(table, name)
-    rule = "A count is finite and not negative. Correct it, or leave the field empty if it is not known."
-    return _checked(table, name, values, (values < 0) | np.isinf(values), rule)
-
-
 def _edges(table: pd.DataFrame, name: str) -> np.ndarray:
     values = numeric_column(table, name)
     return _checked(table, name, values, ~np.isfinite(values), "Give every cell its lower edge.")
@@ -63,11 +79,16 @@ def _widths(table: pd.DataFrame, name: str) -> np.ndarray:
     return _checked(table, name, values, ~(values > 0), "Give every cell a width above zero.")
 
 
-def _labels(column: Any) -> pd.Series:
+def as_labels(column: Any) -> pd.Series:
     """Whole numbers as integers, and text as categories."""
     if column.dtype.kind == "f" and ((known := column.dropna()) % 1 == 0).all() and (known.abs() < 2**53).all():
         return column.astype("Int64" if len(known) < len(column) else "int64")
     return column.astype("category") if column.dtype.kind in "OU" else column
+
+
+def remark_on_slips(labels: pd.Series) -> None:
+    if labels.dtype == "category" and len(labels.cat.categories) <= _FEW_LABELS:
+        remark_on_lookalikes(labels.cat.categories, f"labels of {labels.name!r}")
 
 
 def _without_non_ages(table: pd.DataFrame, kind: np.ndarray, counts: np.ndarray, role: str) -> pd.DataFrame:
@@ -76,7 +97,7 @@ def _without_non_ages(table: pd.DataFrame, kind: np.ndarray, counts: np.ndarray,
     unplaced = f"unknown age, with {np.nansum(counts[kind == UNKNOWN]):,.10g} in {role}"
     for which, what in ((TOTAL, "totals"), (UNKNOWN, unplaced)):
         if (rows := kind == which).any():
-            notes.append(f"{what} ({source.unit} {listing(table.index[rows], 3)})")
+            notes.append(f"{what} ({rows_named(table, rows)})")
     remark(f"{source.name}: left out the rows of {' and of '.join(notes)}.")
     rest: Any = table[kind < TOTAL].copy()
     if rest.empty:
@@ -88,13 +109,19 @@ def _without_non_ages(table: pd.DataFrame, kind: np.ndarray, counts: np.ndarray,
 
 
 def read_cells(
-    table: pd.DataFrame, names: list[str], counted: int, role: str, age_column: str | None, by: Sequence[str] | None
+    table: pd.DataFrame,
+    names: list[str],
+    leading: int,
+    role: str,
+    age_column: str | None,
+    by: Sequence[str] | None,
+    choices: Choices | None = None,
 ) -> Cells:
-    """The cells of `table`, with the counts in the columns `names`, of which the first `counted` hold `role`."""
+    """The cells of `table`, with the counts in the columns `names`, of which the first `leading` hold `role`."""
     pairs = clock_columns(table, age_column)
     taken = [*names, *(name for pair in pairs.values() for name in pair if name)]
-    tidy = names == ["events", "exposure"] and all(width for _, width in pairs.values())
-    values = np.column_stack([_counts(table, name) for name in names])
+    tidy = names in (["events", "exposure"], ["rate"]) and all(width for _, width in pairs.values())
+    values = np.column_stack(numeric_columns(table, names, flags=True))
     ages, widths = pairs.pop("age", (None, None))
     if ages is None:
         kind, age, width = np.full(len(table), EDGE), np.zeros(len(table)), np.ones(len(table))
@@ -103,7 +130,7 @@ def read_cells(
     else:
         kind, age, width = parse_ages(table, ages)
     if not (keep := kind < TOTAL).all():
-        table = _without_non_ages(table, kind, values[:, :counted], role)
+        table = _without_non_ages(table, kind, values[:, :leading], role)
         kind, age, width, values = kind[keep], age[keep], width[keep], values[keep]
     if widths:
         given = _widths(table, widths)
@@ -112,18 +139,62 @@ def read_cells(
     clocks = {}
     for name, (edge, span) in pairs.items():
         clocks |= {name: _edges(table, edge), f"{name}_width": _widths(table, str(span))}
+    nested = not widths and next(nestings(kind, age, width), None) is not None
     if by is None:
-        groups = grouping_columns(table, taken, [age, *clocks.values()], tidy=tidy, bare=not (width > 0).any())
+        edges = [age, *clocks.values(), *([kind, width] if nested else [])]
+        groups = grouping_columns(table, taken, edges, tidy=tidy, bare=nested or not (width > 0).any())
     else:
         groups = [find_column(table, name) for name in by]
         if clash := [name for name in groups if name in {*taken, "age", "age_width", "events", "exposure"}]:
             raise InputError(f"Column {clash[0]!r} holds a clock or counts, so it cannot group. Take it out of by=.")
-    labels = {name: _labels(table[name]) for name in groups}
+    labels = {name: as_labels(table[name]) for name in groups}
     for name, column in labels.items():
         if column.hasnans:
-            blank = table.index[column.isna().to_numpy()]
+            blank = table.index[column.isna().to_numpy()].unique()
             remark(f"{where(table, listing(blank, 3))}: {name} is missing, which counts as a label of its own.")
-    return Cells(table, labels, clocks, ages is not None, kind, age, width, values)
+        remark_on_slips(column)
+    cells = _without_negatives(Cells(table, labels, clocks, ages is not None, kind, age, width, values), names, choices)
+    return _without_subtotals(cells, str(ages), leading, choices) if nested else cells
+
+
+def _without_negatives(cells: Cells, names: list[str], choices: Choices | None) -> Cells:
+    """Refuse counts that are negative or infinite, unless they are outside the ages wanted or are to be dropped."""
+    bad = (cells.values < 0) | np.isinf(cells.values)
+    if not bad.any():
+        return cells
+    low, high = choices.ages if choices and cells.has_age else (-np.inf, np.inf)
+    wanted = bad & ((cells.age >= low) & (cells.age < high))[:, None]
+    refused = wanted & np.isinf(cells.values) if choices and choices.negatives == "drop" else wanted
+    source, (count, rows) = origin(cells.table), (np.count_nonzero(wanted), wanted.any(axis=1))
+    if refused.any():
+        row, column = np.argwhere(refused)[0]
+        name = cells.table[source.across].iloc[row] if source.across else names[column]
+        value = cells.values[row, column]
+        others = f" ({count:,} such values in all: {rows_named(cells.table, rows)})" * bool(count > 1)
+        drop = ' To leave such cells out, give negatives="drop".' * bool(choices and value > -np.inf and value < 0)
+        raise InputError(
+            f"{cells.place(row)}: column {str(name)!r} holds {value:g}{others}. A count is finite and not negative. "
+            f"Correct it, or leave the field empty if it is not known.{drop}"
+        )
+    if count:
+        remark(f"{source.name}: took {counted(count, 'negative value')} as missing ({rows_named(cells.table, rows)}).")
+    return replace(cells, values=np.where(bad, np.nan, cells.values))
+
+
+def _without_subtotals(cells: Cells, ages: str, leading: int, choices: Choices | None) -> Cells:
+    """Keep each age once, where the file gives it both singly and within a group."""
+    run, known = cells.runs(), ~np.isnan(cells.values[:, :leading]).all(axis=1)
+    check_distinct(cells, combine([run, cells.kind, cells.age, cells.width], len(run)))
+    wide = choices is not None and choices.overlap == "wide"
+    out = counted_twice(cells.kind, cells.age, cells.width, run, np.asarray(known), wide)
+    if (lost := out & known).any():
+        often = cells.table.loc[lost, ages].astype(str).value_counts().index
+        other = f' To keep the {"narrower" if wide else "wider"} groups, give overlap="{"narrow" if wide else "wide"}".'
+        remark(
+            f"{origin(cells.table).name} gives ages both in groups and in their parts. To count each once, left out "
+            f"{counted(np.count_nonzero(lost))}, at ages {listing(often)}.{other * (choices is not None)}"
+        )
+    return cells.take(np.flatnonzero(~out))
 
 
 def check_distinct(cells: Cells, key: np.ndarray, unshared: Sequence[str] = ()) -> None:
@@ -137,70 +208,31 @@ def check_distinct(cells: Cells, key: np.ndarray, unshared: Sequence[str] = ()) 
     if apart := [name for name in unshared if cells.population(first, [name]) != cells.population(second, [name])]:
         raise InputError(
             f"{place} differs from {earlier} only in {listing(apart)}, which the other file lacks. "
-            "Give both files the same grouping columns."
+            f'Add up the rows with sum_over="{apart[0]}", or choose among them, as in '
+            f'select={{"{apart[0]}": "{cells.population(second, apart[:1])}"}}.'
         )
+    if blank := [name for name, labels in cells.groups.items() if pd.isna(labels.iloc[second])]:
+        raise InputError(f"{place} is also on {earlier}. Fill in {listing(blank)} on every row, as under merged cells.")
     raise InputError(f"{place} is also on {earlier}. Remove one, or name with by= the columns that tell them apart.")
 
 
-def _stacked(first: pd.Series, second: pd.Series) -> np.ndarray:
-    """Codes for two columns of labels, end to end. Labels that print alike match, whatever their types."""
-    (a, a_labels), (b, b_labels) = (column.factorize(use_na_sentinel=False) for column in (first, second))
-    shared = pd.factorize(np.array(["" if pd.isna(x) else str(x) for x in (*a_labels, *b_labels)], dtype=object))[0]
-    return shared[np.concatenate([a, b + len(a_labels)])]
+def counted(count: Any, thing: str = "cell") -> str:
+    return f"{count:,} {thing}{'' if count == 1 else 's'}"
 
 
-def shared_groups(events: Cells, exposure: Cells) -> dict[str, str]:
-    """The grouping columns of `events` that `exposure` has too, each with its name there."""
-    folded = {name.casefold(): name for name in exposure.groups}
-    return {
-        name: name if name in exposure.groups else folded[name.casefold()]
-        for name in events.groups
-        if name.casefold() in folded
-    }
-
-
-def join(events: Cells, exposure: Cells) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each cell of the populations in both files: its row in each (-1 if none), and its run of ages."""
-    files = [origin(cells.table).name for cells in (events, exposure)]
-    if (events.clocks.keys(), events.has_age) != (exposure.clocks.keys(), exposure.has_age):
-        raise InputError(f"{files[0]} and {files[1]} have different clocks. Give both the same edges and widths.")
-    shared = shared_groups(events, exposure)
-    n, total = len(events.age), len(events.age) + len(exposure.age)
-    population = combine((_stacked(events.groups[a], exposure.groups[b]) for a, b in shared.items()), total)
-    run = population
-    if events.clocks:
-        run = combine([run, *(np.concatenate([v, exposure.clocks[c]]) for c, v in events.clocks.items())], total)
-    age, ages = pd.factorize(np.concatenate([events.age, exposure.age]))
-    key = pd.factorize(run * len(ages) + age)[0]
-
-    sides = ((events, slice(n), list(shared)), (exposure, slice(n, None), list(shared.values())))
-    rows = np.full((2, key.max() + 1), -1)
-    present = np.zeros((2, population.max() + 1), dtype=bool)
-    for i, (cells, part, names) in enumerate(sides):
-        check_distinct(cells, key[part], [name for name in cells.groups if name not in names])
-        rows[i, key[part]] = np.arange(len(cells.age))
-        present[i, population[part]] = True
-    both = present[0] & present[1]
+def usable(events: np.ndarray, exposure: np.ndarray | None, wanted: Any = True) -> np.ndarray:
+    """Which of the `wanted` cells have both events and exposure, or else a rate. The others are remarked on."""
+    exposed, known = wanted & (exposure is None or exposure > 0), ~np.isnan(events)
     notes = []
-    for (cells, part, names), file in zip(sides, files, strict=True):
-        if len(alone := np.flatnonzero(~both[population[part]])):
-            firsts = alone[np.unique(population[part][alone], return_index=True)[1]]
-            notes.append(f"only {file} has {_populations(cells, firsts, names)}")
-    if not both.any():
-        raise InputError(f"No population is in both files: {'; '.join(notes)}. Give both the same labels.")
+    if exposure is not None and (count := np.count_nonzero(idle := wanted & ~exposed)):
+        notes.append(f"{counted(count)} with no exposure, holding {round(np.nansum(events[idle]), 2):,.10g} events")
+    if count := np.count_nonzero(exposed & ~known):
+        notes.append(f"{counted(count)} whose {'rates' if exposure is None else 'events'} are missing")
+    if not (keep := exposed & known).any():
+        lacks = "a rate" if exposure is None else "both events and exposure"
+        raise InputError(f"No cell has {lacks}: there are {listing(notes)}. Check the columns chosen.")
     if notes:
-        remark(f"Left out the populations that are not in both files: {'; '.join(notes)}.")
-    source = np.where(rows[0] >= 0, rows[0], n + rows[1])
-    keep = both[population[source]]
-    return rows[0, keep], rows[1, keep], run[source[keep]]
-
-
-def _populations(cells: Cells, rows: np.ndarray, names: list[str]) -> str:
-    """Name populations briefly, with consecutive years as ranges: "NOR 1956-1985, NOR 1990"."""
-    spans: list[list[Any]] = []
-    for *labels, last in zip(*(cells.groups[name].iloc[rows].tolist() for name in names), strict=True):
-        if spans and spans[-1][0] == labels and isinstance(last, int) and str(spans[-1][2]) == str(last - 1):
-            spans[-1][2] = last
-        else:
-            spans.append([labels, last, last])
-    return listing(" ".join([*map(str, labels), str(a) if a is b else f"{a}-{b}"]) for labels, a, b in spans)
+        remark(f"Left out {', and '.join(notes)}.")
+    if exposure is not None and events.sum(where=keep) > 20 * exposure.sum(where=keep):
+        remark("There are over 20 events for each year of exposure. Check that the two are not swapped.")
+    return keep

@@ -1,89 +1,186 @@
-"""Read events and exposure into a counts table."""
+"""Read events and exposure, or rates, into a counts table."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Real
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, listing, remark
-from .ages import AND_OVER, EDGE, fill_widths, next_age
-from .cells import Cells, check_distinct, join, read_cells, shared_groups
-from .columns import combine, value_columns
-from .databases import check_pair, check_title
-from .files import Source, origin, read_table
-
-_ROUNDING = 1e-8  # years; edges such as twelfths do not add up exactly
+from .._errors import InputError, listing
+from . import rates
+from .cells import Cells, Choices, check_distinct, read_cells, usable
+from .columns import Columns, age_columns, among, as_list, combine, rate_columns, value_columns
+from .databases import check_pair, check_title, says_births
+from .derived import STOCKS, exposure_from_stock, summed
+from .files import Source, find_column, origin, read_table
+from .joining import age_groups as _age_groups
+from .joining import at_fertile_ages, join, shared_groups
+from .tidy import as_it_stands
+from .wide import lengthened, selected, unpacked
 
 
 def read_counts(
     events_file: Source,
     exposure_file: Source | None = None,
     *,
-    events: str | None = None,
-    exposure: str | None = None,
+    events: Columns | None = None,
+    exposure: Columns | None = None,
     ages: tuple[float, float] | None = None,
-    by: str | Sequence[str] | None = None,
+    by: Columns | None = None,
+    select: Mapping[str, Any] | None = None,
+    sum_over: Columns | None = None,
     age_column: str | None = None,
+    age_at: Literal["event", "year-end"] | None = None,
+    overlap: Literal["narrow", "wide"] = "narrow",
+    stock: Literal["end", "start", "mid"] | None = None,
+    per: float | None = None,
+    tfr: float | Source | None = None,
+    negatives: Literal["raise", "drop"] = "raise",
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> pd.DataFrame:
-    """Read events and exposure from files of the Human Fertility or Mortality Database, or from tidy tables.
+    """Read events and exposure, or rates alone, from the files of databases and statistical offices or tidy tables.
 
     Cells without exposure or events, rows of totals or of unknown age, and populations that only one file has are
-    left out, each with a `Remark`.
+    left out, each with a `Remark`. Years across the columns become a column `year`.
 
     Args:
-        events_file: A text, Parquet or Excel file, or a pandas or Arrow table, that holds the events.
+        events_file: A text, Excel, Parquet, Stata or R file, or a pandas, Polars or Arrow table, with events or rates.
         exposure_file: Likewise for the exposure, if `events_file` does not hold it too.
-        events: The column of events, if its name is not a usual one, or to choose a sex ("Female").
-        exposure: The column of exposure. A sex or a birth order named for one file is implied for the other.
+        events: The column of events or rates, if its name is not a usual one, or to choose a sex ("Female"). A list
+            names births by order, from the first.
+        exposure: The column of exposure, or a list by parity, from the childless. A sex or a birth order named for
+            one file is implied for the other.
         ages: `(low, high)` keeps the cells within [low, high). A limit may not cut an age group.
         by: The grouping columns. By default, all that tell populations apart.
+        select: The labels of the rows to keep, as in `{"geo": ["SE", "NO"]}`, in each file that has the column.
+        sum_over: Columns over which to add up the counts, in each file that has them.
         age_column: The column of ages, if its name is not a usual one.
+        age_at: "event" if the ages are completed years at the event. "year-end" if they are those reached by the end
+            of its year; the cell of age x then runs from x - 1/2.
+        overlap: Where a file gives ages both in groups and in their parts, whether to keep the "narrow" or the "wide".
+        stock: Turns a population counted at the "end", "start" or "mid" of each year into exposure. The first two
+            need `age_at`.
+        per: The person-years that rates are per, such as 1000. It also says that the values are rates.
+        tfr: For a distribution of births over ages, the total fertility rate: a number, or a table by population.
+        negatives: "raise" refuses negative counts; "drop" takes them as missing, with a `Remark`.
         decimal: "." or ",", for numbers such as 1.234 when nothing else in the file shows which is meant.
         encoding: The encoding of text that has no byte-order mark and is not UTF-8.
-        sheet: The name of the sheet, when a workbook has several tables.
+        sheet: The name of the sheet or data frame, when a workbook or an R file has several tables.
 
     Returns:
-        A row for each cell: the grouping columns, `age`, `age_width`, any other clock and its width, `events` and
-        `exposure`. Births by order with exposure by parity also give `parity`, the parity before the birth.
+        A row for each cell: the grouping columns, `age`, `age_width`, any other clock and its width, then `events`
+        and `exposure`, or else `rate`. Births by order also give `parity`, the parity before the birth.
 
     Raises:
         InputError: A file is ambiguous or wrong. The message names the line and the remedy.
     """
-    limits = _limits(ages)
-    by = [by] if isinstance(by, str) else by
-    first = second = read_table(events_file, decimal=decimal, encoding=encoding, sheet=sheet)
+    choices = Choices(_limits(ages), overlap, negatives)
+    counted = exposure_file is not None or exposure is not None or stock is not None
+    _check_options(choices, age_at, stock, per, tfr, select, counted)
+    reading = {"decimal": decimal, "encoding": encoding, "sheet": sheet}
+    sources = [events_file] if exposure_file is None else [events_file, exposure_file]
+    tables = [read_table(source, **reading) for source in sources]
+    shaping = (exposure_file, events, exposure, by, select, sum_over, age_column, age_at, stock, per, tfr)
+    if all(option is None for option in shaping) and (counts := as_it_stands(tables[0], choices.ages)) is not None:
+        return counts.copy() if isinstance(events_file, pd.DataFrame) else counts
+
+    named = [*as_list(events), *as_list(exposure)]
+    tables = [lengthened(unpacked(table), named, age_column) for table in tables]
+    if len(tables) > 1:
+        tables[0] = _with_child_sex(tables[0])
+    over = as_list(sum_over)
+    for name in (*as_list(by), *over, *(select or ()), *as_list(age_column)):
+        if not any(among(table, [name]) for table in tables):
+            find_column(tables[0], name)
+    tables = [selected(table, select or {}) for table in tables]
+    first, second = tables[0], tables[-1]
+    _check_age_definition(first, age_at)
+
+    def cells(table: pd.DataFrame, names: list[str], leading: int, role: str) -> Cells:
+        groups = None if by is None else [name for name in dict.fromkeys([*as_list(by), *over]) if among(table, [name])]
+        own = age_column if age_column and among(table, [age_column]) else None
+        found = read_cells(table, names, leading, role, own, groups, choices)
+        if (ages is not None or age_at is not None or tfr is not None) and not found.has_age:
+            raise InputError(f"There are no ages in {origin(table).name}, so leave out ages=, age_at= and tfr=.")
+        return found
+
+    if not counted and (names := rate_columns(first, events, declared=per is not None or tfr is not None)):
+        check_title(first, "rates")
+        if over:
+            raise InputError("Rates cannot be added up without their exposure. Use select= in place of sum_over=.")
+        top = cells(first, names, len(names), "rates")
+        if tfr is None:
+            tidy = names == ["rate"] and "age_width" in first
+            values = top.values / (per or rates.unit(top, names[0], top.runs(), tidy=tidy))
+        else:
+            values = rates.births_in_groups(top, top.runs(), tfr, reading)
+        return _counts_table(replace(top, values=values), None, choices.ages, age_at, per_group=tfr is not None)
+
     check_title(first, "events")
-    if exposure_file is not None:
-        second = read_table(exposure_file, decimal=decimal, encoding=encoding, sheet=sheet)
+    if second is not first:
         check_title(second, "exposure")
         check_pair(first, second)
-    event_names, exposure_names = value_columns(first, second, events, exposure)
+    event_names, exposure_names = value_columns(first, second, events, exposure, stock is not None)
     kinds = len(event_names)
-
+    if second is first and stock is None:
+        top = summed(cells(first, event_names + exposure_names, kinds, "events"), over, kinds)
+        return _counts_table(top, top, choices.ages, age_at)
     if second is first:
-        top = bottom = read_cells(first, event_names + exposure_names, kinds, "events", age_column, by)
-        rows = partners = np.arange(len(top.age))
-        run = combine([*top.groups.values(), *top.clocks.values()], len(rows))
-        check_distinct(top, combine([run, top.age], len(rows)))
-    else:
-        top = read_cells(first, event_names, kinds, "events", age_column, by)
-        bottom = read_cells(second, exposure_names, kinds, "exposure", age_column, by)
-        rows, partners, run = join(top, bottom)
-    if ages is not None and not top.has_age:
-        raise InputError(f"There are no ages in {origin(first).name}, so leave out ages=.")
+        first, second = first.drop(columns=exposure_names), first.drop(columns=event_names)
+    top = summed(cells(first, event_names, kinds, "events"), over)
+    bottom = summed(cells(second, exposure_names, kinds, "exposure"), over, 0)
+    if stock is not None:
+        bottom = exposure_from_stock(bottom, stock, age_at == "year-end")
+    if says_births(first, [*event_names, *age_columns(first)]):
+        top, bottom = at_fertile_ages(top, bottom)
+    return _counts_table(top, bottom, choices.ages, age_at)
 
-    keep, age, width = _age_groups(top, bottom, rows, partners, run, limits)
-    rows, partners = rows[keep], partners[keep]
-    shared = shared_groups(top, bottom).values()
-    columns: dict[str, Any] = {name: column.array.take(rows) for name, column in top.groups.items()}
-    columns |= {name: column.array.take(partners) for name, column in bottom.groups.items() if name not in shared}
-    clocks = {"age": age[keep], "age_width": width[keep]} if top.has_age else {}
-    clocks |= {name: values[rows] for name, values in top.clocks.items()}
-    return _counts_table(columns, clocks, top.values[rows, :kinds], bottom.values[partners, -kinds:], run[keep])
+
+def _check_options(choices: Choices, age_at: Any, stock: Any, per: Any, tfr: Any, select: Any, counted: bool) -> None:
+    for name, value, allowed in (
+        ("overlap", choices.overlap, ("narrow", "wide")),
+        ("negatives", choices.negatives, ("raise", "drop")),
+        ("age_at", age_at, (None, "event", "year-end")),
+        ("stock", stock, (None, *STOCKS)),
+    ):
+        if value not in allowed:
+            raise InputError(f"{name}= must be {' or '.join(filter(None, allowed))}, not {value!r}.")
+    if stock in ("end", "start") and age_at is None:
+        raise InputError(
+            'Which people in a stock are at risk depends on how the events\' ages are defined. Give age_at="event" for '
+            'the age when the event happened, or age_at="year-end" for the age reached by the end of its year.'
+        )
+    if per is not None and not (isinstance(per, Real) and 0 < float(per) < np.inf):
+        raise InputError(f"per= must be a number above 0, such as 1000, not {per!r}.")
+    if counted + (per is not None) + (tfr is not None) > 1:
+        raise InputError("per= is for rates and tfr= for a distribution over ages. Give one alone, and no exposure.")
+    if not isinstance(select, Mapping | None):
+        raise InputError('select= must give the labels for each column, as in {"geo": ["SE", "NO"]}.')
+
+
+def _with_child_sex(table: pd.DataFrame) -> pd.DataFrame:
+    """In births by a parent's age, sex is the child's, and must not be matched with the sex of those at risk."""
+    words = " ".join([origin(table).title, *age_columns(table)]).casefold()
+    if ("mother" in words or "father" in words) and says_births(table, age_columns(table)):
+        return table.rename(columns=dict.fromkeys(among(table, ["sex"])[:1], "child_sex"))
+    return table
+
+
+def _check_age_definition(table: pd.DataFrame, age_at: str | None) -> None:
+    """Eurostat says how ages are defined, and may give both ways in one file."""
+    for name in among(table, ["agedef"]):
+        if (labels := set(table[name].unique())) & {"REACH", "COMPLET"} - {
+            "REACH" if age_at == "year-end" else "COMPLET"
+        }:
+            raise InputError(
+                f"Column {name!r} of {origin(table).name} has {listing(sorted(labels))}. Keep ages in completed years "
+                f'with select={{"{name}": "COMPLET"}}, or ages reached with select={{"{name}": "REACH"}} and '
+                'age_at="year-end".'
+            )
 
 
 def _limits(ages: Any) -> tuple[float, float]:
@@ -96,90 +193,46 @@ def _limits(ages: Any) -> tuple[float, float]:
     return low, high
 
 
-def _age_groups(
-    top: Cells, bottom: Cells, rows: np.ndarray, partners: np.ndarray, run: np.ndarray, limits: tuple[float, float]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Which cells are within `limits`, and the edge and width of each. Those within must line up and not overlap."""
-
-    def sides(field: str, blank: float) -> tuple[np.ndarray, np.ndarray]:
-        own, other = getattr(top, field)[rows], getattr(bottom, field)[partners]
-        return np.where(rows >= 0, own, blank), np.where(partners >= 0, other, blank)
-
-    def cell(i: int) -> str:
-        cells, row = (top, rows[i]) if rows[i] >= 0 else (bottom, partners[i])
-        return f"{cells.place(row)} ({cells.describe(row)})"
-
-    label, kind = np.fmax(*sides("age", np.nan)), np.maximum(*sides("kind", EDGE))
-    own, other = sides("width", np.nan)
-    order = np.lexsort((label, run))
-    back = np.empty_like(order)
-    back[order] = np.arange(len(order))
-    filled = fill_widths(kind[order], label[order], np.fmax(own, other)[order], run[order])
-    age, width, doubt, following = (values[back] for values in (*filled, next_age(label[order], run[order])))
-
-    low, high = limits
-    keep = (age + width > low + _ROUNDING) & (age < high - _ROUNDING)
-    if not keep.any():
-        raise InputError(f"No cell lies within ages {low:g} to {high:g}: they run from {age.min():g} to {age.max():g}.")
-    line_up = "Give both files the same age groups, or keep the ages they share with ages=."
-    faults: list[tuple[np.ndarray, Callable[[int], str]]] = [
-        (partners < 0, lambda i: f"has no exposure in {origin(bottom.table).name}. {line_up}"),
-        (abs(own - other) > _ROUNDING, lambda i: f"has another width in {bottom.place(partners[i])}. {line_up}"),
-        (rows < 0, lambda i: f"has no events in {origin(top.table).name}. {line_up}"),
-        (
-            following < np.where(kind == AND_OVER, np.inf, age + width - _ROUNDING),
-            lambda i: (
-                f"overlaps the group from age {following[i]:g}. Remove any subtotals, give both ends in completed "
-                "years (15-19, 20-24), or leave the group out with ages=."
-            ),
-        ),
-        (
-            (age < low - _ROUNDING) | (age + width > high + _ROUNDING),
-            lambda i: f"runs from {age[i]:g} to {age[i] + width[i]:g}, and the limits of ages cut it. Move the limit.",
-        ),
-    ]
-    for bad, explain in faults:
-        if len(found := np.flatnonzero(bad & keep)):
-            raise InputError(f"{cell(found[0])} {explain(found[0])}")
-    if len(found := np.flatnonzero(doubt & keep)):
-        i = found[0]
-        remark(
-            f"The ages leave the width of {_cells(len(found))} in doubt: {cell(i)} is taken to "
-            f"end at {age[i] + width[i]:g}. To settle it, write groups as 15-19 or add a column age_width."
-        )
-    return keep, age, width
-
-
-def _cells(count: int) -> str:
-    return f"{count:,} cell{'s' * (count != 1)}"
-
-
 def _counts_table(
-    groups: dict[str, Any], clocks: dict[str, np.ndarray], events: np.ndarray, exposure: np.ndarray, run: np.ndarray
+    top: Cells, bottom: Cells | None, limits: tuple[float, float], age_at: str | None, *, per_group: bool = False
 ) -> pd.DataFrame:
-    """The long table of the cells that have both counts. Several columns of counts are parities."""
-    exposed, known = exposure > 0, ~np.isnan(events)
-    notes = []
-    if count := int((~exposed).sum()):
-        notes.append(f"{_cells(count)} with no exposure, holding {round(np.nansum(events[~exposed]), 2):,.10g} events")
-    if count := int((exposed & ~known).sum()):
-        notes.append(f"{_cells(count)} whose events are missing")
-    row, parity = np.nonzero(exposed & known)
-    if not len(row):
-        raise InputError(f"No cell has both events and exposure: there are {listing(notes)}. Check the columns chosen.")
-    if notes:
-        remark(f"Left out {', and '.join(notes)}.")
-    if by_parity := events.shape[1] > 1:
-        order = np.lexsort((parity, run[row]))
-        row, parity = row[order], parity[order]
+    """The long table of the events in `top` and the exposure in `bottom`, or with no `bottom` of the rates in `top`.
 
-    columns = {name: labels.take(row) for name, labels in groups.items()}
+    Several columns of values are parities. Rates `per_group` are summed over the years of an age group.
+    """
+    other = top if bottom is None else bottom
+    if other is top:
+        rows = partners = np.arange(len(top.age))
+        run = top.runs()
+        check_distinct(top, combine([run, top.age], len(rows)))
+    else:
+        rows, partners, run = join(top, other)
+    keep, age, width = _age_groups(top, other, rows, partners, run, limits)
+    rows, partners, run, age, width = (values[keep] for values in (rows, partners, run, age, width))
+    kinds = top.values.shape[1] // (2 if bottom is top else 1)
+    events = top.values[rows, :kinds] / (width[:, None] if per_group else 1)
+    exposure = None if bottom is None else bottom.values[partners, -kinds:]
+    if age_at == "year-end":
+        age, width = np.maximum(age - 0.5, 0), width + np.minimum(age - 0.5, 0)
+
+    cell, parity = np.nonzero(usable(events, exposure))
+    if kinds > 1 or origin(top.table).across:
+        order = np.lexsort((age[cell], parity, run[cell]))
+        cell, parity = cell[order], parity[order]
+    shared = shared_groups(top, other).values()
+    columns: dict[str, Any] = {name: column.array.take(rows[cell]) for name, column in top.groups.items()}
+    columns |= {name: column.array.take(partners[cell]) for name, column in other.groups.items() if name not in shared}
     for name, labels in columns.items():
         if isinstance(labels, pd.Categorical):
             columns[name] = labels.remove_unused_categories()
-    columns |= {"parity": parity} if by_parity else {}
-    columns |= {name: values[row] for name, values in clocks.items()}
-    table = pd.DataFrame(columns | {"events": events[row, parity], "exposure": exposure[row, parity]})
-    if events[row, parity].sum() > 20 * exposure[row, parity].sum():
-        remark("There are over 20 events for each year of exposure. Check that the two are not swapped.")
-    return table
+    if kinds > 1:
+        if "parity" in columns:
+            raise InputError(
+                f"{origin(top.table).name} has parity both across and in a column. Choose one with events=."
+            )
+        columns["parity"] = parity
+    columns |= {"age": age[cell], "age_width": width[cell]} if top.has_age else {}
+    columns |= {name: values[rows[cell]] for name, values in top.clocks.items()}
+    if exposure is None:
+        return pd.DataFrame(columns | {"rate": events[cell, parity]}, copy=False)
+    return pd.DataFrame(columns | {"events": events[cell, parity], "exposure": exposure[cell, parity]}, copy=False)

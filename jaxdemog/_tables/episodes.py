@@ -47,6 +47,7 @@ def episodes(
     faults: Literal["raise", "drop", "list"] = "raise",
     decimal: str | None = None,
     encoding: str | None = None,
+    sheet: str | None = None,
 ) -> pd.DataFrame:
     """Cut each woman's life into episodes: spells at one parity and in one marital status, while she is observed.
 
@@ -83,6 +84,7 @@ def episodes(
             the faults in place of the episodes, with the columns `id`, `table`, `row`, `column` and `fault`.
         decimal: The files' decimal mark, if it does not show.
         encoding: The encoding of text files that are not UTF-8.
+        sheet: The sheet of a workbook, or the data frame of an R file, that has several.
 
     Returns:
         A row for each episode: `id`, the women's other columns, `parity`, `marital`, the clocks at its start (`age`,
@@ -100,7 +102,7 @@ def episodes(
         raise InputError("`exit_cause` says why observation ends, so give `exit` too: the column of its dates.")
     allowed = None if moves is None else {_pair("Each of `moves`", move, '("single", "married")') for move in moves}
 
-    histories = Histories(women, id, born, dates, decimal=decimal, encoding=encoding)
+    histories = Histories(women, id, born, dates, decimal=decimal, encoding=encoding, sheet=sheet)
     table, nobody = histories.table, np.full(len(histories.table), np.nan)
     entered, left, died = (histories.dates(table, name) if name else nobody for name in (entry, exit, death))
     reason = read_labels(table[find_column(table, exit_cause)] if exit_cause else nobody, labels)

@@ -10,10 +10,13 @@ import numpy as np
 import pyarrow as pa
 
 from .._errors import InputError, remark
+from .limits import check_shape
 from .numerals import MISSING, pc
 
 HEAD = 200  # the header is looked for in this many rows
 _VALUE = re.compile(r"[-+−]?[.,]?\d")
+PERIOD = r"(?:1[5-9]|2[0-2])\d\d(?:[-–/](?:\d\d){1,2})?"  # 1968, 1950-1955
+_AGE_NAME = re.compile(r"\D*\bages?\b\D*", re.IGNORECASE)
 _NOTE = re.compile(r"[#*†©`]|(sources?|notes?|footnotes?)\b|[a-z ]*[a-z]:(\s|$)", re.IGNORECASE)
 
 
@@ -56,6 +59,15 @@ def has_values(row: Sequence[str]) -> bool:
     return any(field and (field in MISSING or _VALUE.match(field)) for field in row)
 
 
+def is_heading(row: Sequence[str]) -> bool:
+    """Whether a row may name columns: it has words alone, or words and then years."""
+    values = [field for field in row if has_values([field])]
+    if not all(re.fullmatch(PERIOD, field) for field in values):
+        return False
+    steps = set(np.diff([int(field[:4]) for field in values]))
+    return not values or any(map(_AGE_NAME.fullmatch, row)) or (len(values) > 3 and len(steps) == 1 and steps != {0})
+
+
 def _is_note(row: Sequence[str]) -> bool:
     return bool(_NOTE.match(" ".join(row).strip()))
 
@@ -65,12 +77,12 @@ def usual_extent(rows: Sequence[Sequence[str]]) -> int:
 
 
 def find_header(rows: Sequence[Sequence[str]]) -> int:
-    """The row of words above the data that fits them best; failing that (years as names, say), the first full row."""
+    """The heading above the data that fits them best; failing that (ages as names, say), the first full row."""
     width = usual_extent(rows)
     full = [i for i, row in enumerate(rows) if extent(row) >= width]
     data = {i for i in full if extent(rows[i]) == width and has_values(rows[i]) and not _is_note(rows[i])}
     start = next((i for i in sorted(data) if i + 1 in data), max(data, default=0))
-    words = [i for i in range(start) if not has_values(rows[i]) and 2 * extent(rows[i]) > width]
+    words = [i for i in range(start + bool(data)) if is_heading(rows[i]) and 2 * extent(rows[i]) > width]
     length = len(rows[start])
     return max(
         words or full[:1] or [0],
@@ -87,9 +99,17 @@ def _is_footnote(row: list[str], width: int) -> bool:
     return words > 0 and (len(row) < width or extent(row) == 1 < width) and not has_values(row[1:])
 
 
+def _is_sum(grid: Grid, top: int, last: int) -> bool:
+    """Whether the last row alone starts with "Total". A spreadsheet's sums include those of the ages and years."""
+    label = grid.row(last)[0]
+    if not re.fullmatch(r"(grand )?totals?:?|sum:?", label, re.IGNORECASE):
+        return False
+    return not pc.equal(grid.fields.take(grid.starts[top + 1 : last]), label).true_count
+
+
 def _names(header: list[str], place: str) -> list[str]:
     names = [re.sub(r"^'(?='*[-=+@])", "", " ".join(name.split())) for name in header]
-    if all(_VALUE.match(name) for name in names if name):
+    if all(_VALUE.match(name) for name in names if name) and (names[0] or not is_heading(names)):
         raise InputError(f"{place}: the table starts with numbers. Put a row of column names above them.")
     for name, count in Counter(names).items():
         if name and count > 1:
@@ -105,6 +125,7 @@ def cut_table(grid: Grid, source: str, unit: str) -> tuple[str, dict[str, pa.Arr
     top = find_header(head)
     names = _names(head[top], f"{source}, {unit} {grid.lines[top]}")
     width, end = extent(names), len(grid.lines)
+    check_shape(end, int(grid.lengths.max()), source)
     while end > top + 1 and _is_footnote(grid.row(end - 1), width):
         end -= 1
     if end == top + 1:
@@ -112,6 +133,10 @@ def cut_table(grid: Grid, source: str, unit: str) -> tuple[str, dict[str, pa.Arr
     if end < len(grid.lines):
         text = " ".join(grid.row(end)).strip()
         remark(f"{source}: the text from {unit} {grid.lines[end]} on ({text[:40]!r}) is taken for footnotes.")
+
+    if end > top + 3 and _is_sum(grid, top, end - 1):
+        end -= 1
+        remark(f"{source}: left out the last row, of totals ({unit} {grid.lines[end]}).")
 
     starts, lengths, lines = (part[top + 1 : end] for part in (grid.starts, grid.lengths, grid.lines))
     ragged = lengths < width

@@ -1,5 +1,6 @@
 """Turn columns of text into numbers, under either decimal mark, without ever guessing between the two."""
 
+import unicodedata
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +17,10 @@ MISSING = frozenset(
     {"", ".", "..", "...", "…", ":", "?", "[u]", "[x]", "[c]", "[z]"}
     | {"NA", "na", "N/A", "n/a", "n.a.", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "None", "\\N"}
 )
+# Eurostat's letters after a blank (but not m or k, which may scale a number), letters in brackets, and asterisks.
+_FLAGGED = (
+    r"^(:|.*\d)(?:[\s\xa0]+(?:[bcdefinprsuvz]{1,4}(?:@[CNP])?|@[CNP])|\s*(?:\[[bcefprsu]+\]|\([bcefprsu]+\)|[*†]+))$"
+)
 _SPACERS = " '’\u00a0\u202f\u2009"
 _OTHER_MARK = {".": ",", ",": "."}
 
@@ -24,6 +29,10 @@ def without_missing(texts: pa.Array) -> pa.Array:
     """Put null in place of each missing mark."""
     missing = pc.is_in(texts, value_set=pa.array(MISSING, texts.type))
     return pc.if_else(missing, None, texts) if missing.true_count else texts
+
+
+def without_flags(texts: pa.Array) -> pa.Array:
+    return pc.replace_substring_regex(texts, _FLAGGED, r"\1")
 
 
 def is_number(texts: pa.Array, mark: str) -> pa.Array:
@@ -123,6 +132,10 @@ def _labels(texts: pa.Array) -> pa.Array:
     """Text as it stands, so that NA is still Namibia. Only an empty field is missing."""
     if pc.starts_with(texts, "'").true_count:  # undo the guard that `write_table` puts before a would-be formula
         texts = pc.replace_substring_regex(texts, r"^'('*\s*[-=+@])", r"\1")
+    if pc.string_is_ascii(texts).false_count:  # macOS stores an accent apart from its letter
+        coded = texts.dictionary_encode()
+        composed = [unicodedata.normalize("NFC", label) for label in coded.dictionary.to_pylist()]
+        texts = pa.array(composed, texts.type).take(coded.indices)
     empty = pc.equal(texts, "")
     return pc.if_else(empty, None, texts) if empty.true_count else texts
 

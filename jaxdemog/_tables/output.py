@@ -1,17 +1,18 @@
 """Write a table to a file, whole or not at all."""
 
+import csv
 import os
 import re
-import shutil
-import uuid
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TextIO
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from .._errors import InputError
+from .atomic import replacing
 
 _FORMULA = re.compile(r"'*\s*[-=+@]")
 _NUMBER = re.compile(r"-\d+(\.\d+)?")
@@ -25,11 +26,16 @@ def _guard(value: Any) -> Any:
 
 def write_csv(frame: pd.DataFrame, target: Path | TextIO, separator: str = ",") -> None:
     """Write CSV to a file or a stream, with every digit kept and no text that a spreadsheet takes for a formula."""
-    safe = frame.copy(deep=False)
+    safe, quoting = frame.copy(deep=False), csv.QUOTE_MINIMAL
+    texts: list[Any] = [frame.columns]
     for j, dtype in enumerate(frame.dtypes):
         if dtype.kind in "OU":
-            safe.isetitem(j, frame.iloc[:, j].astype(object).map(_guard).array)
-    safe.rename(columns=_guard).to_csv(target, sep=separator, index=False, lineterminator="\n")
+            codes, labels = pd.factorize(frame.iloc[:, j])
+            safe.isetitem(j, np.array([*map(_guard, labels), None], object)[codes])
+            texts.append(labels)
+    if any("\r" in str(label) for labels in texts for label in labels):
+        quoting = csv.QUOTE_NONNUMERIC  # left bare, it would start a row, whose first field has no guard
+    safe.rename(columns=_guard).to_csv(target, sep=separator, index=False, lineterminator="\n", quoting=quoting)
 
 
 def _write_excel(frame: pd.DataFrame, path: Path) -> None:
@@ -73,14 +79,9 @@ def check_output(path: str | os.PathLike[str]) -> Path:
 
 def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     """Write the columns of `frame` as CSV, TSV, Parquet or Excel, by suffix. A failure leaves an earlier file whole."""
-    target = check_output(path)
-    draft = target.with_name(f".{uuid.uuid4().hex}.part")
-    try:
-        _WRITERS[Path(path).suffix.lower()](frame, draft)
-        if target.exists():
-            shutil.copymode(target, draft)
-        draft.replace(target)
-    except (OSError, pa.ArrowException) as error:
-        raise InputError(f"Cannot write {path}: {getattr(error, 'strerror', None) or error}.") from error
-    finally:
-        draft.unlink(missing_ok=True)
+    check_output(path)
+    with replacing(path) as draft:
+        try:
+            _WRITERS[Path(path).suffix.lower()](frame, draft)
+        except pa.ArrowException as error:
+            raise InputError(f"Cannot write {path}: {error}.") from error

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from .._errors import InputError, listing, remark
+from . import limits
 from .files import Source, as_text
 from .histories_labels import remark_on_lookalikes
 from .numerals import typed_columns
@@ -54,7 +55,7 @@ def tabulate(
         progress: Called after each batch with the share of the episodes done, from 0 to 1.
         decimal: A file's decimal mark, if it does not show.
         encoding: The encoding of a text file that is not UTF-8.
-        sheet: The sheet of a workbook that has several.
+        sheet: The sheet of a workbook, or the data frame of an R file, that has several.
 
     Returns:
         A row for each cell with events or exposure: the grouping columns, each clock's lower edge `NAME` and
@@ -96,6 +97,11 @@ def tabulate(
     return tally.counts(labels, ends.finish())
 
 
+def _check_grid(cells: float) -> None:
+    remedy = "Use fewer edges, groups or causes."
+    limits.check_limit(cells, limits.GRID_CELLS, "The table that these episodes could fill", "cells", remedy)
+
+
 def _check_names(names: list[str]) -> None:
     if twice := [name for name in names if names.count(name) > 1]:
         raise InputError(f"The result would have two columns {twice[0]!r}. Take it out of by=, or rename the clock.")
@@ -107,7 +113,7 @@ class _Tally:
     def __init__(self, clocks: Sequence[Clock], closed: str) -> None:
         self.clocks, self.closed = clocks, closed
         self.shape = [len(clock.bands) for clock in clocks]
-        self.exposure = Sums()
+        self.exposure, self.pieces = Sums(), 0.0
         self.events: dict[str | None, Sums] = defaultdict(Sums)
 
     def add(
@@ -124,6 +130,10 @@ class _Tally:
         if size >= 2**63:
             raise InputError(f"The groups and clocks make {size:.3g} cells, too many to number. Use fewer edges.")
         clocks = [(clock.bands, values) for clock, values in zip(self.clocks, readings, strict=True)]
+        if size > limits.GRID_CELLS:  # a lifeline crosses few of the cells, so count the crossings
+            crossed = (bands.find(values + length) - bands.find(values) for bands, values in clocks)
+            self.pieces += len(length) + sum(float(count.sum()) for count in crossed)
+            _check_grid(self.pieces)
         for block in _blocks(len(length)):
             rows = np.arange(block.start, block.stop)
             for pieces in split(Pieces(rows, group[block], np.zeros(len(rows)), length[block]), clocks, tolerance):
@@ -147,6 +157,7 @@ class _Tally:
         sums = [part.totals() for part in (self.exposure, *(self.events[cause] for cause in causes))]
         found = np.concatenate([part[0] for part in sums])
         keys, position = np.unique(rank[found // cells] * cells + found % cells, return_inverse=True)
+        _check_grid(len(keys) * len(causes))
         positions = np.split(position, np.cumsum([len(part[0]) for part in sums[:-1]]))
         totals = np.array(
             [np.bincount(at, part[1], len(keys)) for at, part in zip(positions, sums, strict=True)], float

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from numbers import Real
 from typing import Any
 
@@ -10,6 +11,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from .._errors import InputError, listing, remark
+from . import limits
 from .files import find_column, numeric_column, origin, where
 from .histories_labels import label, remark_on_lookalikes
 from .numerals import MISSING
@@ -32,9 +34,10 @@ class Clock:
         if not (isinstance(start, str) or (isinstance(start, Real) and np.isfinite(float(start)))):
             raise InputError(f"Clock {name!r} must start from a column's name or a number, not {start!r}.")
         try:
-            edges = np.array([] if isinstance(given, str) else list(given), float)
+            edges = np.array([] if isinstance(given, str) else list(islice(given, limits.EDGES + 1)), float)
         except (TypeError, ValueError):
             edges = np.zeros(0)
+        limits.check_limit(len(edges), limits.EDGES, f"Clock {name!r}", "edges", "Use wider bands.")
         if edges.ndim != 1 or len(edges) < 2 or not np.isfinite(edges[:-1]).all() or not (np.diff(edges) > 0).all():
             raise InputError(
                 f"Clock {name!r} needs two or more edges that rise, such as 15, 20, 25, of which only the last "

@@ -14,6 +14,7 @@ import pyarrow.csv
 from .._errors import InputError
 from . import text
 from .files import Origin, Source, find_column, read_table
+from .formats import format_of
 from .grid import cut_table
 from .numerals import pc, typed_columns
 
@@ -38,10 +39,10 @@ def batches(source: Source, values: Sequence[str], labels: Sequence[str], **read
         with path.open("rb") as file:
             head = file.read(_HEAD)
         try:
-            if head.startswith(b"PAR1"):
+            if format_of(head) == "parquet":
                 yield from _parquet(path, [*values, *labels], Origin(str(source), decimal=reading["decimal"]))
                 return
-            if not head.startswith(b"PK\x03\x04"):
+            if format_of(head) == "text":
                 place = Origin(str(source), "line", decimal=reading["decimal"])
                 yield from _delimited(path, head, values, labels, place, reading["encoding"])
                 return
@@ -77,11 +78,8 @@ def _parquet(path: Path, wanted: Sequence[str], source: Origin) -> Iterator[Batc
 def _delimited(
     path: Path, head: bytes, values: Sequence[str], labels: Sequence[str], source: Origin, encoding: str | None
 ) -> Iterator[Batch]:
-    encoding = text._evident_encoding(head) or encoding or "utf-8"
-    try:
-        sample = head.decode(encoding, errors="replace")
-    except LookupError:
-        raise InputError(f"The encoding {encoding!r} is not known. Give one such as 'cp1250'.") from None
+    encoding = text.encoding_of(head, source.name, encoding)
+    sample = head.decode(encoding, errors="replace")
     size = path.stat().st_size * len(sample.encode()) / len(head)  # as UTF-8, which is what Arrow counts
     sample = text.decode(sample.encode(), source.name, None).rpartition("\n")[0]
     if sample.count('"') % 2:  # the sample ends inside a quoted line break

@@ -4,19 +4,10 @@ import warnings
 
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from jaxdemog import InputError, Remark, read_counts
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(*contents, **options):
-        paths = [tmp_path / name for name in ("a.csv", "b.csv")[: len(contents)]]
-        for path, content in zip(paths, contents, strict=True):
-            path.write_text(content.replace(" / ", "\n"))
-        return read_counts(*paths, **options)
-
-    return read
 
 
 def schedule(*populations):
@@ -61,6 +52,99 @@ def test_widths(populations, widths, in_doubt):
 
 def test_an_open_first_group_ends_where_its_label_says():
     assert read_counts(schedule("19- 20-24"))[["age", "age_width"]].to_numpy().tolist() == [[15, 5], [20, 5]]
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        "-14|15-19|20-24|25+",
+        "<15|15–19|20 – 24|>=25",
+        "Y_LT15|Y15-19|Y20-24|Y_GE25",
+        "-14 years|15-19 years|20-24 years|25+ years",
+        "Less than 15 years|From 15 to 19 years|From 20 to 24 years|25 years or over",
+        "Under 15|Aged 15 to 19|20-24 år|>24",
+        "14 and under|[15,20)|[20,25)|25 and over",
+    ],
+)
+def test_spellings_of_ages(labels):
+    counts = read_counts(pd.DataFrame({"Age of mother": labels.split("|"), "births": [1, 2, 3, 4], "py": 9}))
+    assert counts[["age", "age_width", "events"]].to_numpy().tolist() == [
+        [10, 5, 1],
+        [15, 5, 2],
+        [20, 5, 3],
+        [25, 5, 4],
+    ]
+
+
+def test_spellings_of_single_ages():
+    for labels in ("Y_LT1|Y1|Y2", "0 years|1 year|2 years", "<1|1|2+ years"):
+        counts = read_counts(pd.DataFrame({"age": labels.split("|"), "deaths": 1, "py": 9}))
+        assert counts[["age", "age_width"]].to_numpy().tolist() == [[0, 1], [1, 1], [2, 1]]
+
+
+@pytest.mark.parametrize(
+    ("labels", "overlap", "cells"),
+    [
+        ("15 16 15-16 17-18", "narrow", [[15, 1], [16, 1], [17, 2]]),
+        ("15 16 15-16 17-18", "wide", [[15, 2], [17, 2]]),
+        ("15 15-16 17-18", "narrow", [[15, 2], [17, 2]]),
+        ("15-19 20-24 15-49", "wide", [[15, 5], [20, 5]]),
+        ("80-84 85-89 90+ 85+ 80+", "narrow", [[80, 5], [85, 5], [90, 5]]),
+        ("<1 1-4 <5 5-9", "narrow", [[0, 1], [1, 4], [5, 5]]),
+    ],
+)
+def test_ages_given_twice_count_once(labels, overlap, cells):
+    table = schedule(labels).assign(id=lambda table: table.index)
+    with pytest.warns(Remark, match="count each once"):
+        assert read_counts(table, overlap=overlap)[["age", "age_width"]].to_numpy().tolist() == cells
+
+
+def test_negative_counts_can_be_left_out(read):
+    text = "age,births,py / 15,1,-2 / 16,1,9 / 17,-1,9"
+    with pytest.raises(InputError, match=r'line 2: .* \(2 such values in all: line 2, 4\).*negatives="drop"'):
+        read(text)
+    with pytest.warns(Remark, match=r"2 negative values as missing \(line 2, 4\)"):
+        assert list(read(text, negatives="drop")["age"]) == [16]
+    assert list(read(text, ages=(16, 17))["age"]) == [16]
+
+
+def test_flags_are_not_part_of_a_number(read):
+    with pytest.warns(Remark, match="line 2: the flag of '1 p' is ignored, as are 4"):
+        counts = read("age,births,py / 15,1 p,9.5 [r] / 16,2*,9 / 17,: c,9")
+    assert counts[["events", "exposure"]].to_numpy().tolist() == [[1, 9.5], [2, 9]]
+    with pytest.raises(InputError, match="'9 k'"):
+        read("age,births,py / 15,1,9 k")
+
+
+def test_births_by_order_across_the_columns(read):
+    text = "age,first,second,none,one,b2,b3 / 20,1,2,30,40,0,0"
+    with pytest.warns(Remark, match="Parity 0 is first over none, 1 is second over one"):
+        counts = read(text, events=["first", "second"], exposure=["none", "one"], by=[])
+    assert counts.to_numpy().tolist() == [[0, 20, 1, 1, 30], [1, 20, 1, 2, 40]]
+    for events, message in [(["b2", "b3"], "from first births up"), (["first"], "as many columns")]:
+        with pytest.raises(InputError, match=message):
+            read(text, events=events, exposure=["none", "one"])
+
+
+CELLS = st.tuples(
+    st.sampled_from("ab"), st.integers(0, 3), st.sampled_from([1, 1, 1, 2]), *[st.sampled_from([0, 1, 2])] * 2
+)
+
+
+@settings(max_examples=60)
+@given(st.lists(CELLS, min_size=1, max_size=4), st.booleans(), st.sampled_from([None, (1, 3)]))
+def test_a_counts_table_is_checked_as_any_other_is(rows, ordered, ages):
+    table = pd.DataFrame(sorted(rows) if ordered else rows, columns=["g", "age", "age_width", "events", "exposure"])
+
+    def outcome(**options):
+        with warnings.catch_warnings(record=True, action="always") as remarks:
+            try:
+                counts = read_counts(table, ages=ages, **options)
+            except InputError as error:
+                return str(error)
+        return counts.to_dict(), counts.dtypes.to_dict(), [str(remark.message) for remark in remarks]
+
+    assert outcome() == outcome(by="g")
 
 
 def test_age_limits():
@@ -122,9 +206,12 @@ def test_naming_the_columns(read):
         (["age,age_width,births,py / 15,0,1,9"], "line 2: column 'age_width' holds 0"),
         (["age,age_width,births,py / 15-19,1,1,9"], "agree with the age's label"),
         (["age,births,deaths,py / 15,1,1,9"], "births or deaths. Choose one with events="),
-        (["age,asfr / 15,0.1"], "no column of events"),
+        (["age,kids / 15,1"], "no column of events"),
         (["age,births / 15,1"], "second file"),
         (["year,births,py / 2000,1,9"], "age_column="),
+        (["year,age,births,py / 2000,15,1,9 / ,16,1,9 / 2001,15,1,9 / ,16,1,9"], "line 5: .* Fill in year"),
+        (["age,births,population / 15,1,9"], 'stock="end".*exposure="population"'),
+        (["age,agedef,births,py / 15,REACH,1,9"], 'age_at="year-end"'),
         (["age,births,py / 15,1,0"], "No cell has both"),
         (["age,py / 15,9", "age,births / 15,1"], "events first"),
         (["age,births / 15,1 / 16,1", "age,py / 15,9"], r"a.csv, line 3 \(age 16\) has no exposure in .*b.csv"),

@@ -95,6 +95,24 @@ def test_births_by_order_over_all_women_give_the_published_tfr(data):
     np.testing.assert_allclose(tfr, expected[tfr.index], atol=6e-4)
 
 
+def test_rates_alone(data, tmp_path):
+    (path := tmp_path / "Mx_1x1.txt").write_text(DEATHS.replace("Deaths", "Death rates"))
+    assert read_counts(path, events="Male").iloc[1].to_dict() == {
+        "Year": "1990-1999",
+        "age": 1,
+        "age_width": 4,
+        "rate": 5,
+    }
+    path.write_text(f"Utopia, Period fertility rates {SQUARES}Year Age ASFR\n2000 12- 0.001\n2000 13 0.002\n")
+    assert read_counts(path).to_numpy().tolist() == [[2000, 12, 1, 0.001], [2000, 13, 1, 0.002]]
+
+    conditional = read_counts(data / "hfd/DEUTEmi.txt").set_index(["Year", "age", "parity"])["rate"]
+    expected = published(data / "hfd/DEUTEmi.txt").set_index(["Year", "Age"]).set_axis(range(5), axis=1)
+    assert conditional.to_dict() == expected.stack().dropna().to_dict()
+    life_table = data / "hmd/NOR.fltper_1x1.txt"
+    np.testing.assert_allclose(read_counts(life_table)["rate"], published(life_table)["mx"], rtol=1e-15)
+
+
 def test_norway(data):
     files = data / "hmd/NOR.Deaths_1x1.txt", data / "hmd/NOR.Exposures_1x1.txt"
     with pytest.warns(Remark, match="Deaths_1x1.txt has 2023|no exposure"):
@@ -106,5 +124,5 @@ def test_norway(data):
 
 @pytest.mark.parametrize("name", ["hfd/DEUTEmi", "hfd/DEUTEpft", "hfd/DEUTEasfrVHbo", "hmd/NOR.fltper_1x1"])
 def test_real_rate_files_are_refused(data, name):
-    with pytest.raises(InputError, match="holds rates"):
+    with pytest.raises(InputError, match=r"holds (rates|measures)"):
         read_counts(data / f"{name}.txt", data / "hfd/DEUTEexposRR.txt")

@@ -1,5 +1,8 @@
+import bz2
 import codecs
 import datetime
+import gzip
+import lzma
 import re
 
 import numpy as np
@@ -32,6 +35,7 @@ def read(tmp_path):
         *((CLEAN.encode(name), [2, 3]) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")),
         (codecs.BOM_UTF16_BE + CLEAN.encode("utf-16-be"), [2, 3]),
         (CLEAN.encode("cp1252"), [2, 3]),
+        *(pytest.param(packer.compress(CLEAN.encode()), [2, 3], id=packer.__name__) for packer in (gzip, bz2, lzma)),
         (CLEAN.replace("\n", "\r\n"), [2, 3]),
         (CLEAN.replace("\n", "\r"), [2, 3]),
         (CLEAN.replace("\n", ",,\n"), [2, 3]),
@@ -66,7 +70,12 @@ def test_a_file_reads_the_same_however_it_was_saved(read, content, lines):
         ("a,b,c\n1,2,3\n4,5,6,5\n7,8,9\n", "line 3: 4 fields"),
         ("a,b,c\n1,2,3,5\n4,5,6,5\n", "line 2: 4 fields"),
         ('a,b\n1,x\n2,"y\n3,z\n', "line 3: a quote opens"),
-        (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1\0\0", "is not text"),
+        (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1\0\0", "not a readable Excel"),
+        (b"\x89PNG\r\n\x1a\n\0\0", "is not text"),
+        (b"<!DOCTYPE html><html><p>Please log in, or register", "is a web page"),
+        (b"\x1f\x8b cut short", "not a readable gzip"),
+        (b"<stata_dta> cut short", "not a readable Stata"),
+        (b"RDX3\nX\n cut short", "not a readable R data"),
         (b"PK\x03\x04 cut short", "not a readable Excel"),
         (b"PAR1 cut short", "not a readable Parquet"),
         ("a,b\nMøre,1\nÎle,2\n".encode() + b"x\xe9,3\n", "line 4: a character is not valid utf-8"),
@@ -115,10 +124,26 @@ def test_lines_count_breaks_inside_quotes(read):
 def test_guesses_are_remarked_on(read):
     with pytest.warns(Remark, match="from line 4 on .* footnotes"):
         read(CLEAN + "Provisional figures\n")
-    polish = "a,b\nŁódź,1\n".encode("cp1250")
-    with pytest.warns(Remark, match="Windows-1252, so that line 2"):
-        read(polish)
-    assert read(polish, encoding="cp1250")["a"].iloc[0] == "Łódź"
+    with pytest.warns(Remark, match=r"last row, of totals \(line 5\)"):
+        assert list(read("id,age,n\n1,20,1\n2,21,1\n3,22,1\nTotal,63,3\n")["id"]) == [1, 2, 3]
+    assert len(read("sex,age,n\nF,20,1\nF,21,1\nTotal,20,1\nTotal,21,3\n")) == 4
+
+
+@pytest.mark.parametrize(("label", "encoding"), [("Łódź", "cp1250"), ("Москва", "cp1251"), ("München", "cp850")])
+def test_a_code_page_that_is_not_windows_1252_is_asked_for(read, label, encoding):
+    content = f"a,b\n{label},1\n".encode(encoding)
+    with pytest.raises(InputError, match=f"line 2, is not UTF-8.*encoding=.*'{label}' in {encoding}"):
+        read(content)
+    assert read(content, encoding=encoding)["a"].iloc[0] == label
+
+
+def test_a_code_page_that_may_be_windows_1252_is_remarked_on(read):
+    with pytest.warns(Remark, match="Windows-1252, which gives 'Plzeò'.*'Plzeň' in cp1250"):
+        read("a,b\nPlzeň,1\n".encode("cp1250"))
+
+
+def test_an_accent_stored_apart_is_the_same_letter(read):
+    assert set(read("a,b\nRe\u0301union,1\nR\u00e9union,2\n")["a"]) == {"R\u00e9union"}
 
 
 def test_a_workbook(tmp_path):

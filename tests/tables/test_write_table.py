@@ -46,6 +46,12 @@ def test_labels_never_become_formulas(tmp_path):
     assert numbers[1].value == -1.5
 
 
+def test_a_carriage_return_in_a_label_starts_no_row(tmp_path):
+    write_table(pd.DataFrame({"a": ["x\r=1+1"], "b": 2}), tmp_path / "t.csv")
+    with open(tmp_path / "t.csv", newline="") as file:
+        assert list(csv.reader(file)) == [["a", "b"], ["x\r=1+1", "2"]]
+
+
 @pytest.mark.parametrize(("name", "bad"), [("t.parquet", [1, "a"]), ("t.xlsx", ["\x01"])])
 def test_a_failure_leaves_the_earlier_file_whole(tmp_path, name, bad):
     (path := tmp_path / name).write_text("earlier")

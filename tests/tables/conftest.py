@@ -1,0 +1,16 @@
+import pytest
+
+from jaxdemog import read_counts
+
+
+@pytest.fixture
+def read(tmp_path):
+    """`read_counts` on a.csv and b.csv, in whose contents " / " ends a line."""
+
+    def read(*contents, **options):
+        paths = [tmp_path / name for name in ("a.csv", "b.csv")[: len(contents)]]
+        for path, content in zip(paths, contents, strict=True):
+            path.write_text(content.replace(" / ", "\n"), encoding="utf-8")
+        return read_counts(*paths, **options)
+
+    return read
