@@ -124,6 +124,13 @@ def _by_layout(schedules: Schedules, factors: Sequence[float]) -> dict[tuple[_La
         if not groups:
             raise InputError(message)
         remark(message)
+    for layouts, members in groups.items():
+        for sex, (start, *_, end) in zip(schedules.parents, (layout.fertility for layout in layouts), strict=True):
+            if start > 15 or end < 45:
+                who = describe(schedules.keys, np.isin(np.arange(len(schedules.keys)), [i for i, _ in members]))
+                remark(
+                    f"The fertility of {sex} is given only from age {start:g} to {end:g} in {who}. It is 0 elsewhere."
+                )
     return groups
 
 

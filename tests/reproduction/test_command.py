@@ -75,6 +75,13 @@ def test_one_sex_with_a_status_for_each_population(run):
     assert "mortality of women is missing from age 0 to 15" in notes
 
 
+def test_a_blank_at_a_fertile_age_is_remarked(run):
+    table = pd.DataFrame({"age": ["15-29", "30-44"], "daughters_rate": [None, 0.05], "survivors": 0.9})
+    found, notes = run(table)
+    assert found.net_reproduction_rate[0] == approx(0.675)
+    assert "only from age 30 to 45" in notes
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [

@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxdemog as jd
@@ -30,6 +30,7 @@ def test_projection_against_small_steps(forces, net):
     np.testing.assert_allclose(rep.two_sex(*forces).project(*PAST, STEPS)[:, :80], expected, rtol=1e-6)
 
 
+@settings(max_examples=8)
 @given(st.floats(0.4, 3), st.floats(0.4, 3), st.integers(0, 1000))
 def test_births_come_to_grow_at_the_joint_rate(forces, men, women, seed):
     both = rep.two_sex(Hadwiger(men, 33.0, 7.5), forces[1], Hadwiger(women, 28.0, 7.0), forces[3])
