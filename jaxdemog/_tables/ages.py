@@ -72,6 +72,12 @@ def parse_ages(table: pd.DataFrame, name: str) -> tuple[np.ndarray, np.ndarray, 
             )
         parsed.append(group)
     kind, age, width = np.array(parsed).T
+    for code in np.flatnonzero((kind == UP_TO) & ~np.isin(age + 1, age)):
+        if str(labels[code]).strip().startswith("-"):
+            raise InputError(
+                f"{where(table, table.index[np.argmax(codes == code)])}: {labels[code]} in column {name!r} would mean "
+                f"up to age {age[code]:g}, but no group follows from {age[code] + 1:g}. For a code, write unknown."
+            )
     return kind.astype(np.int8)[codes], age[codes], width[codes]
 
 

@@ -86,6 +86,15 @@ def as_labels(column: Any) -> pd.Series:
     return column.astype("category") if column.dtype.kind in "OU" else column
 
 
+def without_unused(labels: Any) -> Any:
+    """An array of labels, without the categories that no row has. pandas alone would sort every row to find them."""
+    if not isinstance(labels, pd.Categorical):
+        return labels
+    used = np.zeros(len(labels.categories) + 1, bool)
+    used[labels.codes] = True
+    return labels if used[:-1].all() else labels.set_categories(labels.categories[used[:-1]])
+
+
 def remark_on_slips(labels: pd.Series) -> None:
     if labels.dtype == "category" and len(labels.cat.categories) <= _FEW_LABELS:
         remark_on_lookalikes(labels.cat.categories, f"labels of {labels.name!r}")

@@ -80,7 +80,10 @@ def _value_column(table: pd.DataFrame, role: str, name: str | None, alone: bool,
         found = among(table, _STOCKS) or found if stock else found
     if len(found) == 1:
         if not stock:
-            check_column(table, role, found[0], named=name is not None or plain(found[0]) in _NAMES[role])
+            named = name is not None or plain(found[0]) in _NAMES[role]
+            check_column(table, role, found[0], named=named)
+            if not (named or is_database(table)):
+                _check_unnamed(table, role, found[0])
         return found[0]
     if not found and alone and among(table, _NAMES["events" if role == "exposure" else "exposure"]):
         raise InputError(f"{origin(table).name} has no column of {role}. Give the events first, then the exposure.")
@@ -95,6 +98,18 @@ def _value_column(table: pd.DataFrame, role: str, name: str | None, alone: bool,
             "For rates alone, name their column with events= and their unit with per=."
         )
     raise _ask(table, f"column of {role}", role, found or among(table, _SEXES | set(_PARITIES)))
+
+
+def _check_unnamed(table: pd.DataFrame, role: str, column: str) -> None:
+    """Nothing says what this column holds but the place of its file among the arguments."""
+    source, values = origin(table).name, table[column].to_numpy()
+    if role == "exposure":
+        remark(f"The values in {source} are taken as person-years. If they count people on one day, give stock=.")
+    elif values.dtype.kind == "f" and np.sum((values > 0) & (values < 1)) > 4 * np.sum(values >= 1):
+        raise InputError(
+            f"The values in {source} are mostly under 1, so they look like rates. Give it alone, or if it holds "
+            f'counts, name their column with events="{column}".'
+        )
 
 
 def _partner(name: str | None, names: Sequence[str], partners: Sequence[str], table: pd.DataFrame) -> str | None:
@@ -120,7 +135,10 @@ def _by_parity(first: pd.DataFrame, second: pd.DataFrame, events: list[str], exp
         pairs = (
             f"{i} is {births} over {women}" for i, (births, women) in enumerate(zip(events, exposure, strict=True))
         )
-        remark(f"Parity {listing(pairs, 3)}. So {exposure[0]} must be the childless, and is taken for person-years.")
+        remark(
+            f"Parity {listing(pairs, 3)}. So {exposure[0]} must be the childless. The women are taken for "
+            "person-years: if they are counted as they enter each age, as by the ONS, high rates come out too low."
+        )
 
 
 def value_columns(

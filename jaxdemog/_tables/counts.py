@@ -8,10 +8,10 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, listing
+from .._errors import InputError, listing, remark
 from . import rates
-from .cells import Cells, Choices, check_distinct, read_cells, usable
-from .columns import Columns, age_columns, among, as_list, combine, rate_columns, value_columns
+from .cells import Cells, Choices, check_distinct, read_cells, usable, without_unused
+from .columns import Columns, age_columns, among, as_list, combine, plain, rate_columns, value_columns
 from .databases import check_pair, check_title, says_births
 from .derived import STOCKS, exposure_from_stock, summed
 from .files import Source, find_column, origin, read_table
@@ -137,6 +137,8 @@ def read_counts(
         bottom = exposure_from_stock(bottom, stock, age_at == "year-end")
     if says_births(first, [*event_names, *age_columns(first)]):
         top, bottom = at_fertile_ages(top, bottom)
+        if "sex" in map(plain, shared_groups(top, bottom)):
+            remark("The births' sex is taken for the parent's. If it is the child's, rename that column child_sex.")
     return _counts_table(top, bottom, choices.ages, age_at)
 
 
@@ -222,9 +224,7 @@ def _counts_table(
     shared = shared_groups(top, other).values()
     columns: dict[str, Any] = {name: column.array.take(rows[cell]) for name, column in top.groups.items()}
     columns |= {name: column.array.take(partners[cell]) for name, column in other.groups.items() if name not in shared}
-    for name, labels in columns.items():
-        if isinstance(labels, pd.Categorical):
-            columns[name] = labels.remove_unused_categories()
+    columns = {name: without_unused(labels) for name, labels in columns.items()}
     if kinds > 1:
         if "parity" in columns:
             raise InputError(

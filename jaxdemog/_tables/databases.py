@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import pandas as pd
 
-from .._errors import InputError
+from .._errors import InputError, remark
 from .files import origin
 
 _WANTED = "birthsRR with exposRR, or Deaths_1x1 with Exposures_1x1"
@@ -59,6 +59,8 @@ def check_column(table: pd.DataFrame, role: str, column: str, *, named: bool) ->
             f"{source.name} seems to hold a population on one day, not exposure. Say when it was counted: "
             'stock="end" for 31 December, stock="start" for 1 January, or stock="mid" for a mid-year or mean count.'
         )
+    if re.search(r"thousands|millions|['’(]1?,?000s?\b", _RATES.sub("", words), re.I):
+        remark(f"{source.name} may count in thousands or millions. Column {column!r} is taken to count single units.")
     if role == "events" and _STOCK.match(source.title) and not named and not re.search("births|deaths", words, re.I):
         raise InputError(
             f"{source.name} holds a population, by its title. Give the events first, or if it does hold events, "

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .ages import ROUNDING
-from .cells import as_labels, remark_on_slips, usable
+from .cells import as_labels, remark_on_slips, usable, without_unused
 from .columns import clock_columns, combine
 
 
@@ -58,6 +58,5 @@ def as_it_stands(table: pd.DataFrame, limits: tuple[float, float]) -> pd.DataFra
     counts = counts if keep.all() else counts.loc[keep].reset_index(drop=True)
     for name, labels in groups.items():
         remark_on_slips(labels)
-        if labels.dtype == "category":
-            counts[name] = counts[name].cat.remove_unused_categories()
+        counts[name] = without_unused(counts[name].array)
     return counts

@@ -200,6 +200,7 @@ def test_naming_the_columns(read):
         (["age,births,py / 15,1,9 / 16,1,9 / 15,2,9"], "line 4: the cell age 15 is also on line 2"),
         (["age,births,py,rate / 15,1,9,.1 / 15,2,9,.2"], "line 3: the cell age 15 is also on line 2"),
         (["age,births,py / 15,1,9 / 999,1,9"], "line 3: '999' in column 'age' is not an age"),
+        (["age,births,py / 15,1,9 / -99,1,9"], "line 3: -99 in column 'age' would mean up to age 99"),
         (["age,births,py / 0,1,9 / 04-Jan,1,9"], "line 3: '04-Jan'"),
         (["age,births,py / 15-20,1,9 / 20-25,1,9"], r"line 2 \(age 15\) overlaps"),
         (["age,births,py / 64,1,9 / 65+,1,9 / 66,1,9"], r"line 3 \(age 65\) overlaps"),

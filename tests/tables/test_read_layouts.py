@@ -108,6 +108,19 @@ def test_open_groups_of_births_pair_with_the_nearest_women_but_those_of_deaths_d
         read("age,deaths / 10-14,0 / 15-19,1 / 20-24,2 / 25+,3", women)
 
 
+@pytest.mark.parametrize(
+    ("contents", "message"),
+    [
+        ([WOMEN, WOMEN], "b.csv are taken as person-years"),
+        ([WOMEN, f"Mid-year population (thousands) / {WOMEN}"], "may count in thousands"),
+        (["sex,age,births / F,15,1", "sex,age,py / F,15,9"], "taken for the parent's"),
+    ],
+)
+def test_what_a_file_leaves_open_is_remarked_on(read, contents, message):
+    with pytest.warns(Remark, match=message):
+        read(*contents)
+
+
 def test_selecting_rows(read):
     text = "geo,year,age,births,py / SE,2000,15,1,9 / SE,2001,15,2,9 / NO,2001,15,3,9 / DK,2001,15,4,9"
     assert list(read(text, select={"GEO": ["se", "NO"], "year": 2001})["events"]) == [2, 3]
@@ -122,6 +135,7 @@ def test_selecting_rows(read):
         (["g,age,asfr / a,15,.1 / b,15,.1"], {"sum_over": "g"}, "cannot be added"),
         (["age,value / 15,20 / 20,50 / 25,10"], {"tfr": 2}, "line 2: .* add up to 80"),
         (["Fertility rates / " + WOMEN, WOMEN], {}, "holds rates"),
+        (["age,2000,2001 / 15-19,.1,.2 / 20-24,.3,.4", WOMEN], {}, "look like rates"),
         ([WOMEN, WOMEN], {"per": 1000}, "no exposure"),
         ([BIRTHS, STOCK], {}, 'on one day.*stock="end"'),
         ([BIRTHS, STOCK.replace("Population", "Population on 31 December")], {"exposure": "value"}, "on one day"),
