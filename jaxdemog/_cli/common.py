@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 FILES = "Reading files"
 
 Output = Annotated[Path | None, typer.Option("--output", "-o", help="Write a .csv, .tsv, .parquet or .xlsx file.")]
+Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the results in a .png, .svg or .pdf file.")]
 By = Annotated[str | None, typer.Option(help="The columns that tell populations apart, such as Code,Year.")]
 Errors = Annotated[str | None, typer.Option(help="poisson (the default), quasi-poisson or sandwich.")]
 Ages = Annotated[str | None, typer.Option(help="Keep the ages from one up to another, such as 15:50.")]
@@ -55,6 +56,8 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
                     from .._tables.output import check_output
 
                     check_output(options["output"])
+                if options.get("plot") is not None:
+                    plotting().check(options["plot"])
                 function(**options)
             except (InputError, SolverError) as error:
                 say("error", error)
@@ -63,6 +66,14 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
                 os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
     return run
+
+
+def plotting() -> Any:
+    """The module that draws for `--plot`."""
+    os.environ["MPLBACKEND"] = "agg"  # no window, and not the backend of a notebook that runs the command
+    from ..plots import _commands
+
+    return _commands
 
 
 def _as_flags(message: str, options: dict[str, Any]) -> str:

@@ -9,6 +9,7 @@ from . import common
 def demo(
     populations: Annotated[int, typer.Option(min=1, max=100_000, help="How many populations to simulate.")] = 2000,
     seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same data.")] = 0,
+    plot: common.Plot = None,
 ) -> None:
     """Fit a batch of simulated populations, and show the estimates beside the truth. It needs no file."""
     import numpy as np
@@ -38,6 +39,8 @@ def demo(
     converged, seconds = np.sum(fitted.status == "converged"), time.perf_counter() - began
     typer.echo(f"Fitted Hadwiger's law to them all in {seconds:.1f} s, with compilation: {converged:,} converged.\n")
 
+    if plot is not None:
+        common.plotting().draw_fit(fitted, counts, plot, "Simulated births and Hadwiger's law")
     table = fitted.estimate(
         lambda f: {name: getattr(f, name) for name in law.parameters} | {"net births": surviving_births(f)}
     )

@@ -3,6 +3,7 @@ from typing import Annotated, Any
 
 import typer
 
+from .._errors import InputError
 from . import common
 from .common import By, Errors, ExposureFile, Output
 from .reading import Reading, reads_counts, spelled
@@ -23,6 +24,7 @@ def fit(
     by: By = None,
     errors: Errors = None,
     output: Output = None,
+    plot: common.Plot = None,
     parts: Annotated[
         Path | None,
         typer.Option(metavar="FOLDER", help="Keep the results of a long run here in parts, and resume from them."),
@@ -36,7 +38,12 @@ def fit(
     options: dict[str, Any] = {"errors": errors}
     if parts is None:
         counts = reading.counts(events_file, exposure_file)
-        return common.emit(fit(law, counts, spelled(by, counts), **options).to_frame(), output)
+        fitted = fit(law, counts, spelled(by, counts), **options)
+        if plot is not None:
+            common.plotting().draw_fit(fitted, counts, plot)
+        return common.emit(fitted.to_frame(), output)
+    if plot is not None:
+        raise InputError("A run in --parts keeps no fit for --plot. Draw a few populations, chosen with --select.")
 
     from .._fitting.parts import fit_in_parts
 

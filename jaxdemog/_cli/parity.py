@@ -21,6 +21,7 @@ def parity(
     open_ended: Annotated[bool, typer.Option(help="Whether the highest parity stands for higher ones too.")] = True,
     errors: Errors = None,
     output: Output = None,
+    plot: common.Plot = None,
 ) -> None:
     """Total fertility, childlessness, mean age and progression ratios from births and exposure by parity."""
     from .._fitting.parity import parity_table
@@ -29,4 +30,7 @@ def parity(
     law = None if force is None else law_named(force)
     counts = reading.counts(births_file, exposure_file)
     choices: dict[str, Any] = {"method": method, "force": law, "errors": errors, "open_ended": open_ended}
-    common.emit(parity_table(counts, spelled(by, counts), **choices), output)
+    results = parity_table(counts, spelled(by, counts), **choices)
+    if plot is not None:
+        common.plotting().draw_table(results, plot)
+    common.emit(results, output)

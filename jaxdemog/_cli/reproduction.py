@@ -17,6 +17,7 @@ def reproduction(
     father_factor: Annotated[float, typer.Option(help="Multiplies men's fertility, for unrecorded fathers.")] = 1.0,
     by: common.By = None,
     output: common.Output = None,
+    plot: common.Plot = None,
     age_column: common.AgeColumn = None,
     decimal: common.Decimal = None,
     encoding: common.Encoding = None,
@@ -28,4 +29,7 @@ def reproduction(
 
     rows = read_table(table, decimal=decimal, encoding=encoding, sheet=sheet)
     options = {"sex_ratio": sex_ratio, "father_factor": father_factor, "age_column": age_column}
-    common.emit(reproduction_table(rows, by=common.names(by) or None, **options), output)
+    results = reproduction_table(rows, by=common.names(by) or None, **options)
+    if plot is not None:
+        common.plotting().draw_table(results, plot)
+    common.emit(results, output)

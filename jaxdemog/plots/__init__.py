@@ -1,0 +1,10 @@
+"""Figures of fits, measures and models. None shows itself or changes a setting of Matplotlib."""
+
+from ._diagram import states
+from ._life_course import net_gross_purged, parity
+from ._measure import measure
+from ._rates import rates
+from ._reproduction import marriage_wave, sensitivity
+from ._residuals import residuals
+
+__all__ = ["marriage_wave", "measure", "net_gross_purged", "parity", "rates", "residuals", "sensitivity", "states"]

@@ -1,0 +1,101 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy.stats import norm
+
+import jaxdemog as jd
+from jaxdemog import reproduction as rep
+from tests.plots.drawn import band, find, legend, printed
+
+AREAS = ["$1 to $2", r"_\$x^$"]
+WIDE = pd.DataFrame(
+    {
+        "area": np.repeat(AREAS, 4),
+        "Year": [2003, 2002, 2001, 2000] * 2,
+        "status": ["converged"] * 5 + ["not_converged", "converged", "boundary"],
+        "tfr": [1.4, 1.5, 1.6, 1.7, 2.0, 99.0, 2.2, 2.3],
+        "tfr_se": 0.1,
+    }
+)
+
+
+def test_a_measure_has_a_line_and_a_band_for_each_area_and_sets_failures_apart():
+    ax = jd.plots.measure(WIDE, "tfr", level=0.8)
+    first, second = find(ax, "value")
+    values, margin = np.array([1.7, 1.6, 1.5, 1.4]), 0.1 * norm.ppf(0.9)
+    assert_allclose(first.get_xydata(), np.c_[2000:2004, values])
+    assert_allclose(band(ax, range(2000, 2004)), [values - margin, values + margin])
+    assert_allclose(second.get_ydata(), [2.3, 2.2, np.nan, 2.0])
+    assert list(find(ax, "unsound")[0].get_xdata()) == [2002]
+    assert ax.get_ylim()[1] < 3
+    assert first.get_color() != second.get_color()
+    assert first.get_linestyle() != second.get_linestyle()
+    labels = {*AREAS, "Not converged", "At a boundary", "Year", "Total fertility (births per woman)", "80% intervals"}
+    assert labels <= set(printed(ax))
+
+
+def test_names_along_the_bottom_get_points_with_bars():
+    ax = jd.plots.measure(WIDE, select={"Year": "2003"})
+    margin = 0.1 * norm.ppf(0.975)
+    assert_allclose(
+        find(ax, "bars")[0].get_segments(), [[(i, v - margin), (i, v + margin)] for i, v in enumerate([1.4, 2])]
+    )
+    assert {*AREAS, "2003 (95% intervals)"} <= set(printed(ax))
+
+
+def test_the_table_of_estimate_keeps_its_own_limits_and_a_missing_error_is_marked(stalled):
+    table = stalled.estimate(lambda law: {"a": law.a, "doubling": np.log(2) / law.b}, level=0.5)
+    ax = jd.plots.measure(table, "doubling")
+    b, se = stalled.to_frame()[["b", "b_se"]].to_numpy().T
+    assert_allclose(find(ax, "value")[0].get_ydata(), np.log(2) / b * [1, np.nan, 1, np.nan])
+    limits = np.log(2) / b[0] * (1 + norm.ppf([0.25, 0.75]) * se[0] / b[0])
+    assert_allclose(find(ax, "bars")[0].get_segments()[0][:, 1], limits)
+    assert_allclose(find(ax, "doubtful")[0].get_xydata(), [[2001, np.log(2) / b[1]]])
+    assert legend(ax) == ["No value", "No error: see its status"]
+
+
+def test_one_population_has_its_quantities_along_the_bottom():
+    table = pd.DataFrame({"ppr_0": [0.9], "ppr_0_se": np.nan, "ppr_1": 0.6, "ppr_1_se": np.nan})
+    ax = jd.plots.measure(table, ["ppr_0", "ppr_1"])
+    assert_allclose(find(ax, "value")[0].get_ydata(), [0.9, 0.6])
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["0→1", "1→2"]
+    assert (ax.get_ylabel(), ax.get_title()) == ("Parity progression (probability)", "No standard errors")
+
+
+def test_a_measure_refuses_what_it_cannot_place():
+    with pytest.raises(jd.InputError, match=r"no quantity mean\. Choose from tfr"):
+        jd.plots.measure(WIDE, "mean")
+    with pytest.raises(jd.InputError, match="Several rows fall on one point"):
+        jd.plots.measure(WIDE, "tfr", lines=[])
+
+
+def test_sensitivities_by_parameter_are_those_of_a_closed_form():
+    result = rep.sensitivity(lambda f, g: f.rate**2 / g.rate, jd.forces.Constant(3.0), jd.forces.Constant(2.0))
+    for kind, widths in {"elasticities": [2, -1], "derivatives": [3, -2.25], "log_derivatives": [9, -4.5]}.items():
+        ax = jd.plots.sensitivity(result, names=AREAS, kind=kind)
+        assert_allclose([bar.get_width() for bar in ax.patches], widths)
+    assert {*AREAS, "rate", "Change in the measure for a relative change"} <= set(printed(ax))
+
+
+def test_sensitivities_by_age_are_per_year_of_age():
+    def second_moment(force):
+        return sum(width * force(age) ** 2 for age, width in ((15.0, 10), (35.0, 30)))
+
+    edges = [10, 20, 50]
+    result = rep.sensitivity(second_moment, jd.forces.Piecewise(edges, [0.1, 0.3]), ages=edges)
+    (steps,) = jd.plots.sensitivity(result, ages=edges, kind="derivatives").patches
+    assert_allclose(steps.get_data().values, [0.2, 0.6])
+    assert_allclose(steps.get_data().edges, edges)
+    for ages, message in ((None, "by age. Pass the same `ages`"), ([10, 50], "must be the edges")):
+        with pytest.raises(jd.InputError, match=message):
+            jd.plots.sensitivity(result, ages=ages)
+
+
+def test_each_series_of_the_marriage_wave_has_its_name_and_style():
+    series = {"net_reproduction_rate": [1.0, 1.3], "karmel": [1.0, 0.9], "clark_dyne": [1.0, 1.1]}
+    ax = jd.plots.marriage_wave(rep.MarriageWave(np.arange(2.0), np.ones((2, 1)), **series))
+    drawn = {name[-2:]: line.get_xydata()[1].tolist() for name, line in zip(legend(ax), ax.lines, strict=True)}
+    assert drawn == {"R0": [1.5, 1.3], "K0": [1.5, 0.9], "C0": [1.5, 1.1]}
+    assert len({line.get_linestyle() for line in ax.lines}) == 3
+    assert ax.get_xlabel().endswith("(years)")
