@@ -28,6 +28,12 @@ def remark(message: str) -> None:
     warnings.warn(message, Remark, stacklevel=level)
 
 
+def check_size(size: int, limit: int, what: str, remedy: str) -> None:
+    """Refuse a size before anything of that size is allocated."""
+    if size > limit:
+        raise InputError(f"{size:,} {what} are more than the limit of {limit:,}. {remedy}")
+
+
 def listing(items: Iterable[object], most: int = 8) -> str:
     """Name the first few of `items` for a message."""
     names = [str(item) for item in items]

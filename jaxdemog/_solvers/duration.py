@@ -15,6 +15,7 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float
 
+from .._errors import check_size
 from ..forces._force import Force, map_forces
 from ..forces._quadrature import Point, Spread
 from ..models._graph import DURATIONS, Move
@@ -24,6 +25,7 @@ from .problem import NOBODY, Answer, Problem, Verdict, worst
 
 # The people in one state, by start, by row (probability, then tallies that travel), and by cohort of each duration.
 Mass = Float[Array, "starts rows births statuses"]
+_MOST_NUMBERS = 2 * 10**8
 _AXES = dict(zip(DURATIONS, (2, 3), strict=True))
 
 
@@ -37,11 +39,13 @@ class _Scheme:
 
     def __init__(self, model: Model, problem: Problem, plan: Plan, cohorts: int) -> None:
         self.model, self.problem, self.tally, self.cohorts = model, problem, problem.tally, cohorts
-        self.z = model.purged_at
+        self.z: Any = model.purged_at
         spread = {duration: model._spread_states(duration) for duration in DURATIONS}
         self.shapes = [tuple(cohorts if spread[d][s] else 1 for d in DURATIONS) for s in range(len(model.states))]
         # In a purged model a tally travels with the people, because those who die take theirs away.
         self.travels = self.z is not None and (self.tally.accrues or not plan.ends_after_purging)
+        numbers = len(problem.initial) * (1 + self.tally.rows * self.travels) * sum(map(math.prod, self.shapes))
+        check_size(numbers, _MOST_NUMBERS, "numbers in the duration solver", "Raise `tolerance`, or shorten the span.")
 
     def initial(self) -> _State:
         starts, rows = len(self.problem.initial), self.tally.rows
@@ -90,7 +94,8 @@ class _Scheme:
         graph, tally, masses = self.model._graph, self.tally, state.masses
         counting = self.problem.counts_at(age) & (age <= self.problem.y)
         per_move, time = (None if w is None else counting * w for w in (tally.per_move(age), tally.time))
-        leaving, changes = [0.0] * len(masses), [0.0] * len(masses)
+        leaving: list[Any] = [0.0] * len(masses)
+        changes: list[Any] = [0.0] * len(masses)
         flows = []
         for i, (move, rate) in enumerate(zip(graph.moves, rates, strict=True)):
             leaving[move.source] += rate
@@ -99,8 +104,9 @@ class _Scheme:
             if self.travels and per_move is not None:
                 flow += self.earn(flow, per_move[:, i])
             arrivals = self.arrivals(move, flow, k)
-            purged = self.z is not None and not graph.alive[move.target]
-            changes[move.target] += (age >= self.z) * arrivals if purged else arrivals
+            if self.z is not None and not graph.alive[move.target]:
+                arrivals *= age >= self.z
+            changes[move.target] += arrivals
         changes = [change - mass * out for change, mass, out in zip(changes, masses, leaving, strict=True)]
 
         accrued = jnp.zeros_like(state.accrued)
@@ -117,7 +123,8 @@ class _Scheme:
 
     def step(self, state: _State, grid: Grid, k: Array) -> tuple[_State, Float[Array, ""]]:
         """The state after step `k`, and the lowest force in it."""
-        rates, h = self.rates(grid, k), grid.ages[k + 1] - grid.ages[k]
+        given, h = self.rates(grid, k), grid.ages[k + 1] - grid.ages[k]
+        rates = [jnp.where(jnp.isfinite(rate), rate, 0) for rate in given]
 
         def horner(inner: _State, term: Array) -> tuple[_State, None]:
             slope = self.derivative(inner, rates, k, grid.ages[k] + h / 2)
@@ -128,7 +135,12 @@ class _Scheme:
             state = state._replace(masses=[m + self.earn(m, w) for m, w in zip(state.masses, final.T, strict=True)])
         # The exponential of the constant generator, to fourth order.
         after, _ = jax.lax.scan(horner, state, jnp.arange(4.0, 0, -1))
-        lowest = [jnp.min(jnp.where(jnp.isfinite(rate), rate, -jnp.inf)) for rate in rates]
+        # A force need not make sense for durations that nobody has, such as a marital birth before the marriage.
+        occupied = [jnp.any(mass[:, 0] != 0, axis=0) for mass in after.masses]
+        lowest = [
+            jnp.min(jnp.where(occupied[move.source], jnp.where(jnp.isfinite(rate), rate, -jnp.inf), 0))
+            for move, rate in zip(self.model._graph.moves, given, strict=True)
+        ]
         return after, stop_gradient(jnp.min(jnp.array(lowest), initial=0))
 
     def result(self, state: _State) -> tuple[Float[Array, "starts rows"], Float[Array, "starts 1"]]:
@@ -171,7 +183,7 @@ def forward(model: Model, problem: Problem, tolerance: Any, plan: Plan) -> Answe
     fine, middle, coarse = values if model.purged_at is None else values / shares
     value = fine + (fine - middle) / 3
     # Order 3 would divide by 7. Where jumps lie off the grid the error falls unevenly, so this is more cautious.
-    error = stop_gradient(abs(value - (middle + (middle - coarse) / 3)) / 3)
+    error = stop_gradient(abs(value - (middle + (middle - coarse) / 3)) / 2)
     allowed = jnp.maximum(tolerance, 200 * jnp.finfo(value.dtype).eps) * jnp.maximum(abs(value), 1)
     verdict = worst(
         (lowest == -jnp.inf, Verdict.NOT_FINITE),

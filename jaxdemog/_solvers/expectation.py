@@ -3,24 +3,22 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array
 
 from .._errors import InputError, SolverError, remark
-from ..forces._component import as_numbers, is_traced, over_batch
+from ..forces._component import Numbers, as_numbers, compiled, is_traced, over_batch
 from ..models._graph import DURATIONS, Graph
 from ..models._model import Model, Process
 from . import duration, markov
 from .duration_grid import Plan
 from .problem import Answer, Options, Problem, Start, Tally, Verdict, check_keywords, wind
 from .stepping import MAX_STEPS
-
-_P = TypeVar("_P", bound=Process)
 
 # By the number of durations that the forces read: the default accuracy, and the step that usually reaches it.
 TOLERANCE = (1e-6, 1e-5, 1e-4)
@@ -29,10 +27,10 @@ _MOST_STEPS = {1: 16384, 2: 640}
 
 _ADVICE = {
     Verdict.INACCURATE: (
-        "A force is too large or too sharp to reach the tolerance in the steps allowed. Check its units and declare its "
+        "A force is too large or too sharp to reach the tolerance in the steps allowed. Check its units, declare its "
         "jumps as `breaks`, or raise `max_steps` or `tolerance`."
     ),
-    Verdict.NOT_FINITE: "A force is infinite or NaN at some age in the span. Check its parameters, or shorten the span.",
+    Verdict.NOT_FINITE: "A force is infinite or NaN at some age. Check its parameters, or shorten the span.",
     Verdict.NEGATIVE: "A force is negative at some age in the span. Forces are rates: make it zero there instead.",
     Verdict.NOBODY_SURVIVES: "Nobody survives to the age at which the model is purged. Purge it at a younger age.",
     Verdict.AGES_OUT_OF_ORDER: "The ages must be finite, and the last no less than the first.",
@@ -41,12 +39,12 @@ _ADVICE = {
 
 def expectation(
     model: Process,
-    x: ArrayLike,
-    y: ArrayLike,
+    x: Numbers,
+    y: Numbers,
     tally: Tally,
     options: Options,
     *,
-    since: ArrayLike | None = None,
+    since: Numbers | None = None,
     starts: Sequence[int] | None = None,
 ) -> Answer:
     """The expected `tally` from age `x`, or from `since`, to `y`.
@@ -109,10 +107,18 @@ def _(model: Model, x: Any, since: Any, y: Any, tally: Tally, starts: Sequence[i
     return _solve_model(model, Problem(initial, x, since, y, clockworks[0], tally), options)
 
 
+def _worth_refining(answer: Answer) -> bool:
+    return not is_traced(answer.verdict) and bool(np.any(np.asarray(answer.verdict) == Verdict.INACCURATE))
+
+
 def _solve_model(model: Model, problem: Problem, options: Options) -> Answer:
     durations = sum(any(model._spread_states(clock)) for clock in DURATIONS)
     tolerance = np.asarray(options.get("tolerance", TOLERANCE[durations]))
     if not durations:
+        if "max_steps" not in options and tolerance >= 1e-7:
+            answer = run(markov.forward, model, problem, tolerance, None)
+            if not _worth_refining(answer):
+                return answer
         return run(markov.forward, model, problem, tolerance, options.get("max_steps", MAX_STEPS))
 
     ends = [problem.y] if model.purged_at is None else [problem.y, model.purged_at]
@@ -127,34 +133,37 @@ def _solve_model(model: Model, problem: Problem, options: Options) -> Answer:
     while True:
         answer = run(duration.forward, model, problem, tolerance, Plan(step, ages, after))
         step /= 2
-        if is_traced(answer.verdict) or not np.any(answer.verdict == Verdict.INACCURATE) or span / step > most:
+        if not _worth_refining(answer) or span / step > most:
             return answer
 
 
-@eqx.filter_jit
-def run(solver: Callable[..., Answer], model: _P, problem: Problem, tolerance: Any, settings: Any) -> Answer:
+@compiled
+def run(solver: Callable[..., Answer], model: Any, problem: Problem, tolerance: Any, settings: Any) -> Answer:
     """`solver` for each population and each problem, with NaN for values and derivatives where it fails."""
 
-    def one(model: _P, problem: Problem) -> Answer:
+    def one(model: Any, problem: Problem) -> Answer:
         in_order = (problem.x <= problem.y) & jnp.isfinite(problem.y - problem.x)
         problem = eqx.tree_at(lambda p: p.y, problem, jnp.where(in_order, problem.y, problem.x))
         answer = solver(model, problem, tolerance, settings)
         verdict = jnp.where(in_order, answer.verdict, Verdict.AGES_OUT_OF_ORDER)
         return answer._replace(value=answer.value * jnp.where(verdict == Verdict.SOLVED, 1, jnp.nan), verdict=verdict)
 
-    numbers, structure = jax.tree.flatten((problem.x, problem.since, problem.y, problem.clockwork))
+    # The ages and the clocks broadcast against one another, and against any leading axes of the starts.
+    varying = problem.initial, problem.x, problem.since, problem.y, problem.clockwork
+    leaves, structure = jax.tree.flatten(varying)
+    shapes = [leaves[0].shape[:-2], *(leaf.shape for leaf in leaves[1:])]
+    shape = jnp.broadcast_shapes(*shapes)
+    leaves = [
+        jnp.broadcast_to(v, shape + v.shape[len(own) :]) if own else v for v, own in zip(leaves, shapes, strict=True)
+    ]
 
-    def each(model: _P) -> Answer:
-        def single(initial: Array, *numbers: Float[Array, ""]) -> Any:
-            return tuple(
-                v for v in one(model, Problem(initial, *structure.unflatten(numbers), problem.tally)) if v is not None
-            )
+    def each(model: Any) -> Answer:
+        def single(leaves: list[Array]) -> Answer:
+            initial, x, since, y, clockwork = structure.unflatten(leaves)
+            return one(model, Problem(initial, x, since, y, clockwork, problem.tally))
 
-        shape = jnp.broadcast_shapes(problem.initial.shape[:-2], *(v.shape for v in numbers))
-        arguments = [(problem.initial, 2), *((v, 0) for v in numbers)]
         for _ in shape:
-            single = jax.vmap(single, [0 if v.ndim > core else None for v, core in arguments])
-        spread = (jnp.broadcast_to(v, shape + v.shape[v.ndim - c :]) if v.ndim > c else v for v, c in arguments)
-        return Answer(*single(*spread))
+            single = jax.vmap(single, ([0 if own else None for own in shapes],))
+        return single(leaves)
 
     return over_batch(each, model)

@@ -9,18 +9,13 @@ from jaxtyping import Array, Float, Int
 
 from ..forces._quadrature import Landmarks
 from ..models._model import Model
-from .problem import NOBODY, Answer, Clockwork, Problem, Verdict, worst
+from .problem import NOBODY, Answer, Clockwork, Problem, Tally, Verdict, dot, worst
 from .stepping import Equation, integrate
 
 # Up to this many states, a product with a matrix of zeros and ones is faster than indexing.
 _FEW_STATES = 48
 # Probabilities above this share of the total are controlled relatively, so that ratios of small ones are accurate too.
 _FLOOR = 0.01
-
-
-def dot(a: Any, b: Any) -> Array:
-    """A matrix product that accelerators do not round."""
-    return jnp.matmul(a, b, precision="highest")
 
 
 def _take(values: Float[Array, "... states"], states: Int[np.ndarray, " moves"]) -> Float[Array, "... moves"]:
@@ -35,7 +30,7 @@ def _deposit(flows: Float[Array, "... moves"], size: int, into: Any, out_of: Any
     return change if out_of is None else change.at[..., out_of].add(-flows)
 
 
-def forward(model: Model, problem: Problem, tolerance: Any, max_steps: int) -> Answer:
+def forward(model: Model, problem: Problem, tolerance: Any, max_steps: int | None) -> Answer:
     """The expectation of a tally.
 
     In a purged model what has accrued travels with the people, state by state, because those who die before the purging
@@ -83,21 +78,21 @@ def forward(model: Model, problem: Problem, tolerance: Any, max_steps: int) -> A
         magnitude=clockwork.magnitude(),
     )
     if z is None:
-        return Answer(
-            (0 if accrued is None else accrued) + (0 if tally.final is None else dot(p, tally.final.T)), verdict
-        )
+        return Answer(_total(tally, p, accrued), verdict)
 
     (onward,), later = survival(model, clockwork, problem.y[None], tolerance, max_steps)
-    survivors = dot(p, onward)[:, None]
-    value = (0 if accrued is None else dot(accrued, onward)) + (
-        0 if tally.final is None else dot(p * onward, tally.final.T)
-    )
-    nobody = worst((~(survivors > NOBODY) & (jnp.maximum(verdict, later) == Verdict.SOLVED), Verdict.NOBODY_SURVIVES))
-    return Answer(value / survivors, jnp.max(jnp.stack([verdict, later, nobody])))
+    value, survivors = _total(tally, p * onward, None if accrued is None else dot(accrued, onward)), dot(p, onward)
+    verdict = jnp.maximum(verdict, later)
+    verdict = jnp.where(verdict == Verdict.SOLVED, worst((~(survivors > NOBODY), Verdict.NOBODY_SURVIVES)), verdict)
+    return Answer(value / survivors[:, None], verdict)
+
+
+def _total(tally: Tally, p: Float[Array, "starts states"], accrued: Any) -> Any:
+    return (0 if accrued is None else accrued) + (0 if tally.final is None else dot(p, tally.final.T))
 
 
 def survival(
-    model: Model, clockwork: Clockwork, ages: Float[Array, " ages"], tolerance: Any, max_steps: int
+    model: Model, clockwork: Clockwork, ages: Float[Array, " ages"], tolerance: Any, max_steps: int | None
 ) -> tuple[Float[Array, "ages states"], Int[Array, ""]]:
     """Hoem's P_m(x, z), the chance of no death from each age x to the purging age z, by one backward solve."""
     graph, z = model._graph, jnp.asarray(model.purged_at)

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple, TypedDict
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, Float, Int
 
 from .._errors import InputError, listing
-from ..forces._component import as_numbers, is_traced
+from ..forces._component import Numbers, as_numbers, is_traced
 from ..forces._force import encode
 from ..forces._quadrature import Landmarks
 from ..models._graph import DURATIONS
@@ -23,10 +23,10 @@ class Start(TypedDict, total=False):
     parity: int
     status: str
     state: Hashable
-    since_birth: ArrayLike
-    since_status: ArrayLike
-    cohort: ArrayLike
-    period: ArrayLike
+    since_birth: Numbers
+    since_status: Numbers
+    cohort: Numbers
+    period: Numbers
     covariates: Mapping[str, Any]
 
 
@@ -90,9 +90,7 @@ def wind(model: Model, x: Any, state: int, start: Start, *, all_clocks: bool = F
     elif "period" in start:
         still["year"] = as_numbers(start["period"])
     elif "year" in model.clocks:
-        raise InputError(
-            "A force reads `year`. Pass `cohort=` (the date of birth) or `period=` (one date for all ages)."
-        )
+        raise InputError("A force reads `year`. Pass `cohort=` (the date of birth) or `period=` (a date for all ages).")
 
     levels, given = model._covariates(), start.get("covariates", {})
     if set(levels) != set(given):
@@ -109,12 +107,12 @@ def wind(model: Model, x: Any, state: int, start: Start, *, all_clocks: bool = F
 
 
 class Tally(eqx.Module):
-    """Several things to add up over a life, one to a row. Every measure is the expectation of one, or a ratio of two."""
+    """Things to add up over a life, one to a row. Every measure is the expectation of one, or a ratio of two."""
 
-    final: Float[ArrayLike, "rows states"] | None = None  # for being in a state at the last age
-    time: Float[ArrayLike, "rows states"] | None = None  # for each year spent in a state
-    moves: Float[ArrayLike, "rows moves"] | None = None  # for each move
-    ages: Float[ArrayLike, "rows moves"] | None = None  # for each move, times the age at which it is made
+    final: Float[Any, "rows states"] | None = None  # for being in a state at the last age
+    time: Float[Any, "rows states"] | None = None  # for each year spent in a state
+    moves: Float[Any, "rows moves"] | None = None  # for each move
+    ages: Float[Any, "rows moves"] | None = None  # for each move, times the age at which it is made
 
     @property
     def rows(self) -> int:
@@ -134,7 +132,7 @@ class Tally(eqx.Module):
 class Problem(eqx.Module):
     """Follow people from age `x` to age `y`, and add up `tally` from age `since` on."""
 
-    initial: Float[Array, "starts states"]
+    initial: Float[Any, "starts states"]
     x: Float[Array, ""]
     since: Float[Array, ""] | None
     y: Float[Array, ""]
@@ -162,6 +160,11 @@ class Answer(NamedTuple):
     value: Float[Array, "starts rows"]
     verdict: Int[Array, ""]
     error: Float[Array, "starts rows"] | None = None  # where the solver estimates it
+
+
+def dot(a: Any, b: Any) -> Array:
+    """A matrix product that accelerators do not round."""
+    return jnp.matmul(a, b, precision="highest")
 
 
 def worst(*verdicts: tuple[Any, Verdict]) -> Int[Array, ""]:

@@ -67,16 +67,18 @@ class Simulator:
         self.edges = np.linspace(people.x.min(), max(last_age, people.x.min() + 1e-9), _STRETCHES + 1)
         self.bounds = 1.15 * np.array([self._highest(state) for state in range(len(model.states))])
 
+    def _rates(self, state: int, clocks: dict[str, np.ndarray]) -> Float[np.ndarray, "exits people"]:
+        moves, forces = self.model._graph.moves, self.model.forces
+        return np.array([_evaluate(forces[moves[move].force], clocks) for move in self.exits[state]])
+
     def _forces(self, state: int, clocks: dict[str, np.ndarray]) -> Float[np.ndarray, "exits people"]:
         """The running total of the forces out of `state`."""
-        names, forces = [self.model._graph.moves[move].force for move in self.exits[state]], self.model.forces
-        rates = np.array([_evaluate(forces[name], clocks) for name in names])
-        for name, rate in zip(names, rates, strict=True):
-            if (bad := ~((rate >= 0) & (rate < np.inf))).any():
-                raise InputError(
-                    f"The force `{name}` is {rate[bad][0]:g} at age {clocks['age'][bad][0]:g}. "
-                    "It must be finite and not negative: check its parameters."
-                )
+        rates = self._rates(state, clocks)
+        for exit_, person in np.argwhere(~((rates >= 0) & (rates < np.inf)))[:1]:
+            raise InputError(
+                f"The force `{self.model._graph.moves[self.exits[state][exit_]].force}` is {rates[exit_, person]:g} at "
+                f"age {clocks['age'][person]:g}. It must be finite and not negative: check its parameters."
+            )
         return np.cumsum(rates, axis=0)
 
     def _near_landmarks(self, clock: str, lo: np.ndarray, hi: np.ndarray) -> np.ndarray:
@@ -107,7 +109,9 @@ class Simulator:
         if "year" in people.origins:
             lo, hi = (np.repeat(edges, _SAMPLES) - origins["year"] for edges in (self.edges[:-1], self.edges[1:]))
             clocks["year"] = self._near_landmarks("year", lo, hi)
-        return self._forces(state, clocks)[-1].reshape(_STRETCHES, _SAMPLES).max(1)
+        # A sample may be one that nobody can have. If it is not, a candidate will meet the fault and report it.
+        rates = np.nan_to_num(abs(self._rates(state, clocks)), nan=1, posinf=1)
+        return rates.sum(0).reshape(_STRETCHES, _SAMPLES).max(1)
 
     def lives(self, who: np.ndarray, until: Numbers) -> Moves:
         """A life for each of `who`, up to the age `until`. The moves name people by their place in `who`."""
@@ -128,14 +132,16 @@ class Simulator:
         active, record = np.arange(len(who)), [(who[:0], age[:0], who[:0])]
         while len(active):
             remaining, states = [], state[active]
-            for here in np.flatnonzero(np.bincount(states)):
+            for here in np.flatnonzero(np.bincount(states)).tolist():
                 own = active[states == here]
                 level = np.interp(age[own], edges, cumulative[here]) + self.rng.exponential(size=len(own))
-                own, level = (v[level < cumulative[here, -1]] for v in (own, level))
+                reached = level < cumulative[here, -1]
+                own, level = own[reached], level[reached]
                 stretch = np.searchsorted(cumulative[here], level, side="right") - 1
                 bound = self.bounds[here, stretch]
                 age[own] = edges[stretch] + (level - cumulative[here, stretch]) / bound
-                own, stretch, bound = (v[age[own] < until[own]] for v in (own, stretch, bound))
+                in_time = age[own] < until[own]
+                own, stretch, bound = own[in_time], stretch[in_time], bound[in_time]
                 remaining.append(own)
                 if not len(own):
                     continue

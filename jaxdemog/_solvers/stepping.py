@@ -20,8 +20,10 @@ from ..forces._quadrature import Landmarks, clip
 from .problem import Verdict, worst
 
 MAX_STEPS = 4096
+# Diffrax nests a loop for each factor of 16 in the limit, and a gradient pays for each. Most solves need far fewer.
+_FEW_STEPS = 256
 _TABLEAU = diffrax.Tsit5.tableau
-_STAGES = np.concatenate([[0], _TABLEAU.c[:-1]])  # the last two stages are both at the end of the step
+_STAGES = (0.0, *_TABLEAU.c[:-1])  # the last two stages are both at the end of the step
 
 
 class Equation(NamedTuple):
@@ -71,7 +73,7 @@ class _Tsit5(diffrax.AbstractAdaptiveSolver):
     def _advance(self, t0: Array, t1: Array, state: Any) -> Any:
         y0, lowest = state
         k, start, end = self.path.segment(t0)
-        ages = start + (end - start) * (t0 - k + (t1 - t0) * _STAGES)
+        ages = start + (end - start) * (t0 - k + (t1 - t0) * np.array(_STAGES))
         # At a knot, read the forces from this segment's side of it.
         middle, reach = (start + end) / 2, jnp.maximum(abs(end - start) / 2 - self.path.margin, 0)
         rates = self.equation.forces(ages + stop_gradient(clip(ages, middle - reach, middle + reach) - ages))
@@ -151,7 +153,7 @@ def integrate(
     landmarks: Landmarks,
     *,
     tolerance: Any,
-    max_steps: int = MAX_STEPS,
+    max_steps: int | None = MAX_STEPS,
     magnitude: Any = 0.0,
     save_at: Float[Array, " ages"] | None = None,
 ) -> tuple[PyTree, Int[Array, ""]]:
@@ -171,6 +173,8 @@ def integrate(
     local = jnp.maximum(tolerance / 4, 2 * eps)
     controller = _Controller(equation.floor, path, centres, abs(widths), landmarks.longest_step, local)
 
+    if max_steps is None:
+        max_steps = _FEW_STEPS if len(knots) <= _FEW_STEPS // 4 and landmarks.longest_step == np.inf else MAX_STEPS
     last = len(knots) - 1.0
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(lambda t, y, args: y),  # the solver holds the equation
@@ -179,7 +183,7 @@ def integrate(
         last,
         None,
         (y0, jnp.zeros((), knots.dtype)),
-        saveat=diffrax.SaveAt(t1=True, ts=None if save_at is None else np.arange(last + 1)),
+        saveat=diffrax.SaveAt(t1=True, ts=None if save_at is None else [float(k) for k in range(len(knots))]),
         stepsize_controller=stop_gradient(controller),
         adjoint=diffrax.DirectAdjoint(),
         max_steps=max_steps,

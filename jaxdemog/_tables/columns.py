@@ -120,7 +120,7 @@ def _partner(name: str | None, names: Sequence[str], partners: Sequence[str], ta
 
 
 def as_list(columns: Columns | None) -> list[str]:
-    return [] if columns is None else [columns] if isinstance(columns, str | int) else list(columns)  # pyright: ignore[reportReturnType]
+    return [] if columns is None else [columns] if isinstance(columns, str | int) else list(columns)
 
 
 def _by_parity(first: pd.DataFrame, second: pd.DataFrame, events: list[str], exposure: list[str]) -> None:

@@ -15,8 +15,7 @@ from .columns import Columns, age_columns, among, as_list, combine, plain, rate_
 from .databases import check_pair, check_title, says_births
 from .derived import STOCKS, exposure_from_stock, summed
 from .files import Source, find_column, origin, read_table
-from .joining import age_groups as _age_groups
-from .joining import at_fertile_ages, join, shared_groups
+from .joining import age_groups, at_fertile_ages, join, shared_groups
 from .tidy import as_it_stands
 from .wide import lengthened, selected, unpacked
 
@@ -209,7 +208,7 @@ def _counts_table(
         check_distinct(top, combine([run, top.age], len(rows)))
     else:
         rows, partners, run = join(top, other)
-    keep, age, width = _age_groups(top, other, rows, partners, run, limits)
+    keep, age, width = age_groups(top, other, rows, partners, run, limits)
     rows, partners, run, age, width = (values[keep] for values in (rows, partners, run, age, width))
     kinds = top.values.shape[1] // (2 if bottom is top else 1)
     events = top.values[rows, :kinds] / (width[:, None] if per_group else 1)

@@ -17,6 +17,7 @@ from ._force import Constant, Force
 from ._general import Function, Piecewise, Spline, Topals
 from ._law import Law
 from ._mortality import Gompertz, HeligmanPollard, Kannisto, Makeham, Siler
+from ._neural import Neural
 from ._nuptiality import CoaleMcNeil, Hernes
 from ._schedule import Schedule
 
@@ -38,6 +39,7 @@ __all__ = [
     "Kannisto",
     "Law",
     "Makeham",
+    "Neural",
     "PeristeraKostaki1",
     "PeristeraKostaki2",
     "Piecewise",

@@ -2,28 +2,34 @@
 
 import copy
 import dataclasses
+import functools
+import inspect
 from collections.abc import Callable, Iterator, Mapping
 from fnmatch import fnmatchcase
 from types import SimpleNamespace
-from typing import Any, ClassVar, Literal, NamedTuple, Self, TypeAlias, TypeVar
+from typing import Any, ClassVar, Literal, NamedTuple, ParamSpec, Self, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, Float
 
 from .._errors import InputError, listing
 
 Scalar: TypeAlias = Float[Array, "*batch"] | float
 Vector: TypeAlias = Float[Array, "*batch n"]
+# What users may pass: a number, a list, or an array of NumPy or JAX.
+Numbers: TypeAlias = Float[Any, "..."]
 Bound: TypeAlias = float | Callable[[Any], Any] | None
 _T = TypeVar("_T")
+_P = ParamSpec("_P")
 
 
 def is_traced(tree: Any) -> bool:
     """Whether any value in `tree` is unknown because JAX is transforming the code."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def as_numbers(value: Any) -> Any:
@@ -38,6 +44,26 @@ def as_numbers(value: Any) -> Any:
         raise InputError(f"Expected a number or an array of numbers, but got {value!r}.") from None
 
 
+def afresh(tree: _T) -> _T:
+    """`tree` with new views of its NumPy arrays.
+
+    JAX 0.10 remembers, by identity, the precision in which it first saw a NumPy array. One that outlives a call, as a
+    parameter or a module's constant does, may meet both precisions, so JAX must never see the array itself.
+    """
+    return jax.tree.map(lambda leaf: leaf.view() if isinstance(leaf, np.ndarray) else leaf, tree)
+
+
+def compiled(fn: Callable[_P, _T]) -> Callable[_P, _T]:
+    """`fn` under `jit`, with whatever is not an array held static."""
+    jitted = eqx.filter_jit(fn)
+
+    @functools.wraps(fn)
+    def call(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+        return jitted(*afresh(args), **afresh(kwargs))
+
+    return call
+
+
 @dataclasses.dataclass(frozen=True)
 class Domain:
     """The values that a parameter may take. A bound is a number, or a function of the parameters declared before."""
@@ -47,6 +73,7 @@ class Domain:
     closed: bool = False  # whether the bounds themselves are allowed
     ndim: int = 0
     per: str | None = None  # the covariate that it multiplies, whose spread tells its natural size
+    listed: bool = True  # whether results list it; a network's weights mean nothing one by one
 
     def bounds(self, siblings: Mapping[str, Any]) -> tuple[Any, Any]:
         others = SimpleNamespace(**siblings)
@@ -150,7 +177,7 @@ class Component(eqx.Module):
     def fix(self, *names: str, **values: Any) -> Self:
         """A copy in which `fit` leaves some parameters alone: `law.fix("sd")` or `law.fix(sd=5.0)`."""
         fixed = [name for key in (*names, *values) for name in self._select(key)]
-        return self.replace(**values)._evolve(_fixed=tuple(dict.fromkeys([*self._fixed, *fixed])))
+        return (self.replace(**values) if values else self)._evolve(_fixed=tuple(dict.fromkeys([*self._fixed, *fixed])))
 
     def share(self, *names: str) -> Self:
         """A copy in which some parameters are one, with the value of the first: `model.share("*.sd")`."""
@@ -205,6 +232,14 @@ def slots(component: Component) -> list[Slot]:
 
 
 _C = TypeVar("_C", bound=Component)
+
+
+def descendants(cls: type[_C]) -> Iterator[type[_C]]:
+    """The classes under `cls` that can have instances."""
+    for child in cls.__subclasses__():
+        if not inspect.isabstract(child):
+            yield child
+        yield from descendants(child)
 
 
 def with_values(component: _C, values: Mapping[str, Any]) -> _C:

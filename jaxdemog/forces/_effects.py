@@ -46,6 +46,10 @@ class Effects(Force):
     def on(self, clock: str) -> Self:
         return self
 
+    @property
+    def _stepwise(self) -> bool:
+        return True
+
     def _covariates(self) -> dict[str, tuple[Any, ...] | None]:
         return dict(self._levels)
 

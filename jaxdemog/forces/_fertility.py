@@ -4,12 +4,13 @@ import math
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
-from ._component import Scalar, parameter
+from ._component import Scalar, afresh, parameter
 from ._law import Guess, Law
 from ._nuptiality import ever_married
 from ._schedule import Schedule
@@ -20,8 +21,12 @@ Ages = Float[Array, "*x"]
 def _inverse_gaussian(x: Ages, mean: Scalar, sd: Scalar) -> Ages:
     positive = x > 1e-6
     x = jnp.where(positive, x, 1)
-    height = mean**1.5 / (sd * math.sqrt(2 * math.pi))
-    return height * jnp.where(positive, x**-1.5, 0) * jnp.exp(-mean / (2 * sd**2) * (x - mean) ** 2 * (1 / x))
+    height = mean * jnp.sqrt(mean) / (sd * math.sqrt(2 * math.pi))
+    return (
+        height
+        * jnp.where(positive, jax.lax.rsqrt(x) ** 3, 0)
+        * jnp.exp(-mean / (2 * sd**2) * (x - mean) ** 2 * (1 / x))
+    )
 
 
 def _two_humps(seen: Schedule) -> list[tuple[Any, ...]]:
@@ -247,7 +252,8 @@ _CONTROL = 1e-2 * np.array([
 
 
 def _marital_fertility(x: Ages, control: Scalar) -> Ages:
-    return jnp.interp(x, _MIDDLES, _NATURAL) * jnp.exp(-control * jnp.interp(x, _MIDDLES, _CONTROL))
+    middles, natural, pattern = afresh((_MIDDLES, _NATURAL, _CONTROL))
+    return jnp.interp(x, middles, natural) * jnp.exp(-control * jnp.interp(x, middles, pattern))
 
 
 class CoaleTrussellMarital(Law):

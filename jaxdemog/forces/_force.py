@@ -11,10 +11,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from .._errors import InputError, SolverError, listing
-from ._component import Component, Scalar, as_numbers, is_traced, over_batch, parameter
+from ._component import Component, Numbers, Scalar, as_numbers, compiled, is_traced, over_batch, parameter
 from ._quadrature import Band, Landmarks, Point, Rule, Spread
 from ._schedule import Schedule
 
@@ -41,6 +41,16 @@ class Force(Component):
     def _inner(self) -> list["Force"]:
         return [part for part in self._parts().values() if isinstance(part, Force)]
 
+    @property
+    def _stepwise(self) -> bool:
+        """Whether the force is constant between its breaks."""
+        return False
+
+    @property
+    def _last_age(self) -> Any:
+        """An age just before the force falls to zero for want of a table that goes further."""
+        return min((force._last_age for force in self._inner), default=np.inf)
+
     def _landmarks(self, clock: str) -> Landmarks:
         return Landmarks.join(force._landmarks(clock) for force in self._inner)
 
@@ -62,12 +72,12 @@ class Force(Component):
             nodes[clock], weight = jnp.expand_dims(x, others), weight * jnp.expand_dims(w, others)
         return jnp.sum(weight * self._rate(nodes), axis=tuple(range(ranks)))
 
-    def __call__(self, x: ArrayLike | Sequence[float] | None = None, /, **clocks: ArrayLike) -> Float[Array, "..."]:
+    def __call__(self, x: Numbers | None = None, /, **clocks: Numbers) -> Float[Array, "..."]:
         """The force at `x` on its first clock, with any other clocks by name. A batch's axes come first."""
         given = clocks if x is None else {self._first_clock: x} | clocks
         return evaluate(self, self._readings(given))
 
-    def integral(self, lo: ArrayLike, hi: ArrayLike, /, **others: ArrayLike) -> Float[Array, "..."]:
+    def integral(self, lo: Numbers, hi: Numbers, /, **others: Numbers) -> Float[Array, "..."]:
         """The integral from `lo` to `hi` along the first clock, with any other clocks held still."""
         others = self._readings({self._first_clock: lo} | others)
         value, accurate = _integrate(self, others.pop(self._first_clock), as_numbers(hi), others)
@@ -88,13 +98,13 @@ class Force(Component):
         levels = self._covariates()
         return {clock: encode(clock, value, levels.get(clock)) for clock, value in given.items()}
 
-    def __add__(self, other: "Force | ArrayLike") -> "Force":
-        return Sum(*_operands(Sum, self, other))
+    def __add__(self, other: "Force | Numbers") -> "Force":
+        return Sum(tuple(_operands(Sum, self, other)))
 
-    def __mul__(self, other: "Force | ArrayLike") -> "Force":
-        return Product(*_operands(Product, self, other))
+    def __mul__(self, other: "Force | Numbers") -> "Force":
+        return Product(tuple(_operands(Product, self, other)))
 
-    def __radd__(self, other: ArrayLike) -> "Force":
+    def __radd__(self, other: Numbers) -> "Force":
         return self if isinstance(other, int) and other == 0 else self + other  # `sum` starts from 0
 
     __rmul__ = __mul__
@@ -127,13 +137,13 @@ def map_forces(fn: Callable[[Force], Array], forces: Sequence[Force]) -> list[tu
     return results
 
 
-@eqx.filter_jit
+@compiled
 def evaluate(force: Force, clocks: Clocks) -> Float[Array, "..."]:
     shape = jnp.broadcast_shapes(*(value.shape for value in clocks.values()))
     return over_batch(lambda one: jnp.broadcast_to(one._rate(clocks), shape), force)
 
 
-@eqx.filter_jit
+@compiled
 def _integrate(force: Force, lo: Array, hi: Array, others: Clocks) -> tuple[Array, Array]:
     lo, hi, *values = jnp.broadcast_arrays(lo, hi, *others.values())
     others = dict(zip(others, values, strict=True))
@@ -165,6 +175,10 @@ class Constant(Force):
     def clocks(self) -> tuple[str, ...]:
         return ()
 
+    @property
+    def _stepwise(self) -> bool:
+        return True
+
     def _rate(self, clocks: Clocks) -> Float[Array, ""]:
         return jnp.asarray(self.rate)
 
@@ -184,7 +198,7 @@ def as_force(value: Any, role: str = "A force") -> Force:
     if isinstance(value, Force):
         return value
     if isinstance(value, int | float) or (eqx.is_array(value) and value.ndim == 0):
-        return Constant(value).fix("rate")  # pyright: ignore[reportArgumentType]
+        return Constant(value).fix("rate")
     if isinstance(value, type):
         raise InputError(f"{role} is the class {value.__name__}. Give it values, as in `{value.__name__}(...)`.")
     remedy = "Wrap it in `Function`." if callable(value) else "Use a law from `jaxdemog.forces`, or a number."
@@ -193,10 +207,6 @@ def as_force(value: Any, role: str = "A force") -> Force:
 
 class _Combination(Force):
     terms: tuple[Force, ...]
-
-    def __init__(self, *terms: Force) -> None:
-        self.terms = terms
-        self._fixed, self._shared = (), ()
 
     @property
     def clocks(self) -> tuple[str, ...]:
@@ -207,6 +217,10 @@ class _Combination(Force):
         if len(set(self.clocks) - set(self._covariates())) > 1:
             raise InputError(f"This force reads {listing(self.clocks)}. Call `on` on its terms before combining them.")
         return self._evolve(terms=tuple(term.on(clock) for term in self.terms))
+
+    @property
+    def _stepwise(self) -> bool:
+        return all(term._stepwise for term in self.terms)
 
     def _parts(self) -> dict[str, Component]:
         kinds = [type(term).__name__.lower() for term in self.terms]
@@ -245,7 +259,7 @@ class Product(_Combination):
             linked = [any(varying.intersection(other.clocks) for other in group) for group in groups]
             merged = [other for group, link in zip(groups, linked, strict=True) if link for other in group]
             groups = [group for group, link in zip(groups, linked, strict=True) if not link] + [[*merged, term]]
-        averages = (g[0]._average(cells) if len(g) == 1 else Force._average(Product(*g), cells) for g in groups)
+        averages = (g[0]._average(cells) if len(g) == 1 else Force._average(Product(tuple(g)), cells) for g in groups)
         return functools.reduce(operator.mul, averages)
 
     def _guesses(self, schedules: Mapping[str, Schedule]) -> Sequence[Force]:

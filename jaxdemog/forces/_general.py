@@ -8,16 +8,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from .._errors import InputError, listing
-from ._component import Domain, Scalar, Vector, as_numbers, is_traced, parameter
+from ._component import Domain, Numbers, Scalar, Vector, as_numbers, is_traced, parameter
 from ._force import Clocks, Force, as_force
 from ._law import Guess, Law
 from ._quadrature import Landmarks
 from ._schedule import Schedule
-
-Numbers = Sequence[float] | ArrayLike
 
 
 @jax.tree_util.register_static
@@ -43,8 +41,8 @@ class _OnEdges(Law):
         self._edges = edges if is_traced(edges) else _Known(tuple(edges.tolist()))
         self.clock, self._fixed, self._shared = "age", (), ()
 
-    def _sized(self, name: str, values: Numbers | None, size: int, default: float) -> Any:
-        values = as_numbers(np.full(size, default) if values is None else values)
+    def _sized(self, name: str, given: Numbers | None, size: int, default: float) -> Any:
+        values = as_numbers(np.full(size, default) if given is None else given)
         if values.shape[-1:] != (size,):
             raise InputError(
                 f"{type(self).__name__}: {len(self.edges)} edges need {size} `{name}`, but their shape is "
@@ -75,6 +73,14 @@ class Piecewise(_OnEdges):
     @classmethod
     def _blank(cls, edges: Float[np.ndarray, " edges"]) -> Self:
         return cls(edges, np.ones(len(edges) - 1))
+
+    @property
+    def _stepwise(self) -> bool:
+        return True
+
+    @property
+    def _last_age(self) -> Any:
+        return self.edges[-2] if self.clock == "age" else np.inf
 
     def _band(self, x: Float[Array, "*x"]) -> Array:
         """0 below the first edge, 1 in the first band, and so on."""
@@ -109,6 +115,10 @@ class Spline(_OnEdges):
     @classmethod
     def _blank(cls, edges: Float[np.ndarray, " edges"]) -> Self:
         return cls(np.linspace(edges[0], edges[-1], int(np.clip(len(edges) // 4, 3, 24)) + 1))
+
+    @property
+    def _last_age(self) -> Any:
+        return self.edges[-1] - 1e-3 if self.clock == "age" else np.inf
 
     def _basis(self, x: Float[Array, "*x"]) -> Float[Array, "*x coefficients"]:
         """The Cox-de Boor recursion, on knots that go on beyond the edges at the spacing of the last two."""
@@ -183,7 +193,7 @@ class Function(Force):
     """
 
     values: dict[str, Any]
-    fn: Callable[..., ArrayLike] = eqx.field(static=True)
+    fn: Callable[..., Numbers] = eqx.field(static=True)
     _clocks: tuple[str, ...] = eqx.field(static=True)
     _constants: tuple[str, ...] = eqx.field(static=True)
     _domains: tuple[tuple[str, Domain], ...] = eqx.field(static=True, repr=False)
@@ -192,7 +202,7 @@ class Function(Force):
 
     def __init__(
         self,
-        fn: Callable[..., ArrayLike],
+        fn: Callable[..., Numbers],
         parameters: Mapping[str, Numbers] | None = None,
         *,
         clocks: str | Sequence[str] = "age",

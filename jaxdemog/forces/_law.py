@@ -2,9 +2,8 @@
 
 import abc
 import dataclasses
-import inspect
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -13,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._errors import InputError, listing
-from ._component import with_values
+from ._component import descendants, with_values
 from ._force import Clocks, Constant, Force
 from ._quadrature import Landmarks
 from ._schedule import Schedule
@@ -77,16 +76,9 @@ class Law(Force):
         return [with_values(self, guess) for guess in self.guesses(schedules[self.clock])]
 
 
-def _descendants(cls: type[Law]) -> Iterator[type[Law]]:
-    for child in cls.__subclasses__():
-        if not inspect.isabstract(child):
-            yield child
-        yield from _descendants(child)
-
-
 def laws() -> dict[str, type[Force]]:
     """Every law that has been defined, by its name on the command line."""
-    found = [Constant, *_descendants(Law)]
+    found = [Constant, *descendants(Law)]
     return {re.sub(r"(?<=[a-z])(?<!Mc)(?=[A-Z\d])", "-", law.__name__).lower(): law for law in found}
 
 

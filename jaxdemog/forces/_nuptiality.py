@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import gammainc, gammaincc, logit
+from jax.scipy.special import logit
 from jaxtyping import Array, Float
 
 from ._component import Scalar, parameter
@@ -24,9 +24,32 @@ def _gamma_variate(x: Ages, mean: Scalar, sd: Scalar) -> Ages:
     return jnp.exp(jnp.clip(-_RATE * ((x - mean) / sd + _SHIFT), -40, 7))
 
 
+def _gamma_density(z: Ages) -> Ages:
+    """The density of log z."""
+    return jnp.exp(_SHAPE * jnp.log(z) - z - math.lgamma(_SHAPE))
+
+
+@jax.custom_jvp
+def _gamma_tails(z: Ages) -> tuple[Ages, Ages]:
+    """The regularised incomplete gamma functions P and Q. With one fixed shape, this is far faster than JAX's loop."""
+    small, large, series, fraction = jnp.minimum(z, 4), jnp.maximum(z, 4), 1.0, 0.0
+    for k in range(32, 0, -1):
+        series = 1 + series * small * (1 / (_SHAPE + k))
+    for k in range(18, 0, -1):
+        fraction = k * (k - _SHAPE) / (large + (2 * k + 1 - _SHAPE) - fraction)
+    tail = _gamma_density(z) * jnp.where(z < 4, series / _SHAPE, 1 / (large + (1 - _SHAPE) - fraction))
+    return jnp.where(z < 4, tail, 1 - tail), jnp.where(z < 4, 1 - tail, tail)
+
+
+@_gamma_tails.defjvp
+def _(primals: tuple[Ages], tangents: tuple[Ages]) -> Any:
+    change = _gamma_density(primals[0]) * (tangents[0] / primals[0])
+    return _gamma_tails(*primals), (change, -change)
+
+
 def ever_married(x: Ages, mean: Scalar, sd: Scalar) -> Ages:
     """Coale and McNeil's share married by age `x`, among those who ever marry."""
-    return gammaincc(_SHAPE, _gamma_variate(x, mean, sd))
+    return _gamma_tails(_gamma_variate(x, mean, sd))[1]
 
 
 def _marriages(seen: Schedule) -> tuple[Any, Any, Any]:
@@ -50,8 +73,7 @@ class CoaleMcNeil(Law):
 
     def hazard(self, x: Ages) -> Ages:
         z = _gamma_variate(x, self.mean, self.sd)
-        density = _RATE / (self.sd * math.gamma(_SHAPE)) * z**_SHAPE * jnp.exp(-z)
-        return self.ever * density / (1 - self.ever + self.ever * gammainc(_SHAPE, z))
+        return self.ever * _RATE / self.sd * _gamma_density(z) / (1 - self.ever + self.ever * _gamma_tails(z)[0])
 
     def guesses(self, seen: Schedule) -> list[Guess]:
         ever, mean, sd = _marriages(seen)

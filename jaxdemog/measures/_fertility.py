@@ -4,12 +4,12 @@ from typing import Literal, Unpack
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from .._errors import InputError
 from .._solvers.expectation import expectation, graph_of, start_of
 from .._solvers.problem import Options, Tally
-from ..forces._component import as_numbers
+from ..forces._component import Numbers, as_numbers
 from ..models._model import Process
 from ._states import groups, ratio, state_probabilities, ungroup
 
@@ -28,7 +28,7 @@ def _at_least(model: Process) -> Float[np.ndarray, "parities states"]:
     return np.cumsum(groups(model, "parity")[::-1], axis=0)[::-1]
 
 
-def totals(model: Process, x: ArrayLike, y: ArrayLike) -> tuple[Array, Array, Float[Array, "... parities"]]:
+def totals(model: Process, x: Numbers, y: Numbers) -> tuple[Array, Array, Float[Array, "... parities"]]:
     """The expected births, the sum of the ages at them, and `parity_attainment`, all from one solve."""
     births, at_least = _births(model, None), _at_least(model)
     rows = np.eye(2 + len(at_least))
@@ -38,7 +38,7 @@ def totals(model: Process, x: ArrayLike, y: ArrayLike) -> tuple[Array, Array, Fl
 
 
 def expected_births(
-    model: Process, x: ArrayLike, y: ArrayLike, *, by: BirthGrouping = None, **options: Unpack[Options]
+    model: Process, x: Numbers, y: Numbers, *, by: BirthGrouping = None, **options: Unpack[Options]
 ) -> Float[Array, "..."]:
     """R_m(x, y), the expected births from age `x` to `y` (4.7), in all, by order or by status at the birth (8.1).
 
@@ -48,7 +48,7 @@ def expected_births(
 
 
 def parity_distribution(
-    model: Process, x: ArrayLike, y: ArrayLike, *, alive: bool | None = None, **options: Unpack[Options]
+    model: Process, x: Numbers, y: Numbers, *, alive: bool | None = None, **options: Unpack[Options]
 ) -> Float[Array, "... parities"]:
     """π_mn(x, y), the chance of each parity at age `y`, the dead counting at their parity at death (§2.E).
 
@@ -58,27 +58,27 @@ def parity_distribution(
 
 
 def parity_attainment(
-    model: Process, x: ArrayLike, y: ArrayLike, **options: Unpack[Options]
+    model: Process, x: Numbers, y: Numbers, **options: Unpack[Options]
 ) -> Float[Array, "... parities"]:
     """α_mn(x, y), the chance of having reached at least each parity, from 0, by age `y` (4.5)."""
     return expectation(model, x, y, Tally(final=_at_least(model)), options).value
 
 
 def parity_progression(
-    model: Process, x: ArrayLike, y: ArrayLike, **options: Unpack[Options]
+    model: Process, x: Numbers, y: Numbers, **options: Unpack[Options]
 ) -> Float[Array, "... parities-1"]:
     """β_m, the chance that a woman who reaches parity m by age `y` goes on to m + 1, for m from 0 (4.10)."""
     reached = parity_attainment(model, x, y, **options)
     return ratio(reached[..., 1:], reached[..., :-1])
 
 
-def _mean_age(model: Process, x: ArrayLike, y: ArrayLike, births: np.ndarray, options: Options) -> Array:
+def _mean_age(model: Process, x: Numbers, y: Numbers, births: np.ndarray, options: Options) -> Array:
     tally = Tally(moves=np.vstack([0 * births, births]), ages=np.vstack([births, 0 * births]))
     return ratio(*jnp.split(expectation(model, x, y, tally, options).value, 2, axis=-1))
 
 
 def mean_age_at_birth(
-    model: Process, x: ArrayLike, y: ArrayLike, *, by: BirthGrouping = None, **options: Unpack[Options]
+    model: Process, x: Numbers, y: Numbers, *, by: BirthGrouping = None, **options: Unpack[Options]
 ) -> Float[Array, "..."]:
     """A_m(x), the sum of the ages at the births from `x` to `y` over their number (7.2), or A_mn by order (7.1)."""
     return ungroup(_mean_age(model, x, y, _births(model, by), options), by)
@@ -98,7 +98,7 @@ def _next_birth(model: Process, options: Options) -> Float[np.ndarray, "1 moves"
     return births
 
 
-def mean_wait(model: Process, x: ArrayLike, y: ArrayLike, **options: Unpack[Options]) -> Float[Array, "..."]:
+def mean_wait(model: Process, x: Numbers, y: Numbers, **options: Unpack[Options]) -> Float[Array, "..."]:
     """The expected years from age `x` until the next birth, a death or other decrement, or age `y`.
 
     In the first-birth model this is Hoem's e° with `y` the end of life (§2.5), e with `y` the menopause (§2.6), and ē
@@ -107,13 +107,13 @@ def mean_wait(model: Process, x: ArrayLike, y: ArrayLike, **options: Unpack[Opti
     return expectation(model, x, y, Tally(time=_starting_parity(model, options)), options).value[..., 0]
 
 
-def mean_wait_for_birth(model: Process, x: ArrayLike, y: ArrayLike, **options: Unpack[Options]) -> Float[Array, "..."]:
+def mean_wait_for_birth(model: Process, x: Numbers, y: Numbers, **options: Unpack[Options]) -> Float[Array, "..."]:
     """The expected years from age `x` to the next birth, for those who have it by age `y`: ẽ (§2.8), or A_m,m+1 - x."""
     return _mean_age(model, x, y, _next_birth(model, options), options)[..., 0] - as_numbers(x)
 
 
 def wait_distribution(
-    model: Process, x: ArrayLike, y: ArrayLike, waits: ArrayLike, **options: Unpack[Options]
+    model: Process, x: Numbers, y: Numbers, waits: Numbers, **options: Unpack[Options]
 ) -> Float[Array, "..."]:
     """The chance that the next birth comes within `waits` years of age `x`, for those who have it by age `y` (§2.8)."""
     x, y, waits = map(as_numbers, (x, y, waits))

@@ -2,23 +2,22 @@
 
 from typing import Any, Unpack
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from .._errors import InputError
 from .._solvers import markov
 from .._solvers.expectation import TOLERANCE, check, graph_of, start_of
 from .._solvers.problem import NOBODY, Clockwork, Options, Verdict, check_keywords, wind, worst
 from .._solvers.stepping import MAX_STEPS
-from ..forces._component import as_numbers, batch_shape, over_batch
+from ..forces._component import Numbers, as_numbers, batch_shape, compiled, over_batch
 from ..models._graph import DURATIONS
 from ..models._model import Model
 from ._states import survival
 
 
-def transition_forces(model: Model, ages: ArrayLike, **options: Unpack[Options]) -> Float[Array, "... states states"]:
+def transition_forces(model: Model, ages: Numbers, **options: Unpack[Options]) -> Float[Array, "... states states"]:
     """The force from each state (rows) to each state (columns) at `ages`, all causes together.
 
     A purged force is the ordinary one times P_n(x, z) / P_m(x, z), the ratio of the chances of surviving from the two
@@ -50,12 +49,12 @@ def transition_forces(model: Model, ages: ArrayLike, **options: Unpack[Options])
     return jnp.zeros((*rates.shape[:-1], size, size)).at[..., graph.sources, graph.targets].add(rates)
 
 
-@eqx.filter_jit
+@compiled
 def _rates(model: Model, clockwork: Clockwork, ages: Array) -> Float[Array, "... moves"]:
     return over_batch(lambda one: one._rates(clockwork.at(ages)), model)
 
 
-@eqx.filter_jit
+@compiled
 def _survival(model: Model, clockwork: Clockwork, ages: Array, tolerance: Any, max_steps: int) -> tuple[Array, Array]:
     def solve(one: Model) -> tuple[Array, Array]:
         h, verdict = markov.survival(one, clockwork, ages.ravel(), tolerance, max_steps)

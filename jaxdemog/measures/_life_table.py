@@ -4,15 +4,14 @@ from typing import Any, NamedTuple, Unpack
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from .._errors import InputError
 from .._solvers.expectation import TOLERANCE, check, run
 from .._solvers.problem import Answer, Options, Problem, Tally, check_keywords, wind
 from .._solvers.stepping import MAX_STEPS, Equation, integrate
-from ..forces._component import as_numbers, is_traced
+from ..forces._component import Numbers, as_numbers, is_traced
 from ..forces._force import Force, as_force
-from ..forces._general import Piecewise, Spline
 from ..models._model import Model
 from ._states import ratio
 
@@ -59,23 +58,19 @@ def _lifetime(model: Model, problem: Problem, tolerance: Any, max_steps: int) ->
 
 def _intervals(mortality: Force, x: Any, y: Any, origin: Any, options: Options) -> tuple[Array, ...]:
     check_keywords(options, Options)
-    if isinstance(mortality, Model):
-        raise InputError("`mortality` must be a force. For the years lived in a model, use `time_spent`.")
     model = Model({("alive", "dead"): as_force(mortality, "`mortality`")})
-    problem = Problem(np.eye(2)[:1], x, None, y, wind(model, origin, 0, options), Tally())  # pyright: ignore[reportArgumentType]
+    problem = Problem(np.eye(2)[:1], x, None, y, wind(model, origin, 0, options), Tally())
     tolerance = np.asarray(options.get("tolerance", TOLERANCE[0]))
     answer = run(_lifetime, model, problem, tolerance, options.get("max_steps", MAX_STEPS))
     check(answer.verdict)
     return tuple(jnp.moveaxis(answer.value[..., 0, :], -1, 0))
 
 
-def _last_age(mortality: Force, x: Any, last_age: ArrayLike | None) -> Any:
-    if last_age is None:
-        bounded = isinstance(mortality, Piecewise | Spline) and mortality.clock == "age"
-        last_age = mortality.edges[-2] if bounded else _OLDEST  # pyright: ignore[reportAttributeAccessIssue]
-        if isinstance(mortality, Spline) and bounded:
-            last_age = mortality.edges[-1] - 1e-3
-    last_age = as_numbers(last_age)
+def _last_age(mortality: Force, x: Any, last_age: Numbers | None) -> Any:
+    if isinstance(mortality, Model):
+        raise InputError("`mortality` must be a force. For the years lived in a model, use `time_spent`.")
+    ends = as_force(mortality, "`mortality`")._last_age
+    last_age = as_numbers((ends if is_traced(ends) else min(ends, _OLDEST)) if last_age is None else last_age)
     return x + (last_age - x) * (last_age > x)
 
 
@@ -92,7 +87,7 @@ def _beyond(cumulative: Array, force: Array) -> Array:
 
 
 def life_expectancy(
-    mortality: Force, x: ArrayLike = 0.0, *, last_age: ArrayLike | None = None, **options: Unpack[Options]
+    mortality: Force, x: Numbers = 0.0, *, last_age: Numbers | None = None, **options: Unpack[Options]
 ) -> Float[Array, "..."]:
     """The expected years of life left at age `x`.
 
@@ -104,9 +99,9 @@ def life_expectancy(
 
 
 def life_table(
-    mortality: Force, ages: ArrayLike, *, last_age: ArrayLike | None = None, **options: Unpack[Options]
+    mortality: Force, ages: Numbers, *, last_age: Numbers | None = None, **options: Unpack[Options]
 ) -> LifeTable:
-    """The life table for intervals that begin at `ages`, the last of them open. `last_age` is as in `life_expectancy`."""
+    """The life table for intervals that begin at `ages`, the last open. For `last_age` see `life_expectancy`."""
     ages = as_numbers(ages)
     if ages.ndim != 1 or not ages.size or not (is_traced(ages) or np.all(np.diff(ages) > 0)):
         raise InputError(f"`ages` must be a list of increasing ages, but is {ages}.")

@@ -2,12 +2,13 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from .._errors import InputError
+from ..forces._component import Numbers
 
 
-def tempo_adjusted_fertility(tfr: ArrayLike, mean_age: ArrayLike) -> Float[Array, "... years orders"]:
+def tempo_adjusted_fertility(tfr: Numbers, mean_age: Numbers) -> Float[Array, "... years orders"]:
     """Bongaarts and Feeney's TFR / (1 - r), where r is half the change in the mean age from last year to next.
 
     Both arguments have a row for each of some consecutive years and a column for each birth order. So has the result,

@@ -4,12 +4,12 @@ from typing import Any, Unpack
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
-from .._errors import InputError
+from .._errors import InputError, check_size
 from .._solvers.expectation import expectation, graph_of
 from .._solvers.problem import Options, Tally
-from ..forces._component import as_numbers
+from ..forces._component import Numbers, as_numbers
 from ..models._graph import Grouping
 from ..models._model import Process
 
@@ -31,7 +31,7 @@ def ungroup(values: Float[Array, "... groups"], by: Any) -> Array:
 
 
 def transition_probabilities(
-    model: Process, x: ArrayLike, y: ArrayLike, **options: Unpack[Options]
+    model: Process, x: Numbers, y: Numbers, **options: Unpack[Options]
 ) -> Float[Array, "... states states"]:
     """The chance of being in each state at age `y` (columns), from each state at age `x` (rows).
 
@@ -42,13 +42,14 @@ def transition_probabilities(
             f"The matrix has a row for every start, so `{chosen[0]}` has no place. Use `state_probabilities`."
         )
     size = len(graph_of(model).states)
+    check_size(size, 2000, "states in a matrix", "Use `state_probabilities` for the rows that you need.")
     return expectation(model, x, y, Tally(final=np.eye(size)), options, starts=range(size)).value
 
 
 def state_probabilities(
     model: Process,
-    x: ArrayLike,
-    y: ArrayLike,
+    x: Numbers,
+    y: Numbers,
     *,
     by: Grouping = "state",
     alive: bool | None = None,
@@ -62,13 +63,13 @@ def state_probabilities(
     return expectation(model, x, y, Tally(final=groups(model, by) * counted), options).value
 
 
-def survival(model: Process, x: ArrayLike, y: ArrayLike, **options: Unpack[Options]) -> Float[Array, "..."]:
+def survival(model: Process, x: Numbers, y: Numbers, **options: Unpack[Options]) -> Float[Array, "..."]:
     """P_m(x, y), the chance of being alive at age `y`."""
     return expectation(model, x, y, Tally(final=groups(model, None) * graph_of(model).alive), options).value[..., 0]
 
 
 def time_spent(
-    model: Process, x: ArrayLike, y: ArrayLike, *, by: Grouping | None = None, **options: Unpack[Options]
+    model: Process, x: Numbers, y: Numbers, *, by: Grouping | None = None, **options: Unpack[Options]
 ) -> Float[Array, "..."]:
     """The expected years lived from age `x` to `y`, in all or by state, parity or status: e_mn (Hoem 1969, §7.B)."""
     tally = Tally(time=groups(model, by) * graph_of(model).alive)
@@ -76,7 +77,7 @@ def time_spent(
 
 
 def expected_events(
-    model: Process, x: ArrayLike, y: ArrayLike, cause: str, *, by: Grouping | None = None, **options: Unpack[Options]
+    model: Process, x: Numbers, y: Numbers, cause: str, *, by: Grouping | None = None, **options: Unpack[Options]
 ) -> Float[Array, "..."]:
     """The expected number of moves with this `cause`, in all or by the state, parity or status that they leave."""
     graph = graph_of(model)
@@ -86,8 +87,8 @@ def expected_events(
 
 def average_force(
     model: Process,
-    x: ArrayLike,
-    ages: ArrayLike,
+    x: Numbers,
+    ages: Numbers,
     cause: str = "birth",
     *,
     by: Grouping | None = None,

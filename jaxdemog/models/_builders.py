@@ -3,9 +3,9 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, TypeAlias
 
-from .._errors import InputError, listing
+from .._errors import InputError, check_size, listing
 from ..forces._force import Force, as_force
-from ._graph import BIRTH, CHILDBIRTH, DEATH, Graph, Move, State
+from ._graph import BIRTH, CHILDBIRTH, DEATH, MOST_STATES, Graph, Move, State
 from ._model import Model, build
 
 ByParity: TypeAlias = Force | float | Sequence[Force | float | None] | None
@@ -100,6 +100,9 @@ def _life_course(
     def label(status: Any, m: int) -> str:
         return ("" if status is None else f"{status}, ") + f"parity {m}" + "+" * (open_ended and m == n)
 
+    check_size(
+        2 * len(statuses) * (n + 1), MOST_STATES, "states", "Use fewer parities, and let the last be open-ended."
+    )
     cells = [(status, m) for status in statuses for m in range(n + 1)]
     at = {cell: i for i, cell in enumerate(cells)}
     dead = len(cells)

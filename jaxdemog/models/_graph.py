@@ -1,7 +1,6 @@
 """The states of a model and the moves between them, with no numbers attached."""
 
 import dataclasses
-import functools
 from collections.abc import Hashable
 from typing import Literal, NamedTuple
 
@@ -15,6 +14,8 @@ BIRTH, DEATH, CHILDBIRTH = "birth", "death", "childbirth"
 # The clocks that a move can set back to zero, and all those that a model's forces may read.
 DURATIONS = ("since_birth", "since_status")
 CLOCKS = ("age", "year", *DURATIONS, "age_at_status")
+
+MOST_STATES = 10_000
 
 Grouping = Literal["state", "parity", "status"]
 
@@ -40,21 +41,26 @@ class Graph:
     moves: tuple[Move, ...]
     starts_married: bool = False  # whether the first state, unlike being single, is one that people have entered
 
-    @functools.cached_property
+    @property
     def sources(self) -> Int[np.ndarray, " moves"]:
         return np.array([move.source for move in self.moves], dtype=int)
 
-    @functools.cached_property
+    @property
     def targets(self) -> Int[np.ndarray, " moves"]:
         return np.array([move.target for move in self.moves], dtype=int)
 
-    @functools.cached_property
+    @property
     def alive(self) -> Bool[np.ndarray, " states"]:
         return np.array([state.alive for state in self.states])
 
     @property
     def causes(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(move.cause for move in self.moves))
+
+    @property
+    def open_ended(self) -> bool:
+        """Whether the highest parity stands for all higher ones too."""
+        return any(move.cause == BIRTH and move.source == move.target for move in self.moves)
 
     def caused_by(self, *causes: str) -> Bool[np.ndarray, " moves"]:
         if unknown := [cause for cause in causes if cause not in self.causes]:

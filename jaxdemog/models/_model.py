@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._errors import InputError, listing
+from .._errors import InputError, check_size, listing
 from ..forces._component import Component, Scalar, as_numbers, parameter, slots
 from ..forces._force import Clocks, Force, as_force, map_forces
 from ..forces._quadrature import Landmarks
-from ._graph import BIRTH, CHILDBIRTH, CLOCKS, DURATIONS, Graph, Move, State
+from ._graph import BIRTH, CHILDBIRTH, CLOCKS, DURATIONS, MOST_STATES, Graph, Move, State
 
 
 class Process(Component):
@@ -175,6 +175,7 @@ def _read(transitions: Any, dead: Sequence[Hashable] | None) -> tuple[Graph, dic
         if key[0] == key[1] and len(key) == 2:
             raise InputError(f"The transition {key!r} goes nowhere. If it is an event such as a birth, add its cause.")
     names = list(dict.fromkeys(state for key in transitions for state in key[:2]))
+    check_size(len(names), MOST_STATES, "states", "Merge some, or make them populations of a batch.")
     if dead is None:
         ends = set(names) - {key[0] for key in transitions}
         dead = [name for name in ends if str(name).lower().startswith(("dead", "death"))]

@@ -2,26 +2,20 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from .._errors import InputError, listing
-from ..forces._component import Component, over_batch
+from ..forces._bundle import Bundle
+from ..forces._component import compiled, over_batch
 from ..forces._force import Force, as_force
 from ..forces._quadrature import Landmarks
 from ._maternity import NetMaternity, check_size, checked, checked_edges, common_shape, from_points
 from ._panels import Panels, roughness
 from ._sources import Mortality, checked_end, extent, sampled
 from ._status import refined
-
-
-class Several(Component):
-    """Forces or models that form one batch."""
-
-    parts: tuple[Any, ...]
 
 
 def clark_dyne(
@@ -62,7 +56,7 @@ def clark_dyne(
         require_clocks(
             forces, {"marriages": ["age"], "births": ["since_status", "age_at_status"], "mortality": ["age"]}
         )
-        return refined(lambda step: ((one := _of_forces(Several(forces), checked_end(end), step)), one.status), step)
+        return refined(lambda step: ((one := _of_forces(Bundle.of(forces), checked_end(end), step)), one.status), step)
 
     edges, marriages, births = checked_edges(edges), checked("marriages", marriages), checked("births", births)
     check_size("marriages", marriages, len(edges) - 1)
@@ -105,15 +99,15 @@ def _of_tables(ages: Array, marriages: Array, births: Array) -> NetMaternity:
     return from_points(ages, marriages * births, lowest=jnp.minimum(marriages, births).min(-1))
 
 
-@eqx.filter_jit
-def _of_forces(forces: Several, end: float | None, step: float | None) -> NetMaternity:
+@compiled
+def _of_forces(forces: Bundle, end: float | None, step: float | None) -> NetMaternity:
     (last_age, late), (longest, long) = (
-        extent(forces.parts[:1], "age", end),
-        extent(forces.parts[1:2], "since_status", end),
+        extent(forces.members[:1], "age", end),
+        extent(forces.members[1:2], "since_status", end),
     )
 
-    def integrate(forces: Several) -> NetMaternity:
-        nuptiality, fertility, mortality = forces.parts
+    def integrate(forces: Bundle) -> NetMaternity:
+        nuptiality, fertility, mortality = forces.members
         marks = [nuptiality._landmarks("age"), mortality._landmarks("age"), fertility._landmarks("age_at_status")]
         ages = Panels.lay(Landmarks.join(marks), last_age, step)
         durations = Panels.lay(fertility._landmarks("since_status"), longest, step)

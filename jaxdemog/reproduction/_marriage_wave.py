@@ -11,11 +11,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._errors import InputError, listing, remark
-from ..forces._component import Scalar, as_numbers, is_traced, over_batch, parameter
+from ..forces._bundle import Bundle
+from ..forces._component import Scalar, as_numbers, compiled, is_traced, over_batch, parameter
 from ..forces._force import Clocks, Force, as_force
 from ..forces._general import Function
 from ..forces._quadrature import Landmarks
-from ._marriage import Several, require_clocks
+from ._marriage import require_clocks
 from ._maternity import check_size, checked, checked_edges, common_shape, each
 from ._panels import Panels, roughness
 from ._sources import sampled
@@ -84,24 +85,24 @@ def marriage_coefficients(
     forces = as_force(low, "`low`"), as_force(high, "`high`"), as_force(mortality, "`mortality`")
     require_clocks(forces, {"low": ["age"], "high": ["age"], "mortality": ["age"]})
     limits = tuple(checked_edges(edges).tolist())
-    return refined(lambda step: _coefficients(Several(forces), limits, step), step)
+    return refined(lambda step: _coefficients(Bundle.of(forces), limits, step), step)
 
 
-@eqx.filter_jit
-def _coefficients(forces: Several, edges: tuple[float, ...], step: float | None) -> tuple[Array, Array]:
+@compiled
+def _coefficients(forces: Bundle, edges: tuple[float, ...], step: float | None) -> tuple[Array, Array]:
     limits = np.array(edges)
 
-    def integrate(forces: Several) -> tuple[Array, Array]:
-        marks = Landmarks.join([Landmarks((limits,)), *(force._landmarks("age") for force in forces.parts)])
+    def integrate(forces: Bundle) -> tuple[Array, Array]:
+        marks = Landmarks.join([Landmarks((limits,)), *(force._landmarks("age") for force in forces.members)])
         panels = Panels.lay(marks, edges[-1], step)
-        low, high, mortality = (sampled(force, {"age": panels.ages}, panels) for force in forces.parts)
+        low, high, mortality = (sampled(force, {"age": panels.ages}, panels) for force in forces.members)
         (alive, doubt), groups = panels.survival(mortality), panels.membership(limits)
         terms = jnp.stack([low * mortality, high * mortality, high - low]) * (alive * panels.weights)[None]
         sums = jnp.sum(terms.sum(-1)[..., None] * groups[None], 1)
         # Each group ends just before its upper edge.
         before = panels.edges[1:, None] <= limits[None]
         survivors = jnp.exp(-jnp.sum((mortality * panels.weights).sum(-1)[:, None] * before, 0))
-        married = [survivors * force._rate({"age": _just_before(limits)}) for force in forces.parts[:2]]
+        married = [survivors * force._rate({"age": _just_before(limits)}) for force in forces.members[:2]]
         a, a_and_b = (jnp.diff(ends) + died for ends, died in zip(married, sums[:2], strict=True))
         status = first_of(
             (jnp.stack([low, high, mortality]).min() < 0, Status.NEGATIVE),
@@ -161,7 +162,7 @@ def marriage_wave(
     return wave
 
 
-@eqx.filter_jit
+@compiled
 def _waves(tables: list[Array], members: Any, axes: int) -> tuple[Array, ...]:
     return each(lambda *one: _wave(*one, members=members), axes)(*tables)
 

@@ -12,7 +12,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Float
 from numpy.polynomial import legendre
 
-from .._solvers.markov import dot
+from .._solvers.problem import dot
 from ..forces._component import is_traced
 from ..forces._force import Force, Product, Sum
 from ..forces._general import Piecewise, Spline

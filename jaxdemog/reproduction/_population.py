@@ -3,16 +3,14 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Unpack
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._errors import InputError
-from .._solvers.markov import dot
-from .._solvers.problem import Clockwork, Start, check_keywords
-from ..forces._component import as_numbers, batch_shape, over_batch
+from .._solvers.problem import Clockwork, Start, check_keywords, dot
+from ..forces._component import as_numbers, batch_shape, compiled, over_batch
 from ..forces._force import Force, as_force
 from ..forces._quadrature import Landmarks
 from ..measures._states import ratio
@@ -117,7 +115,7 @@ def _person_years(mortality: Any, rate: Any, edges: np.ndarray, step: float | No
     return refined(lambda step: _integrate(lives, clockwork, as_numbers(rate), tuple(edges.tolist()), step), step)
 
 
-@eqx.filter_jit
+@compiled
 def _integrate(
     lives: Model, clockwork: Clockwork, rate: Array, edges: tuple[float, ...], step: float | None
 ) -> tuple[Array, Array]:

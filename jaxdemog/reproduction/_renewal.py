@@ -8,7 +8,6 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +15,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Complex, Float
 
 from .._errors import InputError, SolverError, remark
-from ..forces._component import is_traced
+from ..forces._component import compiled, is_traced
 from ._maternity import NetMaternity, checked, common_shape, each
 from ._panels import OLDEST, ORDER, Panels, density, roughness
 from ._status import tolerance
@@ -106,7 +105,7 @@ def project(cycle: Sequence[NetMaternity], rate: Array, pasts: Sequence[Any], st
     return _project(*_prepare(cycle, rate, pasts, step), int(steps), float(step))
 
 
-@eqx.filter_jit
+@compiled
 def _project(cycle: Sequence[NetMaternity], rate: Array, past: Array, steps: int, step: float) -> Array:
     parts = 2 * math.ceil(4 * step)
 
@@ -154,7 +153,7 @@ def waves(cycle: Sequence[NetMaternity], rate: Array, pasts: Sequence[Any], coun
     return found
 
 
-@eqx.filter_jit
+@compiled
 def _waves(cycle: Sequence[NetMaternity], rate: Array, past: Array, count: int, step: float) -> Waves:
     def find(cycle: Sequence[NetMaternity], rate: Array, past: Array) -> Waves:
         grid = np.arange(past.shape[-1] * math.ceil(step) + 1) * step / math.ceil(step)

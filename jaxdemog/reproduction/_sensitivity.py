@@ -3,19 +3,18 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._errors import InputError, SolverError
-from ..forces._component import is_traced, over_batch, slots, with_values
+from ..forces._bundle import Bundle
+from ..forces._component import compiled, is_traced, over_batch, slots, with_values
 from ..forces._force import Force, as_force
 from ..forces._general import Piecewise
 from ..measures._states import ratio
 from ..models._model import Model, Process
-from ._marriage import Several
 from ._maternity import checked_edges
 
 
@@ -45,36 +44,36 @@ def sensitivity(
     With `ages`, the edges of age groups, they are with respect to each force within each group. A model's entry is
     then a dictionary by force.
     """
-    given = Several(tuple(force if isinstance(force, Process) else as_force(force) for force in forces))
+    given = Bundle.of(tuple(force if isinstance(force, Process) else as_force(force) for force in forces))
     edges = None if ages is None else tuple(checked_edges(ages, name="ages", open_ended=True).tolist())
-    if edges and not all(isinstance(part, Force | Model) for part in given.parts):
+    if edges and not all(isinstance(part, Force | Model) for part in given.members):
         raise InputError("Sensitivities by age need forces or a `Model`. Leave out `ages` to get them by parameter.")
     result = _differentiate(measure, given, edges)
     if is_traced(result) or not np.isnan(result.value).any():
         return result
     # With known values the measure raises its own error, or tries harder.
-    if np.any(np.isnan(result.value) & ~np.isnan(measure(*given.parts))):
+    if np.any(np.isnan(result.value) & ~np.isnan(measure(*given.members))):
         raise SolverError("A force is too sharp for the default panels. Give the measure a smaller `step`.")
     return result
 
 
-@eqx.filter_jit
-def _differentiate(measure: Callable[..., Array], given: Several, edges: tuple[float, ...] | None) -> Sensitivity:
-    def by_parameter(given: Several) -> Sensitivity:
-        free = [[slot for slot in slots(part) if slot.role != "setting"] for part in given.parts]
+@compiled
+def _differentiate(measure: Callable[..., Array], given: Bundle, edges: tuple[float, ...] | None) -> Sensitivity:
+    def by_parameter(given: Bundle) -> Sensitivity:
+        free = [[slot for slot in slots(part) if slot.role != "setting"] for part in given.members]
         values = tuple({slot.name: jnp.asarray(slot.value) for slot in own if not slot.leader} for own in free)
 
         def changed(values: Any) -> Array:
             everyone = ({s.name: new[s.leader or s.name] for s in own} for own, new in zip(free, values, strict=True))
-            return measure(*map(with_values, given.parts, everyone))
+            return measure(*map(with_values, given.members, everyone))
 
         value, derivatives = jax.value_and_grad(changed)(values)
         return Sensitivity(value, derivatives, jax.tree.map(jnp.multiply, derivatives, values))
 
-    def by_age(given: Several) -> Sensitivity:
+    def by_age(given: Bundle) -> Sensitivity:
         assert edges is not None
         zero = jnp.zeros(len(edges) - 1)
-        none = tuple(dict.fromkeys(part.forces, zero) if isinstance(part, Model) else zero for part in given.parts)
+        none = tuple(dict.fromkeys(part.forces, zero) if isinstance(part, Model) else zero for part in given.members)
 
         def perturbed(part: Any, added: Any, relative: Any) -> Any:
             if isinstance(part, Force):
@@ -82,7 +81,7 @@ def _differentiate(measure: Callable[..., Array], given: Several, edges: tuple[f
             forces = tuple(perturbed(force, added[name], relative[name]) for name, force in part.forces.items())
             return part._evolve(_forces=forces, _fixed=(), _shared=())
 
-        value, both = jax.value_and_grad(lambda *d: measure(*map(perturbed, given.parts, *d)), (0, 1))(none, none)
+        value, both = jax.value_and_grad(lambda *d: measure(*map(perturbed, given.members, *d)), (0, 1))(none, none)
         return Sensitivity(value, *both)
 
     return over_batch(by_age if edges else by_parameter, given)

@@ -12,7 +12,7 @@ from jaxtyping import Array
 from .._errors import InputError, listing
 from .._solvers.expectation import expectation
 from .._solvers.problem import Clockwork, Options, Tally, check_keywords, wind
-from ..forces._component import is_traced, over_batch
+from ..forces._component import compiled, is_traced, over_batch
 from ..forces._force import Force, as_force
 from ..models._graph import DURATIONS
 from ..models._model import Model, Process
@@ -100,7 +100,7 @@ def sampled(force: Force, clocks: dict[str, Array], panels: Panels) -> Array:
     return jnp.broadcast_to(force._rate(clocks), panels.ages.shape)
 
 
-@eqx.filter_jit
+@compiled
 def _of_forces(lives: Model, clockwork: Clockwork, end: float | None, step: float | None) -> NetMaternity:
     end, unbounded = extent(lives._forces[::2], "age", end)
 
@@ -138,7 +138,7 @@ def _of_model(model: Process, end: float | None, step: float | None, options: Op
     return _of_bands(edges, expectation(model, 0.0, edges[1:], tally, options, since=edges[:-1]).value, end is None)
 
 
-@eqx.filter_jit
+@compiled
 def _of_bands(edges: Any, tallies: Array, unbounded: bool) -> NetMaternity:
     """Two masses in each band, which have its births and their mean age."""
     births, ages = tallies[..., 0], tallies[..., 1]
