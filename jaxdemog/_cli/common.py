@@ -81,7 +81,7 @@ def _as_flags(message: str, options: dict[str, Any]) -> str:
 
     def flag(match: re.Match[str]) -> str:
         name, value = match["name"] or match["bare"], match["value"] or ""
-        if name not in options or match["bare"] in ("events", "exposure", "length"):  # those name columns
+        if name not in options or match["bare"] in ("events", "exposure", "length", "tfr"):  # those name columns
             return match[0]
         value = re.sub(r"^\((\S+), (\S+)\)$", r"\1:\2", value)
         value = re.sub(r'^\{"(.*)": "(.*)"\}$', r"\1=\2", value).strip("\"'")

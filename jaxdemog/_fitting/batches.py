@@ -12,11 +12,15 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Int, PyTree
 
 from .._errors import InputError
 from .._inference.space import core_shape
 from ..forces._component import Component, batch_shape, slots, with_values
+
+_CPU_NUMBERS, _CPU_ROWS = 2**17, 256
+_BYTES_PER_NUMBER = 1024  # with room for the intermediate arrays that each number gives rise to
 
 
 @contextlib.contextmanager
@@ -44,33 +48,64 @@ def as_batch(model: Component, populations: int) -> Any:
     return with_values(shared(model), values)
 
 
+def single(batch: PyTree) -> PyTree:
+    """The first population of a batch."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf[0]), batch)
+
+
 def take(batch: PyTree, rows: Int[np.ndarray, " rows"]) -> PyTree:
     return jax.tree.map(lambda leaf: leaf if len(leaf) == 1 else leaf[rows], batch)
 
 
+def _on_cpu() -> bool:
+    return jax.local_devices()[0].platform == "cpu"
+
+
 def chunk_size(rows: int, cost: int) -> int:
-    """A power of 2, so that batches of nearly one size share their compiled code. `cost` is a population's numbers."""
-    most = max(1, (2**17 if jax.default_backend() == "cpu" else 2**24) // max(cost, 1))
-    return min(
-        1 << (rows - 1).bit_length(), 1 << most.bit_length() - 1, 256 if jax.default_backend() == "cpu" else 2**16
+    """The populations that one device takes at once, when each needs about `cost` numbers.
+
+    On a CPU a chunk should fit the cache, and on an accelerator fill a fair part of its memory. The size is a power of
+    2, so that batches of nearly one size share their compiled code.
+    """
+    if _on_cpu():
+        most = min(_CPU_NUMBERS // max(cost, 1), _CPU_ROWS)
+    else:
+        memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 2**32)
+        most = min(memory // (_BYTES_PER_NUMBER * max(cost, 1)), 2**17)
+    return min(1 << (rows - 1).bit_length(), 1 << max(most, 1).bit_length() - 1)
+
+
+def mapped(
+    fn: Callable[..., Any], settings: tuple[Any, ...], structure: Any, chunk: int, mesh: Any, leaves: list[Any]
+) -> PyTree:
+    """`fn` over `chunk` rows on each device. Devices never wait for one another, for each has its own loops."""
+    own = [len(leaf) > 1 for leaf in leaves]
+
+    def on_one_device(leaves: list[Any]) -> PyTree:
+        axes = [0 if each else None for each in own]
+        rows = jax.vmap(lambda leaves: fn(*structure.unflatten(leaves), *settings), (axes,), axis_size=chunk)
+        return rows([leaf if each else leaf[0] for leaf, each in zip(leaves, own, strict=True)])
+
+    if mesh is None:
+        return on_one_device(leaves)
+    specs = [PartitionSpec("rows") if each else PartitionSpec() for each in own]
+    return jax.shard_map(on_one_device, mesh=mesh, in_specs=(specs,), out_specs=PartitionSpec("rows"), check_vma=False)(
+        leaves
     )
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _kernel(fn: Callable[..., Any], settings: tuple[Any, ...], structure: Any, leaves: list[Any]) -> PyTree:
-    size = max(map(len, leaves))
-    mapped = jax.vmap(
-        lambda leaves: fn(*structure.unflatten(leaves), *settings),
-        in_axes=([None if len(leaf) == 1 else 0 for leaf in leaves],),
-        axis_size=size,
-    )
-    return mapped([leaf[0] if len(leaf) == 1 else leaf for leaf in leaves])
+@functools.cache
+def _kernel() -> Callable[..., Any]:
+    # XLA's older emitters for the CPU compile these programs in half the time, and the code is as fast.
+    options = {"xla_cpu_use_fusion_emitters": False} if _on_cpu() and jax.__version_info__ < (0, 11) else None
+    return jax.jit(mapped, static_argnums=range(5), compiler_options=options)
 
 
 @functools.cache
 def _pool() -> ThreadPoolExecutor:
     # XLA spreads only large operations over the cores, so chunks run side by side.
-    return ThreadPoolExecutor(os.cpu_count() if jax.default_backend() == "cpu" else 1)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return ThreadPoolExecutor(cores if _on_cpu() and jax.local_device_count() == 1 else 1)
 
 
 def each(
@@ -84,18 +119,19 @@ def each(
     rows, x64 = len(arguments[0][1]), jax.config.jax_enable_x64  # pyright: ignore[reportAttributeAccessIssue]
     structure = jax.tree.structure(tuple(batch for batch, _ in arguments))
     sources = [(leaf, index) for batch, index in arguments for leaf in jax.tree.leaves(batch)]
+    devices = jax.local_devices() if max(len(leaf) for leaf, _ in sources) > 1 else []
+    mesh, stride = (Mesh(np.array(devices), ("rows",)), chunk * len(devices)) if len(devices) > 1 else (None, chunk)
 
-    def run(start: int) -> PyTree:
-        chosen = np.minimum(np.arange(start, start + chunk), rows - 1)  # the last chunk repeats its last row
-        leaves = [leaf if len(leaf) == 1 else leaf[index[chosen]] for leaf, index in sources]
+    def run(start: int) -> list[np.ndarray]:
+        chosen = np.minimum(np.arange(start, start + stride), rows - 1)  # the last chunk repeats its last row
+        leaves = [leaf[:] if len(leaf) == 1 else leaf[index[chosen]] for leaf, index in sources]
         with jax.enable_x64(x64):  # the setting belongs to a thread
-            result = jax.tree.map(
-                lambda leaf: np.asarray(leaf)[: rows - start], _kernel(fn, settings, structure, leaves)
-            )
+            result = _kernel()(fn, settings, structure, chunk, mesh, leaves)
+        result = jax.tree.map(lambda leaf: np.asarray(leaf)[: rows - start], result)
         if done is not None:
-            done(min(chunk, rows - start))
+            done(min(stride, rows - start))
         return result
 
-    starts = range(0, rows, chunk)
+    starts = range(0, rows, stride)
     results = list(map(run, starts) if len(starts) == 1 else _pool().map(run, starts))
     return jax.tree.map(lambda *pieces: np.concatenate(pieces), *results)

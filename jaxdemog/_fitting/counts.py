@@ -16,18 +16,35 @@ from ..forces._law import Law
 from ..forces._quadrature import Band, Point, Rule
 from ..models._graph import BIRTH
 from .data import Data, Prepared, Request, describe_values, forces_of, matching_moves, spreads, state_columns, survey
-from .groups import Rows, factorise, numbers, refuse_rows
+from .groups import Rows, column, factorise, numbers, refuse_rows
 
 # Cells are integrated in panels of about a year, up to this many.
 _MOST_PANELS = 12
+_NOMINAL_EXPOSURE = 1e5
+
+NO_ERRORS = "The table has rates but no counts, so there are no standard errors. For those, give events and exposure."
 
 
 class Counts(Data):
-    """Events and exposure by cell."""
+    """Events and exposure by cell, or rates alone.
+
+    Rates are fitted as if every cell had the same exposure, which gives estimates but says nothing of their errors.
+    """
+
+    def __init__(self, table: Any) -> None:
+        super().__init__(table)
+        self.rates_alone = "rate" in self.table.columns and "events" not in self.table.columns
+        if self.rates_alone:
+            events = _NOMINAL_EXPOSURE * numbers(self.table, "rate", least=0)
+            self.table = self.table.drop(columns="rate").assign(events=events, exposure=_NOMINAL_EXPOSURE)
 
     def band(self, clock: str) -> tuple[np.ndarray, np.ndarray]:
         lo = numbers(self.table, clock, ", which the force reads")
-        width = numbers(self.table, f"{clock}_width", f", the width in years of each band of `{clock}`")
+        width = column(self.table, f"{clock}_width", f", the width in years of each band of `{clock}`")
+        refuse_rows(
+            self.table, width.to_numpy() == np.inf, width.name, "A force has no average there: end the last band."
+        )
+        width = numbers(self.table, width.name)
         refuse_rows(self.table, width <= 0, f"{clock}_width", "It must be above 0.")
         return lo, lo + width
 
@@ -59,7 +76,11 @@ class Counts(Data):
             layout = _Layout(request.rows[chosen], [*(v for values in columns.values() for v in values), *own_moves])
             cells = {clock: _spread(*map(layout.cells, values)) for clock, values in columns.items()}
             counts = layout.counts(events[chosen]), layout.counts(exposure[chosen])
-            blocks.append(inference.Block(name, cells, *counts, *map(layout.cells, own_moves)))  # pyright: ignore[reportArgumentType]
+            blocks.append(
+                inference.Block(
+                    name, cells, None if moves is None else layout.cells(moves[chosen]), *counts, layout.index
+                )
+            )
             layouts.append((layout, chosen))
             observed |= layout.rows.counts > 0
             if name is None and layout.repeats:
@@ -79,7 +100,7 @@ class Counts(Data):
         if not exposed.any():
             raise InputError("No row has any exposure, so there is nothing to fit.")
         if isinstance(model, Force):
-            if "cause" in table.columns and "cause" not in request.by and table["cause"].nunique() > 1:
+            if "cause" in table.columns and "cause" not in request.by and len(table["cause"].unique()) > 1:
                 raise InputError(
                     f"The table has several causes ({listing(table['cause'].unique())}), which share their exposure. "
                     "Keep the rows of one, add `cause` to `by`, or fit a model."
@@ -123,7 +144,7 @@ class Counts(Data):
         table = self.table
         others = [name for name in table.columns if name not in ("events", "exposure", *used)]
         others = [name for name in others if not str(name).endswith("_width") and f"{name}_width" not in table.columns]
-        if varying := [name for name in others if (table[name].groupby(rows.population).nunique() > 1).any()]:
+        if varying := [name for name in others if np.any(table[name].groupby(rows.population).nunique() > 1)]:
             totals = " Those marked Total count everyone again." * any(
                 table[n].isin(["Total", "total"]).any() for n in varying
             )
@@ -141,24 +162,25 @@ class _Layout:
     """Where each row goes in a batch's arrays.
 
     Populations usually have the same cells, give or take a few. They then share one list of cells, so that whatever
-    depends on the ages alone is computed once. Otherwise each has a list of its own.
+    depends on the ages alone is computed once, and each has a count for every cell, or an `index` into the list if it
+    has several rows for some. Otherwise each has a list of its own.
     """
 
     def __init__(self, rows: Rows, keys: list[np.ndarray]) -> None:
         self.rows = rows
         cell, self.first = factorise(keys, len(rows.population))
         self.place: Int[np.ndarray, " rows"] = rows.population * len(self.first) + cell
-        alike = len(self.first) <= 2 * rows.counts.max()
-        self.repeats = np.bincount(self.place).max() > 1 if alike else len(np.unique(self.place)) < len(cell)
-        self.shared = alike and not self.repeats
+        self.shared = len(self.first) <= 2 * rows.counts.max()
+        self.repeats = np.bincount(self.place).max() > 1 if self.shared else len(np.unique(self.place)) < len(cell)
+        self.index: Any = rows.pad(cell) if self.shared and self.repeats else None
 
-    def cells(self, values: np.ndarray) -> np.ndarray:
+    def cells(self, values: np.ndarray) -> Any:
         """Values that describe a cell."""
         return values[self.first][None] if self.shared else self.rows.pad(values)
 
-    def counts(self, values: np.ndarray) -> np.ndarray:
-        """Values that belong to a population, with zeros for the cells that it lacks."""
-        if not self.shared:
+    def counts(self, values: np.ndarray) -> Any:
+        """Values that belong to a row, with zeros for padding."""
+        if self.repeats or not self.shared:
             return self.rows.pad(values, 0)
         laid = np.zeros(self.rows.populations * len(self.first), values.dtype)
         laid[self.place] = values

@@ -13,7 +13,7 @@ from .._errors import InputError, listing
 from .._inference.likelihood import Likelihood, Survey
 from .._tables.files import read_table
 from ..forces._force import Force, encode
-from ..models._graph import BIRTH, Move
+from ..models._graph import Move
 from ..models._model import Model
 from .groups import Rows, column, factorise, numbers, refuse_rows
 
@@ -28,6 +28,7 @@ class Request:
     cluster: str | None
     strata: str | None
     remark: Callable[[str], None]
+    sandwich: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,13 +41,18 @@ class Prepared:
     spreads: dict[str, float] = dataclasses.field(default_factory=dict)
 
 
+def as_table(source: Any) -> pd.DataFrame:
+    table = source if isinstance(source, pd.DataFrame) else read_table(source)
+    if table.empty:
+        raise InputError("The table has no rows. Check the file, or the filter that made it.")
+    return table
+
+
 class Data(abc.ABC):
     """A table, and how to read it as observations of a model."""
 
     def __init__(self, table: Any) -> None:
-        self.table: pd.DataFrame = table if isinstance(table, pd.DataFrame) else read_table(table)
-        if self.table.empty:
-            raise InputError("The table has no rows, so there is nothing to fit.")
+        self.table = as_table(table)
 
     @abc.abstractmethod
     def _prepare(self, request: Request) -> Prepared: ...
@@ -82,10 +88,13 @@ class Data(abc.ABC):
             refuse_rows(self.table, values.isna().to_numpy(), name, "Every row needs one.")
         clusters, first = factorise(columns, len(self.table))
         strata = factorise(columns[:-1], len(self.table))[0]
-        lonely = np.bincount(strata[first])[strata] == 1
-        refuse_rows(
-            self.table, lonely, names[0], "A variance needs two clusters in each stratum: merge it with another."
-        )
+        if len(first) < 2:
+            raise InputError(f"`{cluster}` has one value. A variance needs two or more clusters.")
+        if (lonely := np.bincount(strata[first])[strata[first]] == 1).any():
+            request.remark(
+                f"`{request.strata}` has strata with one cluster ({listing(columns[0].iloc[first[lonely]])}), which "
+                "add nothing to the variance. To count them, merge each with another stratum."
+            )
         return clusters, strata[first]
 
 
@@ -126,10 +135,12 @@ def matching_moves(
     moves = model._graph.moves
     labels = [_labels(model, move) for move in moves]
     parities = [state.parity for state in model._graph.states if state.parity is not None]
-    open_ended = any(move.cause == BIRTH and move.source == move.target for move in moves)
+    open_ended = model._graph.open_ended
     for name in {"from", "parity", "marital"}.intersection(names):
         refuse_rows(table, table[name].isna().to_numpy(), name, "Every row needs a state.")
-    codes, first = factorise([table[name].astype(object).fillna("") for name in names], len(table))
+    if table.empty:
+        return
+    codes, first = factorise([pd.factorize(table[name])[0] for name in names], len(table))
     order = np.argsort(codes, kind="stable")
     for row, rows in zip(first, np.split(order, np.cumsum(np.bincount(codes))[:-1]), strict=True):
         values = {name: table[name].iloc[row] for name in names}

@@ -1,6 +1,7 @@
 """Each population's status, and the remarks that explain those that are not `converged`."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,14 +13,15 @@ from .groups import describe
 from .search import Found
 
 CONVERGED, BOUNDARY, NOT_IDENTIFIED = "converged", "boundary", "not_identified"
-NOT_CONVERGED, IMPOSSIBLE, NO_DATA = "not_converged", "impossible", "no_data"
+NOT_CONVERGED, IMPOSSIBLE, NO_DATA, UNREACHABLE = "not_converged", "impossible", "no_data", "unreachable"
 
 
-def statuses(found: Found, observed: Bool[np.ndarray, " populations"]) -> np.ndarray:
+def statuses(found: Found, observed: Bool[Any, " populations"], unreachable: Any = False) -> np.ndarray:
     optimum = found.optimum
     tests = {
         NO_DATA: ~observed,
         IMPOSSIBLE: ~np.isfinite(found.loss),
+        UNREACHABLE: unreachable,
         NOT_CONVERGED: ~found.converged,
         NOT_IDENTIFIED: optimum.uninformed.any(1) | (optimum.singular & ~found.at_bound.any(1)),
         BOUNDARY: found.at_bound.any(1),
@@ -45,9 +47,16 @@ def explanations(found: Found, status: np.ndarray, keys: pd.DataFrame, names: Se
         yield f"No data: {describe(keys, chosen)} had nothing observed."
     if (chosen := status == IMPOSSIBLE).any():
         yield (
-            f"Impossible: in {describe(keys, chosen)} the model gives the data no chance at its starting values, as when "
-            "events lie at ages where the force is zero. Restrict the ages, or choose another law or start."
+            f"Impossible: in {describe(keys, chosen)} the model gives the data no chance at its starting values, as "
+            "when events lie at ages where the force is zero. Restrict the ages, or choose another law or start."
         )
+    if (chosen := status == UNREACHABLE).any():
+        yield (
+            f"Out of reach: in {describe(keys, chosen)} the search found no model that meets the targets. The result "
+            "is the nearest found; `targets` shows each miss. Free more parameters, or check the targets."
+        )
+    if found.optimum.covariance.ndim == 2:
+        yield "A network, or a model with this many parameters, gets no standard errors."
     if (chosen := status == NOT_CONVERGED).any():
         yield (
             f"Not converged: {describe(keys, chosen)} reached no optimum, so no errors are given. Try another start, a "
@@ -78,6 +87,7 @@ def overdispersion(found: Found, status: np.ndarray, keys: pd.DataFrame) -> Iter
     if chosen.any():
         typical = np.median(optimum.dispersion[chosen])
         yield (
-            f"In {describe(keys, chosen)} the dispersion is {'typically ' if chosen.sum() > 1 else ''}{typical:,.4g}, so Poisson "
-            f"errors are about {np.sqrt(typical):.3g} times too narrow. Ask for quasi-poisson or sandwich errors."
+            f"In {describe(keys, chosen)} the {'median ' if chosen.sum() > 1 else ''}dispersion is {typical:,.4g}, "
+            f"so Poisson errors are about {np.sqrt(typical):.3g} times too narrow. "
+            "Ask for quasi-poisson or sandwich `errors`."
         )

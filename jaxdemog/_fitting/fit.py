@@ -5,20 +5,20 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .._errors import InputError, listing, remark
+from .._errors import InputError, remark
 from .._inference.covariance import Errors
-from .._inference.likelihood import Objective, Smoothing
-from .._inference.optimisers import Scoring
-from .._inference.space import Space, free_names
-from ..forces._component import Component, slots
-from . import diagnosis
-from .batches import as_batch, precision, shared
-from .counts import Counts
-from .data import Data, Prepared, Request
-from .groups import as_names, split
+from .._inference.likelihood import Objective
+from .._inference.space import free_names
+from .._inference.targets import Figures
+from . import diagnosis, targets
+from .batches import each, precision
+from .counts import NO_ERRORS, Counts
+from .groups import as_names
+from .pooling import pooled
 from .progress import progress_bar
-from .result import Fit, reserved_names
-from .search import optimise
+from .result import Fit
+from .search import Method, chosen_optimiser, optimise
+from .setup import set_up
 
 _ERRORS: dict[str, Errors] = {
     "poisson": "poisson",
@@ -37,6 +37,10 @@ def fit(
     cluster: str | None = None,
     strata: str | None = None,
     start: Literal["model", "data"] | None = None,
+    pool: bool = False,
+    optimizer: Any = None,
+    batch_size: int | None = None,
+    seed: int = 0,
     max_steps: int | None = None,
     dtype: Any = "float64",
     progress: bool | None = None,
@@ -45,58 +49,66 @@ def fit(
 
     Args:
         model: A law's class, which finds its own starting values, or a force or model, which is the start.
-        data: A counts table, another kind of data such as `Panel`, or a list of independent ones.
+        data: A counts table, another kind of data such as `Panel`, or a list of independent ones and of `Target`s.
         by: The columns that tell populations apart. Without it all rows are one population.
-        errors: `"poisson"` takes the likelihood at its word, and is the default. `"quasi-poisson"` scales the covariance
-            by the dispersion. `"sandwich"` takes the spread of the scores from the data.
+        errors: `"poisson"` takes the likelihood at its word, and is the default. `"quasi-poisson"` scales the
+            covariance by the dispersion. `"sandwich"` takes the spread of the scores from the data.
         cluster: The column of a survey's clusters, for sandwich errors by its design.
         strata: The column of its strata.
         start: `"data"` makes each law in a force or model find its own starting values too.
+        pool: Whether the populations borrow strength from one another.
+        optimizer: An Optax optimiser. The default is Fisher scoring for few parameters and L-BFGS for many.
+        batch_size: The cells or episodes in a minibatch, for which the default optimiser is Adam.
+        seed: Sets the minibatches.
         max_steps: The most steps that the optimiser may take from each start.
         dtype: `"float64"` or `"float32"`, whatever JAX's own setting.
         progress: Whether to show a progress bar. By default long work on a terminal has one.
     """
-    by = as_names(by)
-    sources = [
-        each if isinstance(each, Data) else Counts(each)
-        for each in (data if isinstance(data, list | tuple) else [data])
-    ]
-    errors = _chosen_errors(errors, cluster, strata, sources)
+    kind: Any = _chosen_errors(errors, cluster, strata)
     if start not in (None, "model", "data"):
         raise InputError(f"`start` must be 'model' or 'data', but is {start!r}. To start from values, fit an instance.")
-    if isinstance(model, type) and issubclass(model, Component) and hasattr(model, "_blank"):
-        model, start = sources[0]._blank(model), "data"
-    if not isinstance(model, Component):
-        raise InputError(f"`model` must be a law's class, a force or a model, but is {model!r}.")
-    if clash := sorted(reserved_names(model).intersection(by)):
-        raise InputError(f"The result has its own column called {listing(clash)}. Rename the column named in `by`.")
+    with precision(dtype):
+        job = set_up(model, data, as_names(by), cluster, strata, kind == "sandwich")
+        keys, objective, remarks = job.keys, job.objective, job.remarks
+        if kind == "quasi-poisson" and not all(isinstance(source, Counts) for source in job.sources):
+            raise InputError("Only counts have a dispersion for quasi-Poisson errors. Use `errors='sandwich'`.")
+        everyone, template = np.arange(len(keys)), objective.space.template
+        optimiser = chosen_optimiser(optimizer, template, max_steps, batch_size, seed)
+        figures: list[Any] = [term for term in objective.terms if isinstance(term, Figures)]
+        exact = [term for term in figures if term.exact]
+        if exact:  # a constraint has to outweigh the data from the first round
+            data_alone = Objective(objective.space, objective.terms[: len(job.sources)])
+            for term in exact:
+                term.weight[:] = 10 * (1 + each(Objective.size, (data_alone, everyone), chunk=min(len(keys), 256)))
 
-    remarks: list[str] = []
-    keys, rows = split([source.table for source in sources], by)
-    requests = [Request(model, own, by, cluster, strata, remarks.append) for own in rows]
-    prepared = [source._prepare(request) for source, request in zip(sources, requests, strict=True)]
-    model = _hold_uninformed(model, prepared, remarks)
-    if not (names := free_names(model)):
-        raise InputError("Every parameter is fixed, so there is nothing to fit. Use a law, not a number, for a force.")
+        with progress_bar("Fitting", len(keys), progress) as done:
+            method = Method(optimiser, kind, done, job.from_data or start == "data")
+            if pool:
+                objective, found, settled = pooled(objective, len(keys), method)
+                remarks += (
+                    [] if settled else ["The pooling did not settle, so its weight is uncertain. Try a simpler law."]
+                )
+            else:
+                found = optimise(objective, everyone, method)
+            tolerance = 1e-6 if found.u.dtype == np.float64 else 1e-4
+            found = targets.constrained(objective, found, method, tolerance, everyone) if exact else found
+        values = targets.achieved(objective, found.u) if figures else []
 
-    with precision(dtype), progress_bar("Fitting", len(keys), progress) as done:
-        space = Space(as_batch(model, len(keys)), shared({k: v for each in prepared for k, v in each.spreads.items()}))
-        terms = [each.likelihood for each in prepared] + [Smoothing()] * bool(model._roughness())
-        optimiser = Scoring(max_steps or 1000)
-        found = optimise(Objective(space, tuple(terms)), len(keys), optimiser, errors, done, from_data=start == "data")
-
-    status = diagnosis.statuses(found, np.any([each.observed for each in prepared], axis=0))
-    remarks += diagnosis.explanations(found, status, keys, names)
-    if errors == "poisson":
+    unreachable = targets.out_of_reach(figures, values, tolerance, penalties=False)
+    status = diagnosis.statuses(found, job.observed, unreachable)
+    remarks += diagnosis.explanations(found, status, keys, free_names(template))
+    if any(isinstance(source, Counts) and source.rates_alone for source in job.sources):
+        kind, found = "no", found.without("se", "covariance", "loglik", "deviance", "dispersion")
+        remarks.append(NO_ERRORS)
+    if kind == "poisson":
         remarks += diagnosis.overdispersion(found, status, keys)
     for message in remarks:
         remark(message)
-    return Fit.of(keys, space, found, status, errors, remarks)
+    report = targets.report(keys, job.labels, figures, values) if figures else None
+    return Fit.of(keys, objective.space, found, status, kind, remarks, targets=report, problem=(objective, optimiser))
 
 
-def _chosen_errors(errors: Any, cluster: str | None, strata: str | None, sources: Sequence[Data]) -> Errors:
-    if not sources:
-        raise InputError("`data` is an empty list, so there is nothing to fit.")
+def _chosen_errors(errors: Any, cluster: str | None, strata: str | None) -> Errors:
     if strata is not None and cluster is None:
         raise InputError("`strata` needs `cluster`. If people were sampled one by one, name the column of their ids.")
     name = ("poisson" if cluster is None else "sandwich") if errors is None else str(errors).lower().replace("-", "")
@@ -104,20 +116,4 @@ def _chosen_errors(errors: Any, cluster: str | None, strata: str | None, sources
         raise InputError(f"`errors` must be 'poisson', 'quasi-poisson' or 'sandwich', but is {errors!r}.")
     if cluster is not None and name != "sandwich":
         raise InputError(f"`cluster` gives sandwich errors, so `errors` cannot be {errors!r}. Leave it out.")
-    if _ERRORS[name] == "quasi-poisson" and not all(isinstance(source, Counts) for source in sources):
-        raise InputError("Only counts have a dispersion for quasi-Poisson errors. Use `errors='sandwich'`.")
     return _ERRORS[name]
-
-
-def _hold_uninformed(model: Any, prepared: Sequence[Prepared], remarks: list[str]) -> Any:
-    """Fix the forces of a model that no data bear on, such as mortality when the counts are of births."""
-    if any(each.forces is None for each in prepared):
-        return model
-    informed = {name for each in prepared for name in each.forces or ()}
-    free = [slot for slot in slots(model) if slot.role == "free"]
-    owner = {slot.name: next(name for name in model.forces if slot.name.startswith(f"{name}.")) for slot in free}
-    reached = {slot.leader or slot.name for slot in free if owner[slot.name] in informed}
-    idle = [slot.name for slot in free if (slot.leader or slot.name) not in reached]
-    if idle:
-        remarks.append(f"No data bear on {listing(dict.fromkeys(map(owner.get, idle)))}, which stay as given.")
-    return model.fix(*idle)

@@ -79,8 +79,10 @@ class Rows:
         places[order] = np.arange(len(order)) - np.repeat(np.cumsum(self.counts) - self.counts, self.counts)
         return places
 
-    def pad(self, values: np.ndarray, fill: Any = None) -> np.ndarray:
+    def pad(self, values: np.ndarray, fill: Any = None) -> Any:
         """A row per population, filled up with `fill`, or else with a harmless copy of the first value."""
+        if not len(values):
+            return np.zeros((self.populations, 1), values.dtype)
         padded = np.full((self.populations, self.counts.max()), values[0] if fill is None else fill, values.dtype)
         padded[self.population, self._places] = values
         return padded

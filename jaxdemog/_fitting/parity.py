@@ -16,7 +16,7 @@ from ..forces._general import Piecewise
 from ..measures._fertility import totals
 from ..measures._period import hfd_totals
 from ..measures._states import ratio
-from .counts import Counts
+from .counts import NO_ERRORS, Counts
 from .delta import Uncertain, values_and_errors
 from .fit import fit
 from .groups import as_names, numbers, refuse_rows, split
@@ -74,7 +74,7 @@ def parity_table(
 
     def measures(model: Any) -> dict[str, Array]:
         if method == "hfd":
-            births, ages, reached = hfd_totals(model, jnp.asarray(edges), open_ended)
+            births, ages, reached = hfd_totals(model, jnp.array(edges), open_ended)
         else:
             if force is None:
                 model = models.parity([Piecewise(edges, rates) for rates in model], open_ended=open_ended)
@@ -121,4 +121,7 @@ def _observed_rates(data: Counts, by: list[str], parity: np.ndarray, edges: np.n
             f"person-years, which held {events[thin].sum():,.6g} births."
         )
     inverse = ~thin / np.where(thin, 1, exposure)
-    return Uncertain(keys, _Rates(shape[1]), events * inverse, events * inverse**2, np.zeros(events.shape, bool))
+    if data.rates_alone:
+        remark(NO_ERRORS)
+    variance = events * inverse**2 * (np.nan if data.rates_alone else 1)
+    return Uncertain(keys, _Rates(shape[1]), events * inverse, variance, np.zeros(events.shape, bool))

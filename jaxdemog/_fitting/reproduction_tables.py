@@ -10,8 +10,8 @@ import pandas as pd
 from .._errors import InputError, listing
 from .._tables.cells import Cells, check_distinct, read_cells
 from .._tables.columns import combine
-from .._tables.counts import _age_groups
 from .._tables.files import origin, where
+from .._tables.joining import age_groups
 
 MEN, WOMEN = "men", "women"
 CHILDREN = ("births", "daughters", "sons")
@@ -114,7 +114,7 @@ def read_schedules(table: pd.DataFrame, by: Sequence[str] | None, age_column: st
     population, rows = combine(labels.values(), size), np.arange(size)
     run = combine([population, sexes], size)
     check_distinct(cells, combine([run, cells.age], size))
-    _, age, width = _age_groups(cells, cells, rows, rows, run, (-np.inf, np.inf))
+    _, age, width = age_groups(cells, cells, rows, rows, run, (-np.inf, np.inf))
 
     named = {column.sex for column in columns if column.holds in CHILDREN} - {None}
     present = [sex for sex in (MEN, WOMEN) if sex in (named if sex_column is None else set(sexes))]

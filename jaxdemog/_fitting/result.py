@@ -2,32 +2,29 @@
 
 import dataclasses
 import functools
-from collections import Counter
-from collections.abc import Callable, Sequence
-from typing import Any, Self
+import os
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal, Self
 
-import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
 from .._errors import InputError
-from .._inference.likelihood import linearise
+from .._inference.likelihood import Objective, linearise
 from .._inference.linalg import dot
+from .._inference.optimisers import Optimiser
 from .._inference.space import Space, core_shape, element_names, free_names, free_slots
-from ..forces._component import Component, slots, with_values
-from . import diagnosis
-from .batches import chunk_size, each, precision
-from .delta import Uncertain, delta_method
-from .search import Found
+from ..forces._component import slots, with_values
+from . import diagnosis, storage
+from .batches import chunk_size, each, precision, single
+from .delta import Uncertain, critical_value, delta_method
+from .fitted import Residual, fitted
+from .profile import profiled
+from .search import Found, Method
+from .summary import Summary, summarise
 
 _STATISTICS = ("deviance", "dispersion", "loglik", "aic")
-
-
-def reserved_names(model: Component) -> set[str]:
-    """The columns of results, which a column named in `by` must not be called."""
-    names = [name for slot in slots(model) for name in element_names(slot)]
-    return {"status", *_STATISTICS, "value", "se", "lower", "upper", "quantity", "element", *names}
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -49,10 +46,21 @@ class Fit:
     _history: tuple[np.ndarray, np.ndarray]
     errors: str
     remarks: tuple[str, ...]
+    targets: pd.DataFrame | None = None  # each target, the value reached, and the miss
+    _problem: tuple[Objective, Optimiser] | None = None
 
     @classmethod
     def of(
-        cls, keys: pd.DataFrame, space: Space, found: Found, status: np.ndarray, errors: str, remarks: Sequence[str]
+        cls,
+        keys: pd.DataFrame,
+        space: Space,
+        found: Found,
+        status: np.ndarray,
+        errors: str,
+        remarks: Sequence[str],
+        *,
+        targets: pd.DataFrame | None = None,
+        problem: tuple[Objective, Optimiser] | None = None,
     ) -> Self:
         optimum = found.optimum
         unfitted = (status == diagnosis.NO_DATA) | (status == diagnosis.IMPOSSIBLE)
@@ -63,10 +71,14 @@ class Fit:
         statistics = {
             name: blank(getattr(optimum, name)) for name in ("deviance", "dispersion", "loglik", "parameters")
         }
+        statistics["cells"] = optimum.freedom + optimum.parameters
         statistics["aic"] = 2 * (statistics["parameters"] - statistics["loglik"])
-        se, covariance = (blank(v, unfitted | ~found.converged) for v in (optimum.se, optimum.covariance))
+        se, covariance = (
+            blank(v, unfitted | ~found.converged | (status == diagnosis.UNREACHABLE))
+            for v in (optimum.se, optimum.covariance)
+        )
         estimates = blank(found.u), blank(optimum.values), se, covariance, optimum.uninformed
-        return cls(keys, space, *estimates, status, statistics, found.history, errors, tuple(remarks))
+        return cls(keys, space, *estimates, status, statistics, found.history, errors, tuple(remarks), targets, problem)
 
     @property
     def _uncertain(self) -> Uncertain:
@@ -95,8 +107,9 @@ class Fit:
     @functools.cached_property
     def model(self) -> Any:
         """The fitted force or model."""
-        one = jax.tree.map(lambda leaf: np.asarray(leaf[0]), self._space.template)
-        return with_values(one, {name: np.asarray(self._plain(v)) for name, v in self._parameters.items()})
+        return with_values(
+            single(self._space.template), {name: np.asarray(self._plain(v)) for name, v in self._parameters.items()}
+        )
 
     @property
     def status(self) -> Any:
@@ -131,6 +144,8 @@ class Fit:
     @property
     def covariance(self) -> np.ndarray:
         """The covariance matrix of the free parameters, on the scale on which they are reported."""
+        if self._covariance.ndim == 2:
+            raise InputError("A network, or a model with this many parameters, has no covariance.")
         rows = np.arange(len(self._keys))
         batches = [(batch, rows) for batch in (self._space, self._u, self._covariance)]
         with precision(self._u.dtype):
@@ -154,7 +169,7 @@ class Fit:
         template, index = self._space.template, {name: i for i, name in enumerate(self.names)}
         columns = {"status": self._status} | {name: self._statistics[name] for name in _STATISTICS[:2]}
         for slot in slots(template):
-            if slot.role == "setting":
+            if slot.role == "setting" or not slot.domain.listed:
                 continue
             values = self._parameters[slot.name].reshape(len(self._keys), -1)
             leaders = element_names(slot._replace(name=slot.leader or slot.name))
@@ -165,30 +180,52 @@ class Fit:
         columns |= {name: self._statistics[name] for name in _STATISTICS[2:]}
         return pd.DataFrame({name: self._keys[name] for name in self._keys.columns} | columns)
 
-    def estimate(self, fn: Callable[[Any], Any], *, level: float = 0.95) -> pd.DataFrame:
-        """Any differentiable `fn(model)`, with its standard error and interval by the delta method.
+    def estimate(
+        self, fn: Callable[[Any], Any], *, level: float = 0.95, method: Literal["delta", "profile"] = "delta"
+    ) -> pd.DataFrame:
+        """Any differentiable `fn(model)`, with its standard error by the delta method, and an interval.
 
         `fn` gets one population's model, and returns a number, an array, or a dictionary of these. The columns are
         those in `by`, `quantity` for a dictionary, `element` for an array, and `value`, `se`, `lower` and `upper`.
+        `method="profile"` takes the interval from the profile likelihood, which is slower but need not be symmetric.
         """
-        return estimate(fn, self, level=level)
+        if method not in ("delta", "profile"):
+            raise InputError(f"`method` must be 'delta' or 'profile', but is {method!r}.")
+        if method == "delta":
+            return estimate(fn, self, level=level)
+        if self._problem is None or self.errors not in ("poisson", "quasi-poisson"):
+            raise InputError(
+                "A profile needs a fresh fit to data, with Poisson or quasi-Poisson errors. Use the delta method."
+            )
+        (objective, optimiser), table = self._problem, estimate(fn, self, level=level)
+        scale = self._statistics["dispersion"] if self.errors == "quasi-poisson" else np.ones(len(self._keys))
+        with precision(self._u.dtype):
+            return profiled(
+                table, fn, objective, self._u, Method(optimiser, "poisson"), critical_value(level) * np.sqrt(scale)
+            )
+
+    def fitted(self, counts: Any, *, residual: Residual = "deviance") -> pd.DataFrame:
+        """`counts` with each row's `expected` events and its `residual`. Both are NaN in rows that `fit` leaves out."""
+        return fitted(self, counts, residual)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit to a file that `load` opens. A failure leaves an earlier file whole."""
+        storage.write(self, path)
+
+    @property
+    def _summary(self) -> Summary:
+        return summarise(self._space.template, self.to_frame(), self.errors, self.remarks)
 
     def __repr__(self) -> str:
-        template, frame = self._space.template, self.to_frame()
-        tally = ", ".join(f"{count:,} {status}" for status, count in Counter(self._status).most_common())
-        lines = [
-            f"{type(template).__name__}, with {self.errors} errors: {tally if len(frame) > 1 else self._status[0]}"
-        ]
-        lines += [f"  {formula}"] if (formula := getattr(template, "formula", "")) else []
-        if len(frame) == 1:
-            names = [name for name in frame.columns if f"{name}_se" in frame.columns]
-            row = frame.iloc[0]
-            table = pd.DataFrame({"value": row[names].to_numpy(float), "se": [row[f"{n}_se"] for n in names]}, names)  # pyright: ignore
-            lines += [table.to_string(float_format="{:.6g}".format, max_rows=60)]
-            lines += [", ".join(f"{name} {row[name]:.7g}" for name in _STATISTICS if np.isfinite(row[name]))]
-        else:
-            lines += [frame.to_string(float_format="{:.5g}".format, max_rows=10, max_cols=14, index=False)]
-        return "\n".join([*lines, *self.remarks])
+        return self._summary.text()
+
+    def _repr_html_(self) -> str:
+        return self._summary.html()
+
+
+def load(path: str | os.PathLike[str], *, functions: Mapping[str, Callable[..., Any]] | None = None) -> Fit:
+    """Open a fit that `Fit.save` wrote. It holds no code, so give that of any `Function` in `functions`, by name."""
+    return Fit(**storage.read(path, functions or {}))
 
 
 def _reported_covariance(space: Space, u: Any, covariance: Any) -> Any:

@@ -1,6 +1,7 @@
 """Optimising a batch: several starts for each population, with those that have finished retired as it goes."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,12 +9,16 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._inference.covariance import Errors, Optimum, examine
+from .._errors import InputError
+from .._inference.covariance import Errors, examine, examine_lightly
 from .._inference.likelihood import Objective
-from .._inference.optimisers import Optimiser, Search
+from .._inference.optimisers import Optimiser, Scoring, Search, verify
+from .._inference.space import core_shape, free_slots
+from ..forces._component import Component
 from .batches import chunk_size, each, take
 
 _REFINEMENTS = 2
+_MANY = 400  # parameters
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,12 +29,64 @@ class Found:
     loss: Float[np.ndarray, " populations"]
     converged: Bool[np.ndarray, " populations"]
     at_bound: Bool[np.ndarray, "populations free"]
-    optimum: Optimum
+    optimum: Any  # an `Optimum`
     history: tuple[Int[np.ndarray, " steps"], Float[np.ndarray, " steps"]]  # the population, and the loss, of each step
 
+    def without(self, *names: str) -> "Found":
+        """With NaN for those of the optimum's figures that the data cannot support."""
+        blanks = {name: np.full_like(getattr(self.optimum, name), np.nan) for name in names}
+        return dataclasses.replace(self, optimum=self.optimum._replace(**blanks))
 
-def _begin(objective: Objective, optimiser: Optimiser, from_data: bool) -> Search:
-    return jax.vmap(optimiser.begin)(objective.starts(from_data))
+
+@dataclasses.dataclass(frozen=True)
+class Method:
+    optimiser: Optimiser
+    errors: Errors
+    done: Callable[[int], None] = lambda populations: None
+    from_data: bool = False  # whether the starts are the data's guesses, not the template
+
+    def quietly(self) -> "Method":
+        """For a further search of populations that the progress bar has already counted."""
+        return Method(self.optimiser, self.errors)
+
+
+def is_large(model: Component) -> bool:
+    """Whether there are too many parameters, or too ill-defined ones, for second-order steps and a covariance."""
+    free = free_slots(model)
+    return sum(math.prod(core_shape(slot)) for slot in free) > _MANY or not all(slot.domain.listed for slot in free)
+
+
+def chosen_optimiser(
+    optimizer: Any, model: Component, max_steps: int | None, batch_size: int | None = None, seed: int = 0
+) -> Optimiser:
+    for name, value in (("max_steps", max_steps), ("batch_size", batch_size)):
+        if value is not None and not (isinstance(value, int | np.integer) and value > 0):
+            raise InputError(f"`{name}` must be a whole number above 0, but is {value!r}.")
+    if optimizer is None and batch_size is None and not is_large(model):
+        return Scoring(max_steps or 1000)
+    from .._inference.descent import Descent, default_transformation  # Optax is slow to import
+
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise InputError(f"`optimizer` must be one of Optax's, such as `optax.adam(0.01)`, but is {optimizer!r}.")
+    max_steps = max_steps or 10_000
+    return Descent(max_steps, optimizer or default_transformation(batch_size is not None, max_steps), batch_size, seed)
+
+
+def _chunk(objective: Objective, rows: int, optimiser: Optimiser) -> int:
+    return chunk_size(rows, max(leaf[0].size for leaf in jax.tree.leaves(objective)) * optimiser.width(objective))
+
+
+def _population_count(objective: Objective) -> int:
+    return max(map(len, jax.tree.leaves(objective)))
+
+
+def starting_points(objective: Objective, rows: np.ndarray, method: Method) -> Float[np.ndarray, "rows starts free"]:
+    chunk = _chunk(objective, _population_count(objective), method.optimiser)
+    return each(Objective.starts, (objective, rows), chunk=chunk, settings=(method.from_data,))
+
+
+def _begin(u: Any, optimiser: Optimiser) -> Search:
+    return optimiser.begin(u)
 
 
 def _advance(objective: Objective, search: Search, optimiser: Optimiser) -> Any:
@@ -66,45 +123,42 @@ def _descend(
 
 def optimise(
     objective: Objective,
-    populations: int,
-    optimiser: Optimiser,
-    errors: Errors,
-    done: Callable[[int], None],
+    rows: Int[np.ndarray, " rows"],
+    method: Method,
     *,
-    from_data: bool = False,
-    resume: Float[np.ndarray, "populations free"] | None = None,
+    resume: Float[np.ndarray, "rows free"] | None = None,
     refinements: int = _REFINEMENTS,
 ) -> Found:
-    """Minimise a batch of objectives, from the template, from the data's guesses, or from the points `resume`."""
-    everyone = np.arange(populations)
-    cost = max(leaf[0].size for leaf in jax.tree.leaves(objective)) * optimiser.width(objective)
-    chunk = chunk_size(populations, cost)
-    if resume is None:
-        search = each(_begin, (objective, everyone), chunk=chunk, settings=(optimiser, from_data))
-    else:
-        search = jax.tree.map(lambda v: v[:, None], each(optimiser.begin, (resume, everyone), chunk=chunk))
-    starts = search.loss.shape[1]
-    search = jax.tree.map(lambda v: v.reshape(populations * starts, *v.shape[2:]), search)
-    owner = np.repeat(everyone, starts)
-    rows, losses = _descend(objective, search, owner, optimiser, chunk_size(len(owner), cost), done)
+    """Minimise some populations of a batch of objectives, from their starting points or from the points `resume`."""
+    optimiser, order = method.optimiser, np.arange(len(rows))
+    points = starting_points(objective, rows, method) if resume is None else resume[:, None]
+    starts, populations = points.shape[1], _population_count(objective)
+    owner, points = np.repeat(order, starts), points.reshape(-1, points.shape[2])
+    # Chunks are sized for the whole batch, so that a search of a few populations reuses its compiled code.
+    chunk = _chunk(objective, populations * starts, optimiser)
+    search = each(_begin, (points, np.arange(len(owner))), chunk=chunk, settings=(optimiser,))
+    stepped, losses = _descend(objective, search, rows[owner], optimiser, chunk, method.done)
 
     # Of starts that reach the same loss, take one that has converged inside the bounds.
     merit = search.loss + 1e-6 * (2 * ~search.converged + search.drifting.any(1))
-    best = everyone * starts + np.argmin(merit.reshape(populations, starts), axis=1)
-    u, converged = search.u[best], search.converged[best]
-    at_bound = search.drifting[best] & converged[:, None]
-    optimum = each(examine, (objective, everyone), (u, everyone), (at_bound, everyone), chunk=chunk, settings=(errors,))
-    kept = rows == best[owner[rows]]
-    found = Found(u, search.loss[best], converged, at_bound, optimum, (owner[rows[kept]], losses[kept]))
+    best = order * starts + np.argmin(merit.reshape(-1, starts), axis=1)
+    u, converged, drifting = search.u[best], search.converged[best], search.drifting[best]
+    chunk, large = _chunk(objective, populations, optimiser), is_large(objective.space.template)
+    if not large and not isinstance(optimiser, Scoring):
+        converged, drifting = each(verify, (objective, rows), (u, order), chunk=chunk)
+    at_bound = drifting & converged[:, None]
+    arguments = (objective, rows), (u, order), (at_bound, order)
+    optimum = each(examine_lightly if large else examine, *arguments, chunk=chunk, settings=(method.errors,))
+    kept = stepped == best[owner[stepped]]
+    found = Found(u, search.loss[best], converged, at_bound, optimum, (owner[stepped[kept]], losses[kept]))
 
     coarse = np.flatnonzero(optimum.coarse & np.isfinite(found.loss))
     if not len(coarse) or not refinements:
         return dataclasses.replace(found, converged=converged & ~optimum.coarse)
-    finer = take(objective, coarse).refined()
-    again = optimise(
-        finer, len(coarse), optimiser, errors, lambda _: None, resume=u[coarse], refinements=refinements - 1
+    finer, quiet = take(objective, rows[coarse]).refined(), method.quietly()
+    return merged(
+        found, coarse, optimise(finer, order[: len(coarse)], quiet, resume=u[coarse], refinements=refinements - 1)
     )
-    return merged(found, coarse, again)
 
 
 def merged(found: Found, rows: np.ndarray, again: Found) -> Found:

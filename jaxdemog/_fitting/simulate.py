@@ -5,13 +5,12 @@ from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
-from jaxtyping import ArrayLike
 
-from .._errors import InputError
+from .._errors import InputError, check_size
 from .._solvers.expectation import start_of
 from .._solvers.problem import Start, check_keywords, wind
 from .._solvers.simulation import Moves, People, Simulator
-from ..forces._component import as_numbers, batch_shape
+from ..forces._component import Numbers, as_numbers, batch_shape
 from ..models._graph import DURATIONS
 from ..models._model import Model
 from .batches import precision
@@ -24,8 +23,8 @@ _MOST_LIVES = 200  # drawn for each survivor of a purged model
 def simulate(
     model: Model,
     n: int,
-    x: ArrayLike,
-    y: ArrayLike,
+    x: Numbers,
+    y: Numbers,
     *,
     seed: int = 0,
     progress: bool | None = None,
@@ -44,6 +43,7 @@ def simulate(
         raise InputError("`model` must be a `Model` of one population. Build one with `jaxdemog.models`.")
     if not isinstance(n, int | np.integer) or n < 1:
         raise InputError(f"`n` must be a whole number of people, 1 or more, but is {n!r}.")
+    check_size(n, 10**8, "people", "Simulate them in several calls, each with its own seed.")
     people = _people(model, n, x, y, start)
     z = -np.inf if model.purged_at is None else float(model.purged_at)
     with precision("float64"), progress_bar("Simulating", n, progress) as done:

@@ -8,16 +8,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln, xlogy
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .._solvers import markov
-from .._solvers.problem import Clockwork
-from .._solvers.stepping import MAX_STEPS
 from ..forces._force import Force
 from ..forces._quadrature import Band, Spread
 from ..forces._schedule import Schedule
 from ..models._model import Model
-from .likelihood import Evidence, Likelihood, Local, Point, Survey, linearise
+from .likelihood import Evidence, Likelihood, Local, Point, Survey, linearise, subsample
 from .linalg import dot, gram
 from .space import Space
 
@@ -43,29 +40,41 @@ def guessed(model: Any, schedules: Mapping[str | None, Mapping[str, Schedule]]) 
 
 
 class Block(eqx.Module):
-    """The cells that inform one force. A cell with no exposure is padding."""
+    """The rows that inform one force. A row with no exposure is padding."""
 
     force: str | None = eqx.field(static=True)  # its name in the model, or None if it is fitted alone
-    cells: dict[str, Spread]
-    events: Float[Array, " cells"]
-    exposure: Float[Array, " cells"]
-    moves: Int[Array, " cells"] | None = None  # only for a purged model, where each move has a force of its own
+    cells: Mapping[str, Spread]
+    moves: Int[Array, " cells"] | None  # only for a purged model, where each move has a force of its own
+    events: Float[Array, " rows"]
+    exposure: Float[Array, " rows"]
+    cell: Int[Array, " rows"] | None  # of each row, if rows and cells are not one to one
 
-    def expected(self, model: Any) -> Float[Array, " cells"]:
+    def expected(self, model: Any) -> Float[Array, " rows"]:
         force = force_in(model, self.force)
         average = force._average(self.cells) if self.moves is None else self._purged_average(model, force)
-        return self.exposure * average
+        return self.exposure * (average if self.cell is None or not average.ndim else average[self.cell])
+
+    def one_to_one(self) -> "Block":
+        if self.cell is None:
+            return self
+        cells, moves = jax.tree.map(lambda values: values[self.cell], (self.cells, self.moves))
+        return Block(self.force, cells, moves, self.events, self.exposure, None)
 
     def _purged_average(self, model: Model, force: Force) -> Float[Array, " cells"]:
+        # Diffrax is slow to import, and no other fit to counts needs it.
+        from .._solvers import markov
+        from .._solvers.problem import Clockwork
+        from .._solvers.stepping import MAX_STEPS
+
         ages, weights = self.cells["age"].nodes(force._landmarks("age"))
         h, verdict = markov.survival(model, Clockwork({}, {}), ages.ravel(), 1e-8, MAX_STEPS + 2 * ages.size)
-        h, graph, cell = h.reshape(*ages.shape, -1), model._graph, jnp.arange(len(self.events))
+        h, graph, cell = h.reshape(*ages.shape, -1), model._graph, jnp.arange(ages.shape[1])
         here, there = (h[:, cell, jnp.asarray(states)[self.moves]] for states in (graph.sources, graph.targets))
-        survived = jnp.asarray(graph.alive[graph.targets])[self.moves] | (ages >= model.purged_at)
+        survived = jnp.asarray(graph.alive[graph.targets])[self.moves] | (ages >= jnp.asarray(model.purged_at))
         return jnp.sum(weights * force._rate({"age": ages}) * survived * there / here, 0) / (verdict == 0)
 
     def schedules(self) -> dict[str, Schedule]:
-        bands = {clock: (cell.lo, cell.hi) for clock, cell in self.cells.items() if isinstance(cell, Band)}
+        bands = {clock: (cell.lo, cell.hi) for clock, cell in self.one_to_one().cells.items() if isinstance(cell, Band)}
         bands = bands or {"": (0 * self.events, 1 + 0 * self.events)}
         return {clock: Schedule(lo, hi, self.events, self.exposure) for clock, (lo, hi) in bands.items()}
 
@@ -137,3 +146,8 @@ class Counts(Likelihood):
 
     def refined(self) -> Self:
         return with_rule(self, lambda rule: rule._replace(panels=6 * rule.panels))
+
+    def sample(self, key: PRNGKeyArray, size: int) -> Self:
+        drawn = [subsample(block.one_to_one(), key, size) for block in self.blocks]
+        blocks = tuple(dataclasses.replace(b, events=b.events * up, exposure=b.exposure * up) for b, up in drawn)
+        return dataclasses.replace(self, blocks=blocks)

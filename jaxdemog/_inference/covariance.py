@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .likelihood import Objective, Point, linearise
-from .linalg import dot, solve
+from .linalg import dot, solve, vanishes
 
 Errors = Literal["poisson", "quasi-poisson", "sandwich"]
 
@@ -35,7 +35,7 @@ def examine(objective: Objective, u: Point, at_bound: Bool[Array, " free"], erro
     """Parameters at a bound are held there, so the errors of the others are conditional on that."""
     seen = objective.evidence(u, errors == "sandwich")
     information = seen.information + seen.penalty
-    uninformed = (jnp.diagonal(information) == 0) & ~at_bound
+    uninformed = vanishes(jnp.diagonal(information)) & ~at_bound
     both = jnp.outer(~(uninformed | at_bound), ~(uninformed | at_bound))
     information = jnp.where(both, information, 0)
     inverse, pivots = solve(information, jnp.eye(len(u), dtype=u.dtype))
@@ -44,6 +44,11 @@ def examine(objective: Objective, u: Point, at_bound: Bool[Array, " free"], erro
     singular = ~jnp.all((pivots > 0) & (inflation * singular_below(u.dtype) < 1))
 
     parameters = jnp.sum(~uninformed) - jnp.where(singular, 0, jnp.sum(inverse * seen.penalty))
+    if held := [slopes for term in objective.terms for slopes in term.constraints(objective.space, u)]:
+        slopes = jnp.hstack(held)
+        along = dot(inverse, slopes)
+        taken = dot(along, solve(dot(slopes.T, along), along.T, singular_below(u.dtype))[0])
+        inverse, parameters = inverse - taken, parameters - jnp.round(jnp.sum(taken * information))
     freedom = seen.cells - parameters
     dispersion = jnp.where(freedom > 1e-6, seen.pearson / freedom, jnp.nan)
     if errors == "sandwich":
@@ -53,8 +58,17 @@ def examine(objective: Objective, u: Point, at_bound: Bool[Array, " free"], erro
     covariance = jnp.where(singular, jnp.nan, covariance)
 
     values, slopes = linearise(objective.space.values, u)
-    se = jnp.sqrt(jnp.sum(slopes * dot(covariance, slopes), axis=0))
+    se = jnp.sqrt(jnp.maximum(jnp.sum(slopes * dot(covariance, slopes), axis=0), 0))
     noise = objective.size() * (30 * jnp.finfo(u.dtype).eps) ** 2
     coarse = seen.coarseness > 1e-3 * jnp.fmax(dispersion, 1) + noise
     rest = singular, seen.loglik, jnp.asarray(seen.deviance), dispersion, parameters, freedom, coarse
     return Optimum(values, jnp.where(uninformed | at_bound, jnp.nan, se), covariance, information, uninformed, *rest)
+
+
+def examine_lightly(objective: Objective, u: Point, at_bound: Bool[Array, " free"], errors: Errors) -> Optimum:
+    """The measures of fit alone, for a model too large to have a covariance. The compiler drops the matrices."""
+    seen, nan, no = objective.evidence(u, False), jnp.full(u.shape, jnp.nan), jnp.array(False)
+    freedom = jnp.asarray(seen.cells - len(u), u.dtype)
+    dispersion = jnp.where(freedom > 0, seen.pearson / freedom, jnp.nan)
+    rest = no, seen.loglik, jnp.asarray(seen.deviance), dispersion, jnp.asarray(len(u), u.dtype), freedom, no
+    return Optimum(objective.space.values(u), nan, nan, nan, at_bound, *rest)

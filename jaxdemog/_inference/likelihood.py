@@ -1,6 +1,7 @@
 """What an optimiser and a covariance need from any kind of data."""
 
 import abc
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
@@ -8,7 +9,7 @@ from typing import Any, NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .linalg import dot, gram
 from .space import Space
@@ -58,7 +59,7 @@ class Survey(eqx.Module):
         sums = jax.ops.segment_sum(scores.T, self.cluster, size)
         count = jax.ops.segment_sum(jnp.ones(size), self.stratum, size)[self.stratum]
         centred = sums - jax.ops.segment_sum(sums, self.stratum, size)[self.stratum] / count[:, None]
-        return gram(centred.T, count / (count - 1))
+        return gram(centred.T, count / jnp.maximum(count - 1, 1))
 
 
 class Likelihood(eqx.Module):
@@ -84,6 +85,21 @@ class Likelihood(eqx.Module):
     def refined(self) -> Self:
         """The same likelihood with finer quadrature."""
         return self
+
+    def constraints(self, space: Space, u: Point) -> list[Float[Array, "free _"]]:
+        """The gradients of the quantities that this term holds exactly."""
+        return []
+
+    def sample(self, key: PRNGKeyArray, size: int) -> Self:
+        """A minibatch whose loss estimates the whole one. Data that do not override this are used whole."""
+        return self
+
+
+def subsample(rows: Any, key: PRNGKeyArray, size: int) -> tuple[Any, float]:
+    """`size` rows at random from each array of a pytree, and the factor that scales them up to all."""
+    count = len(jax.tree.leaves(rows)[0])
+    chosen = jax.random.randint(key, (size,), 0, count) if size < count else slice(None)
+    return jax.tree.map(lambda values: values[chosen], rows), max(count / size, 1)
 
 
 class Observations(Likelihood):
@@ -153,22 +169,53 @@ class Smoothing(Squares):
         return Evidence(jnp.zeros(()), 0 * curvature, 0.0, 0.0, 0.0, penalty=curvature)
 
 
+class Prior(eqx.Module):
+    """A loss of half the squared length of `root` times the distance from `centre`."""
+
+    centre: Float[Any, " free"]
+    root: Float[Any, "free free"] | Float[Any, "1"]
+
+    def _residuals(self, u: Point) -> Point:
+        return self.root * (u - self.centre) if self.root.ndim == 1 else dot(self.root, u - self.centre)
+
+    def loss(self, u: Point) -> Float[Array, ""]:
+        return jnp.sum(self._residuals(u) ** 2) / 2
+
+    def local(self, u: Point) -> Local:
+        residuals, slopes = linearise(self._residuals, u)
+        return Local(self.loss(u), dot(slopes, residuals), gram(slopes))
+
+    def evidence(self, u: Point) -> Evidence:
+        """A matrix is a belief about the parameters, and counts as smoothing does. A number only breaks ties."""
+        curvature = self.local(u).curvature
+        information, penalty = (curvature, 0.0) if self.root.ndim == 1 else (0 * curvature, curvature)
+        return Evidence(jnp.zeros(()), information, 0.0, 0.0, 0.0, penalty=penalty)
+
+
 class Objective(eqx.Module):
     """Everything that bears on one population's parameters."""
 
     space: Space
     terms: tuple[Likelihood, ...]
+    prior: Prior | None = None
+
+    @property
+    def _priors(self) -> list[Prior]:
+        return [] if self.prior is None else [self.prior]
 
     def loss(self, u: Point) -> Float[Array, ""]:
         model = self.space.model(u)
-        return jnp.where(self.space.allows(u), sum(term.loss(model) for term in self.terms), jnp.inf)
+        loss = total([term.loss(model) for term in self.terms] + [prior.loss(u) for prior in self._priors])
+        return jnp.where(self.space.allows(u), loss, jnp.inf)
 
     def local(self, u: Point) -> Local:
-        local = total([term.local(self.space, u) for term in self.terms])
+        local = total([term.local(self.space, u) for term in self.terms] + [prior.local(u) for prior in self._priors])
         return local._replace(loss=jnp.where(self.space.allows(u), local.loss, jnp.inf))
 
     def evidence(self, u: Point, sandwich: bool) -> Evidence:
-        return total([term.evidence(self.space, u, sandwich) for term in self.terms])
+        return total(
+            [term.evidence(self.space, u, sandwich) for term in self.terms] + [p.evidence(u) for p in self._priors]
+        )
 
     def size(self) -> Float[Array, ""]:
         return total([term.size() for term in self.terms])
@@ -177,5 +224,8 @@ class Objective(eqx.Module):
         models = self.terms[0].guesses(self.space.template) if from_data else [self.space.template]
         return jnp.stack([self.space.vector(model) for model in models])
 
-    def refined(self) -> "Objective":
-        return Objective(self.space, tuple(term.refined() for term in self.terms))
+    def refined(self) -> Self:
+        return dataclasses.replace(self, terms=tuple(term.refined() for term in self.terms))
+
+    def sample(self, key: PRNGKeyArray, size: int) -> Self:
+        return dataclasses.replace(self, terms=tuple(term.sample(key, size) for term in self.terms))

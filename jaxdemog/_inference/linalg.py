@@ -7,12 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._solvers.problem import dot
+
+__all__ = ["dot", "gram", "solve", "vanishes"]
+
 _UNROLLED = 8
-
-
-def dot(a: Array, b: Array) -> Array:
-    """A matrix product that accelerators do not round."""
-    return jnp.matmul(a, b, precision="highest")
 
 
 def gram(rows: Float[Array, "p n"], weights: Float[Array, " n"] | float = 1.0) -> Float[Array, "p p"]:
@@ -22,15 +21,20 @@ def gram(rows: Float[Array, "p n"], weights: Float[Array, " n"] | float = 1.0) -
     return jnp.sum((rows * weights)[:, None] * rows, axis=-1)
 
 
+def vanishes(values: Array) -> Array:
+    """Whether a value is zero, or so near underflow that it cannot be divided by."""
+    return abs(values) < jnp.finfo(values.dtype).tiny ** 0.9
+
+
 def solve(
     matrix: Float[Array, "p p"], right: Float[Array, "p k"], ridge: Float[Array, ""] | float = 0.0
 ) -> tuple[Float[Array, "p k"], Float[Array, " p"]]:
     """The solution, and the pivots, which are all positive just when the matrix is positive definite.
 
-    The matrix is scaled to a unit diagonal, `ridge` is added to that, and a row of zeros stands for one of the identity.
+    The matrix is scaled to a unit diagonal and `ridge` is added to that. A row of zeros becomes one of the identity.
     """
     size, diagonal = len(matrix), abs(jnp.diagonal(matrix))
-    empty = diagonal < jnp.finfo(matrix.dtype).tiny ** 0.9
+    empty = vanishes(diagonal)
     scale = jax.lax.rsqrt(jnp.where(empty, 1, diagonal))[:, None]
     table = jnp.concatenate([matrix * scale * scale.T + jnp.diag(ridge + empty), right * scale], axis=1)
 

@@ -14,6 +14,7 @@ from .space import free_names
 
 # Scoring alone is best far from the optimum, and settles an easy problem within this many steps.
 _PLAIN_STEPS = 5
+_SOLVER_NOISE = 1e-4
 
 
 class Search(NamedTuple):
@@ -107,6 +108,13 @@ def _corrected(old: _Memory, new: Local) -> Float[Array, "free free"]:
     return jnp.where((bend > 0) & jnp.isfinite(updated).all(), updated, 0)
 
 
+def verify(objective: Objective, u: Point) -> tuple[Bool[Array, ""], Bool[Array, " free"]]:
+    """Whether another optimiser came within a tenth of an error of the optimum, and what is heading for a bound."""
+    local = objective.local(u)
+    step, _ = newton(local.gradient, local.curvature, u)
+    return -dot(local.gradient, step) < 0.01 + tolerance(objective, u.dtype), abs(step) > reach(u) / 5
+
+
 class Scoring(Optimiser):
     def memory(self, u: Point) -> _Memory:
         vector, matrix, number = (jnp.zeros(u.shape * rank, u.dtype) for rank in (1, 2, 0))
@@ -118,9 +126,10 @@ class Scoring(Optimiser):
         trial = objective.local(search.u + old.move)
         noise = 8 * jnp.finfo(search.u.dtype).eps * (objective.size() + abs(trial.loss))
         finite = jnp.isfinite(trial.loss + trial.gradient.sum() + trial.curvature.sum())
-        better = finite & (trial.loss <= search.loss + noise)
-        # The slopes at both ends of the step measure its gain even where the losses differ by rounding alone.
-        good = better & (-dot(old.move, old.gradient + trial.gradient) / 2 >= 0.3 * old.promised)
+        # The slopes at both ends of the step measure a gain that rounding, or a solver's error, hides in the losses.
+        gain = -dot(old.move, old.gradient + trial.gradient) / 2
+        better = finite & (trial.loss <= search.loss + noise + _SOLVER_NOISE * ((gain > 0) & (gain < _SOLVER_NOISE)))
+        good = better & (gain >= 0.3 * old.promised)
         damping = jnp.where(good, old.damping / 5, jnp.maximum(old.damping * jnp.where(better, 2, 6), 1e-5))
 
         u, loss, gradient, curvature, correction = jax.tree.map(
@@ -132,13 +141,15 @@ class Scoring(Optimiser):
             gradient, jnp.stack([curvature, curvature, curvature + correction]), u, damping * jnp.array([0, 1, 1])
         )
         trusted = definite[2] & jnp.all(abs(corrected) <= 2 * reach(u))
-        move = jnp.where(trusted, corrected, plain)
+        # A parameter that is leaving a bound also gains little at first, but its gradient grows. One that has nothing
+        # more to gain stops, before its information underflows.
+        drifting, enough = abs(full) > reach(u) / 50, tolerance(objective, u.dtype)
+        fading = (gradient * jnp.sign(old.gradient) > 0) & (abs(gradient) <= 1.5 * abs(old.gradient))
+        spent = drifting & fading & (abs(gradient * full) < enough / 1000)
+        move = jnp.where(spent, 0, jnp.where(trusted, corrected, plain))
         promised = -dot(move, gradient + dot(curvature + trusted * correction, move) / 2)
 
-        drifting = abs(full) > reach(u) / 50
-        # A parameter that is leaving a bound also gains little at first, but its gradient grows.
-        leaving = jnp.any(drifting & (abs(gradient) > abs(old.gradient)))
-        converged = better & (-dot(gradient, full) < tolerance(objective, u.dtype)) & ~leaving
+        converged = better & (-dot(gradient, full) < enough) & jnp.all(fading | ~drifting)
         running = ~converged & jnp.isfinite(loss) & (damping < 1e9)
         u = jnp.where(converged & ~drifting.any(), u + move, u)
         memory = _Memory(gradient, curvature, correction, move, promised, damping)

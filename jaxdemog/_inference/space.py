@@ -35,11 +35,9 @@ def free_names(model: Component) -> list[str]:
 
 
 def _constrain(u: Array, above: Any, below: Any) -> Array:
-    if above is not None and below is not None:
-        return above + (below - above) * jax.nn.sigmoid(u)
-    if above is None and below is None:
-        return u
-    return above + jnp.exp(u) if below is None else below - jnp.exp(u)
+    if above is None:
+        return u if below is None else below - jnp.exp(u)
+    return above + (jnp.exp(u) if below is None else (below - above) * jax.nn.sigmoid(u))
 
 
 def _unconstrain(value: Array, above: Any, below: Any) -> Array:

@@ -1,0 +1,119 @@
+"""Calibration: the model that matches published figures, with the smallest change from the start."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import InputError, remark
+from .._inference.likelihood import Objective, Prior
+from .._inference.space import Space
+from ..forces._bundle import as_component
+from ..forces._component import Component, batch_shape
+from . import diagnosis
+from .batches import as_batch, precision, single
+from .groups import as_names, column
+from .progress import progress_bar
+from .result import Fit
+from .search import Found, Method, chosen_optimiser, merged, optimise, starting_points
+from .setup import checked_names
+from .targets import Target, achieved, constrained, out_of_reach, report
+
+# The weight of exact targets: at first beside the squared change in the parameters, and when they stand alone.
+_FIRST_WEIGHT, _WEIGHT_ALONE = 1e2, 1e6
+
+
+def calibrate(
+    model: Any,
+    measure: Callable[[Any], Any],
+    target: Any,
+    by: str | Sequence[str] | None = None,
+    *,
+    se: Any = None,
+    free: str | Sequence[str] | None = None,
+    tolerance: float | None = None,
+    optimizer: Any = None,
+    max_steps: int | None = None,
+    dtype: Any = "float64",
+    progress: bool | None = None,
+) -> Fit:
+    """Change a model's parameters until `measure(model)` matches `target`.
+
+    Where the targets leave room, the result is the one nearest the start: it has the least sum of squared changes in
+    the logarithms of positive parameters, the logits of bounded ones, and the others as they are.
+
+    Args:
+        model: The start: a force, a model, or a dictionary of these. It may be a batch.
+        measure: A differentiable function of the model, which returns a number, an array, or a dictionary of these.
+        target: The figures, in the same form, as for `Target`. An extra first axis, or a table, makes a batch.
+        by: The columns of a table of targets that tell populations apart.
+        se: The targets' standard errors. They weight targets that conflict, and give the parameters their errors.
+        free: The parameters that may change, by name or wildcard. By default all that are not fixed.
+        tolerance: The relative miss at which a target counts as met: by default 1e-6, or 1e-4 in float32.
+        optimizer, max_steps, dtype, progress: As in `fit`.
+    """
+    model, wanted, by = _freed(model, free), Target(measure, target, se), as_names(by)
+    names = checked_names(model, by)
+    with precision(dtype):
+        tolerance = tolerance or (1e-6 if np.dtype(dtype) == np.float64 else 1e-4)
+        keys = _populations(model, wanted, by)
+        space = Space(as_batch(model, len(keys)), {})
+        figures, labels = wanted._figures(single(space.template), keys)
+        with progress_bar("Calibrating", len(keys), progress) as done:
+            method = Method(chosen_optimiser(optimizer, model, max_steps), "sandwich", done)
+            found = _nearest(Objective(space, (figures,)), method, tolerance)
+        values = achieved(Objective(space, (figures,)), found.u)
+
+    status = diagnosis.statuses(found, ~np.isnan(figures.target).all(1), out_of_reach([figures], values, tolerance))
+    remarks = list(diagnosis.explanations(found, status, keys, names))
+    for message in remarks:
+        remark(message)
+    # Exact figures say nothing of their errors.
+    found = found.without("loglik", "deviance", *(["se", "covariance"] if se is None else []))
+    errors = "no" if se is None else "the targets'"
+    return Fit.of(keys, space, found, status, errors, remarks, targets=report(keys, [labels], [figures], values))
+
+
+def _nearest(objective: Objective, method: Method, tolerance: float) -> Found:
+    """Meet the targets. Where they leave room, anchor the parameters to the start and impose them as constraints."""
+    figures: Any = objective.terms[0]
+    everyone = np.arange(len(figures.target))
+    start = starting_points(objective, everyone, method)[:, 0]
+    prior = Prior(start, np.zeros((len(start), 1)))
+    objective = Objective(objective.space, objective.terms, prior)
+    # The first round weighs relative misses alike, whether or not the targets have errors.
+    relative = figures.scale / np.where(figures.target == 0, 1, np.nan_to_num(figures.target, nan=np.inf))
+    first_weight = _FIRST_WEIGHT * np.max(relative**2, axis=1)
+
+    def anchor(rows: np.ndarray) -> None:
+        prior.root[rows], figures.weight[rows] = 1, first_weight[rows]
+
+    figures.weight[:] = _WEIGHT_ALONE if figures.exact else 1
+    anchor(np.flatnonzero(np.sum(~np.isnan(figures.target), axis=1) < start.shape[1]))
+    found = optimise(objective, everyone, method, resume=start)
+    # As many targets as parameters can still leave room, if some say the same thing.
+    loose = np.flatnonzero((prior.root[:, 0] == 0) & (found.optimum.singular | found.optimum.uninformed.any(1)))
+    if len(loose):
+        anchor(loose)
+        found = merged(found, loose, optimise(objective, loose, method.quietly(), resume=start[loose]))
+    return constrained(objective, found, method, tolerance, np.flatnonzero(prior.root[:, 0]), every=True)
+
+
+def _freed(model: Any, free: str | Sequence[str] | None) -> Any:
+    model = as_component(model)
+    if free is None:
+        return model
+    chosen = {name for pattern in as_names(free) for name in model._select(pattern)}
+    return model.fix(*(name for name in model.parameters if name not in chosen))
+
+
+def _populations(model: Component, wanted: Target, by: list[str]) -> pd.DataFrame:
+    """The keys of the batch: the table's own, or else a running number."""
+    if by:
+        if not isinstance(wanted.value, pd.DataFrame):
+            raise InputError("`by` names columns of a table of targets. For arrays, leave it out.")
+        return pd.DataFrame({name: column(wanted.value, name, ", named in `by`") for name in by}).reset_index(drop=True)
+    shapes = wanted._shapes(single(as_batch(model, max(batch_shape(model), default=1))))
+    size = max([len(wanted._rows("value", shapes, None)), *batch_shape(model)])
+    return pd.DataFrame({"population": np.arange(size)}) if size > 1 else pd.DataFrame(index=range(1))

@@ -1,0 +1,54 @@
+"""The likelihood-ratio test of nested fits."""
+
+import numpy as np
+import pandas as pd
+
+from .._errors import InputError, remark
+from . import diagnosis
+from .groups import describe, split
+from .rates import chi_squared
+from .result import Fit
+
+
+def likelihood_ratio_test(restricted: Fit, full: Fit) -> pd.DataFrame:
+    """Test a fit against one to the same data that has it as a special case: columns `statistic`, `df` and `p_value`.
+
+    `full` may be by more columns than `restricted`, to test whether those populations differ. If it has quasi-Poisson
+    errors, the statistic is divided by its dispersion.
+    """
+    if not (isinstance(restricted, Fit) and isinstance(full, Fit)):
+        raise InputError("`restricted` and `full` must both be results of `fit`.")
+    by = list(restricted._keys.columns)
+    if not set(by) <= set(full._keys.columns):
+        raise InputError("`full` must be by the same columns as `restricted`, or more. Swap them, or fit them alike.")
+    keys, groups = split([restricted._keys, full._keys], by)
+
+    def totals(fit: Fit, population: np.ndarray) -> list[np.ndarray]:
+        seen = fit._statistics
+        freedom, sound = (
+            seen["cells"] - seen["parameters"],
+            np.isin(fit._status, [diagnosis.CONVERGED, diagnosis.BOUNDARY]),
+        )
+        parts = (
+            np.where(sound, seen["loglik"], np.nan),
+            seen["parameters"],
+            seen["cells"],
+            np.nan_to_num(seen["dispersion"]) * freedom,
+        )
+        return [np.bincount(population, part, len(keys)) for part in parts]
+
+    (small, few, cells, _), (large, many, same, pearson) = (
+        totals(f, g.population) for f, g in zip((restricted, full), groups, strict=True)
+    )
+    if not np.allclose(cells, same, atol=0.01) or any((rows.counts == 0).any() for rows in groups):
+        raise InputError("The two fits are not to the same cells. Fit both to one table.")
+    if np.all(many <= few):
+        raise InputError("`full` has no more parameters than `restricted`. Give the smaller model first.")
+    if (worse := large < small - 1e-3).any():
+        remark(f"In {describe(keys, worse)} the full model fits worse, so it is not nested or missed its maximum.")
+    if (unsound := np.isnan(small + large)).any():
+        remark(f"In {describe(keys, unsound)} a fit has no proper maximum, so there is no test. See its status.")
+    if "sandwich" in (restricted.errors, full.errors):
+        remark("A likelihood-ratio test ignores clusters and weights. For a survey, test a difference with `estimate`.")
+    scale = pearson / (same - many) if full.errors == "quasi-poisson" else 1
+    return chi_squared(keys, np.where(worse, np.nan, 2 * (large - small) / scale), np.round(many - few, 6))
