@@ -1,7 +1,10 @@
 """Timing and reporting, shared by the benchmarks."""
 
+import importlib
+import json
 import os
 import platform
+import re
 import shutil
 import subprocess
 import time
@@ -40,11 +43,39 @@ def rscript(script, *arguments, packages=()):
     return subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
 
 
+def optional(package):
+    """The peer `package`, or None, with the command to install it, if it is missing."""
+    try:
+        return importlib.import_module(package)
+    except ImportError:
+        print(f"skipped {package}: pip install {package}")
+        return None
+
+
+def hardware():
+    cpuinfo = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
+    device = f"{jax.local_device_count()} x {jax.local_devices()[0].device_kind}"
+    return f"{named[1] if named else platform.machine()}, {os.cpu_count()} cores; JAX {jax.__version__} on {device}"
+
+
 def heading(title):
-    print(f"{title}\n{platform.machine()}, {os.cpu_count()} cores, {jax.default_backend()}, JAX {jax.__version__}")
+    print(f"{title}\n{hardware()}")
 
 
 def report(name, seconds, ours=None, note=""):
-    """Print one time and, for a peer, how many times as fast we are."""
-    ratio = f"{seconds / ours:8.1f} x" if ours else " " * 10
-    print(f"  {name:<44}{seconds:12.4f} s {ratio}  {note}".rstrip())
+    """Print one time and, for a peer, how many times as fast we are. The suite collects these from a log."""
+    ratio = f"{seconds / ours:8.2f} x" if ours else " " * 10
+    print(f"  {name:<44}{seconds:12.4f} s {ratio}  {note}".rstrip(), flush=True)
+    if log := os.environ.get("JAXDEMOG_BENCHMARK_LOG"):
+        with open(log, "a") as file:
+            print(
+                json.dumps({"name": name, "seconds": seconds, "ratio": ours and seconds / ours, "note": note}),
+                file=file,
+            )
+
+
+def report_ours(name, timing, note=""):
+    report(f"{name}, first call", timing.first)
+    report(f"{name}, warm", timing.warm, note=note)
+    return timing.warm

@@ -1,0 +1,58 @@
+"""Calibrating 30 parameters through the forward equations, against SciPy with solve_ivp and finite differences.
+
+The targets are the chances of each of 10 parities at three ages. Both must meet them to 1e-6, relatively.
+"""
+
+import jax
+import numpy as np
+from forward import FIRST, derivative
+from harness import heading, report, report_ours, timed
+from scipy.integrate import solve_ivp
+from scipy.optimize import least_squares
+
+import jaxdemog as jd
+from jaxdemog.forces import Hadwiger
+
+jax.config.update("jax_enable_x64", True)
+POPULATIONS, SAMPLE, AGES = 256, 3, np.array([27.0, 34.0, 50.0])
+START = np.array([np.linspace(3, 5, 10), np.linspace(25, 31, 10), np.full(10, 6.0)])
+
+
+def by_scipy(theta, tolerance=1e-7):
+    options = {"t_eval": AGES, "args": (theta, np), "rtol": tolerance, "atol": tolerance * 1e-3}
+    p = solve_ivp(derivative, (FIRST, AGES[-1]), np.eye(11)[0], "DOP853", **options).y.T
+    return np.cumsum(p[:, ::-1], axis=1)[:, -2::-1]
+
+
+def calibrate_by_scipy(target):
+    def residuals(u):
+        return (by_scipy(np.exp(u).reshape(3, 10)) / target - 1).ravel()
+
+    return np.exp(least_squares(residuals, np.log(START).ravel(), method="lm", diff_step=1e-6).x).reshape(3, 10)
+
+
+def attainment(model):
+    return jd.measures.parity_attainment(model, FIRST, AGES)[:, 1:]
+
+
+def main():
+    heading(f"Calibrating 30 parameters for {POPULATIONS} simulated populations")
+    truths = START * np.random.default_rng(0).lognormal(0, [[0.05], [0.01], [0.03]], (POPULATIONS, 3, 10))
+    targets = np.array([by_scipy(theta, 1e-11) for theta in truths])
+
+    def check(thetas):
+        for theta, target in zip(thetas, targets, strict=False):
+            np.testing.assert_allclose(by_scipy(theta, 1e-11), target, rtol=1e-6, atol=1e-8)
+
+    start = jd.models.parity([Hadwiger(*law) for law in START.T])
+    ours = timed(lambda: jd.calibrate(start, attainment, targets).to_frame(), 2)
+    assert set(ours.result["status"]) == {"converged"}
+    check(np.stack([ours.result.filter(regex=rf"\.{name}$") for name in ("tfr", "mean", "sd")], axis=1))
+    peer = timed(lambda: [calibrate_by_scipy(target) for target in targets[:SAMPLE]], 0)
+    check(peer.result)
+    warm = report_ours("calibrate", ours)
+    report("SciPy least_squares", peer.warm * POPULATIONS / SAMPLE, warm, f"scaled up from {SAMPLE}")
+
+
+if __name__ == "__main__":
+    main()
