@@ -1,0 +1,54 @@
+"""The average over a gamma-distributed fecundability."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import stop_gradient
+from jaxtyping import Array, Float
+
+from ._course import Course, Faults, Plan, Woman, follow
+from ._model import Conception
+
+# The rule ends where the density has fallen by this many powers of e.
+_DEPTH = 18.0
+
+
+def gamma_rule(variance: Any, size: int) -> tuple[Float[Array, " size"], Float[Array, " size"]]:
+    """Values and weights for a gamma distribution with mean 1: the trapezoidal rule in the logarithm.
+
+    Gauss and Laguerre's rule has too few small values, and they are the women who are left after a long wait.
+    """
+    depth = _DEPTH * stop_gradient(variance)
+    reach = depth + jnp.sqrt(2 * depth)
+    # Below exp(-6) hardly anyone conceives, so the values thin out quickly there.
+    high, low, thinned = jnp.log1p(reach), -jnp.minimum(reach, 6), jnp.maximum(reach - 6, 0)
+    place = np.linspace(0, 1, size)
+    w = low + (high - low) * place - thinned * np.exp(-12 * place)
+    spacing = high - low + 12 * thinned * np.exp(-12 * place)
+    excess = jnp.where(abs(w) < 0.02, w**2 / 2 * (1 + w / 3 * (1 + w / 4 * (1 + w / 5))), jnp.expm1(w) - w)
+    return jnp.exp(w), jax.nn.softmax(jnp.log(spacing) - excess / variance)
+
+
+def average(model: Conception, woman: Woman, t: Float[Array, " times"], plan: Plan) -> tuple[Course, Faults]:
+    """The course of a woman drawn at random."""
+    if model.heterogeneity is None:
+        return follow(model, woman, t, plan, 1.0)
+    one = jax.jit(lambda factor: follow(model, woman, t, plan, factor))
+    factors, weights = gamma_rule(model.heterogeneity, plan.types)
+
+    def add(totals: Any, node: Any) -> Any:
+        (mean, alternating, worst), (factor, weight, sign) = totals, node
+        course, faults = one(factor)
+        mean = jax.tree.map(lambda total, v: total + weight * v, mean, course)
+        alternating = jax.tree.map(lambda total, v: total + stop_gradient(sign * weight * v), alternating, course)
+        error = worst.error + stop_gradient(weight) * faults.error
+        return (mean, alternating, jax.tree.map(jnp.maximum, worst, faults)._replace(error=error)), None
+
+    course, faults = jax.tree.map(jnp.zeros_like, jax.eval_shape(one, factors[0]))
+    nodes = factors, weights, (-1.0) ** np.arange(plan.types)
+    (mean, alternating, faults), _ = jax.lax.scan(add, (course, course, faults), nodes)
+    # The alternating sum is the error with every other value left out. Twice the values square that error.
+    halved = jax.tree.map(lambda error, v: jnp.max(abs(error) / (1 + abs(v))), alternating, stop_gradient(mean))
+    return mean, faults._replace(mixing=jnp.max(jnp.stack(jax.tree.leaves(halved))) ** 2)
