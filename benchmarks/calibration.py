@@ -14,7 +14,7 @@ import jaxdemog as jd
 from jaxdemog.forces import Hadwiger
 
 jax.config.update("jax_enable_x64", True)
-POPULATIONS, SAMPLE, AGES = 256, 3, np.array([27.0, 34.0, 50.0])
+POPULATIONS, SAMPLE, AGES = 256, 8, np.array([27.0, 34.0, 50.0])
 START = np.array([np.linspace(3, 5, 10), np.linspace(25, 31, 10), np.full(10, 6.0)])
 
 

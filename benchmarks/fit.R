@@ -16,7 +16,7 @@ fit_one <- function(cells) {
   }
   rate <- events / exposure
   mean <- sum(rate * x[, 2]) / sum(rate)
-  best <- nlminb(log(c(sum(rate), mean, sqrt(sum(rate * (x[, 2] - mean)^2) / sum(rate)))), half_deviance)
+  best <- suppressWarnings(nlminb(log(c(sum(rate), mean, sqrt(sum(rate * (x[, 2] - mean)^2) / sum(rate)))), half_deviance))
   c(2 * best$objective, exp(best$par) * sqrt(diag(solve(optimHess(best$par, half_deviance)))))
 }
 

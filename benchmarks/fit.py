@@ -101,6 +101,7 @@ def main():
         )
     else:
         counts, by, source = simulated.births(2244)[0], ["area"], "simulated"
+    counts = counts.sort_values([*by, "age"], ignore_index=True)
     groups = counts.groupby(by, observed=True)
     heading(f"Hadwiger's law for {groups.ngroups:,} {source} populations")
 

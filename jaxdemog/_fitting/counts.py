@@ -12,7 +12,6 @@ from jaxtyping import Int
 from .._errors import InputError, listing
 from .._inference import counts as inference
 from ..forces._force import Force
-from ..forces._law import Law
 from ..forces._quadrature import Band, Point, Rule
 from ..models._graph import BIRTH
 from .data import Data, Prepared, Request, describe_values, forces_of, matching_moves, spreads, state_columns, survey
@@ -52,7 +51,7 @@ class Counts(Data):
         return np.unique(np.concatenate([pd.unique(ends) for ends in self.band(clock)]).round(9))
 
     def _blank(self, law: Any) -> Any:
-        return law._blank(self.edges("age") if issubclass(law, Law) else None)
+        return law._blank(lambda: self.edges("age"))
 
     def _prepare(self, request: Request) -> Prepared:
         model, table = request.model, self.table

@@ -83,7 +83,7 @@ def overdispersion(found: Found, status: np.ndarray, keys: pd.DataFrame) -> Iter
         variance = 2 / (9 * optimum.freedom)
         z = (np.cbrt(optimum.deviance / optimum.freedom) - 1 + variance) / np.sqrt(variance)
     beyond_chance = z > np.sqrt(2 * np.log(100 * len(status)))
-    chosen = np.isin(status, [CONVERGED, BOUNDARY]) & beyond_chance & (optimum.dispersion > 1.5)
+    chosen = ((status == CONVERGED) | (status == BOUNDARY)) & beyond_chance & (optimum.dispersion > 1.5)
     if chosen.any():
         typical = np.median(optimum.dispersion[chosen])
         yield (

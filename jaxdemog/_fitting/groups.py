@@ -41,12 +41,26 @@ def numbers(
     return values
 
 
+def _small_range(values: Any) -> Codes | None:
+    """Whole numbers in a short range, such as years or ages, are their own codes, which saves hashing them."""
+    if not isinstance(values.dtype, np.dtype) or values.dtype.kind not in "if" or not len(values):
+        return None
+    values = np.asarray(values)
+    least = values.min()
+    if not float(values.max()) - float(least) <= len(values):
+        return None
+    codes = np.subtract(values, least, dtype=np.result_type(values, np.int64)).astype(np.int64, copy=False)
+    return codes if values.dtype.kind == "i" or np.array_equal(codes + least, values) else None
+
+
 def factorise(columns: Sequence[Any], rows: int) -> tuple[Codes, Codes]:
     """A number for each row's combination of values, in their sorted order, and the first row with each number."""
     codes, size = np.zeros(rows, np.int64), 1
     for values in columns:
         if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
             own, levels = values.cat.codes.to_numpy(), values.cat.categories
+        elif (whole := _small_range(values)) is not None:
+            own, levels = whole, range(whole.max() + 1)
         else:
             own, levels = pd.factorize(values, sort=True, use_na_sentinel=False)
         codes, size = codes * len(levels) + own, size * len(levels)
@@ -111,5 +125,7 @@ def describe(keys: pd.DataFrame, chosen: Any) -> str:
     if keys.columns.empty:
         return "the population"
     index = np.flatnonzero(chosen)
-    names = [" ".join(map(str, key)) for key in keys.iloc[index[:3]].itertuples(index=False)]
+    names = [
+        " ".join(map(str, key)) for key in zip(*(keys[name].array[index[:3]] for name in keys.columns), strict=True)
+    ]
     return f"{len(index):,} of {len(keys):,} populations ({', '.join(names)}{', ...' * (len(index) > 3)})"

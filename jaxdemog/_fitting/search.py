@@ -73,7 +73,8 @@ def chosen_optimiser(
 
 
 def _chunk(objective: Objective, rows: int, optimiser: Optimiser) -> int:
-    return chunk_size(rows, max(leaf[0].size for leaf in jax.tree.leaves(objective)) * optimiser.width(objective))
+    sizes = [leaf[0].size for leaf in jax.tree.leaves(objective)] + [term.cost for term in objective.terms]
+    return chunk_size(rows, max(sizes) * optimiser.width(objective))
 
 
 def _population_count(objective: Objective) -> int:

@@ -64,10 +64,11 @@ class Episodes(Data):
         self.length, self.event, self.cause, self.weight = length, event, cause, weight
 
     def _blank(self, law: Any) -> Any:
-        if not hasattr(law, "hazard"):
-            return law._blank(None)
-        age = numbers(self.table, "age", ", which the force reads")
-        return law._blank(np.arange(np.floor(age.min()), np.floor(np.max(age + numbers(self.table, self.length))) + 2))
+        def whole_years() -> np.ndarray:
+            age = self._clock("age")
+            return np.arange(np.floor(age.min()), np.floor(np.max(age + numbers(self.table, self.length))) + 2)
+
+        return law._blank(whole_years)
 
     def _clock(self, name: str) -> Float[np.ndarray, " rows"]:
         if name == "age_at_status" and name not in self.table.columns:

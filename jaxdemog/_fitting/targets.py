@@ -69,7 +69,8 @@ class Target:
             if entry is None or shape not in (values.shape, values.shape[1:]) or np.isinf(values).any():
                 raise InputError(
                     f"The measure gives {name or 'an array'} of shape {shape}, so the target's `{argument}` must be "
-                    f"finite numbers of that shape, with an axis more for a batch, but has shape {np.asarray(entry, object).shape}."
+                    f"finite numbers of that shape, with an axis more for a batch, but has "
+                    f"shape {np.asarray(entry, object).shape}."
                 )
             parts.append(values.reshape(-1, int(np.prod(shape))))
         size = max(map(len, parts))

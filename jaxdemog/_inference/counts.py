@@ -1,13 +1,13 @@
 """The occurrence/exposure likelihood: Poisson counts with mean exposure times the force's average over the cell."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import gammaln, xlogy
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..forces._force import Force
@@ -88,6 +88,17 @@ def with_rule(tree: Any, change: Callable[[Any], Any]) -> Any:
     return jax.tree.map(swap, tree, is_leaf=lambda node: isinstance(node, Band))
 
 
+def _saturated(events: Float[Array, " rows"]) -> Float[Array, " rows"]:
+    """D log D - D - log D!, by Stirling's series at D + 8. Unlike the three terms apart, it loses no digits."""
+    z = events + 8
+    below = math.prod(1 - k / z for k in range(1, 8))
+    series = (
+        jnp.polyval(jnp.array([-691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12]), z**-2, unroll=6) / z
+    )
+    leading = events * jnp.log1p(-8 / jnp.where(z > 8, z, 16))
+    return leading + 8 + jnp.log(below * jax.lax.rsqrt(2 * math.pi * z)) - series
+
+
 class Counts(Likelihood):
     blocks: tuple[Block, ...]
     survey: Survey | None
@@ -125,7 +136,7 @@ class Counts(Likelihood):
         scores = slopes * (events * inverse - 1)
         finer = with_rule(self, lambda rule: rule._replace(order=rule.order + 1)).expected(space.model(u))
         return Evidence(
-            loglik=jnp.sum(xlogy(events, events) - events - gammaln(events + 1)) - half_deviance,
+            loglik=_saturated(events).sum() - half_deviance,
             information=gram(slopes, inverse),
             variability=0.0
             if not sandwich

@@ -43,6 +43,11 @@ def examine(objective: Objective, u: Point, at_bound: Bool[Array, " free"], erro
     inflation = jnp.diagonal(inverse) * jnp.diagonal(information)
     singular = ~jnp.all((pivots > 0) & (inflation * singular_below(u.dtype) < 1))
 
+    if jnp.ndim(seen.spanned):
+        curvature = jnp.where(both, information + seen.spanned, 0)
+        flat = jnp.any(solve(curvature, u[:, None])[1] < singular_below(u.dtype))
+        singular, information = singular | flat, jnp.where(flat, curvature, information)
+
     parameters = jnp.sum(~uninformed) - jnp.where(singular, 0, jnp.sum(inverse * seen.penalty))
     if held := [slopes for term in objective.terms for slopes in term.constraints(objective.space, u)]:
         slopes = jnp.hstack(held)

@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -35,6 +35,7 @@ class Evidence(NamedTuple):
     pearson: Float[Array, ""] | float = jnp.nan
     cells: Float[Array, ""] | float = 0.0
     coarseness: Float[Array, ""] | float = 0.0  # what finer quadrature would change, as a chi-squared
+    spanned: Float[Array, "free free"] | float = 0.0  # added to the information, the optimiser's curvature
     penalty: Float[Array, "free free"] | float = 0.0  # the curvature that comes from smoothing, not from data
 
 
@@ -64,6 +65,9 @@ class Survey(eqx.Module):
 
 class Likelihood(eqx.Module):
     """One kind of data from one population."""
+
+    # Roughly the numbers that evaluating it takes, if that is more than its largest array holds.
+    cost: ClassVar[int] = 0
 
     @abc.abstractmethod
     def loss(self, model: Any) -> Float[Array, ""]: ...
@@ -130,7 +134,9 @@ class Observations(Likelihood):
 
         information, (values, scores) = jax.jacfwd(gradient, has_aux=True)(u)
         meat = gram(scores, self.weights) if self.survey is None else self.survey.variability(scores * self.weights)
-        return Evidence(dot(self.weights, values), information, meat)
+        # What is left of the gradient can make a flat likelihood look curved, but the scores then depend on each other.
+        products = gram(scores, self.weights)
+        return Evidence(dot(self.weights, values), information, meat, spanned=products - information)
 
     def size(self) -> Float[Array, ""]:
         return self.weights.sum()

@@ -71,6 +71,8 @@ class _Memory(NamedTuple):
     move: Point  # the step to try next
     promised: Float[Array, ""]  # its gain, if the loss is quadratic
     damping: Float[Array, ""]
+    distance: Float[Array, ""]  # to the optimum, squared, in standard errors
+    earlier: Float[Array, ""]  # the loss one step before
 
 
 def reach(u: Point) -> Point:
@@ -118,7 +120,7 @@ def verify(objective: Objective, u: Point) -> tuple[Bool[Array, ""], Bool[Array,
 class Scoring(Optimiser):
     def memory(self, u: Point) -> _Memory:
         vector, matrix, number = (jnp.zeros(u.shape * rank, u.dtype) for rank in (1, 2, 0))
-        return _Memory(vector, matrix, matrix, vector, number, number)
+        return _Memory(vector, matrix, matrix, vector, number, number, number, number)
 
     def step(self, objective: Objective, search: Search) -> Search:
         """Try the remembered step, keep it if the loss did not rise, and work out the next."""
@@ -128,13 +130,20 @@ class Scoring(Optimiser):
         finite = jnp.isfinite(trial.loss + trial.gradient.sum() + trial.curvature.sum())
         # The slopes at both ends of the step measure a gain that rounding, or a solver's error, hides in the losses.
         gain = -dot(old.move, old.gradient + trial.gradient) / 2
-        better = finite & (trial.loss <= search.loss + noise + _SOLVER_NOISE * ((gain > 0) & (gain < _SOLVER_NOISE)))
+        unresolved = noise + _SOLVER_NOISE * ((gain > 0) & (gain < _SOLVER_NOISE))
+        # A loss on its way to zero, as in calibration, needs no correction. It may also rise for one step: in a curved
+        # valley that is often the short way down.
+        vanishing = search.loss < old.earlier / 2
+        better = finite & (
+            trial.loss <= jnp.where(vanishing & (old.promised > search.loss / 2), old.earlier, search.loss) + unresolved
+        )
         good = better & (gain >= 0.3 * old.promised)
-        damping = jnp.where(good, old.damping / 5, jnp.maximum(old.damping * jnp.where(better, 2, 6), 1e-5))
+        eased = jnp.where(good, old.damping / 5, 2 * old.damping + 1e-9)
+        damping = jnp.where(better, eased, jnp.maximum(old.damping * jnp.where(old.damping < 1e-5, 30, 6), 1e-7))
 
         u, loss, gradient, curvature, correction = jax.tree.map(
             lambda new, previous: jnp.where(better, new, previous),
-            (search.u + old.move, *trial, _corrected(old, trial) * (search.steps >= _PLAIN_STEPS)),
+            (search.u + old.move, *trial, _corrected(old, trial) * ((search.steps >= _PLAIN_STEPS) & ~vanishing)),
             (search.u, search.loss, old.gradient, old.curvature, old.correction / 2),
         )
         (full, plain, corrected), definite = jax.vmap(newton, (None, 0, None, 0))(
@@ -149,8 +158,20 @@ class Scoring(Optimiser):
         move = jnp.where(spent, 0, jnp.where(trusted, corrected, plain))
         promised = -dot(move, gradient + dot(curvature + trusted * correction, move) / 2)
 
-        converged = better & (-dot(gradient, full) < enough) & jnp.all(fading | ~drifting)
+        # The last step is taken untried, and shrinks the distance about as much as the one before it did.
+        distance = -dot(gradient, full)
+        left = distance * jnp.where(good & ~drifting.any(), jnp.clip(distance / old.distance, 1e-3, 1), 1)
+        converged = better & (jnp.fmin(left, distance) < enough) & jnp.all(fading | ~drifting)
         running = ~converged & jnp.isfinite(loss) & (damping < 1e9)
         u = jnp.where(converged & ~drifting.any(), u + move, u)
-        memory = _Memory(gradient, curvature, correction, move, promised, damping)
+        memory = _Memory(
+            gradient,
+            curvature,
+            correction,
+            move,
+            promised,
+            damping,
+            distance,
+            jnp.where(better & (search.steps > 0), search.loss, loss),
+        )
         return Search(u, loss, search.steps, running, converged, drifting, memory)

@@ -1,7 +1,7 @@
 """Published figures as a term of the loss."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -25,6 +25,8 @@ class Figures(Squares):
     scale: Float[Array, " figures"]
     shift: Float[Array, " figures"]
     weight: Float[Array, ""]
+
+    cost: ClassVar[int] = 256  # a measure usually has a solver in it
 
     def values(self, model: Any) -> Float[Array, " figures"]:
         result = self.measure(model)

@@ -21,7 +21,7 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
 from .delay_mesh import ORDER, Mesh, Place, lobatto, polynomial
-from .markov import dot
+from .problem import dot
 
 Nodal = Inexact[Array, "cells nodes"]
 _CONSTANT = np.arange(ORDER + 1) == 0

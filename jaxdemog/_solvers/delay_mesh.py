@@ -11,7 +11,7 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from .markov import dot
+from .problem import dot
 
 # Lobatto's nodes on [-1, 1]. They include both ends, so that no undeclared jump can hide between two cells.
 ORDER = 8

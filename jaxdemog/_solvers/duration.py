@@ -16,7 +16,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Float
 
 from .._errors import check_size
-from ..forces._force import Force, map_forces
+from ..forces._force import Force, stacked
 from ..forces._quadrature import Point, Spread
 from ..models._graph import DURATIONS, Move
 from ..models._model import Model
@@ -39,6 +39,7 @@ class _Scheme:
 
     def __init__(self, model: Model, problem: Problem, plan: Plan, cohorts: int) -> None:
         self.model, self.problem, self.tally, self.cohorts = model, problem, problem.tally, cohorts
+        self.forces = stacked(model._forces)
         self.z: Any = model.purged_at
         spread = {duration: model._spread_states(duration) for duration in DURATIONS}
         self.shapes = [tuple(cohorts if spread[d][s] else 1 for d in DURATIONS) for s in range(len(model.states))]
@@ -70,7 +71,8 @@ class _Scheme:
         def average(force: Force) -> Array:
             return force._average(cells) * jnp.ones((1, 1))
 
-        names, groups = self.model._names, map_forces(average, self.model._forces)
+        names = self.model._names
+        groups = [(own, jax.vmap(average, axis_size=len(own))(batch)) for own, batch in self.forces]
         averages = {names[i]: rate for members, rates in groups for i, rate in zip(members, rates, strict=True)}
         return [
             averages[m.force][: self.shapes[m.source][0], : self.shapes[m.source][1]] for m in self.model._graph.moves

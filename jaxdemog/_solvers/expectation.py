@@ -1,5 +1,6 @@
 """The one entry to the solvers: it picks one, maps it over batches and ages, and reports what it could not do."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -111,15 +112,28 @@ def _worth_refining(answer: Answer) -> bool:
     return not is_traced(answer.verdict) and bool(np.any(np.asarray(answer.verdict) == Verdict.INACCURATE))
 
 
+def _solve_markov(model: Model, problem: Problem, tolerance: Any, max_steps: int | None) -> Answer:
+    y, others = problem.y, jax.tree.leaves((problem.x, problem.clockwork))
+    if y.size > 1 and problem.since is None and model.purged_at is None and not any(map(np.ndim, others)):
+        # One solve passes through all the last ages.
+        stops = jnp.ravel(y)
+        last = jnp.where(jnp.all(stops >= problem.x), stops[jnp.argmax(stops)], jnp.nan)
+        value, verdict, _ = _solve_markov(
+            model, dataclasses.replace(problem, y=last, stops=stops), tolerance, max_steps
+        )
+        return Answer(value.reshape(*value.shape[:-3], *y.shape, *value.shape[-2:]), verdict)
+    if max_steps is None and tolerance >= 1e-7:
+        answer = run(markov.forward, model, problem, tolerance, None)
+        if not _worth_refining(answer):
+            return answer
+    return run(markov.forward, model, problem, tolerance, max_steps or MAX_STEPS)
+
+
 def _solve_model(model: Model, problem: Problem, options: Options) -> Answer:
     durations = sum(any(model._spread_states(clock)) for clock in DURATIONS)
     tolerance = np.asarray(options.get("tolerance", TOLERANCE[durations]))
     if not durations:
-        if "max_steps" not in options and tolerance >= 1e-7:
-            answer = run(markov.forward, model, problem, tolerance, None)
-            if not _worth_refining(answer):
-                return answer
-        return run(markov.forward, model, problem, tolerance, options.get("max_steps", MAX_STEPS))
+        return _solve_markov(model, problem, tolerance, options.get("max_steps"))
 
     ends = [problem.y] if model.purged_at is None else [problem.y, model.purged_at]
     known = not is_traced((problem.x, ends))
@@ -160,7 +174,7 @@ def run(solver: Callable[..., Answer], model: Any, problem: Problem, tolerance: 
     def each(model: Any) -> Answer:
         def single(leaves: list[Array]) -> Answer:
             initial, x, since, y, clockwork = structure.unflatten(leaves)
-            return one(model, Problem(initial, x, since, y, clockwork, problem.tally))
+            return one(model, Problem(initial, x, since, y, clockwork, problem.tally, problem.stops))
 
         for _ in shape:
             single = jax.vmap(single, ([0 if own else None for own in shapes],))

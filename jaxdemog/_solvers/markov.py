@@ -1,5 +1,6 @@
 """Kolmogorov's forward and backward equations, for models whose forces depend on the state and the age alone."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,8 +15,11 @@ from .stepping import Equation, integrate
 
 # Up to this many states, a product with a matrix of zeros and ones is faster than indexing.
 _FEW_STATES = 48
-# Probabilities above this share of the total are controlled relatively, so that ratios of small ones are accurate too.
-_FLOOR = 0.01
+
+
+def along_age(model: Model, clockwork: Clockwork) -> Callable[[Array], Float[Array, "ages moves"]]:
+    rates = model._rates
+    return lambda ages: rates(clockwork.at(ages))
 
 
 def _take(values: Float[Array, "... states"], states: Int[np.ndarray, " moves"]) -> Float[Array, "... moves"]:
@@ -31,7 +35,7 @@ def _deposit(flows: Float[Array, "... moves"], size: int, into: Any, out_of: Any
 
 
 def forward(model: Model, problem: Problem, tolerance: Any, max_steps: int | None) -> Answer:
-    """The expectation of a tally.
+    """The expectation of a tally, at the last age or at each of the problem's `stops`.
 
     In a purged model what has accrued travels with the people, state by state, because those who die before the purging
     age take theirs away. The chance of surviving from the last age on comes from the backward equations.
@@ -61,14 +65,14 @@ def forward(model: Model, problem: Problem, tolerance: Any, max_steps: int | Non
         return change, transport(middle, rates * _take(accrued, graph.sources))[0] + counting * gain
 
     def floor(y: Any) -> Any:
-        total = _FLOOR * (y[0].sum(-1, keepdims=True) + NOBODY)
+        total = tally.floor * (y[0].sum(-1, keepdims=True) + NOBODY)
         return total, None if y[1] is None else total if z is None else total[:, None]
 
     starts = len(problem.initial)
     accrued = jnp.zeros((starts, tally.rows) + (() if z is None else (size,))) if tally.accrues else None
     knots = Landmarks(tuple(age for age in (problem.since, z) if age is not None))
     (p, accrued), verdict = integrate(
-        Equation(lambda ages: model._rates(clockwork.at(ages)), derivative, floor),
+        Equation(along_age(model, clockwork), derivative, floor),
         (problem.initial, accrued),
         problem.x,
         problem.y,
@@ -76,6 +80,7 @@ def forward(model: Model, problem: Problem, tolerance: Any, max_steps: int | Non
         tolerance=tolerance,
         max_steps=max_steps,
         magnitude=clockwork.magnitude(),
+        save_at=problem.stops,
     )
     if z is None:
         return Answer(_total(tally, p, accrued), verdict)
@@ -103,7 +108,7 @@ def survival(
 
     ages = jnp.where(ages < z, ages, z)
     solved = integrate(
-        Equation(lambda ages: model._rates(clockwork.at(ages)), derivative, lambda h: NOBODY / 100),
+        Equation(along_age(model, clockwork), derivative, lambda h: NOBODY / 100),
         jnp.ones(size),
         z,
         ages[jnp.argmin(ages)],

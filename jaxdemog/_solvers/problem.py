@@ -113,6 +113,8 @@ class Tally(eqx.Module):
     time: Float[Any, "rows states"] | None = None  # for each year spent in a state
     moves: Float[Any, "rows moves"] | None = None  # for each move
     ages: Float[Any, "rows moves"] | None = None  # for each move, times the age at which it is made
+    # Probabilities above this are controlled relatively. Ratios of small ones need it lower.
+    floor: float = 0.05
 
     @property
     def rows(self) -> int:
@@ -138,6 +140,7 @@ class Problem(eqx.Module):
     y: Float[Array, ""]
     clockwork: Clockwork
     tally: Tally
+    stops: Float[Array, " stops"] | None = None  # ages up to `y`, each of which gets an answer; for net Markov models
 
     def counts_at(self, age: Float[Array, ""]) -> Any:
         return True if self.since is None else age >= self.since

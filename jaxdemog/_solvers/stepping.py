@@ -2,9 +2,10 @@
 
 Time is counted in segments between knots: 0 at the first age, 1 at the first knot, and so on. Every jump of a force is
 then at a whole number, whatever the parameters, so that steps land on it and derivatives with respect to its position
-are right. The forces do not depend on the solution, so each step evaluates them at all its stages in one call.
+are right. The forces do not depend on the solution, so each step evaluates them at all its stages first, in one loop.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -17,7 +18,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Float, Int, PyTree
 
 from ..forces._quadrature import Landmarks, clip
-from .problem import Verdict, worst
+from .problem import Verdict, dot, worst
 
 MAX_STEPS = 4096
 # Diffrax nests a loop for each factor of 16 in the limit, and a gradient pays for each. Most solves need far fewer.
@@ -29,7 +30,7 @@ _STAGES = (0.0, *_TABLEAU.c[:-1])  # the last two stages are both at the end of 
 class Equation(NamedTuple):
     """dy/dx = derivative(age, middle of the segment, forces(age), y)."""
 
-    forces: Callable[[Float[Array, " stages"]], Float[Array, "stages forces"]]
+    forces: Callable[[Float[Array, ""]], Float[Array, " forces"]]
     derivative: Callable[[Array, Array, Float[Array, " forces"], PyTree], PyTree]
     floor: Callable[[PyTree], PyTree]  # the size below which an element's error is judged absolutely
 
@@ -48,7 +49,7 @@ class _Path(eqx.Module):
 
 
 class _Tsit5(diffrax.AbstractAdaptiveSolver):
-    """Tsitouras's 5(4) pair. The state is the solution, and whether a force has been negative or not finite."""
+    """Tsitouras's 5(4) pair. The state is the solution, and the lowest value that each force has had."""
 
     equation: Equation = eqx.field(static=True)
     path: _Path
@@ -76,7 +77,9 @@ class _Tsit5(diffrax.AbstractAdaptiveSolver):
         ages = start + (end - start) * (t0 - k + (t1 - t0) * np.array(_STAGES))
         # At a knot, read the forces from this segment's side of it.
         middle, reach = (start + end) / 2, jnp.maximum(abs(end - start) / 2 - self.path.margin, 0)
-        rates = self.equation.forces(ages + stop_gradient(clip(ages, middle - reach, middle + reach) - ages))
+        rates = jax.lax.map(
+            self.equation.forces, ages + stop_gradient(clip(ages, middle - reach, middle + reach) - ages)
+        )
         h = (end - start) * (t1 - t0)
 
         def blend(weights: Any, slopes: list[PyTree]) -> PyTree:
@@ -86,9 +89,10 @@ class _Tsit5(diffrax.AbstractAdaptiveSolver):
         for stage, weights in enumerate(_TABLEAU.a_lower, 1):
             y1, i = jax.tree.map(jnp.add, y0, blend(weights, slopes)), min(stage, len(_STAGES) - 1)
             slopes.append(self.equation.derivative(ages[i], middle, rates[i], y1))
-        # A force that is not finite counts as infinitely negative; the controller then ends the solve.
-        least = jnp.min(jnp.where(jnp.isfinite(rates), stop_gradient(rates), -jnp.inf), initial=0)
-        return (y1, jnp.minimum(lowest, least)), (blend(_TABLEAU.b_error, slopes), least)
+        lowest = functools.reduce(
+            jnp.minimum, [rate + 0 * rate for rate in stop_gradient(rates)], lowest
+        )  # inf gives NaN
+        return (y1, lowest), (blend(_TABLEAU.b_error, slopes), None)
 
 
 class _Controller(diffrax.AbstractStepSizeController):
@@ -113,7 +117,9 @@ class _Controller(diffrax.AbstractStepSizeController):
         distance = abs(self.centres - (start + (end - start) * (t - k)))
         years = jnp.minimum(years, jnp.min(jnp.maximum(self.widths, distance - 3 * self.widths), initial=self.longest))
         left = (k + 1 - t) * abs(end - start)
-        return jnp.where(years * 1.01 >= left, k + 1, t + years / abs(end - start)).astype(t.dtype)
+        least = 4 * jnp.finfo(t.dtype).eps * (1 + t)
+        ahead = jnp.minimum(t + jnp.maximum(years / abs(end - start), least), k + 1)
+        return jnp.where(years * 1.01 >= left, k + 1, ahead).astype(t.dtype)
 
     def adapt_step_size(
         self,
@@ -126,19 +132,19 @@ class _Controller(diffrax.AbstractStepSizeController):
         error_order: Any,
         controller_state: Any,
     ) -> Any:
-        (y1, lowest), (error, _) = stop_gradient((y1_candidate, y_error))
-        floors = self.floor(stop_gradient(y0[0]))
-        ratios = jax.tree.map(lambda e, y, floor: jnp.max(abs(e) / (abs(y) + floor), initial=0), error, y1, floors)
-        excess = jnp.nan_to_num(jnp.max(jnp.stack(jax.tree.leaves(ratios))) / self.tolerance, nan=jnp.inf)
-        faulty = lowest < 0
-        keep = (excess <= 1) | faulty
+        y0, y1, error = stop_gradient((y0[0], y1_candidate[0], y_error[0]))
+        ratios = jax.tree.map(lambda e, y, floor: jnp.ravel(e / (abs(y) + floor)), error, y1, self.floor(y0))
+        # The norm of order 4 is near the largest ratio, and as a product it is much faster than a maximum under `vmap`.
+        ratios = jnp.concatenate(jax.tree.leaves(ratios)) / self.tolerance
+        excess = jnp.nan_to_num(dot(ratios**4, np.ones((len(ratios), 2)))[0], nan=jnp.inf)
+        # A step that cannot get shorter is kept, so that the state shows whether a force was at fault.
+        stalled = (excess > 1) & (t1 - t0 < 16 * jnp.finfo(t0.dtype).eps * (1 + t0))
+        keep = (excess <= 1) | stalled
         _, start, end = self.path.segment(t0)
-        years = abs(end - start) * (t1 - t0) * jnp.clip(0.85 * excess**-0.2, 0.2, 5)
+        years = abs(end - start) * (t1 - t0) * jnp.clip(0.9 * excess ** (-1 / 20), 0.2, 5)
         years = jnp.where(keep & (t1 == jnp.floor(t1)), jnp.maximum(years, controller_state), years)
         t = jnp.where(keep, t1, t0)
-        finished = (t >= self.path.segments) | faulty
-        t_next = self._end(t, years)
-        stalled = ~finished & ~(t_next > t)
+        finished, t_next = t >= self.path.segments, self._end(t, years)
         result = diffrax.RESULTS.where(stalled, diffrax.RESULTS.dt_min_reached, diffrax.RESULTS.successful)
         last = len(self.path.knots) - 1.0
         t, t_next, years = stop_gradient((jnp.where(finished, last, t), jnp.where(finished, last, t_next), years))
@@ -164,13 +170,14 @@ def integrate(
     breaks = jnp.concatenate([landmarks.known, landmarks.moving, jnp.empty(0) if save_at is None else save_at])
     sign = jnp.where(end < start, -1, 1)
     inside = (sign * start < sign * breaks) & (sign * breaks < sign * end)
-    knots = jnp.concatenate([start[None], sign * jnp.sort(sign * jnp.where(inside, breaks, end)), end[None]])
-    # Sorting may put a break that is not inside after the end, but then both are the end, with its derivative.
+    # Breaks that are not inside go to the end, where they bound segments of no length.
+    order = jnp.argsort(jnp.where(inside, sign * breaks, jnp.inf))
+    knots = jnp.concatenate([start[None], jnp.where(inside, breaks, end)[order], end[None]])
     eps = jnp.finfo(knots.dtype).eps
     path = _Path(knots, inside.sum() + 1, stop_gradient(4 * eps * (abs(start) + abs(end) + magnitude)))
     centres, widths = (jnp.array([bump[i] for bump in landmarks.bumps], dtype=knots.dtype) for i in (0, 1))
-    # Errors of single steps add up, so each must be well inside the tolerance.
-    local = jnp.maximum(tolerance / 4, 2 * eps)
+    # The estimate is of the fourth-order solution, so the errors of the fifth add up to well under it.
+    local = jnp.maximum(tolerance, 2 * eps)
     controller = _Controller(equation.floor, path, centres, abs(widths), landmarks.longest_step, local)
 
     if max_steps is None:
@@ -182,7 +189,7 @@ def integrate(
         0.0,
         last,
         None,
-        (y0, jnp.zeros((), knots.dtype)),
+        (y0, jnp.zeros(jax.eval_shape(equation.forces, start).shape, knots.dtype)),
         saveat=diffrax.SaveAt(t1=True, ts=None if save_at is None else [float(k) for k in range(len(knots))]),
         stepsize_controller=stop_gradient(controller),
         adjoint=diffrax.DirectAdjoint(),
@@ -190,10 +197,13 @@ def integrate(
         throw=False,
     )
     ys, lowest = solution.ys  # pyright: ignore[reportGeneralTypeIssues]
-    index = -1 if save_at is None else jnp.minimum(jnp.searchsorted(sign * knots, sign * save_at), path.segments)
-    lowest = lowest.min()
+    index = -1
+    if save_at is not None:  # each age has its own knot, even beside an equal one, so that it has its own derivative
+        own = jnp.minimum(jnp.argsort(order)[len(order) - len(save_at) :] + 1, path.segments)
+        index = jnp.where(sign * save_at <= sign * start, 0, own)
+    lowest = lowest.min(initial=0)
     verdict = worst(
-        (lowest == -jnp.inf, Verdict.NOT_FINITE),
+        (jnp.isnan(lowest), Verdict.NOT_FINITE),
         (lowest < 0, Verdict.NEGATIVE),
         (solution.result != diffrax.RESULTS.successful, Verdict.INACCURATE),
     )

@@ -5,14 +5,13 @@ Equation numbers are those of "On a Palm probabilistic approach for the comparis
 
 from typing import Any, ClassVar, NamedTuple, Self
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gamma, gammaln
 from jaxtyping import Array, Float, Int
 
 from .._errors import InputError
-from ..forces._component import Component, Numbers, Scalar, as_numbers, is_traced, over_batch, parameter
+from ..forces._component import Component, Numbers, Scalar, as_numbers, compiled, is_traced, over_batch, parameter
 from ._arguments import amount, require, size
 
 
@@ -70,7 +69,7 @@ def log_rising(heterogeneity: Any, most: int) -> Float[Array, "... counts"]:
     return jnp.cumsum(jnp.log1p(jnp.expand_dims(heterogeneity, -1) * np.maximum(np.arange(-1, most), 0)), axis=-1)
 
 
-@eqx.filter_jit
+@compiled
 def _distribution(model: Brass, t: Array, had: Array, elapsed: Array, most: int) -> Float[Array, "... counts"]:
     def one(model: Brass) -> Array:
         rate, heterogeneity = model._given(had, elapsed)

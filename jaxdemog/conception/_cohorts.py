@@ -4,14 +4,13 @@ import functools
 import math
 from typing import Any, NamedTuple, Unpack
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._errors import InputError
 from .._solvers.problem import Options
-from ..forces._component import Numbers, as_numbers, batch_shape, is_traced
+from ..forces._component import Numbers, as_numbers, batch_shape, compiled, is_traced
 from ..forces._force import Force
 from ..measures._states import ratio
 from ._course import Course
@@ -57,7 +56,7 @@ def parity_transitions(
     return _transitions(course, woman.parity, model.parities, short)
 
 
-@eqx.filter_jit
+@compiled
 def _transitions(course: Course, parity: Array, top: int, valid: Array) -> Transitions:
     reached = falling(at_least(1 + 0 * course.alive, course.gross_births, parity, top))
     before, after = reached[..., 0, :], reached[..., 1, :]
@@ -137,7 +136,7 @@ def _months(nuptiality: Force, ages: Any) -> tuple[Any, Any]:
     return edges[:-1] + MONTH / 2, jnp.where(ages > edges[:-1, None], married, 0)
 
 
-@eqx.filter_jit
+@compiled
 def _moments(course: Course, parity: Array, top: int, shares: Array, women: Array, at_random: bool) -> Moments:
     """Women are independent, so those who have the same chances p are multinomial, with covariance diag(p) - p p'."""
     chances = shares[..., None] * ledger(course, 0.0, 0.0, parity, top).living

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._solvers.expectation import solve
-from .._solvers.markov import dot
-from .._solvers.problem import Answer, Options, Tally
+from .._solvers.problem import Answer, Options, Tally, dot
+from ..forces._component import compiled
 from ._course import Course
 from ._model import Conception
 from ._solve import attempt, either, pair, probability, with_axis, woman_at
@@ -74,7 +74,7 @@ def _(model: Conception, x: Any, since: Any, y: Any, tally: Tally, starts: Seque
     return _answer(course, verdict, woman.x, ages, woman.parity, tally, tuple(starts), model.parities)
 
 
-@eqx.filter_jit
+@compiled
 def _answer(
     course: Course,
     verdict: Array,

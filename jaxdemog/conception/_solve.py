@@ -4,7 +4,6 @@ import dataclasses
 import math
 from typing import Any, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from .._errors import InputError
 from .._solvers.expectation import check, start_of
 from .._solvers.problem import Options, Verdict, check_keywords, wind
-from ..forces._component import Numbers, as_numbers, batch_shape, is_traced, over_batch
+from ..forces._component import Numbers, as_numbers, batch_shape, compiled, is_traced, over_batch
 from ..models._graph import CLOCKS
 from ._course import Course, Faults, Plan, Woman
 from ._mixture import average
@@ -120,7 +119,7 @@ def verdict_of(faults: Faults, tolerance: Any) -> Int[Array, ""]:
     return jnp.select(list(tests.values()), [int(verdict) for verdict in tests], int(Verdict.SOLVED))
 
 
-@eqx.filter_jit
+@compiled
 def _solve(model: Conception, women: Woman, t: Float[Array, "women times"], tolerance: Any, plan: Plan) -> Any:
     tolerance = attainable(tolerance, t.dtype)
 
@@ -157,14 +156,14 @@ class _Layout:
         return sorted(range(len(self.shape)), key=lambda axis: self.women[axis] == 1)
 
 
-@eqx.filter_jit
+@compiled
 def _flatten(layout: _Layout, woman: Woman, ages: Array) -> tuple[Woman, Float[Array, "women times"]]:
     t = jnp.broadcast_to(ages - woman.x, layout.shape).transpose(layout.order).reshape(math.prod(layout.women), -1)
     flat = jax.tree.map(lambda v: v.reshape(()) if v.size == 1 else jnp.broadcast_to(v, layout.women).ravel(), woman)
     return flat, jnp.pad(t, ((0, 0), (0, layout.padding)), mode="edge")
 
 
-@eqx.filter_jit
+@compiled
 def _restore(layout: _Layout, results: Any, batch: int) -> Any:
     def restore(values: Array) -> Array:
         values = jax.lax.slice_in_dim(values, 0, values.shape[batch + 1] - layout.padding, axis=batch + 1)

@@ -12,9 +12,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._errors import InputError, SolverError
-from .._solvers.markov import dot
-from .._solvers.problem import Options
-from ..forces._component import Numbers, as_numbers, is_traced
+from .._solvers.problem import Options, dot
+from ..forces._component import Numbers, as_numbers, compiled, is_traced
 from ..measures._states import ratio
 from ._course import Course
 from ._model import Conception
@@ -131,7 +130,7 @@ def fetal_losses(
     return chances
 
 
-@eqx.filter_jit
+@compiled
 def _invert(course: Course, marks: Any, most: int, waiting: bool, tolerance: Any) -> tuple[Array, Array]:
     """The coefficients of the generating function, and whether those beyond `most` are too small to matter."""
     counts, k = np.arange(most + 1), np.arange(len(marks))[:, None]

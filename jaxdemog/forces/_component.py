@@ -138,17 +138,17 @@ class Component(eqx.Module):
 
     def _own(self) -> Iterator[tuple[str, Any, Domain]]:
         """The parameters that this component holds itself."""
-        for field in dataclasses.fields(self):
-            if "domain" in field.metadata and (value := getattr(self, field.name)) is not None:
-                yield field.name, value, field.metadata["domain"]
+        for name, domain in _domains(type(self)):
+            if domain is not None and (value := getattr(self, name)) is not None:
+                yield name, value, domain
 
     def _parts(self) -> dict[str, "Component"]:
         """The components inside this one, by the prefix of their parameters' names. An empty name adds no prefix."""
         parts = {}
-        for field in dataclasses.fields(self):
-            value = getattr(self, field.name)
+        for name in (name for name, domain in _domains(type(self)) if domain is None):
+            value = getattr(self, name)
             items = enumerate(value) if isinstance(value, tuple) else [(None, value)]
-            parts |= {field.name + ("" if i is None else f"_{i}"): v for i, v in items if isinstance(v, Component)}
+            parts |= {name + ("" if i is None else f"_{i}"): v for i, v in items if isinstance(v, Component)}
         return parts
 
     def _roughness(self) -> list[Float[Array, " _"]]:
@@ -195,6 +195,12 @@ class Component(eqx.Module):
         return found
 
 
+@functools.cache
+def _domains(cls: type[Component]) -> tuple[tuple[str, Domain | None], ...]:
+    """The fields that hold leaves, each with its domain if it is a parameter."""
+    return tuple((f.name, f.metadata.get("domain")) for f in dataclasses.fields(cls) if not f.metadata.get("static"))
+
+
 def _brief(value: Any) -> str:
     if is_traced(value) or not eqx.is_array(value):
         return repr(value)
@@ -221,14 +227,15 @@ def slots(component: Component) -> list[Slot]:
         leaders = {slot.leader or slot.name for slot in found if slot.name in group}
         tied = [slot.name for slot in found if (slot.leader or slot.name) in leaders]
         found = [slot._replace(leader=tied[0]) if slot.name in tied[1:] else slot for slot in found]
-    fixed = {slot.leader or slot.name for slot in found if slot.role == "fixed" or slot.name in component._fixed}
+    held, settings = set(component._fixed), component._settings
+    fixed = {slot.leader or slot.name for slot in found if slot.role == "fixed" or slot.name in held}
 
     def with_role(slot: Slot) -> Slot:
-        if slot.role == "setting" or any(_matches(slot.name, name) for name in component._settings):
+        if slot.role == "setting" or any(_matches(slot.name, name) for name in settings):
             return slot._replace(role="setting")
         return slot._replace(role="fixed") if (slot.leader or slot.name) in fixed else slot
 
-    return [with_role(slot) for slot in found]
+    return [with_role(slot) for slot in found] if fixed or settings else found
 
 
 _C = TypeVar("_C", bound=Component)

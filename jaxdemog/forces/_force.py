@@ -4,7 +4,7 @@ import abc
 import functools
 import operator
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self, TypeAlias
 
 import equinox as eqx
@@ -70,7 +70,10 @@ class Force(Component):
             others = tuple(other for other in range(ranks) if other != axis)
             x, w = cells[clock].nodes(self._landmarks(clock))
             nodes[clock], weight = jnp.expand_dims(x, others), weight * jnp.expand_dims(w, others)
-        return jnp.sum(weight * self._rate(nodes), axis=tuple(range(ranks)))
+        terms = weight * self._rate(nodes)
+        for _ in range(ranks):  # a few nodes add up faster than XLA reduces them
+            terms = functools.reduce(operator.add, terms) if len(terms) <= 6 else terms.sum(0)
+        return terms
 
     def __call__(self, x: Numbers | None = None, /, **clocks: Numbers) -> Float[Array, "..."]:
         """The force at `x` on its first clock, with any other clocks by name. A batch's axes come first."""
@@ -124,17 +127,15 @@ def encode(name: str, values: Any, levels: Sequence[Any] | None) -> Any:
     return codes
 
 
-def map_forces(fn: Callable[[Force], Array], forces: Sequence[Force]) -> list[tuple[list[int], Array]]:
-    """`fn` of each force, stacked over those of one structure, with their positions. Each structure compiles once."""
+def stacked(forces: Sequence[Force]) -> list[tuple[list[int], Force]]:
+    """The forces of each structure as one batch, with their positions, so that each structure compiles once."""
     groups: dict[Any, list[int]] = {}
     for i, force in enumerate(forces):
         leaves, structure = jax.tree.flatten(force)
         groups.setdefault((structure, tuple(map(np.shape, leaves))), []).append(i)
-    results = []
-    for members in groups.values():
-        stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *(forces[i] for i in members))
-        results.append((members, jax.vmap(fn, axis_size=len(members))(stacked)))
-    return results
+    return [
+        (own, jax.tree.map(lambda *leaves: jnp.stack(leaves), *(forces[i] for i in own))) for own in groups.values()
+    ]
 
 
 @compiled

@@ -71,8 +71,9 @@ class Piecewise(_OnEdges):
         self.rates = self._sized("rates", rates, len(self.edges) - 1, 1.0)
 
     @classmethod
-    def _blank(cls, edges: Float[np.ndarray, " edges"]) -> Self:
-        return cls(edges, np.ones(len(edges) - 1))
+    def _blank(cls, edges: Callable[[], Float[np.ndarray, " edges"]]) -> Self:
+        bands = edges()
+        return cls(bands, np.ones(len(bands) - 1))
 
     @property
     def _stepwise(self) -> bool:
@@ -113,8 +114,9 @@ class Spline(_OnEdges):
         self.smoothing = smoothing
 
     @classmethod
-    def _blank(cls, edges: Float[np.ndarray, " edges"]) -> Self:
-        return cls(np.linspace(edges[0], edges[-1], int(np.clip(len(edges) // 4, 3, 24)) + 1))
+    def _blank(cls, edges: Callable[[], Float[np.ndarray, " edges"]]) -> Self:
+        bands = edges()
+        return cls(np.linspace(bands[0], bands[-1], int(np.clip(len(bands) // 4, 3, 24)) + 1))
 
     @property
     def _last_age(self) -> Any:
@@ -166,7 +168,7 @@ class Topals(_OnEdges):
         self.smoothing = smoothing
 
     @classmethod
-    def _blank(cls, edges: Float[np.ndarray, " edges"]) -> Self:
+    def _blank(cls, edges: Callable[[], Float[np.ndarray, " edges"]]) -> Self:
         raise InputError("Topals needs a standard schedule. Fit an instance from Python: `Topals(standard, edges)`.")
 
     def on(self, clock: str) -> Self:

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -48,8 +48,8 @@ class Law(Force):
         return ()
 
     @classmethod
-    def _blank(cls, edges: Float[np.ndarray, " edges"]) -> Self:
-        """An instance whose values `guesses` will supply, for data in bands with these edges."""
+    def _blank(cls, edges: Callable[[], Float[np.ndarray, " edges"]]) -> Self:
+        """An instance whose values `guesses` will supply, for data in bands with the edges that `edges()` gives."""
         law = object.__new__(cls)
         for field in dataclasses.fields(cls):
             if "domain" not in field.metadata and field.default is dataclasses.MISSING:

@@ -15,6 +15,8 @@ from ._states import groups, ratio, state_probabilities, ungroup
 
 BirthGrouping = Literal["order", "status"] | None
 
+_RARE = 1e-5  # a progression ratio is accurate even from a parity that as few as this reach
+
 
 def _births(model: Process, by: BirthGrouping) -> Float[np.ndarray, "groups moves"]:
     graph = graph_of(model)
@@ -32,7 +34,7 @@ def totals(model: Process, x: Numbers, y: Numbers) -> tuple[Array, Array, Float[
     """The expected births, the sum of the ages at them, and `parity_attainment`, all from one solve."""
     births, at_least = _births(model, None), _at_least(model)
     rows = np.eye(2 + len(at_least))
-    tally = Tally(moves=rows[:, :1] @ births, ages=rows[:, 1:2] @ births, final=rows[:, 2:] @ at_least)
+    tally = Tally(moves=rows[:, :1] @ births, ages=rows[:, 1:2] @ births, final=rows[:, 2:] @ at_least, floor=_RARE)
     value = expectation(model, x, y, tally, {}).value
     return value[..., 0], value[..., 1], value[..., 2:]
 
@@ -61,7 +63,7 @@ def parity_attainment(
     model: Process, x: Numbers, y: Numbers, **options: Unpack[Options]
 ) -> Float[Array, "... parities"]:
     """α_mn(x, y), the chance of having reached at least each parity, from 0, by age `y` (4.5)."""
-    return expectation(model, x, y, Tally(final=_at_least(model)), options).value
+    return expectation(model, x, y, Tally(final=_at_least(model), floor=_RARE), options).value
 
 
 def parity_progression(

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from .._errors import InputError
 from .._solvers.expectation import TOLERANCE, check, run
+from .._solvers.markov import along_age
 from .._solvers.problem import Answer, Options, Problem, Tally, check_keywords, wind
 from .._solvers.stepping import MAX_STEPS, Equation, integrate
 from ..forces._component import Numbers, as_numbers, is_traced
@@ -44,7 +45,7 @@ def _lifetime(model: Model, problem: Problem, tolerance: Any, max_steps: int) ->
         return jnp.stack([rates[0], alive, (age - problem.x) * rates[0] * alive])
 
     y, verdict = integrate(
-        Equation(lambda ages: model._rates(clockwork.at(ages)), derivative, lambda y: 1e-3),
+        Equation(along_age(model, clockwork), derivative, lambda y: 1e-3),
         jnp.zeros(3),
         problem.x,
         problem.y,

@@ -1,18 +1,19 @@
 """The general multistate model, and its net, gross and purged forms."""
 
 import abc
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._errors import InputError, check_size, listing
 from ..forces._component import Component, Scalar, as_numbers, parameter, slots
-from ..forces._force import Clocks, Force, as_force, map_forces
+from ..forces._force import Clocks, Force, as_force, stacked
 from ..forces._quadrature import Landmarks
 from ._graph import BIRTH, CHILDBIRTH, CLOCKS, DURATIONS, MOST_STATES, Graph, Move, State
 
@@ -130,14 +131,24 @@ class Model(Process):
     def _landmarks(self, clock: str) -> Landmarks:
         return Landmarks.join(force._landmarks(clock) for force in self._forces)
 
-    def _rates(self, clocks: Clocks) -> Float[Array, "... moves"]:
-        """The force of each move, before any purging."""
-        shape = jnp.broadcast_shapes(*(jnp.shape(value) for value in clocks.values()))
-        groups = map_forces(lambda force: jnp.broadcast_to(force._rate(clocks), shape), self._forces)
-        rates = jnp.concatenate([jnp.zeros((0, *shape)), *(rates for _, rates in groups)])
+    @property
+    def _rates(self) -> Callable[[Clocks], Float[Array, "... moves"]]:
+        """The force of each move, before any purging. Take it outside a loop, for it stacks the parameters."""
+        groups = stacked(self._forces)
         order = [self._names[i] for members, _ in groups for i in members]
-        index = np.array([order.index(move.force) for move in self._graph.moves], dtype=int)
-        return jnp.moveaxis(rates if np.array_equal(index, np.arange(len(order))) else rates[index], 0, -1)
+        index = [order.index(move.force) for move in self._graph.moves]
+
+        def rates(clocks: Clocks) -> Float[Array, "... moves"]:
+            shape = jnp.broadcast_shapes(*(jnp.shape(value) for value in clocks.values()))
+
+            def one(force: Force) -> Array:
+                return jnp.broadcast_to(force._rate(clocks), shape)
+
+            parts = [jax.vmap(one, out_axes=-1, axis_size=len(members))(batch) for members, batch in groups]
+            joined = jnp.concatenate(parts, -1) if parts else jnp.zeros((*shape, 0))
+            return joined if index == list(range(len(order))) else joined[..., np.array(index, int)]
+
+        return rates
 
     def _spread_states(self, duration: str) -> list[bool]:
         """For each state, whether its people differ in `duration` and that matters, then or later."""

@@ -1,5 +1,6 @@
 """Calibration, targets beside a likelihood, and profile intervals."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -41,6 +42,43 @@ def test_the_duration_solver_gives_back_known_parameters():
     result = jd.calibrate(model(0.2, 0.0), second_births, second_births(model(0.6, -0.3)))
     assert result.status == "converged"
     np.testing.assert_allclose([result.model.parameters[name] for name in result.names], [0.6, -0.3], rtol=1e-4)
+
+
+def test_the_delay_solver_gives_back_known_parameters():
+    def model(fecundability, after_loss):
+        return jd.conception.Conception(Constant(fecundability), 0.25, after_loss, gestation=0.75, postpartum=0.5)
+
+    # The closed form of Q at 6 and 12 months, for a fecundability of 0.2 a month and 4 months after a loss.
+    target = [0.368226216516, 0.180463139770]
+    free = ["fecundability*", "after_loss"]
+    result = jd.calibrate(
+        model(2.0, 0.25), lambda c: jd.conception.susceptible(c, 20.0, [20.5, 21.0]), target, free=free
+    )
+    assert result.status == "converged"
+    assert sorted(result.to_frame().loc[0, result.names]) == pytest.approx([1 / 3, 2.4], rel=1e-5)
+
+
+def test_australia_is_brought_to_a_joint_rate_of_zero():
+    names = ["daughters_of_men", "male_mortality", "sons_of_women", "female_mortality"]
+    australia, free = dict(zip(names, jd.examples.australia_1944(), strict=True)), names[::2]
+
+    def sigma(forces):
+        return jd.reproduction.joint_rate(**forces)
+
+    result = jd.calibrate(australia, sigma, 0.0, free=free)
+    assert (result.status, sigma(result.model)) == ("converged", pytest.approx(0, abs=1e-8))
+    # The change is the smallest just when it is parallel to the gradient.
+    slopes = jax.grad(sigma)(dict(result.model))
+    change = np.concatenate([np.log(result.model[name].rates / australia[name].rates) for name in free])
+    gradient = np.concatenate([slopes[name].rates * result.model[name].rates for name in free])
+    np.testing.assert_allclose(change / np.linalg.norm(change), -gradient / np.linalg.norm(gradient), atol=1e-4)
+
+    # With one free parameter, the root gives it back.
+    def scaled(level):
+        return australia | {"sons_of_women": australia["sons_of_women"] * Constant(level)}
+
+    recovered = jd.calibrate(scaled(1.0), sigma, sigma(scaled(0.8)), free="*.constant.rate")
+    assert recovered.to_frame()[recovered.names].squeeze() == pytest.approx(0.8, rel=1e-6)
 
 
 WIDTHS, START = np.array([5.0, 10, 20]), np.array([0.02, 0.1, 0.03])

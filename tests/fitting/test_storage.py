@@ -45,6 +45,7 @@ def everything():
     laws["model"] = jd.models.marital({"s": [0.1], "m": [laws["gamma"]]}, {("s", "m"): laws["hernes"]}, 0.01).purged(
         50.0
     )
+    laws["brass"] = jd.brass.Brass.of(2.0, 10.0)
     laws["conception"] = jd.conception.Conception(
         F.Constant(2.4), F.Constant(0.25), after_loss=0.3, gestation=0.75, postpartum=0.5
     )

@@ -128,6 +128,12 @@ def test_a_force_too_sharp_for_the_grid_is_reported():
         M.expected_births(model, 20, 30, parity=1, max_steps=128)
 
 
+def test_a_grid_beyond_the_limit_is_refused():
+    model = marriages(Gompertz(1.0, 0.0).on("since_birth") * Gompertz(1.0, 0.0).on("since_status"))
+    with pytest.raises(jd.InputError, match="numbers in the duration solver"):
+        M.expected_births(model, 0, 50, tolerance=1e-12, max_steps=10**5)
+
+
 def test_a_model_pays_only_for_the_clocks_that_it_reads():
     model = couple(Gompertz(0.6, -0.3).on("since_birth"))
     assert [

@@ -88,6 +88,13 @@ def test_batches_equal_single_solves():
     )
 
 
+def test_derivatives_in_several_last_ages():
+    """They share one solve, and one of them is on a jump."""
+    model = jd.models.age(Piecewise([15, 20, 50], [0.1, 0.3]), parities=1)
+    slopes = jax.jacfwd(lambda ages: M.expected_births(model, 15.0, ages))(np.array([40.0, 17.0, 20.0]))
+    np.testing.assert_allclose(slopes, np.diag([0.3, 0.1, 0.3]), atol=1e-9)
+
+
 def test_many_states():
     """Beyond a few dozen states the solver indexes in place of multiplying matrices."""
     model = jd.models.age(Constant(1.5), parities=80)
@@ -130,6 +137,8 @@ F3, MU = [Constant(0.1)] * 3, Makeham(5e-5, 0.09, 1e-3)
         (lambda: jd.models.marital({"s": F3}, {("s", "wed"): MU}), "unknown state 'wed'"),
         (lambda: jd.models.marital({"s": F3, "m": F3}, {}, {"s": MU, "wed": MU}), "They should be 's', 'm'"),
         (lambda: jd.models.parity([MU.on("since_wedding")]), "reads since_wedding"),
+        (lambda: jd.models.age(MU, parities=10**9), "more than the limit of 10,000"),
+        (lambda: jd.transition_probabilities(jd.models.age(MU, parities=3000), 0, 1), "limit of 2,000"),
         (lambda: jd.models.parity(Constant(0.1)), "models.age"),
         (lambda: jd.Model({("a", "b"): -0.1}), "at least 0"),
         (lambda: jd.Model({("a", "a"): 0.1}), "goes nowhere"),
