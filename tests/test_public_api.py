@@ -17,7 +17,9 @@ def arguments(function):
     for position, p in enumerate(p for p in inspect.signature(function).parameters.values() if p.name != "self"):
         if not p.name.startswith("_"):
             place = {p.KEYWORD_ONLY: "keyword", p.VAR_KEYWORD: "**", p.VAR_POSITIONAL: "*"}.get(p.kind, position)
-            yield f"{place} {p.name}" + ("" if p.default is p.empty else f"={p.default!r}")
+            yield f"{place} {p.name}" + (
+                "" if p.default is p.empty else f"={getattr(p.default, '__name__', p.default)!r}"
+            )
 
 
 def describe(name, thing):
@@ -32,8 +34,9 @@ def describe(name, thing):
             )
         fields = [field.name for field in dataclasses.fields(thing)] if dataclasses.is_dataclass(thing) else []
         ours = [base for base in thing.__mro__ if base.__module__.startswith("jaxdemog")]
+        inherited = {key for base in (jd.forces.Force, jd.forces.Law) if base in thing.__mro__[1:] for key in dir(base)}
         for member in dict.fromkeys([*fields, *(key for base in ours for key in vars(base))]):
-            if not member.startswith("_"):
+            if not member.startswith("_") and member not in inherited:
                 yield from describe(f"{name}.{member}", getattr(thing, member, None))
     elif callable(thing):
         yield from (f"{name}({line})" for line in arguments(thing))

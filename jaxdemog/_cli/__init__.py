@@ -1,5 +1,7 @@
 """The command line. Each command imports JAX and pandas only when it runs, so that `--help` is quick."""
 
+import gc
+
 import typer
 
 from . import counts, demo, fit, parity, reproduction, simulate, tabulate
@@ -26,5 +28,6 @@ for _function in (
 
 
 def main() -> None:
+    gc.set_threshold(1_000_000)  # importing and tracing make many objects and little garbage
     use_cache()
     app(prog_name="jaxdemog")

@@ -16,8 +16,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Int, PyTree
 
 from .._errors import InputError
-from .._inference.space import core_shape
-from ..forces._component import Component, batch_shape, slots, with_values
+from ..forces._component import Component, batch_shape, core_shape, slots, with_values
 
 _CPU_NUMBERS, _CPU_ROWS = 2**17, 256
 _BYTES_PER_NUMBER = 1024  # with room for the intermediate arrays that each number gives rise to
@@ -113,9 +112,9 @@ def each(
     *arguments: tuple[PyTree, Int[np.ndarray, " rows"]],
     chunk: int,
     settings: tuple[Any, ...] = (),
-    done: Callable[[int], None] | None = None,
+    done: Callable[[PyTree], None] | None = None,
 ) -> PyTree:
-    """`fn(*rows of each batch, *settings)` for every row, stacked in NumPy arrays. `done` hears of each chunk."""
+    """`fn(*rows of each batch, *settings)` for every row, stacked in NumPy arrays. `done` gets each chunk's."""
     rows, x64 = len(arguments[0][1]), jax.config.jax_enable_x64  # pyright: ignore[reportAttributeAccessIssue]
     structure = jax.tree.structure(tuple(batch for batch, _ in arguments))
     sources = [(leaf, index) for batch, index in arguments for leaf in jax.tree.leaves(batch)]
@@ -129,7 +128,7 @@ def each(
             result = _kernel()(fn, settings, structure, chunk, mesh, leaves)
         result = jax.tree.map(lambda leaf: np.asarray(leaf)[: rows - start], result)
         if done is not None:
-            done(min(stride, rows - start))
+            done(result)
         return result
 
     starts = range(0, rows, stride)

@@ -8,17 +8,20 @@ import pandas as pd
 
 from .._errors import InputError, remark
 from .._inference.likelihood import Objective, Prior
+from .._inference.optimisers import Scoring
 from .._inference.space import Space
+from .._inference.targets import Figures
 from ..forces._bundle import as_component
-from ..forces._component import Component, batch_shape
+from ..forces._component import Component, batch_shape, slots
 from . import diagnosis
 from .batches import as_batch, precision, single
-from .groups import as_names, column
+from .groups import as_names, split
 from .progress import progress_bar
 from .result import Fit
 from .search import Found, Method, chosen_optimiser, merged, optimise, starting_points
 from .setup import checked_names
-from .targets import Target, achieved, constrained, out_of_reach, report
+from .targets import Target, achieved, constrained, misses, out_of_reach, report
+from .tracing import MOST_EFFORT
 
 # The weight of exact targets: at first beside the squared change in the parameters, and when they stand alone.
 _FIRST_WEIGHT, _WEIGHT_ALONE = 1e2, 1e6
@@ -59,7 +62,7 @@ def calibrate(
         tolerance = tolerance or (1e-6 if np.dtype(dtype) == np.float64 else 1e-4)
         keys = _populations(model, wanted, by)
         space = Space(as_batch(model, len(keys)), {})
-        figures, labels = wanted._figures(single(space.template), keys)
+        figures, labels = _solvable(wanted, space, keys)
         with progress_bar("Calibrating", len(keys), progress) as done:
             method = Method(chosen_optimiser(optimizer, model, max_steps), "sandwich", done)
             found = _nearest(Objective(space, (figures,)), method, tolerance)
@@ -72,7 +75,18 @@ def calibrate(
     # Exact figures say nothing of their errors.
     found = found.without("loglik", "deviance", *(["se", "covariance"] if se is None else []))
     errors = "no" if se is None else "the targets'"
-    return Fit.of(keys, space, found, status, errors, remarks, targets=report(keys, [labels], [figures], values))
+    return Fit._of(keys, space, found, status, errors, remarks, targets=report(keys, [labels], [figures], values))
+
+
+def _solvable(wanted: Target, space: Space, keys: pd.DataFrame) -> tuple[Figures, pd.DataFrame]:
+    """The targets, with as many steps for the solvers as the start needs."""
+    for level in range(MOST_EFFORT):
+        figures, labels = wanted._figures(single(space.template), keys, level)
+        objective = Objective(space, (figures,))
+        start = starting_points(objective, np.arange(len(keys)), Method(Scoring(1), "sandwich"))[:, 0]
+        if np.isfinite(misses(figures, achieved(objective, start)[0])).all():
+            return figures, labels
+    return wanted._figures(single(space.template), keys, MOST_EFFORT)
 
 
 def _nearest(objective: Objective, method: Method, tolerance: float) -> Found:
@@ -105,7 +119,8 @@ def _freed(model: Any, free: str | Sequence[str] | None) -> Any:
     if free is None:
         return model
     chosen = {name for pattern in as_names(free) for name in model._select(pattern)}
-    return model.fix(*(name for name in model.parameters if name not in chosen))
+    groups = {slot.name: slot.leader or slot.name for slot in slots(model)}
+    return model.fix(*(name for name in model.parameters if groups[name] not in map(groups.get, chosen)))
 
 
 def _populations(model: Component, wanted: Target, by: list[str]) -> pd.DataFrame:
@@ -113,7 +128,7 @@ def _populations(model: Component, wanted: Target, by: list[str]) -> pd.DataFram
     if by:
         if not isinstance(wanted.value, pd.DataFrame):
             raise InputError("`by` names columns of a table of targets. For arrays, leave it out.")
-        return pd.DataFrame({name: column(wanted.value, name, ", named in `by`") for name in by}).reset_index(drop=True)
+        return split([wanted.value], by)[0]
     shapes = wanted._shapes(single(as_batch(model, max(batch_shape(model), default=1))))
     size = max([len(wanted._rows("value", shapes, None)), *batch_shape(model)])
     return pd.DataFrame({"population": np.arange(size)}) if size > 1 else pd.DataFrame(index=range(1))

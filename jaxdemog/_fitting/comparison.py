@@ -5,7 +5,7 @@ import pandas as pd
 
 from .._errors import InputError, remark
 from . import diagnosis
-from .groups import describe, split
+from .groups import Rows, describe, split
 from .rates import chi_squared
 from .result import Fit
 
@@ -23,25 +23,17 @@ def likelihood_ratio_test(restricted: Fit, full: Fit) -> pd.DataFrame:
         raise InputError("`full` must be by the same columns as `restricted`, or more. Swap them, or fit them alike.")
     keys, groups = split([restricted._keys, full._keys], by)
 
-    def totals(fit: Fit, population: np.ndarray) -> list[np.ndarray]:
-        seen = fit._statistics
-        freedom, sound = (
-            seen["cells"] - seen["parameters"],
-            np.isin(fit._status, [diagnosis.CONVERGED, diagnosis.BOUNDARY]),
-        )
-        parts = (
-            np.where(sound, seen["loglik"], np.nan),
-            seen["parameters"],
-            seen["cells"],
-            np.nan_to_num(seen["dispersion"]) * freedom,
-        )
-        return [np.bincount(population, part, len(keys)) for part in parts]
+    def totals(fit: Fit, rows: Rows) -> dict[str, np.ndarray]:
+        seen, sound = fit._statistics, np.isin(fit._status, [diagnosis.CONVERGED, diagnosis.BOUNDARY])
+        pearson = np.nan_to_num(seen["dispersion"]) * (seen["cells"] - seen["parameters"])
+        parts = seen | {"loglik": np.where(sound, seen["loglik"], np.nan), "pearson": pearson}
+        return {name: np.bincount(rows.population, part, len(keys)) for name, part in parts.items()}
 
-    (small, few, cells, _), (large, many, same, pearson) = (
-        totals(f, g.population) for f, g in zip((restricted, full), groups, strict=True)
-    )
-    if not np.allclose(cells, same, atol=0.01) or any((rows.counts == 0).any() for rows in groups):
-        raise InputError("The two fits are not to the same cells. Fit both to one table.")
+    first, second = totals(restricted, groups[0]), totals(full, groups[1])
+    alike = all(np.allclose(first[name], second[name], rtol=1e-5, atol=0.01) for name in ("cells", "size"))
+    if not alike or any((rows.counts == 0).any() for rows in groups):
+        raise InputError("The two fits are not to the same data. Fit both to one table.")
+    small, few, large, many = first["loglik"], first["parameters"], second["loglik"], second["parameters"]
     if np.all(many <= few):
         raise InputError("`full` has no more parameters than `restricted`. Give the smaller model first.")
     if (worse := large < small - 1e-3).any():
@@ -50,5 +42,5 @@ def likelihood_ratio_test(restricted: Fit, full: Fit) -> pd.DataFrame:
         remark(f"In {describe(keys, unsound)} a fit has no proper maximum, so there is no test. See its status.")
     if "sandwich" in (restricted.errors, full.errors):
         remark("A likelihood-ratio test ignores clusters and weights. For a survey, test a difference with `estimate`.")
-    scale = pearson / (same - many) if full.errors == "quasi-poisson" else 1
+    scale = second["pearson"] / (second["cells"] - many) if full.errors == "quasi-poisson" else 1
     return chi_squared(keys, np.where(worse, np.nan, 2 * (large - small) / scale), np.round(many - few, 6))

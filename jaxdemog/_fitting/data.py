@@ -138,6 +138,8 @@ def matching_moves(
     open_ended = model._graph.open_ended
     for name in {"from", "parity", "marital"}.intersection(names):
         refuse_rows(table, table[name].isna().to_numpy(), name, "Every row needs a state.")
+    if "parity" in names:
+        table = table.assign(parity=numbers(table, "parity", least=0).astype(int))
     if table.empty:
         return
     codes, first = factorise([pd.factorize(table[name])[0] for name in names], len(table))

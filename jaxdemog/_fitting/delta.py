@@ -13,9 +13,10 @@ from jaxtyping import Array, Bool, Float
 
 from .._errors import InputError, listing, remark
 from .._inference.linalg import dot
-from .batches import chunk_size, each, precision
+from .batches import chunk_size, each, precision, single
 from .groups import describe
 from .progress import progress_bar
+from .tracing import MOST_EFFORT, Traced
 
 
 class Uncertain(NamedTuple):
@@ -39,7 +40,7 @@ def _propagate(*arguments: Any) -> Any:
     *parts, fn = arguments
 
     def quantities(us: list[Array]) -> Any:
-        result = fn(*(space.model(u) for (space, *_), u in zip(parts, us, strict=True)))
+        result = fn(*((space, u) for (space, *_), u in zip(parts, us, strict=True)))
         named = result if isinstance(result, Mapping) else {"": result}
         values = {(i, str(name)): jnp.asarray(value, us[0].dtype) for i, (name, value) in enumerate(named.items())}
         return values, values
@@ -49,15 +50,14 @@ def _propagate(*arguments: Any) -> Any:
     few = free <= 8 or free <= 4 * sum(v.size for v in jax.eval_shape(quantities, us)[0].values())
     slopes, values = (jax.jacfwd if few else jax.jacrev)(quantities, has_aux=True)(us)
 
-    def variance(slope: Array, covariance: Array, uninformed: Array) -> Array:
-        weighted = slope * covariance if covariance.ndim == 1 else dot(slope, covariance)
-        return jnp.where(jnp.any((slope != 0) & uninformed, -1), jnp.nan, jnp.sum(weighted * slope, -1))
+    def with_error(value: Array, slopes: list[Array]) -> tuple[Array, Array]:
+        variance, unknown = 0, False
+        for slope, (_, _, covariance, uninformed) in zip(slopes, parts, strict=True):
+            variance += jnp.sum(slope * (slope * covariance if covariance.ndim == 1 else dot(slope, covariance)), -1)
+            unknown |= jnp.any((slope != 0) & uninformed, -1)
+        return jnp.where(unknown, jnp.nan, value), jnp.where(unknown, jnp.nan, jnp.sqrt(jnp.maximum(variance, 0)))
 
-    def se(slopes: list[Array]) -> Array:
-        total = sum(variance(slope, *part[2:]) for slope, part in zip(slopes, parts, strict=True))
-        return jnp.sqrt(jnp.maximum(total, 0))
-
-    return {key: (value, se(slopes[key])) for key, value in values.items()}
+    return {key: with_error(value, slopes[key]) for key, value in values.items()}
 
 
 def _aligned(parts: Sequence[Uncertain]) -> tuple[pd.DataFrame, list[np.ndarray]]:
@@ -78,25 +78,51 @@ def _aligned(parts: Sequence[Uncertain]) -> tuple[pd.DataFrame, list[np.ndarray]
     return keys, [joined[row].to_numpy(int) for row in rows]
 
 
+def _lost(results: Any, parts: Sequence[Uncertain], rows: list[np.ndarray]) -> Bool[np.ndarray, " populations"]:
+    """Which populations have a quantity that is NaN, though their parameters are not."""
+    fitted = np.all([np.isfinite(part.u[row]).all(1) for part, row in zip(parts, rows, strict=True)], axis=0)
+    return fitted & np.any([np.isnan(value.reshape(len(fitted), -1)).any(1) for value, _ in results.values()], axis=0)
+
+
+def _over_the_batch(
+    fn: Callable[..., Any], parts: Sequence[Uncertain], rows: list[np.ndarray], done: Callable[[float], None]
+) -> Any:
+    """With more steps for the solvers, if that could be why a quantity is NaN."""
+
+    def count(results: Any) -> None:
+        done(len(jax.tree.leaves(results)[0]))
+
+    arguments = [(tuple(part[1:]), row) for part, row in zip(parts, rows, strict=True)]
+    chunk, results, tried = chunk_size(len(rows[0]), 64 * sum(part.u.shape[1] for part in parts)), None, None
+    for level in range(MOST_EFFORT + 1):
+        if tried == (tried := Traced(fn, *(single((part.space, part.u)) for part in parts), level=level)):
+            break
+        results = each(_propagate, *arguments, chunk=chunk, settings=(tried,), done=None if level else count)
+        if not _lost(results, parts, rows).any():
+            break
+    return results
+
+
 def values_and_errors(fn: Callable[..., Any], parts: Sequence[Uncertain]) -> tuple[pd.DataFrame, dict[str, Any]]:
     """The populations, and each quantity's values and standard errors by name. A lone quantity has the name ""."""
     keys, rows = _aligned(parts)
     batches = [tuple(part[1:]) for part in parts]
+
+    def of_vectors(*points: Any) -> Any:
+        return fn(*(space.model(u) for space, u in points))
+
     with precision(parts[0].u.dtype), progress_bar("Estimating", len(keys)) as done:
         if len(keys) == 1 and all(np.isfinite(part.u).all() for part in parts):
             # Outside `jit` a solver can refine its steps, and can say why it failed.
-            one = _propagate(*jax.tree.map(lambda leaf: jnp.asarray(leaf[0]), batches), fn)
+            one = _propagate(*jax.tree.map(lambda leaf: jnp.array(leaf[0]), batches), of_vectors)
             results = jax.tree.map(lambda leaf: np.asarray(leaf)[None], one)
         else:
-            chunk = chunk_size(len(keys), 64 * sum(part.u.shape[1] for part in parts))
-            results = each(_propagate, *zip(batches, rows, strict=True), chunk=chunk, settings=(fn,), done=done)
+            results = _over_the_batch(of_vectors, parts, rows, done)
 
-    fitted = np.all([np.isfinite(part.u[row]).all(1) for part, row in zip(parts, rows, strict=True)], axis=0)
-    lost = fitted & np.any([np.isnan(value.reshape(len(keys), -1)).any(1) for value, _ in results.values()], axis=0)
-    if lost.any():
+    if (lost := _lost(results, parts, rows)).any():
         remark(
-            f"A quantity is NaN in {describe(keys, lost)}: it is not defined there, or a solver missed its tolerance. "
-            "Call the function on `fit.model` to learn which."
+            f"A quantity is NaN in {describe(keys, lost)}: it is not defined there, it rests on a parameter with no "
+            "data, or a solver missed its tolerance. Call the function on `fit.model` to learn which."
         )
     return keys, {name: result for (_, name), result in sorted(results.items())}
 

@@ -48,7 +48,8 @@ def explanations(found: Found, status: np.ndarray, keys: pd.DataFrame, names: Se
     if (chosen := status == IMPOSSIBLE).any():
         yield (
             f"Impossible: in {describe(keys, chosen)} the model gives the data no chance at its starting values, as "
-            "when events lie at ages where the force is zero. Restrict the ages, or choose another law or start."
+            "when events lie at ages where the force is zero, or a solver fails. Restrict the ages, or choose "
+            "another law or start."
         )
     if (chosen := status == UNREACHABLE).any():
         yield (
@@ -66,7 +67,7 @@ def explanations(found: Found, status: np.ndarray, keys: pd.DataFrame, names: Se
         marked = found.optimum.uninformed[chosen] | _confounded(found.optimum.information[chosen])
         yield (
             f"Not identified: in {describe(keys, chosen)} the data do not determine {culprits(marked)}, so errors are "
-            "NaN. Hold some of these fixed, or simplify the model."
+            "NaN. Hold some of these fixed, or simplify the model. In `model`, one with no data keeps its start."
         )
     if (chosen := status == BOUNDARY).any():
         yield (

@@ -105,7 +105,7 @@ def fit(
     for message in remarks:
         remark(message)
     report = targets.report(keys, job.labels, figures, values) if figures else None
-    return Fit.of(keys, objective.space, found, status, kind, remarks, targets=report, problem=(objective, optimiser))
+    return Fit._of(keys, objective.space, found, status, kind, remarks, targets=report, problem=(objective, optimiser))
 
 
 def _chosen_errors(errors: Any, cluster: str | None, strata: str | None) -> Errors:

@@ -10,9 +10,10 @@ import pandas as pd
 from .._errors import remark
 from .._inference.likelihood import Objective
 from .._inference.targets import Figures
-from .batches import chunk_size, each, take
+from .batches import chunk_size, each, single, take
 from .search import Method, optimise
 from .targets import achieved, constrained, misses
+from .tracing import Traced
 
 _ROUNDS = 12
 
@@ -36,7 +37,7 @@ def profiled(
     usable = se > 0
     scale = np.repeat(np.where(usable, se, 1)[:, None], count, axis=1)
     arrays: Any = np.full(scale.shape, np.nan), scale, np.zeros(scale.shape), np.ones(len(rows))
-    figures: Any = Figures(fn, names, True, *arrays)
+    figures: Any = Figures(Traced(fn, single(objective.space.template)), names, True, *arrays)
     held = dataclasses.replace(free, terms=(*free.terms, figures))
 
     def loss(u: np.ndarray) -> np.ndarray:

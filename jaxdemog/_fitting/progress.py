@@ -9,15 +9,15 @@ _PATIENCE = 0.7  # seconds
 
 
 @contextlib.contextmanager
-def progress_bar(label: str, total: int | None, show: bool | None = None) -> Iterator[Callable[[int], None]]:
+def progress_bar(label: str, total: int | None, show: bool | None = None) -> Iterator[Callable[[float], None]]:
     """Yields a function to call with the amount just finished. `show=True` shows the bar in any case."""
     if not (sys.stderr.isatty() or "ipykernel" in sys.modules if show is None else show):
         yield lambda amount: None
         return
     from rich.console import Console
-    from rich.progress import MofNCompleteColumn, Progress, SpinnerColumn, TimeElapsedColumn
+    from rich.progress import Progress, SpinnerColumn, TimeElapsedColumn
 
-    columns = SpinnerColumn(), *Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn()
+    columns = SpinnerColumn(), *Progress.get_default_columns()[:3], TimeElapsedColumn()
     bar = Progress(*columns, console=Console(stderr=True), transient=not show, redirect_stdout=False)
     task, timer = bar.add_task(label, total=total), threading.Timer(0 if show else _PATIENCE, bar.start)
     timer.start()

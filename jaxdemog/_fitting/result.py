@@ -14,8 +14,8 @@ from .._errors import InputError
 from .._inference.likelihood import Objective, linearise
 from .._inference.linalg import dot
 from .._inference.optimisers import Optimiser
-from .._inference.space import Space, core_shape, element_names, free_names, free_slots
-from ..forces._component import slots, with_values
+from .._inference.space import Space, element_names, free_names, free_slots
+from ..forces._component import core_shape, slots, with_values
 from . import diagnosis, storage
 from .batches import chunk_size, each, precision, single
 from .delta import Uncertain, critical_value, delta_method
@@ -50,7 +50,7 @@ class Fit:
     _problem: tuple[Objective, Optimiser] | None = None
 
     @classmethod
-    def of(
+    def _of(
         cls,
         keys: pd.DataFrame,
         space: Space,
@@ -72,6 +72,7 @@ class Fit:
             name: blank(getattr(optimum, name)) for name in ("deviance", "dispersion", "loglik", "parameters")
         }
         statistics["cells"] = optimum.freedom + optimum.parameters
+        statistics["size"] = optimum.size
         statistics["aic"] = 2 * (statistics["parameters"] - statistics["loglik"])
         se, covariance = (
             blank(v, unfitted | ~found.converged | (status == diagnosis.UNREACHABLE))
@@ -108,7 +109,8 @@ class Fit:
     def model(self) -> Any:
         """The fitted force or model."""
         return with_values(
-            single(self._space.template), {name: np.asarray(self._plain(v)) for name, v in self._parameters.items()}
+            single(self._space.template),
+            {name: v if len(self._keys.columns) else v[0, ...] for name, v in self._parameters.items()},
         )
 
     @property

@@ -13,8 +13,8 @@ from .._errors import InputError
 from .._inference.covariance import Errors, examine, examine_lightly
 from .._inference.likelihood import Objective
 from .._inference.optimisers import Optimiser, Scoring, Search, verify
-from .._inference.space import core_shape, free_slots
-from ..forces._component import Component
+from .._inference.space import free_slots
+from ..forces._component import Component, core_shape
 from .batches import chunk_size, each, take
 
 _REFINEMENTS = 2
@@ -42,7 +42,7 @@ class Found:
 class Method:
     optimiser: Optimiser
     errors: Errors
-    done: Callable[[int], None] = lambda populations: None
+    done: Callable[[float], None] = lambda populations: None
     from_data: bool = False  # whether the starts are the data's guesses, not the template
 
     def quietly(self) -> "Method":
@@ -100,25 +100,24 @@ def _put(whole: Any, rows: np.ndarray, part: Any) -> None:
 
 
 def _descend(
-    objective: Objective,
-    search: Search,
-    owner: np.ndarray,
-    optimiser: Optimiser,
-    chunk: int,
-    done: Callable[[int], None],
+    objective: Objective, search: Search, owner: np.ndarray, method: Method, chunk: int, starts: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Run every search to its end, in place. Returns the row, and the loss, of each step."""
-    active, rows, losses = np.arange(len(owner)), [], []
-    unfinished = len(np.unique(owner))
+    optimiser, active, rows, losses = method.optimiser, np.arange(len(owner)), [], []
+
+    def count(result: tuple[Search, Any]) -> None:
+        """A search counts as done by the share of its steps that it has used, and wholly when it ends."""
+        now = np.where(result[0].running, result[0].steps / optimiser.max_steps, 1)
+        method.done(float(np.sum(now - len(rows) * optimiser.round / optimiser.max_steps)) / starts)
+
     while len(active):
         arguments = (objective, owner[active]), (search, active)
-        moved, history = each(_advance, *arguments, chunk=chunk, settings=(optimiser,))
+        moved, history = each(_advance, *arguments, chunk=chunk, settings=(optimiser,), done=count)
         _put(search, active, moved)
         taken = ~np.isnan(history)
         rows.append(np.repeat(active, taken.sum(1)))
         losses.append(history[taken])
         active = active[moved.running]
-        done(unfinished - (unfinished := len(np.unique(owner[active]))))
     return np.concatenate(rows), np.concatenate(losses)
 
 
@@ -138,7 +137,7 @@ def optimise(
     # Chunks are sized for the whole batch, so that a search of a few populations reuses its compiled code.
     chunk = _chunk(objective, populations * starts, optimiser)
     search = each(_begin, (points, np.arange(len(owner))), chunk=chunk, settings=(optimiser,))
-    stepped, losses = _descend(objective, search, rows[owner], optimiser, chunk, method.done)
+    stepped, losses = _descend(objective, search, rows[owner], method, chunk, starts)
 
     # Of starts that reach the same loss, take one that has converged inside the bounds.
     merit = search.loss + 1e-6 * (2 * ~search.converged + search.drifting.any(1))

@@ -84,10 +84,15 @@ class Episodes(Data):
             raise InputError(
                 "Episodes are fitted with a net model. For those of survivors alone, fit a purged one to counts."
             )
-        if column(table, self.event, " of causes").dtype.kind in "fiub":
-            ended = pd.Series(BIRTH, table.index).where(happened(table, self.event, None))
-        else:
-            ended = table[self.event]
+        if self.cause is not None:
+            raise InputError(
+                "`cause` is for a lone force. For a model, name each episode's cause in the column of events."
+            )
+        ended = column(table, self.event, " of causes")
+        if ended.dtype.kind in "fiub":  # 0 and 1 for births, or else the numbers of the states that are entered
+            births = BIRTH in model.causes and ended.isin([0, 1]).all()
+            named = ended.map(lambda code: BIRTH if births else str(code).removesuffix(".0"))
+            ended = named.where(ended.notna() & ((ended != 0) | ("0" in model.causes)))
         table, graph = table.assign(cause=ended), model._graph
         recorded = {str(cause) for cause in getattr(ended.dtype, "categories", ended.dropna().unique())}
         states = state_columns(table, model)
@@ -105,6 +110,10 @@ class Episodes(Data):
         for values, rows, found in matching_moves(
             table.iloc[ends], model, [*states, "cause", *{"to"} & set(table.columns)]
         ):
+            if len(meant := {graph.moves[i].force for i in found}) > 1:
+                raise InputError(
+                    f"The events with {describe_values(values)} could be {listing(sorted(meant))}. Add a column `to`."
+                )
             if found:
                 events[graph.moves[found[0]].force].append(ends[rows])
             else:

@@ -4,15 +4,17 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from .._errors import InputError, listing
+from .._errors import InputError, listing, remark
 from .._inference.likelihood import Objective
 from .._inference.targets import Figures
 from .batches import chunk_size, each
 from .search import Found, Method, merged, optimise
+from .tracing import Traced
 
 _ROUNDS = 14
 _GROWTH = 20.0
@@ -36,7 +38,7 @@ class Target:
 
     def _shapes(self, model: Any) -> dict[Any, tuple[int, ...]]:
         """The shape of each entry that has a target. A lone array has the name ""."""
-        result = jax.eval_shape(lambda model: jax.tree.map(jax.numpy.asarray, _entries(self.measure(model))), model)
+        result = jax.eval_shape(lambda m: {k: jnp.asarray(v) for k, v in _entries(self.measure(m)).items()}, model)
         if "" in result:
             return {"": result[""].shape}
         given = self.value.columns if isinstance(self.value, pd.DataFrame) else _entries(self.value)
@@ -80,9 +82,12 @@ class Target:
             )
         return np.hstack([np.broadcast_to(part, (size, part.shape[1])) for part in parts])
 
-    def _figures(self, model: Any, keys: pd.DataFrame) -> tuple[Figures, pd.DataFrame]:
+    def _figures(self, model: Any, keys: pd.DataFrame, level: int = 0) -> tuple[Figures, pd.DataFrame]:
         """The term of the loss, and a label for each figure."""
         shapes = self._shapes(model)
+        columns = self.value.columns if isinstance(self.value, pd.DataFrame) and "" not in shapes else []
+        if not level and (unused := [name for name in columns if name not in shapes and name not in keys.columns]):
+            remark(f"The measure returns nothing called {listing(unused)}, so those columns are not targets.")
         target = self._rows("value", shapes, keys)
         target = np.array(np.broadcast_to(target, (len(keys), target.shape[1])))
         scale = np.where(target == 0, 1, abs(target)) if self.se is None else self._rows("se", shapes, keys)
@@ -91,9 +96,9 @@ class Target:
         arrays: Any = target, np.where(np.isnan(target), 1, scale), np.zeros_like(target), np.ones(len(keys))
         sizes = [int(np.prod(shape)) for shape in shapes.values()]
         labels = {"quantity": np.repeat(list(shapes), sizes), "element": np.concatenate([np.arange(n) for n in sizes])}
-        return Figures(self.measure, None if "" in shapes else tuple(shapes), self.se is None, *arrays), pd.DataFrame(
-            labels
-        )
+        return Figures(
+            Traced(self.measure, model, level=level), None if "" in shapes else tuple(shapes), self.se is None, *arrays
+        ), pd.DataFrame(labels)
 
 
 def _entries(result: Any) -> Mapping[Any, Any]:

@@ -52,7 +52,8 @@ class Block(eqx.Module):
     def expected(self, model: Any) -> Float[Array, " rows"]:
         force = force_in(model, self.force)
         average = force._average(self.cells) if self.moves is None else self._purged_average(model, force)
-        return self.exposure * (average if self.cell is None or not average.ndim else average[self.cell])
+        average = average if self.cell is None or not average.ndim else average[self.cell]
+        return jnp.where(self.exposure > 0, self.exposure * average, 0)  # whatever the force is in others' cells
 
     def one_to_one(self) -> "Block":
         if self.cell is None:
@@ -67,7 +68,7 @@ class Block(eqx.Module):
         from .._solvers.stepping import MAX_STEPS
 
         ages, weights = self.cells["age"].nodes(force._landmarks("age"))
-        h, verdict = markov.survival(model, Clockwork({}, {}), ages.ravel(), 1e-8, MAX_STEPS + 2 * ages.size)
+        h, verdict = markov.survival(model, Clockwork({}, {}), ages.ravel(), 1e-8, max(MAX_STEPS, 2 * ages.size))
         h, graph, cell = h.reshape(*ages.shape, -1), model._graph, jnp.arange(ages.shape[1])
         here, there = (h[:, cell, jnp.asarray(states)[self.moves]] for states in (graph.sources, graph.targets))
         survived = jnp.asarray(graph.alive[graph.targets])[self.moves] | (ages >= jnp.asarray(model.purged_at))
@@ -146,6 +147,7 @@ class Counts(Likelihood):
             deviance=2 * half_deviance,
             pearson=dot((events - expected) ** 2, inverse),
             cells=sum(jnp.sum(block.exposure > 0, dtype=u.dtype) for block in self.blocks),
+            size=self.size(),
             coarseness=dot((finer - expected) ** 2, jnp.minimum(inverse, 1)),
         )
 

@@ -24,6 +24,7 @@ class Optimum(NamedTuple):
     parameters: Float[Array, ""]  # effective: fewer than their number when they are smoothed
     freedom: Float[Array, ""]
     coarse: Bool[Array, ""]  # the quadrature is too coarse for the fitted force
+    size: Float[Array, ""]
 
 
 def singular_below(dtype: object) -> float:
@@ -65,9 +66,12 @@ def examine(objective: Objective, u: Point, at_bound: Bool[Array, " free"], erro
     values, slopes = linearise(objective.space.values, u)
     se = jnp.sqrt(jnp.maximum(jnp.sum(slopes * dot(covariance, slopes), axis=0), 0))
     noise = objective.size() * (30 * jnp.finfo(u.dtype).eps) ** 2
+    size = jnp.asarray(seen.size, u.dtype)
     coarse = seen.coarseness > 1e-3 * jnp.fmax(dispersion, 1) + noise
     rest = singular, seen.loglik, jnp.asarray(seen.deviance), dispersion, parameters, freedom, coarse
-    return Optimum(values, jnp.where(uninformed | at_bound, jnp.nan, se), covariance, information, uninformed, *rest)
+    return Optimum(
+        values, jnp.where(uninformed | at_bound, jnp.nan, se), covariance, information, uninformed, *rest, size
+    )
 
 
 def examine_lightly(objective: Objective, u: Point, at_bound: Bool[Array, " free"], errors: Errors) -> Optimum:
@@ -76,4 +80,4 @@ def examine_lightly(objective: Objective, u: Point, at_bound: Bool[Array, " free
     freedom = jnp.asarray(seen.cells - len(u), u.dtype)
     dispersion = jnp.where(freedom > 0, seen.pearson / freedom, jnp.nan)
     rest = no, seen.loglik, jnp.asarray(seen.deviance), dispersion, jnp.asarray(len(u), u.dtype), freedom, no
-    return Optimum(objective.space.values(u), nan, nan, nan, at_bound, *rest)
+    return Optimum(objective.space.values(u), nan, nan, nan, at_bound, *rest, jnp.asarray(seen.size, u.dtype))

@@ -34,6 +34,7 @@ class Evidence(NamedTuple):
     deviance: Float[Array, ""] | float = jnp.nan
     pearson: Float[Array, ""] | float = jnp.nan
     cells: Float[Array, ""] | float = 0.0
+    size: Float[Array, ""] | float = 0.0  # a total of the data, which tells them from other data
     coarseness: Float[Array, ""] | float = 0.0  # what finer quadrature would change, as a chi-squared
     spanned: Float[Array, "free free"] | float = 0.0  # added to the information, the optimiser's curvature
     penalty: Float[Array, "free free"] | float = 0.0  # the curvature that comes from smoothing, not from data
@@ -136,7 +137,7 @@ class Observations(Likelihood):
         meat = gram(scores, self.weights) if self.survey is None else self.survey.variability(scores * self.weights)
         # What is left of the gradient can make a flat likelihood look curved, but the scores then depend on each other.
         products = gram(scores, self.weights)
-        return Evidence(dot(self.weights, values), information, meat, spanned=products - information)
+        return Evidence(dot(self.weights, values), information, meat, size=self.size(), spanned=products - information)
 
     def size(self) -> Float[Array, ""]:
         return self.weights.sum()

@@ -71,7 +71,6 @@ class _Memory(NamedTuple):
     move: Point  # the step to try next
     promised: Float[Array, ""]  # its gain, if the loss is quadratic
     damping: Float[Array, ""]
-    distance: Float[Array, ""]  # to the optimum, squared, in standard errors
     earlier: Float[Array, ""]  # the loss one step before
 
 
@@ -120,7 +119,7 @@ def verify(objective: Objective, u: Point) -> tuple[Bool[Array, ""], Bool[Array,
 class Scoring(Optimiser):
     def memory(self, u: Point) -> _Memory:
         vector, matrix, number = (jnp.zeros(u.shape * rank, u.dtype) for rank in (1, 2, 0))
-        return _Memory(vector, matrix, matrix, vector, number, number, number, number)
+        return _Memory(vector, matrix, matrix, vector, number, number, number)
 
     def step(self, objective: Objective, search: Search) -> Search:
         """Try the remembered step, keep it if the loss did not rise, and work out the next."""
@@ -158,10 +157,7 @@ class Scoring(Optimiser):
         move = jnp.where(spent, 0, jnp.where(trusted, corrected, plain))
         promised = -dot(move, gradient + dot(curvature + trusted * correction, move) / 2)
 
-        # The last step is taken untried, and shrinks the distance about as much as the one before it did.
-        distance = -dot(gradient, full)
-        left = distance * jnp.where(good & ~drifting.any(), jnp.clip(distance / old.distance, 1e-3, 1), 1)
-        converged = better & (jnp.fmin(left, distance) < enough) & jnp.all(fading | ~drifting)
+        converged = better & (-dot(gradient, full) < enough) & jnp.all(fading | ~drifting)
         running = ~converged & jnp.isfinite(loss) & (damping < 1e9)
         u = jnp.where(converged & ~drifting.any(), u + move, u)
         memory = _Memory(
@@ -171,7 +167,6 @@ class Scoring(Optimiser):
             move,
             promised,
             damping,
-            distance,
             jnp.where(better & (search.steps > 0), search.loss, loss),
         )
         return Search(u, loss, search.steps, running, converged, drifting, memory)

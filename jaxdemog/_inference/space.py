@@ -10,15 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..forces._component import Component, Slot, slots, with_values
+from ..forces._component import Component, Slot, core_shape, slots, with_values
 
 # A start that is on a bound, or beyond it, begins this far inside.
 _INSIDE = 1e-10
-
-
-def core_shape(slot: Slot) -> tuple[int, ...]:
-    """The shape of a parameter in one population."""
-    return np.shape(slot.value)[np.ndim(slot.value) - slot.domain.ndim :]
 
 
 def element_names(slot: Slot) -> list[str]:
@@ -73,6 +68,9 @@ class Space(eqx.Module):
     template: Component  # supplies the structure, and the values of all that is not free
     spreads: dict[str, Float[Array, ""]]
 
+    def _unit(self, slot: Slot) -> Any:
+        return slot.domain.unit / self.spreads.get(slot.domain.per or "", 1)
+
     def model(self, u: Float[Array, " free"]) -> Any:
         values, used = {}, 0
         for slot, siblings, name in _with_siblings(self.template):
@@ -80,7 +78,7 @@ class Space(eqx.Module):
                 continue
             if slot.leader is None:
                 size = int(np.prod(core_shape(slot)))
-                own = u[used : used + size].reshape(core_shape(slot)) / self.spreads.get(slot.domain.per or "", 1)
+                own = u[used : used + size].reshape(core_shape(slot)) * self._unit(slot)
                 values[slot.name], used = _constrain(own, *slot.domain.bounds(siblings)), used + size
             siblings[name] = values[slot.name] = values[slot.leader or slot.name]
         return with_values(self.template, values)
@@ -93,7 +91,7 @@ class Space(eqx.Module):
                 bounds = slot.domain.bounds(siblings)
                 u = _unconstrain(jnp.asarray(given[slot.name]), *bounds)
                 siblings[name] = _constrain(u, *bounds)
-                pieces.append(jnp.ravel(u) * self.spreads.get(slot.domain.per or "", 1))
+                pieces.append(jnp.ravel(u) / self._unit(slot))
         return jnp.concatenate(pieces)
 
     def values(self, u: Float[Array, " free"]) -> Float[Array, " free"]:

@@ -88,7 +88,8 @@ class Spells(Likelihood):
         changes = jnp.stack([abs(a.sum(0) - b.sum(0)).sum() for a, b in zip(finer, expected, strict=True)])
         coarseness = dot(changes**2, 1 / (1 + jnp.stack([each.sum() for each in expected])))
         variability = 0.0 if self.survey is None else self.survey.variability(scores)
-        return Evidence(-local.loss, local.curvature, variability, coarseness=100 * coarseness)
+        size = self.size() + sum(block.pieces.weights.sum() for block in self.blocks)
+        return Evidence(-local.loss, local.curvature, variability, size=size, coarseness=100 * coarseness)
 
     def size(self) -> Float[Array, ""]:
         return jnp.stack([block.events.weights.sum() for block in self.blocks]).sum()

@@ -18,12 +18,12 @@ from ..models._graph import DURATIONS, Graph
 from ..models._model import Model, Process
 from . import duration, markov
 from .duration_grid import Plan
-from .problem import Answer, Options, Problem, Start, Tally, Verdict, check_keywords, wind
+from .problem import EFFORT, Answer, Options, Problem, Start, Tally, Verdict, check_keywords, wind
 from .stepping import MAX_STEPS
 
 # By the number of durations that the forces read: the default accuracy, and the step that usually reaches it.
 TOLERANCE = (1e-6, 1e-5, 1e-4)
-_STEP = {1: 1 / 12, 2: 1 / 4}
+_STEP = {1: 1 / 16, 2: 1 / 4}
 _MOST_STEPS = {1: 16384, 2: 640}
 
 _ADVICE = {
@@ -122,7 +122,7 @@ def _solve_markov(model: Model, problem: Problem, tolerance: Any, max_steps: int
             model, dataclasses.replace(problem, y=last, stops=stops), tolerance, max_steps
         )
         return Answer(value.reshape(*value.shape[:-3], *y.shape, *value.shape[-2:]), verdict)
-    if max_steps is None and tolerance >= 1e-7:
+    if max_steps is None and tolerance >= 1e-7 and not EFFORT.get():
         answer = run(markov.forward, model, problem, tolerance, None)
         if not _worth_refining(answer):
             return answer
@@ -143,7 +143,7 @@ def _solve_model(model: Model, problem: Problem, options: Options) -> Answer:
     step = _STEP[durations] / 2 ** max(0, math.ceil(math.log2(TOLERANCE[durations] / tolerance) / 3 - 0.2))
     most = options.get("max_steps", _MOST_STEPS[durations])
     span = 50 if ages is None else max(ages[1] - ages[0], 1)
-    step = max(step, span / most)
+    step = max(step / 2 ** EFFORT.get(), span / most)
     while True:
         answer = run(duration.forward, model, problem, tolerance, Plan(step, ages, after))
         step /= 2

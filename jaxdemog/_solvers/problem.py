@@ -1,7 +1,9 @@
 """What a solver is asked, and what it answers."""
 
+import contextlib
+import contextvars
 import enum
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from typing import Any, NamedTuple, TypedDict
 
 import equinox as eqx
@@ -35,6 +37,19 @@ class Options(Start, total=False):
 
     tolerance: float
     max_steps: int
+
+
+EFFORT = contextvars.ContextVar("effort", default=0)
+
+
+@contextlib.contextmanager
+def effort(level: int) -> Iterator[None]:
+    """Have the solvers begin as if they had already fallen short `level` times."""
+    token = EFFORT.set(level)
+    try:
+        yield
+    finally:
+        EFFORT.reset(token)
 
 
 def check_keywords(given: Mapping[str, Any], allowed: type) -> None:

@@ -92,13 +92,33 @@ class Simulator:
         chosen = np.clip(special[self.rng.integers(first, last + 1)], lo + 1e-7, hi)
         return np.where(self.rng.random(len(lo)) < 0.5, chosen, self.rng.uniform(lo, hi))
 
+    def _notable(self, state: int) -> Int[np.ndarray, " people"]:
+        """Those whose forces may be far above most people's, so that a random sample could miss them."""
+        people, read = self.people, self.model.clocks
+        traits = [
+            v
+            for clock, v in (people.still | people.origins).items()
+            if clock not in DURATIONS or "age_at_status" in read
+        ]
+        traits = [values for values in traits if np.ptp(values) > 0]
+        found, everyone = (
+            [0, *(f(values) for values in traits for f in (np.argmin, np.argmax))],
+            np.arange(len(people.x)),
+        )
+        for age in np.linspace(self.edges[0], self.edges[-1], 7)[1::2] if traits else ():
+            origins = people.origins | {clock: np.minimum(people.origins[clock], age - 1) for clock in DURATIONS}
+            rates = self._rates(state, people.clocks(everyone, np.full(len(everyone), age), origins))
+            found.extend(np.argmax(np.nan_to_num(rates), axis=1))
+        return np.unique(found)
+
     def _highest(self, state: int) -> Float[np.ndarray, " stretches"]:
         """The highest total force in each stretch, in a sample of the clocks that people could have."""
         if not len(self.exits[state]):
             return np.zeros(_STRETCHES)
         people = self.people
         age = self._near_landmarks("age", np.repeat(self.edges[:-1], _SAMPLES), np.repeat(self.edges[1:], _SAMPLES))
-        who = self.rng.integers(len(people.x), size=len(age))
+        anyone, notable = self.rng.integers(len(people.x), size=len(age)), self._notable(state)
+        who = np.where(np.arange(len(age)) % 2, anyone, self.rng.choice(notable, len(age)))
         origins = {clock: values[who] for clock, values in people.origins.items()}
         for clock in DURATIONS:
             # Nobody is at an age before their own start, but the samples need readings that make sense.

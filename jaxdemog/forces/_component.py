@@ -72,6 +72,7 @@ class Domain:
     below: Bound = None
     closed: bool = False  # whether the bounds themselves are allowed
     ndim: int = 0
+    unit: float = 1.0  # if it has no bounds, a change as large as a factor of e in one that is positive
     per: str | None = None  # the covariate that it multiplies, whose spread tells its natural size
     listed: bool = True  # whether results list it; a network's weights mean nothing one by one
 
@@ -95,9 +96,15 @@ class Domain:
         return " and ".join(["finite", *limits])
 
 
-def parameter(above: Bound = None, below: Bound = None, *, closed: bool = False, ndim: int = 0, **field: Any) -> Any:
-    """Declare a parameter of a law, with its bounds. `closed` allows the bounds themselves; a vector has `ndim=1`."""
-    return eqx.field(converter=as_numbers, metadata={"domain": Domain(above, below, closed, ndim)}, **field)
+def parameter(
+    above: Bound = None, below: Bound = None, *, closed: bool = False, ndim: int = 0, unit: float = 1.0, **field: Any
+) -> Any:
+    """Declare a parameter of a law, with its bounds.
+
+    `closed` allows the bounds themselves, and a vector has `ndim=1`. For a parameter with no bounds, `unit` is a change
+    that alters the force by about a factor of e.
+    """
+    return eqx.field(converter=as_numbers, metadata={"domain": Domain(above, below, closed, ndim, unit)}, **field)
 
 
 class Slot(NamedTuple):
@@ -108,6 +115,11 @@ class Slot(NamedTuple):
     domain: Domain
     role: Literal["free", "fixed", "setting"] = "free"
     leader: str | None = None  # the parameter whose value this one shares
+
+
+def core_shape(slot: Slot) -> tuple[int, ...]:
+    """The shape of a parameter in one population."""
+    return np.shape(slot.value)[max(np.ndim(slot.value) - slot.domain.ndim, 0) :]
 
 
 class Component(eqx.Module):
@@ -170,6 +182,12 @@ class Component(eqx.Module):
         """A copy with other values for some parameters, and for those that share them."""
         leaders = {slot.name: slot.leader or slot.name for slot in slots(self)}
         new = {leaders[name]: as_numbers(value) for key, value in values.items() for name in self._select(key)}
+        for slot in (slot for slot in slots(self) if slot.name in new):
+            value = new[slot.name]
+            if core_shape(slot._replace(value=value)) != core_shape(slot) or not (
+                is_traced(value) or np.isfinite(value).all()
+            ):
+                raise InputError(f"`{slot.name}` must be finite, and of shape {core_shape(slot)}, but is {value}.")
         changed = with_values(self, {name: new[leader] for name, leader in leaders.items() if leader in new})
         _check(changed)
         return changed
@@ -212,7 +230,9 @@ def _matches(name: str, pattern: str) -> bool:
 
 
 def _check(component: Component) -> None:
-    Component.__check_init__(component)
+    # The populations of a batch that could not be fitted are NaN.
+    if not any(not is_traced(value) and np.isnan(value).any() for _, value, _ in component._own()):
+        Component.__check_init__(component)
     for part in component._parts().values():
         _check(part)
 
@@ -277,7 +297,7 @@ def over_batch(fn: Callable[[_C], _T], component: _C) -> _T:
     if not shape:
         return fn(component)
     values = {
-        slot.name: jnp.broadcast_to(slot.value, shape + slot.value.shape[slot.value.ndim - slot.domain.ndim :])
+        slot.name: jnp.broadcast_to(slot.value, shape + core_shape(slot))
         for slot in slots(component)
         if slot.value.ndim > slot.domain.ndim
     }

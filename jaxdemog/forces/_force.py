@@ -239,6 +239,10 @@ def _operands(kind: type[_Combination], *forces: Any) -> Iterable[Force]:
 class Sum(_Combination):
     """The result of `f + g`. Each term's parameters take the name of its law as a prefix."""
 
+    @property
+    def _last_age(self) -> Any:
+        return max(term._last_age for term in self.terms)
+
     def _rate(self, clocks: Clocks) -> Float[Array, "..."]:
         return functools.reduce(operator.add, (term._rate(clocks) for term in self.terms))
 

@@ -54,6 +54,10 @@ class _OnEdges(Law):
     def edges(self) -> Any:
         return np.array(self._edges.values) if isinstance(self._edges, _Known) else self._edges
 
+    @property
+    def _last_age(self) -> Any:
+        return self.edges[-1] - 1e-3 if self.clock == "age" else np.inf
+
     def breaks(self) -> Sequence[Any]:
         edges = self.edges
         return [edges if is_traced(edges) else edges[np.isfinite(edges)]]
@@ -78,10 +82,6 @@ class Piecewise(_OnEdges):
     @property
     def _stepwise(self) -> bool:
         return True
-
-    @property
-    def _last_age(self) -> Any:
-        return self.edges[-2] if self.clock == "age" else np.inf
 
     def _band(self, x: Float[Array, "*x"]) -> Array:
         """0 below the first edge, 1 in the first band, and so on."""
@@ -117,10 +117,6 @@ class Spline(_OnEdges):
     def _blank(cls, edges: Callable[[], Float[np.ndarray, " edges"]]) -> Self:
         bands = edges()
         return cls(np.linspace(bands[0], bands[-1], int(np.clip(len(bands) // 4, 3, 24)) + 1))
-
-    @property
-    def _last_age(self) -> Any:
-        return self.edges[-1] - 1e-3 if self.clock == "age" else np.inf
 
     def _basis(self, x: Float[Array, "*x"]) -> Float[Array, "*x coefficients"]:
         """The Cox-de Boor recursion, on knots that go on beyond the edges at the spacing of the last two."""
@@ -170,6 +166,10 @@ class Topals(_OnEdges):
     @classmethod
     def _blank(cls, edges: Callable[[], Float[np.ndarray, " edges"]]) -> Self:
         raise InputError("Topals needs a standard schedule. Fit an instance from Python: `Topals(standard, edges)`.")
+
+    @property
+    def _last_age(self) -> Any:
+        return self.standard._last_age
 
     def on(self, clock: str) -> Self:
         return self._evolve(clock=clock, standard=self.standard.on(clock))

@@ -14,6 +14,8 @@ from ._schedule import Schedule
 
 Ages = Float[Array, "*x"]
 
+_SLOPE = 0.02  # as much more of it multiplies the force at 50 by e
+
 
 def _senescence(seen: Schedule) -> tuple[Any, Any]:
     """The Gompertz line through the older half of the observed ages."""
@@ -29,7 +31,7 @@ class Gompertz(Law):
     """A force that grows exponentially from `a` at age 0."""
 
     a: Scalar = parameter(0.0, closed=True)
-    b: Scalar = parameter()
+    b: Scalar = parameter(unit=_SLOPE)
 
     formula: ClassVar[str] = "a exp(b x)"
 
@@ -45,7 +47,7 @@ class Makeham(Law):
     """Gompertz's law plus a part `c` that is the same at all ages."""
 
     a: Scalar = parameter(0.0, closed=True)
-    b: Scalar = parameter()
+    b: Scalar = parameter(unit=_SLOPE)
     c: Scalar = parameter(0.0, closed=True)
 
     formula: ClassVar[str] = "a exp(b x) + c"
@@ -86,7 +88,7 @@ class Kannisto(Law):
     """The logistic law of old age, which stays below 1."""
 
     a: Scalar = parameter(0.0)
-    b: Scalar = parameter()
+    b: Scalar = parameter(unit=_SLOPE)
 
     formula: ClassVar[str] = "a exp(b x) / (1 + a exp(b x))"
 

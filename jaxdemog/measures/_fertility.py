@@ -15,7 +15,7 @@ from ._states import groups, ratio, state_probabilities, ungroup
 
 BirthGrouping = Literal["order", "status"] | None
 
-_RARE = 1e-5  # a progression ratio is accurate even from a parity that as few as this reach
+_RARE = 1e-5  # ratios are accurate even for a parity that as few as this reach
 
 
 def _births(model: Process, by: BirthGrouping) -> Float[np.ndarray, "groups moves"]:
@@ -75,7 +75,7 @@ def parity_progression(
 
 
 def _mean_age(model: Process, x: Numbers, y: Numbers, births: np.ndarray, options: Options) -> Array:
-    tally = Tally(moves=np.vstack([0 * births, births]), ages=np.vstack([births, 0 * births]))
+    tally = Tally(moves=np.vstack([0 * births, births]), ages=np.vstack([births, 0 * births]), floor=_RARE)
     return ratio(*jnp.split(expectation(model, x, y, tally, options).value, 2, axis=-1))
 
 

@@ -116,7 +116,9 @@ def _life_course(
     for (old, new), given in _checked_pairs("nuptiality", nuptiality, statuses):
         for _, m, name in _expand(f"{old}_to_{new}", given, [old], n + 1, forces):
             moves.append(Move(at[old, m], at[new, m], name, new, ("since_status",)))
-    by_cause = isinstance(mortality, Mapping) and not any(key in statuses for key in mortality)
+    by_cause = isinstance(mortality, Mapping) and not {_loosely(key) for key in mortality} & set(
+        map(_loosely, statuses)
+    )
     for cause, given in (mortality if by_cause else {DEATH: mortality}).items():
         if cause in (BIRTH, CHILDBIRTH):
             raise InputError(f"A cause of death cannot be called {cause!r}, which the model uses. Rename it.")
@@ -129,6 +131,11 @@ def _life_course(
     if any(move.target >= dead for move in moves):
         states += [State(f"dead, {label(status, m)}", False, m, status) for status, m in cells]
     return _ready(Graph(tuple(states), tuple(moves)), forces)
+
+
+def _loosely(name: Any) -> str:
+    """So that a slip in a status is refused, not taken for a cause of death."""
+    return "".join(filter(str.isalnum, str(name).casefold()))
 
 
 def _ready(graph: Graph, forces: dict[str, Force]) -> Model:

@@ -132,4 +132,4 @@ def test_the_progress_bar_goes_to_standard_error(capsys):
     with progress_bar("Fitting", 10, show=True) as done:
         done(10)
     printed = capsys.readouterr()
-    assert (printed.out, "10/10" in printed.err) == ("", True)
+    assert (printed.out, "100%" in printed.err) == ("", True)

@@ -81,6 +81,24 @@ def test_australia_is_brought_to_a_joint_rate_of_zero():
     assert recovered.to_frame()[recovered.names].squeeze() == pytest.approx(0.8, rel=1e-6)
 
 
+def test_solvers_get_the_steps_that_the_start_needs():
+    model = jd.Model({("a", "b"): Constant(12.0), ("b", "a"): 24.0})
+    result = jd.calibrate(model, lambda m: M.state_probabilities(m, 15.0, 50.0)[1], 0.4)
+    assert result.model.parameters["a_to_b.rate"] == pytest.approx(16, rel=1e-5)
+
+
+def test_what_is_free_and_what_is_a_target():
+    pair = (Hadwiger(1.0, 22.0, 3.0) + Hadwiger(1.0, 30.0, 3.0)).share("*.sd")
+    assert "hadwiger1.sd" in jd.calibrate(pair, lambda f: [f(20.0), f(35.0)], [0.1, 0.05], free="hadwiger1").names
+    table = pd.DataFrame({"year": [2, 1], "rate": [0.2, 0.1], "rat": 5.0})
+    with pytest.warns(jd.Remark, match="nothing called rat,"):
+        result = jd.calibrate(Constant([1.0, 2.0]), lambda f: {"rate": f.rate}, table, "year")
+    np.testing.assert_allclose(result.model.rate, [0.1, 0.2], rtol=1e-6)
+    # A slope changes by no more, in its effect at 50, than the level does.
+    slope = jd.calibrate(Gompertz(5e-5, 0.09), lambda f: f(50.0), 5e-5 * np.exp(4.5 + 0.2)).model.b
+    assert slope == pytest.approx(0.092, rel=1e-5)
+
+
 WIDTHS, START = np.array([5.0, 10, 20]), np.array([0.02, 0.1, 0.03])
 SCHEDULE = Piecewise([15, 20, 30, 50], START)
 

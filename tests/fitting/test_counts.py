@@ -111,7 +111,7 @@ def test_a_batch_equals_its_members_and_failures_stay_apart(repeated):
     np.testing.assert_allclose(frame.loc["good"].iloc[1:].astype(float), alone.iloc[1:].astype(float), rtol=1e-7)
     assert frame.loc["twice", "tfr_se"] == pytest.approx(alone["tfr_se"] / np.sqrt(1 + repeated))
     np.testing.assert_allclose(frame.loc["gaps", NAMES].astype(float), [3, 25, 4], rtol=0.03)
-    np.testing.assert_allclose(fit.model(25.0)[2], hadwiger(25, *alone[NAMES]))
+    np.testing.assert_allclose(fit.model.fix(sd=alone["sd"])(25.0)[2], hadwiger(25, *alone[NAMES]))
     np.testing.assert_allclose(
         fit.estimate(lambda f: f.tfr)["se"], frame["tfr_se"].mask(frame["status"] == "boundary", 0), atol=1e-3
     )
@@ -164,7 +164,11 @@ def test_piecewise_rates_are_events_over_exposure():
         fit = jd.fit(Piecewise([15, 20, 25, 30, 35], [0.1] * 4), counts)
     row = fit.to_frame().iloc[0, 3:-2].astype(float)
     np.testing.assert_allclose(row, [0, np.nan, 0.0625, 12.5**0.5 / 200, 0.2, 30**0.5 / 150, np.nan, np.nan], atol=1e-9)
-    np.testing.assert_allclose(fit.estimate(lambda f: f.rates[1:] + f.rates[0])["se"], row.iloc[3::2], atol=1e-9)
+    np.testing.assert_allclose(
+        fit.estimate(lambda f: f.rates[1:] + f.rates[0])[["value", "se"]],
+        row.iloc[2:].to_numpy().reshape(3, 2),
+        atol=1e-9,
+    )
 
 
 def test_a_singular_information_names_its_parameters():
@@ -237,6 +241,23 @@ def test_independent_fits_combine():
     np.testing.assert_allclose(
         table[["year", "value", "se"]], [[1, 0, 80**0.5 / 100], [2, 0.5, 130**0.5 / 100]], atol=1e-9
     )
+
+
+def test_a_function_is_read_afresh_each_time():
+    fit = jd.fit(Constant, pd.DataFrame({"year": [1, 2], "events": [40.0, 90.0], "exposure": 100.0}), by="year")
+
+    def scaled(force):
+        return force.rate * factor
+
+    for factor in (1, 10):
+        np.testing.assert_allclose(fit.estimate(scaled)["value"], [0.4 * factor, 0.9 * factor])
+        assert jd.calibrate(Constant(1.0), scaled, 2.0).model.rate == pytest.approx(2 / factor)
+
+
+def test_a_force_need_not_make_sense_in_other_populations_cells():
+    force = jd.forces.Function(lambda x, start: 0.02 * jnp.sqrt(x - start), {"start": 10.0})
+    parts = [simulated_counts(lambda x, s=s: 0.02 * np.sqrt(x - s), range(s + 2, 40), 1e4, area=s) for s in (9, 18)]
+    np.testing.assert_allclose(jd.fit(force, pd.concat(parts), "area").model.parameters["start"], [9, 18], rtol=1e-6)
 
 
 COUNTS = population()

@@ -92,7 +92,7 @@ def test_a_decomposition_adds_up_and_blames_the_right_force():
     first = model(Hadwiger(2.0, 29.0, 5.0), Makeham(5e-5, 0.09, 1e-3))
     second = model(Piecewise([20, 30, 45], [0.2, 0.05]), Gompertz(1e-3, 0.05))
     table = jd.decompose(births, first, second)
-    assert table["contribution"].sum() == pytest.approx(births(second) - births(first), abs=1e-6)
+    assert table["contribution"].sum() == pytest.approx(float(births(second) - births(first)), abs=1e-6)
     assert not table.query("force == 'fertility_0' or age >= 50")["contribution"].abs().max() > 1e-12
     assert (table.query("force == 'mortality' and 15 <= age < 45")["contribution"] < 0).all()
 

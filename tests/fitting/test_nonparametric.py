@@ -55,8 +55,8 @@ def test_hoems_test_is_the_likelihood_ratio_of_nested_fits():
     common, apart = jd.fit(Constant, births, "age"), jd.fit(Constant, births, ["age", "area"])
     nested = jd.likelihood_ratio_test(common, apart)
     np.testing.assert_allclose(nested[["statistic", "df"]].sum(), [reference.statistic, 2])
-    with pytest.raises(jd.InputError, match="not to the same cells"):
-        jd.likelihood_ratio_test(jd.fit(Constant, births[:3], "age"), apart)
+    with pytest.raises(jd.InputError, match="not to the same data"):
+        jd.likelihood_ratio_test(jd.fit(Constant, births.assign(events=5), "age"), apart)
     with pytest.raises(jd.InputError, match="Swap them"):
         jd.likelihood_ratio_test(apart, common)
 

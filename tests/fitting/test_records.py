@@ -119,6 +119,19 @@ def test_weights_equal_repeated_rows_and_clusters_undo_them(lives):
     np.testing.assert_allclose(fitted(twice, cluster="id"), fitted(spells, errors="sandwich"), rtol=1e-5)
 
 
+def test_numbered_causes_and_ambiguous_ones():
+    spells = pd.DataFrame({"from": 1, "length": 2.0, "cause": [2, 3, 3, np.nan, 0]})
+    model = jd.Model({(1, 2): Constant(1.0), (1, 3): Constant(1.0)})
+    np.testing.assert_allclose(list(jd.fit(model, jd.Episodes(spells)).model.parameters.values()), [0.1, 0.2])
+    with pytest.raises(jd.InputError, match="is for a lone force"):
+        jd.fit(model, jd.Episodes(spells, cause=2))
+    with pytest.raises(jd.InputError, match="Add a column `to`"):
+        jd.fit(
+            jd.Model({(1, 2, "move"): Constant(1.0), (1, 3, "move"): Constant(1.0)}),
+            jd.Episodes(spells.assign(cause="move")),
+        )
+
+
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [

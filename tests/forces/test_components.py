@@ -58,6 +58,7 @@ def test_sharp_forces_are_integrated_or_refused():
         (lambda: F.Piecewise([20, 15], [0.1]), "increasing"),
         (lambda: F.Piecewise([15, 20], [-0.1]), "`rates` must be"),
         (lambda: LAW.replace(sd=-1), "`sd` must be"),
+        (lambda: F.Piecewise([15, 20], [0.1]).replace(rates=[0.1, 0.2]), r"of shape \(1,\)"),
         (lambda: LAW.fix("sigma"), "Choose from tfr, mean, sd"),
         (lambda: LAW.share("sd"), "two or more"),
         (lambda: LAW * -1, "at least 0"),

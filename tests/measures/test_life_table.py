@@ -24,6 +24,12 @@ def test_life_expectancy_in_closed_form():
     assert slope == pytest.approx(central_difference(gompertz_expectancy, 2e-5, 1e-9), rel=1e-6)
 
 
+def test_a_table_inside_a_force_does_not_cut_it_short():
+    law = Gompertz(2e-5, 0.11)
+    assert M.life_expectancy(Piecewise([0, 1], [0.0]) + law) == pytest.approx(gompertz_expectancy(2e-5))
+    assert M.life_expectancy(Piecewise([0, 50, np.inf], [2, 2]) * law) == pytest.approx(gompertz_expectancy(4e-5))
+
+
 def test_a_table_worked_by_hand():
     table = M.life_table(Piecewise([0, 1, 5, 6], [0.1, 0.0, 0.5]), [0, 1, 5])
     q = 1 - np.exp(-0.1)

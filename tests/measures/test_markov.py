@@ -139,6 +139,7 @@ F3, MU = [Constant(0.1)] * 3, Makeham(5e-5, 0.09, 1e-3)
         (lambda: jd.models.parity([MU.on("since_wedding")]), "reads since_wedding"),
         (lambda: jd.models.age(MU, parities=10**9), "more than the limit of 10,000"),
         (lambda: jd.transition_probabilities(jd.models.age(MU, parities=3000), 0, 1), "limit of 2,000"),
+        (lambda: jd.models.marital({"s": F3, "m": F3}, {}, {"S": MU, "M": MU}), "They should be"),
         (lambda: jd.models.parity(Constant(0.1)), "models.age"),
         (lambda: jd.Model({("a", "b"): -0.1}), "at least 0"),
         (lambda: jd.Model({("a", "a"): 0.1}), "goes nowhere"),

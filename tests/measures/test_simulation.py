@@ -79,6 +79,12 @@ def test_waits_have_their_exact_distribution():
     assert stats.kstest(integral, "expon").pvalue > 0.01
 
 
+def test_a_few_people_at_high_risk_are_not_missed():
+    force, z = Constant(1e-5) * Effects(z=np.log(1e6)), np.arange(100_000) % 20_000 == 7
+    lives = jd.simulate(jd.Model({("alive", "dead"): force}), len(z), 0, 3, covariates={"z": z})
+    assert (lives.loc[z, "cause"] == "dead").all()
+
+
 def test_the_episodes_table():
     x = np.linspace(15, 25, 500)
     lives = jd.simulate(MODELS["IV"], 500, x, 45, seed=3)
