@@ -58,7 +58,7 @@ def exact(level):
     return healthy(YEARS), quad(onset, 0, YEARS, epsabs=1e-12)[0]
 
 
-def by_us(level):
+def by_us(level, tolerance):
     disabled = Makeham(0.3, -0.5, 0.03).on("since_status")
     model = jd.Model(
         {
@@ -67,7 +67,7 @@ def by_us(level):
             ("disabled", "dead"): disabled,
         }
     )
-    return jd.measures.state_probabilities(model, FIRST, FIRST + YEARS)[:2]
+    return jd.measures.state_probabilities(model, FIRST, FIRST + YEARS, tolerance=tolerance)[:2]
 
 
 def by_jact(jact):
@@ -94,11 +94,17 @@ def by_jact(jact):
 def main():
     heading("The duration solver")
     two_durations()
-    truth, solve = np.array([exact(level) for level in LEVELS]), jax.jit(jax.vmap(by_us))
-    ours = timed(lambda: solve(LEVELS))
-    error = abs(ours.result - truth).max()
+    truth = np.array([exact(level) for level in LEVELS])
+    # Like jact below, we take the fewest steps that will do. The last tolerance is the default.
+    for tolerance in (1e-3, 1e-4, 1e-5):
+        solve = jax.jit(jax.vmap(lambda level, tolerance=tolerance: by_us(level, tolerance)))
+        ours = timed(lambda solve=solve: solve(LEVELS))
+        if (error := abs(ours.result - truth).max()) < 1e-6:
+            break
     assert error < 1e-6
-    warm = report_ours(f"one duration, {len(LEVELS)} populations", ours, f"largest error {error:.0e}")
+    warm = report_ours(
+        f"one duration, {len(LEVELS)} populations", ours, f"tolerance {tolerance:.0e}; error {error:.0e}"
+    )
     if jact := optional("jact"):
         solve = by_jact(jact)
         # Its error falls as the square of the step, which tells the fewest steps that will do.

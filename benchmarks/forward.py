@@ -1,6 +1,6 @@
 """The forward equations for 11 parities under the user's own jit and vmap, against stock Diffrax and SciPy.
 
-Each peer gets the loosest tolerance, in steps of a factor of 3, at which all its probabilities are within 1e-6.
+Each solver gets the loosest tolerance, in steps of a factor of 3, at which all its probabilities are within 1e-6.
 """
 
 import diffrax
@@ -47,8 +47,10 @@ def by_diffrax(theta, tolerance):
     ).ys[0]
 
 
-def by_us(theta):
-    return jd.measures.parity_distribution(jd.models.parity([Hadwiger(*law) for law in theta.T]), FIRST, LAST)
+def by_us(theta, tolerance=1e-6):
+    return jd.measures.parity_distribution(
+        jd.models.parity([Hadwiger(*law) for law in theta.T]), FIRST, LAST, tolerance=tolerance
+    )
 
 
 def parameters(populations, forces=10):
@@ -67,20 +69,24 @@ def main():
     np.testing.assert_allclose(truth[0], by_scipy(theta[0], 1e-12, "DOP853"), atol=1e-9)
 
     def loosest(solve, rows):
-        return next(t for t in 1e-5 / 3.0 ** np.arange(10) if abs(solve(t) - truth[:rows]).max() < 1e-6)
+        return next(t for t in 9e-5 / 3.0 ** np.arange(12) if abs(solve(t) - truth[:rows]).max() < 1e-6)
 
-    mine = jax.jit(jax.vmap(by_us))
-    ours = timed(lambda: mine(theta), 10)
-    error = abs(ours.result - truth).max()
-    assert error < 1e-6
-    warm = report_ours("values", ours, f"largest error {error:.0e}")
+    def batched(tolerance):
+        return jax.jit(jax.vmap(lambda theta: by_us(theta, tolerance)))
+
+    mine = batched(1e-6)
+    default = timed(lambda: mine(theta), 10)
+    report_ours("values, by default", default, f"largest error {abs(default.result - truth).max():.0e}")
+    own = loosest(lambda t: batched(t)(theta), POPULATIONS)
+    mine = batched(own)
+    warm = report_ours("values", timed(lambda: mine(theta), 10), f"tolerance {own:.0e}")
     tolerance = loosest(lambda t: stock(theta, t), POPULATIONS)
     report("Diffrax Tsit5, values", timed(lambda: stock(theta, tolerance), 10).warm, warm, f"tolerance {tolerance:.0e}")
     scipy_tolerance = loosest(lambda t: np.array([by_scipy(row, t) for row in theta[:SAMPLE]]), SAMPLE)
     scipy = timed(lambda: [by_scipy(row, scipy_tolerance) for row in theta[:SAMPLE]], 2)
     report("SciPy solve_ivp", scipy.warm * POPULATIONS / SAMPLE, warm, f"scaled up from {SAMPLE}")
 
-    mine, stock = gradient(by_us), gradient(lambda theta: by_diffrax(theta, tolerance))
+    mine, stock = gradient(lambda theta: by_us(theta, own)), gradient(lambda theta: by_diffrax(theta, tolerance))
     ours, peer = timed(lambda: mine(theta)), timed(lambda: stock(theta))
     np.testing.assert_allclose(ours.result, peer.result, atol=2e-5)
     report("Diffrax Tsit5, gradients", peer.warm, report_ours("gradients", ours), f"first call {peer.first:.1f} s")

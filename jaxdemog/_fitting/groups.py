@@ -63,7 +63,9 @@ def factorise(columns: Sequence[Any], rows: int) -> tuple[Codes, Codes]:
             own, levels = whole, range(whole.max() + 1)
         else:
             own, levels = pd.factorize(values, sort=True, use_na_sentinel=False)
-        codes, size = codes * len(levels) + own, size * len(levels)
+        codes *= len(levels)
+        codes += own
+        size *= len(levels)
         if size > 4 * rows:
             codes, kept = pd.factorize(codes, sort=True)
             size = len(kept)

@@ -72,9 +72,9 @@ def chosen_optimiser(
     return Descent(max_steps, optimizer or default_transformation(batch_size is not None, max_steps), batch_size, seed)
 
 
-def _chunk(objective: Objective, rows: int, optimiser: Optimiser) -> int:
+def _cost(objective: Objective, optimiser: Optimiser) -> int:
     sizes = [leaf[0].size for leaf in jax.tree.leaves(objective)] + [term.cost for term in objective.terms]
-    return chunk_size(rows, max(sizes) * optimiser.width(objective))
+    return max(sizes) * optimiser.width(objective)
 
 
 def _population_count(objective: Objective) -> int:
@@ -82,12 +82,16 @@ def _population_count(objective: Objective) -> int:
 
 
 def starting_points(objective: Objective, rows: np.ndarray, method: Method) -> Float[np.ndarray, "rows starts free"]:
-    chunk = _chunk(objective, _population_count(objective), method.optimiser)
+    chunk = chunk_size(_population_count(objective), _cost(objective, method.optimiser))
     return each(Objective.starts, (objective, rows), chunk=chunk, settings=(method.from_data,))
 
 
-def _begin(u: Any, optimiser: Optimiser) -> Search:
-    return optimiser.begin(u)
+def _begin(points: Any, optimiser: Optimiser) -> Search:
+    return jax.vmap(optimiser.begin)(points)
+
+
+def _begin_at_starts(objective: Objective, optimiser: Optimiser, from_data: bool) -> Search:
+    return _begin(objective.starts(from_data), optimiser)
 
 
 def _advance(objective: Objective, search: Search, optimiser: Optimiser) -> Any:
@@ -131,19 +135,25 @@ def optimise(
 ) -> Found:
     """Minimise some populations of a batch of objectives, from their starting points or from the points `resume`."""
     optimiser, order = method.optimiser, np.arange(len(rows))
-    points = starting_points(objective, rows, method) if resume is None else resume[:, None]
-    starts, populations = points.shape[1], _population_count(objective)
-    owner, points = np.repeat(order, starts), points.reshape(-1, points.shape[2])
     # Chunks are sized for the whole batch, so that a search of a few populations reuses its compiled code.
-    chunk = _chunk(objective, populations * starts, optimiser)
-    search = each(_begin, (points, np.arange(len(owner))), chunk=chunk, settings=(optimiser,))
-    stepped, losses = _descend(objective, search, rows[owner], method, chunk, starts)
+    populations, cost = _population_count(objective), _cost(objective, optimiser)
+    chunk = chunk_size(populations, cost)
+    if resume is None:
+        search = each(_begin_at_starts, (objective, rows), chunk=chunk, settings=(optimiser, method.from_data))
+    else:
+        search = each(_begin, (resume[:, None], order), chunk=chunk, settings=(optimiser,))
+    starts = search.loss.shape[1]
+    owner, search = (
+        np.repeat(order, starts),
+        jax.tree.map(lambda v: v.reshape(len(rows) * starts, *v.shape[2:]), search),
+    )
+    stepped, losses = _descend(objective, search, rows[owner], method, chunk_size(populations * starts, cost), starts)
 
     # Of starts that reach the same loss, take one that has converged inside the bounds.
     merit = search.loss + 1e-6 * (2 * ~search.converged + search.drifting.any(1))
     best = order * starts + np.argmin(merit.reshape(-1, starts), axis=1)
     u, converged, drifting = search.u[best], search.converged[best], search.drifting[best]
-    chunk, large = _chunk(objective, populations, optimiser), is_large(objective.space.template)
+    large = not isinstance(optimiser, Scoring) and is_large(objective.space.template)
     if not large and not isinstance(optimiser, Scoring):
         converged, drifting = each(verify, (objective, rows), (u, order), chunk=chunk)
     at_bound = drifting & converged[:, None]

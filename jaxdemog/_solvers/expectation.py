@@ -140,7 +140,7 @@ def _solve_model(model: Model, problem: Problem, options: Options) -> Answer:
     ages = (math.floor(np.min(problem.x)), math.ceil(max(map(np.max, ends)))) if known else None
     after = not is_traced(ends) and bool(np.min(ends[0]) >= np.max(ends[-1]))
     # The error falls as the cube of the step.
-    step = _STEP[durations] / 2 ** max(0, math.ceil(math.log2(TOLERANCE[durations] / tolerance) / 3 - 0.2))
+    step = min(_STEP[durations] / 2 ** math.ceil(math.log2(TOLERANCE[durations] / tolerance) / 3 - 0.2), 0.5)
     most = options.get("max_steps", _MOST_STEPS[durations])
     span = 50 if ages is None else max(ages[1] - ages[0], 1)
     step = max(step / 2 ** EFFORT.get(), span / most)

@@ -239,8 +239,9 @@ def _check(component: Component) -> None:
 
 def slots(component: Component) -> list[Slot]:
     """Every parameter of `component` and of its parts."""
-    found = [Slot(*own) for own in component._own()]
-    for label, part in component._parts().items():
+    kind = type(component)  # Equinox is slow to bind a method, and this runs often
+    found = [Slot(*own) for own in kind._own(component)]
+    for label, part in kind._parts(component).items():
         prefix = f"{label}." if label else ""
         found += [s._replace(name=prefix + s.name, leader=s.leader and prefix + s.leader) for s in slots(part)]
     for group in component._shared:
