@@ -1,5 +1,6 @@
 """Timing and reporting, shared by the benchmarks."""
 
+import functools
 import importlib
 import json
 import os
@@ -33,10 +34,15 @@ def timed(work, repeats=5):
     return Timing(result, seconds[0], min(seconds[1:] or seconds))
 
 
+@functools.cache
+def _has_r(packages):
+    probe = ["Rscript", "-e", ";".join(["1", *(f"library({name})" for name in packages)])]
+    return shutil.which("Rscript") and not subprocess.run(probe, capture_output=True).returncode
+
+
 def rscript(script, *arguments, packages=()):
     """What the R `script` beside this file prints, or None, with the command to install it, if R is missing."""
-    probe = ["Rscript", "-e", ";".join(["1", *(f"library({name})" for name in packages)])]
-    if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
+    if not _has_r(tuple(packages)):
         print("skipped R: apt-get install", "r-base-core", *(f"r-cran-{name.lower()}" for name in packages))
         return None
     command = ["Rscript", str(Path(__file__).with_name(script)), *map(str, arguments)]

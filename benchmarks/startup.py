@@ -44,7 +44,7 @@ def main():
         peer = timed(lambda: rscript("fit.R", folder / "one.csv"), 2)
         if peer.result:
             assert abs(float(peer.result.split()[1]) - pd.read_csv(folder / "out.csv")["deviance"].item()) < 1e-4
-            report("R, one small fit from a cold start", peer.warm, ours.warm, "R starts twice in this time")
+            report("R, one small fit from a cold start", peer.warm, ours.warm)
 
 
 if __name__ == "__main__":

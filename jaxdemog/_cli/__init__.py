@@ -1,6 +1,7 @@
 """The command line. Each command imports JAX and pandas only when it runs, so that `--help` is quick."""
 
 import gc
+from typing import Annotated
 
 import typer
 
@@ -14,6 +15,22 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        typer.echo(f"jaxdemog {version('jaxdemog')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Show the version.")] = False,
+) -> None:
+    pass
+
 
 for _function in (
     demo.demo,

@@ -3,6 +3,7 @@
 import csv
 import functools
 import io
+import itertools
 import os
 import re
 import shlex
@@ -81,6 +82,7 @@ def _as_flags(message: str, options: dict[str, Any]) -> str:
 
     def flag(match: re.Match[str]) -> str:
         name, value = match["name"] or match["bare"], match["value"] or ""
+        name = "by" if name == "groups" and name not in options else name
         if name not in options or match["bare"] in ("events", "exposure", "length", "tfr"):  # those name columns
             return match[0]
         value = re.sub(r"^\((\S+), (\S+)\)$", r"\1:\2", value)
@@ -126,13 +128,12 @@ def show(frame: "pd.DataFrame") -> None:
     import shutil
 
     width = shutil.get_terminal_size((120, 24)).columns
-    shown = frame.to_string(
-        index=False,
-        float_format="{:.6g}".format,
-        na_rep="",
-        line_width=width,
-        max_rows=_ROWS_ON_A_TERMINAL,
-        min_rows=20,
+    # As an index, the labels of the rows are repeated in each block of columns.
+    labels = list(itertools.takewhile(lambda name: frame[name].dtype.kind != "f" and name != "status", frame.columns))
+    wraps = labels and len(labels) < frame.shape[1] and 12 * frame.shape[1] > width
+    layout: dict[str, Any] = {"line_width": width, "max_rows": _ROWS_ON_A_TERMINAL, "min_rows": 20, "sparsify": False}
+    shown = (frame.set_index(labels) if wraps else frame).to_string(
+        index=bool(wraps), float_format="{:.6g}".format, na_rep="", **layout
     )
     typer.echo(shown)
     if len(frame) > _ROWS_ON_A_TERMINAL:

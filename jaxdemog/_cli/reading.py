@@ -3,7 +3,6 @@
 import functools
 import inspect
 import re
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -24,7 +23,7 @@ def _flag(text: str, metavar: str) -> Any:
 
 @dataclass(frozen=True)
 class Reading:
-    """A field for each flag. Most are the arguments of `read_counts`; its `by` is `groups` here."""
+    """A field for each flag. They are the arguments of `read_counts`."""
 
     ages: Ages = None
     events: Annotated[str | None, _flag("The column of events or rates, or one for each birth order.", "COLS")] = None
@@ -50,24 +49,11 @@ class Reading:
 
         options: dict[str, Any] = dict(vars(self))
         options |= {name: names(options[name]) or None for name in ("events", "exposure", "groups", "sum_over")}
-        options["by"] = options.pop("groups")
         options["ages"] = None if self.ages is None else age_range(self.ages)
         options["select"] = _selection(self.select) if self.select else None
         if self.tfr is not None and re.fullmatch(r"-?[\d.]*\d", self.tfr) and self.tfr.count(".") < 2:
             options["tfr"] = float(self.tfr)
-        remarks = []
-        try:
-            with warnings.catch_warnings(record=True) as remarks:
-                return read_counts(events_file, exposure_file, **options)
-        except InputError as error:
-            raise InputError(_by_as_groups(error)) from None
-        finally:
-            for remark in remarks:
-                warnings.warn(_by_as_groups(remark.message), remark.category, stacklevel=1)
-
-
-def _by_as_groups(message: object) -> str:
-    return str(message).replace(" by=", " groups=")
+        return read_counts(events_file, exposure_file, **options)
 
 
 def _selection(choices: list[str]) -> dict[str, list[str]]:

@@ -20,7 +20,7 @@ from .progress import progress_bar
 from .result import Fit
 from .search import Found, Method, chosen_optimiser, merged, optimise, starting_points
 from .setup import checked_names
-from .targets import Target, achieved, constrained, misses, out_of_reach, report
+from .targets import Target, achieved, constrained, default_tolerance, misses, out_of_reach, report
 from .tracing import MOST_EFFORT
 
 # The weight of exact targets: at first beside the squared change in the parameters, and when they stand alone.
@@ -59,7 +59,7 @@ def calibrate(
     model, wanted, by = _freed(model, free), Target(measure, target, se), as_names(by)
     names = checked_names(model, by)
     with precision(dtype):
-        tolerance = tolerance or (1e-6 if np.dtype(dtype) == np.float64 else 1e-4)
+        tolerance = tolerance or default_tolerance(dtype)
         keys = _populations(model, wanted, by)
         space = Space(as_batch(model, len(keys)), {})
         figures, labels = _solvable(wanted, space, keys)

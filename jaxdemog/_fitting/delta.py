@@ -16,7 +16,7 @@ from .._inference.linalg import dot
 from .batches import chunk_size, each, precision, single
 from .groups import describe
 from .progress import progress_bar
-from .tracing import MOST_EFFORT, Traced
+from .tracing import MOST_EFFORT, Traced, differentiable
 
 
 class Uncertain(NamedTuple):
@@ -111,7 +111,7 @@ def values_and_errors(fn: Callable[..., Any], parts: Sequence[Uncertain]) -> tup
     def of_vectors(*points: Any) -> Any:
         return fn(*(space.model(u) for space, u in points))
 
-    with precision(parts[0].u.dtype), progress_bar("Estimating", len(keys)) as done:
+    with precision(parts[0].u.dtype), differentiable(), progress_bar("Estimating", len(keys)) as done:
         if len(keys) == 1 and all(np.isfinite(part.u).all() for part in parts):
             # Outside `jit` a solver can refine its steps, and can say why it failed.
             one = _propagate(*jax.tree.map(lambda leaf: jnp.array(leaf[0]), batches), of_vectors)

@@ -11,9 +11,9 @@ from jaxtyping import Array, Float
 from .._errors import InputError, remark
 from .._inference.likelihood import Objective
 from .._inference.space import free_names
-from .._inference.targets import Figures
 from .batches import single
 from .setup import set_up
+from .targets import figures_in
 
 
 class LogDensity(eqx.Module):
@@ -55,7 +55,7 @@ def log_density(model: Any, data: Any, *, log_prior: Callable[[Any], Any] | None
     unconstrained vector.
     """
     job = set_up(model, data, [])
-    if any(isinstance(term, Figures) and term.exact for term in job.objective.terms):
+    if any(term.exact for term in figures_in(job.objective)):
         raise InputError("An exact target has no density. Give the `Target` an `se`.")
     for message in job.remarks:
         remark(message)

@@ -90,5 +90,5 @@ def overdispersion(found: Found, status: np.ndarray, keys: pd.DataFrame) -> Iter
         yield (
             f"In {describe(keys, chosen)} the {'median ' if chosen.sum() > 1 else ''}dispersion is {typical:,.4g}, "
             f"so Poisson errors are about {np.sqrt(typical):.3g} times too narrow. "
-            "Ask for quasi-poisson or sandwich `errors`."
+            "To allow for it, give `errors='quasi-poisson'`."
         )

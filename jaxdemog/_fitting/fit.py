@@ -9,16 +9,15 @@ from .._errors import InputError, remark
 from .._inference.covariance import Errors
 from .._inference.likelihood import Objective
 from .._inference.space import free_names
-from .._inference.targets import Figures
 from . import diagnosis, targets
-from .batches import each, precision
+from .batches import chunk_size, each, precision
 from .counts import NO_ERRORS, Counts
 from .groups import as_names
 from .pooling import pooled
 from .progress import progress_bar
 from .result import Fit
-from .search import Method, chosen_optimiser, optimise
-from .setup import set_up
+from .search import Found, Method, chosen_optimiser, optimise
+from .setup import Job, set_up
 
 _ERRORS: dict[str, Errors] = {
     "poisson": "poisson",
@@ -69,32 +68,16 @@ def fit(
         raise InputError(f"`start` must be 'model' or 'data', but is {start!r}. To start from values, fit an instance.")
     with precision(dtype):
         job = set_up(model, data, as_names(by), cluster, strata, kind == "sandwich")
-        keys, objective, remarks = job.keys, job.objective, job.remarks
+        keys, template, remarks = job.keys, job.objective.space.template, job.remarks
         if kind == "quasi-poisson" and not all(isinstance(source, Counts) for source in job.sources):
             raise InputError("Only counts have a dispersion for quasi-Poisson errors. Use `errors='sandwich'`.")
-        everyone, template = np.arange(len(keys)), objective.space.template
         optimiser = chosen_optimiser(optimizer, template, max_steps, batch_size, seed)
-        figures: list[Any] = [term for term in objective.terms if isinstance(term, Figures)]
-        exact = [term for term in figures if term.exact]
-        if exact:  # a constraint has to outweigh the data from the first round
-            data_alone = Objective(objective.space, objective.terms[: len(job.sources)])
-            for term in exact:
-                term.weight[:] = 10 * (1 + each(Objective.size, (data_alone, everyone), chunk=min(len(keys), 256)))
-
         with progress_bar("Fitting", len(keys), progress) as done:
-            method = Method(optimiser, kind, done, job.from_data or start == "data")
-            if pool:
-                objective, found, settled = pooled(objective, len(keys), method)
-                remarks += (
-                    [] if settled else ["The pooling did not settle, so its weight is uncertain. Try a simpler law."]
-                )
-            else:
-                found = optimise(objective, everyone, method)
-            tolerance = 1e-6 if found.u.dtype == np.float64 else 1e-4
-            found = targets.constrained(objective, found, method, tolerance, everyone) if exact else found
+            objective, found = _maximise(job, Method(optimiser, kind, done, job.from_data or start == "data"), pool)
+        figures = targets.figures_in(objective)
         values = targets.achieved(objective, found.u) if figures else []
 
-    unreachable = targets.out_of_reach(figures, values, tolerance, penalties=False)
+    unreachable = targets.out_of_reach(figures, values, targets.default_tolerance(dtype), penalties=False)
     status = diagnosis.statuses(found, job.observed, unreachable)
     remarks += diagnosis.explanations(found, status, keys, free_names(template))
     if any(isinstance(source, Counts) and source.rates_alone for source in job.sources):
@@ -106,6 +89,24 @@ def fit(
         remark(message)
     report = targets.report(keys, job.labels, figures, values) if figures else None
     return Fit._of(keys, objective.space, found, status, kind, remarks, targets=report, problem=(objective, optimiser))
+
+
+def _maximise(job: Job, method: Method, pool: bool) -> tuple[Objective, Found]:
+    """The objective, with a prior if the populations are pooled, and its optimum under any constraints."""
+    objective, everyone = job.objective, np.arange(len(job.keys))
+    constraints = [term for term in targets.figures_in(objective) if term.exact]
+    for term in constraints:  # a constraint has to outweigh the data from the first round
+        data_alone = Objective(objective.space, objective.terms[: len(job.sources)])
+        term.weight[:] = 10 * (1 + each(Objective.size, (data_alone, everyone), chunk=chunk_size(len(everyone), 1)))
+    if pool:
+        objective, found, settled = pooled(objective, len(everyone), method)
+        if not settled:
+            job.remarks.append("The pooling did not settle, so its weight is uncertain. Try a simpler law.")
+    else:
+        found = optimise(objective, everyone, method)
+    if constraints:
+        found = targets.constrained(objective, found, method, targets.default_tolerance(found.u.dtype), everyone)
+    return objective, found
 
 
 def _chosen_errors(errors: Any, cluster: str | None, strata: str | None) -> Errors:

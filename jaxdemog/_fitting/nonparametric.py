@@ -46,7 +46,7 @@ def logrank_test(
     episodes: Any,
     between: str | Sequence[str],
     *,
-    time: str | float = 0.0,
+    time: str | float = "age",
     length: str = "length",
     event: str = "cause",
     cause: Any = None,

@@ -240,6 +240,6 @@ def estimate(fn: Callable[..., Any], *fits: Fit, level: float = 0.95) -> pd.Data
 
     Fits with `by` are matched on the columns that they have in common.
     """
-    if not fits or not all(isinstance(fit, Fit) for fit in fits):
-        raise InputError("`estimate` takes a function and then one or more results of `fit`.")
+    if not callable(fn) or not fits or not all(isinstance(fit, Fit) for fit in fits):
+        raise InputError("`estimate` takes a function of the model, such as `lambda law: law.tfr`, and then any fits.")
     return delta_method(fn, [fit._uncertain for fit in fits], level)

@@ -57,6 +57,8 @@ def checked_names(model: Component, by: Sequence[str]) -> list[str]:
 def set_up(
     model: Any, data: Any, by: list[str], cluster: str | None = None, strata: str | None = None, sandwich: bool = False
 ) -> Job:
+    if isinstance(data, type | Component):
+        raise InputError("The model comes first and the data second, as in `fit(Hadwiger, counts)`.")
     given = data if isinstance(data, list | tuple) else [data]
     sources = [each if isinstance(each, Data) else Counts(each) for each in given if not isinstance(each, Target)]
     if not sources:

@@ -14,7 +14,7 @@ from .._inference.likelihood import Objective
 from .._inference.targets import Figures
 from .batches import chunk_size, each
 from .search import Found, Method, merged, optimise
-from .tracing import Traced
+from .tracing import Traced, differentiable
 
 _ROUNDS = 14
 _GROWTH = 20.0
@@ -38,7 +38,8 @@ class Target:
 
     def _shapes(self, model: Any) -> dict[Any, tuple[int, ...]]:
         """The shape of each entry that has a target. A lone array has the name ""."""
-        result = jax.eval_shape(lambda m: {k: jnp.asarray(v) for k, v in _entries(self.measure(m)).items()}, model)
+        with differentiable():
+            result = jax.eval_shape(lambda m: {k: jnp.asarray(v) for k, v in _entries(self.measure(m)).items()}, model)
         if "" in result:
             return {"": result[""].shape}
         given = self.value.columns if isinstance(self.value, pd.DataFrame) else _entries(self.value)
@@ -105,8 +106,17 @@ def _entries(result: Any) -> Mapping[Any, Any]:
     return result if isinstance(result, Mapping) else {"": result}
 
 
+def default_tolerance(dtype: Any) -> float:
+    """The relative miss at which a target counts as met."""
+    return 1e-6 if np.dtype(dtype) == np.float64 else 1e-4
+
+
+def figures_in(objective: Objective) -> list[Any]:
+    return [term for term in objective.terms if isinstance(term, Figures)]
+
+
 def _values(objective: Objective, u: Any) -> list[Any]:
-    return [term.values(objective.space.model(u)) for term in objective.terms if isinstance(term, Figures)]
+    return [term.values(objective.space.model(u)) for term in figures_in(objective)]
 
 
 def achieved(objective: Objective, u: np.ndarray) -> list[Float[np.ndarray, "populations figures"]]:
@@ -128,7 +138,7 @@ def constrained(
     Each round shifts the targets by what is still missing, and raises their weight if the miss fell little. The arrays
     of the objective's `Figures` change in place.
     """
-    figures: list[Any] = [term for term in objective.terms if isinstance(term, Figures)]
+    figures = figures_in(objective)
     last = np.full(len(found.u), np.inf)
     for _ in range(_ROUNDS if len(rows) else 0):
         values = achieved(objective, found.u)

@@ -1,15 +1,30 @@
 """A user's function as a key to compiled code."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
+from .._errors import InputError
 from .._solvers.problem import effort
 
 MOST_EFFORT = 2
+
+
+@contextlib.contextmanager
+def differentiable() -> Iterator[None]:
+    """Say plainly when a user's function is one that JAX cannot follow."""
+    try:
+        yield
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise InputError(
+            "The function must be differentiable by JAX. Write it with `jax.numpy`, not with NumPy, `math`, `float` "
+            "or an `if` on a value."
+        ) from error
 
 
 class Traced:
@@ -28,7 +43,8 @@ class Traced:
             order.extend(result if isinstance(result, dict) else ())
             return result
 
-        closed, result = jax.make_jaxpr(run, return_shape=True)(*models)
+        with differentiable():
+            closed, result = jax.make_jaxpr(run, return_shape=True)(*models)
         program, numbers = closed.jaxpr, {}
 
         def name(atom: Any) -> Any:
@@ -52,6 +68,6 @@ class Traced:
 
 
 def _contents(value: Any) -> tuple[Any, ...]:
-    is_key = hasattr(value, "dtype") and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+    is_key = hasattr(value, "dtype") and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
     array = np.asarray(jax.random.key_data(value) if is_key else value)
     return array.shape, array.dtype, array.tobytes()

@@ -26,9 +26,9 @@ class _Women(Data):
 
     _models: tuple[type, ...] = (Conception,)
 
-    def __init__(self, table: Any, weights: str | None, age: Column) -> None:
+    def __init__(self, table: Any, weight: str | None, age: Column) -> None:
         super().__init__(table)
-        self._counts, self._age = self._weights(weights), age
+        self._counts, self._age = self._weights(weight), age
 
     def _blank(self, law: Any) -> Any:
         self._require(issubclass(law, self._models), law)
@@ -116,7 +116,7 @@ class ConceptionTimes(_Women):
     Args:
         cycles: The column of the cycle of conception, from 1, or of the cycles observed without one.
         conceived: The column that is 1 for a conception and 0 if censored. `None` if all conceived.
-        weights: The column of the number of women in each row.
+        weight: The column of the number of women in each row.
         age: The age at the start, which is read only if a force needs it.
         parity: The parity at the start.
         cycle: The length of a cycle in years, for `Conception`.
@@ -130,12 +130,12 @@ class ConceptionTimes(_Women):
         cycles: str = "cycles",
         conceived: str | None = "conceived",
         *,
-        weights: str | None = None,
+        weight: str | None = None,
         age: Column = "age",
         parity: Column = 0,
         cycle: float = MONTH,
     ) -> None:
-        super().__init__(table, weights, age)
+        super().__init__(table, weight, age)
         self._cycles = self._read(cycles, "cycles", whole=True).astype(int)
         self._conceived, self._parity = self._flags(conceived, "conceived"), self._read(parity, "parity", whole=True)
         refuse_rows(self.table, self._conceived & (self._cycles == 0), cycles, "Count the cycle of conception from 1.")
@@ -158,7 +158,7 @@ class BirthIntervals(_Women):
         event: The column that is 1 for a birth and 0 if censored. `None` if all end in a birth.
         age: The age at the start of the interval, which is read only if a force needs it.
         parity: The parity then.
-        weights: The column of the number of intervals in each row.
+        weight: The column of the number of intervals in each row.
         resolution: Lengths are grouped in bands this wide.
         pool_under: A birth that follows another sooner than this counts only as having come that soon.
     """
@@ -171,11 +171,11 @@ class BirthIntervals(_Women):
         *,
         age: Column = "age",
         parity: Column = "parity",
-        weights: str | None = None,
+        weight: str | None = None,
         resolution: float = MONTH,
         pool_under: float | None = None,
     ) -> None:
-        super().__init__(table, weights, age)
+        super().__init__(table, weight, age)
         self._name, self._born = length, self._flags(event, "event")
         self._parity, resolution = self._read(parity, "parity", whole=True), _length("resolution", resolution)
         years = self._read(length, "length")
@@ -206,16 +206,16 @@ class ParityCounts(_Women):
     Args:
         births: The column of the number of births.
         exposure: The years in which they could come, as a column or one number.
-        weights: The column of the number of women in each row.
+        weight: The column of the number of women in each row.
         age: The age at marriage, which is read only if a force needs it.
     """
 
     _models = (Brass, Conception)
 
     def __init__(
-        self, table: Any, births: str = "births", *, exposure: Column, weights: str | None = None, age: Column = "age"
+        self, table: Any, births: str = "births", *, exposure: Column, weight: str | None = None, age: Column = "age"
     ) -> None:
-        super().__init__(table, weights, age)
+        super().__init__(table, weight, age)
         self._name, self._births = births, self._read(births, "births", whole=True).astype(int)
         self._exposure = self._read(exposure, "exposure")
         refuse_rows(self.table, (self._exposure == 0) & (self._births > 0), births, "But its exposure is 0.")

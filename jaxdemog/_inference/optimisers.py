@@ -116,35 +116,39 @@ def verify(objective: Objective, u: Point) -> tuple[Bool[Array, ""], Bool[Array,
     return -dot(local.gradient, step) < 0.01 + tolerance(objective, u.dtype), abs(step) > reach(u) / 5
 
 
+def _judge(search: Search, trial: Local, size: Array, vanishing: Array) -> tuple[Bool[Array, ""], Float[Array, ""]]:
+    """Whether to keep the step that led to `trial`, and the damping of the next."""
+    old: _Memory = search.memory
+    # The slopes at both ends of the step measure a gain that rounding, or a solver's error, hides in the losses.
+    gain = -dot(old.move, old.gradient + trial.gradient) / 2
+    noise = 8 * jnp.finfo(gain.dtype).eps * (size + abs(trial.loss))
+    noise += _SOLVER_NOISE * ((gain > 0) & (gain < _SOLVER_NOISE))
+    # A vanishing loss may rise for one step: in a curved valley that is often the short way down.
+    ceiling = jnp.where(vanishing & (old.promised > search.loss / 2), old.earlier, search.loss)
+    keep = jnp.isfinite(trial.loss + trial.gradient.sum() + trial.curvature.sum()) & (trial.loss <= ceiling + noise)
+    eased = jnp.where(gain >= 0.3 * old.promised, old.damping / 5, 2 * old.damping + 1e-9)
+    return keep, jnp.where(keep, eased, jnp.maximum(old.damping * jnp.where(old.damping < 1e-5, 30, 6), 1e-7))
+
+
 class Scoring(Optimiser):
     def memory(self, u: Point) -> _Memory:
         vector, matrix, number = (jnp.zeros(u.shape * rank, u.dtype) for rank in (1, 2, 0))
         return _Memory(vector, matrix, matrix, vector, number, number, number)
 
     def step(self, objective: Objective, search: Search) -> Search:
-        """Try the remembered step, keep it if the loss did not rise, and work out the next."""
+        """Try the remembered step, keep it if it helped, and work out the next."""
         old: _Memory = search.memory
         trial = objective.local(search.u + old.move)
-        noise = 8 * jnp.finfo(search.u.dtype).eps * (objective.size() + abs(trial.loss))
-        finite = jnp.isfinite(trial.loss + trial.gradient.sum() + trial.curvature.sum())
-        # The slopes at both ends of the step measure a gain that rounding, or a solver's error, hides in the losses.
-        gain = -dot(old.move, old.gradient + trial.gradient) / 2
-        unresolved = noise + _SOLVER_NOISE * ((gain > 0) & (gain < _SOLVER_NOISE))
-        # A loss on its way to zero, as in calibration, needs no correction. It may also rise for one step: in a curved
-        # valley that is often the short way down.
+        # A loss on its way to zero, as in calibration, has the curvature that scoring gives it.
         vanishing = search.loss < old.earlier / 2
-        better = finite & (
-            trial.loss <= jnp.where(vanishing & (old.promised > search.loss / 2), old.earlier, search.loss) + unresolved
-        )
-        good = better & (gain >= 0.3 * old.promised)
-        eased = jnp.where(good, old.damping / 5, 2 * old.damping + 1e-9)
-        damping = jnp.where(better, eased, jnp.maximum(old.damping * jnp.where(old.damping < 1e-5, 30, 6), 1e-7))
-
+        keep, damping = _judge(search, trial, objective.size(), vanishing)
         u, loss, gradient, curvature, correction = jax.tree.map(
-            lambda new, previous: jnp.where(better, new, previous),
+            lambda new, previous: jnp.where(keep, new, previous),
             (search.u + old.move, *trial, _corrected(old, trial) * ((search.steps >= _PLAIN_STEPS) & ~vanishing)),
             (search.u, search.loss, old.gradient, old.curvature, old.correction / 2),
         )
+
+        # The undamped step tells how far the optimum is, and one of the damped ones is taken.
         (full, plain, corrected), definite = jax.vmap(newton, (None, 0, None, 0))(
             gradient, jnp.stack([curvature, curvature, curvature + correction]), u, damping * jnp.array([0, 1, 1])
         )
@@ -157,16 +161,9 @@ class Scoring(Optimiser):
         move = jnp.where(spent, 0, jnp.where(trusted, corrected, plain))
         promised = -dot(move, gradient + dot(curvature + trusted * correction, move) / 2)
 
-        converged = better & (-dot(gradient, full) < enough) & jnp.all(fading | ~drifting)
+        converged = keep & (-dot(gradient, full) < enough) & jnp.all(fading | ~drifting)
         running = ~converged & jnp.isfinite(loss) & (damping < 1e9)
         u = jnp.where(converged & ~drifting.any(), u + move, u)
-        memory = _Memory(
-            gradient,
-            curvature,
-            correction,
-            move,
-            promised,
-            damping,
-            jnp.where(better & (search.steps > 0), search.loss, loss),
-        )
+        earlier = jnp.where(keep & (search.steps > 0), search.loss, loss)
+        memory = _Memory(gradient, curvature, correction, move, promised, damping, earlier)
         return Search(u, loss, search.steps, running, converged, drifting, memory)

@@ -155,7 +155,9 @@ def read_cells(
     else:
         groups = [find_column(table, name) for name in by]
         if clash := [name for name in groups if name in {*taken, "age", "age_width", "events", "exposure"}]:
-            raise InputError(f"Column {clash[0]!r} holds a clock or counts, so it cannot group. Take it out of by=.")
+            raise InputError(
+                f"Column {clash[0]!r} holds a clock or counts, so it cannot group. Take it out of groups=."
+            )
     labels = {name: as_labels(table[name]) for name in groups}
     for name, column in labels.items():
         if column.hasnans:
@@ -222,7 +224,9 @@ def check_distinct(cells: Cells, key: np.ndarray, unshared: Sequence[str] = ()) 
         )
     if blank := [name for name, labels in cells.groups.items() if pd.isna(labels.iloc[second])]:
         raise InputError(f"{place} is also on {earlier}. Fill in {listing(blank)} on every row, as under merged cells.")
-    raise InputError(f"{place} is also on {earlier}. Remove one, or name with by= the columns that tell them apart.")
+    raise InputError(
+        f"{place} is also on {earlier}. Remove one, or name with groups= the columns that tell them apart."
+    )
 
 
 def counted(count: Any, thing: str = "cell") -> str:

@@ -160,6 +160,8 @@ def value_columns(
         due = _partner(name, _ORDERS, _PARITIES, second)
         if due not in (None, own) and plain(own) in map(plain, _PARITIES):
             raise InputError(f"The births in {name} are to the women in {due}, not {own}. Pair {name} with {due}.")
+    if {plain(births[0]), plain(women[0])} == _SEXES:
+        remark(f"The events are {births[0]} but the exposure is {women[0]}. If that is a slip, name one sex for both.")
     return births, women
 
 
@@ -278,6 +280,6 @@ def grouping_columns(
     if ignored:
         remark(
             f"{origin(table).name}: left out the columns that describe cells, not populations ({listing(ignored)}). "
-            "To choose the grouping columns, give by=."
+            "To choose the grouping columns, give groups=."
         )
     return groups

@@ -27,7 +27,7 @@ def read_counts(
     events: Columns | None = None,
     exposure: Columns | None = None,
     ages: tuple[float, float] | None = None,
-    by: Columns | None = None,
+    groups: Columns | None = None,
     select: Mapping[str, Any] | None = None,
     sum_over: Columns | None = None,
     age_column: str | None = None,
@@ -54,7 +54,7 @@ def read_counts(
         exposure: The column of exposure, or a list by parity, from the childless. A sex or a birth order named for
             one file is implied for the other.
         ages: `(low, high)` keeps the cells within [low, high). A limit may not cut an age group.
-        by: The grouping columns. By default, all that tell populations apart.
+        groups: The grouping columns. By default, all that tell populations apart.
         select: The labels of the rows to keep, as in `{"geo": ["SE", "NO"]}`, in each file that has the column.
         sum_over: Columns over which to add up the counts, in each file that has them.
         age_column: The column of ages, if its name is not a usual one.
@@ -83,7 +83,7 @@ def read_counts(
     reading = {"decimal": decimal, "encoding": encoding, "sheet": sheet}
     sources = [events_file] if exposure_file is None else [events_file, exposure_file]
     tables = [read_table(source, **reading) for source in sources]
-    shaping = (exposure_file, events, exposure, by, select, sum_over, age_column, age_at, stock, per, tfr)
+    shaping = (exposure_file, events, exposure, groups, select, sum_over, age_column, age_at, stock, per, tfr)
     if all(option is None for option in shaping) and (counts := as_it_stands(tables[0], choices.ages)) is not None:
         return counts.copy() if isinstance(events_file, pd.DataFrame) else counts
 
@@ -92,7 +92,7 @@ def read_counts(
     if len(tables) > 1:
         tables[0] = _with_child_sex(tables[0])
     over = as_list(sum_over)
-    for name in (*as_list(by), *over, *(select or ()), *as_list(age_column)):
+    for name in (*as_list(groups), *over, *(select or ()), *as_list(age_column)):
         if not any(among(table, [name]) for table in tables):
             find_column(tables[0], name)
     tables = [selected(table, select or {}) for table in tables]
@@ -100,9 +100,10 @@ def read_counts(
     _check_age_definition(first, age_at)
 
     def cells(table: pd.DataFrame, names: list[str], leading: int, role: str) -> Cells:
-        groups = None if by is None else [name for name in dict.fromkeys([*as_list(by), *over]) if among(table, [name])]
+        wanted = dict.fromkeys([*as_list(groups), *over])
+        labels = None if groups is None else [name for name in wanted if among(table, [name])]
         own = age_column if age_column and among(table, [age_column]) else None
-        found = read_cells(table, names, leading, role, own, groups, choices)
+        found = read_cells(table, names, leading, role, own, labels, choices)
         if (ages is not None or age_at is not None or tfr is not None) and not found.has_age:
             raise InputError(f"There are no ages in {origin(table).name}, so leave out ages=, age_at= and tfr=.")
         return found

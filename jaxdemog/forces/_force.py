@@ -203,7 +203,8 @@ def as_force(value: Any, role: str = "A force") -> Force:
     if isinstance(value, type):
         raise InputError(f"{role} is the class {value.__name__}. Give it values, as in `{value.__name__}(...)`.")
     remedy = "Wrap it in `Function`." if callable(value) else "Use a law from `jaxdemog.forces`, or a number."
-    raise InputError(f"{role} must be a force, but is {value!r}. {remedy}")
+    remedy = "Use its `model`, or its `estimate`." if hasattr(value, "estimate") else remedy
+    raise InputError(f"{role} must be a force, but is a {type(value).__name__}. {remedy}")
 
 
 class _Combination(Force):

@@ -108,7 +108,7 @@ class HeligmanPollard(Law):
     """
 
     a: Scalar = parameter(0.0, 1.0)
-    b: Scalar = parameter(0.0)
+    b: Scalar = parameter(1e-8)  # with no floor, it and `c` can run to zero together until it underflows
     c: Scalar = parameter(0.0)
     d: Scalar = parameter(0.0, closed=True)
     e: Scalar = parameter(0.0)

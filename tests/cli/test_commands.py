@@ -10,6 +10,7 @@ import pytest
 from typer.testing import CliRunner
 
 from jaxdemog._cli import app
+from jaxdemog._cli.common import show
 from jaxdemog._fitting.progress import progress_bar
 from tests.helpers import hadwiger, simulated_counts
 
@@ -54,6 +55,13 @@ def test_help_imports_neither_jax_nor_pandas():
     )
     assert "parity" in result.stdout
     assert not re.search(r"\| +(jax|pandas|numpy)$", result.stderr, re.MULTILINE)
+
+
+def test_the_version_and_a_table_too_wide_for_the_terminal(capsys, monkeypatch):
+    assert re.fullmatch(r"jaxdemog \d[\w.]+\n", run("--version").stdout)
+    monkeypatch.setenv("COLUMNS", "30")
+    show(pd.DataFrame({"Code": ["NOR"]} | dict.fromkeys(["first_column", "second_column", "third_column"], 1.5)))
+    assert capsys.readouterr().out.count("NOR") > 1
 
 
 def test_fit_from_a_start_in_parts_to_a_file(births, tmp_path):

@@ -24,7 +24,7 @@ def test_the_weinberg_gladen_fit(data):
     folder = data / "histories" / "weinberg_gladen"
     reference, times = (
         pd.read_csv(folder / "ref_beta_geometric.csv"),
-        jd.ConceptionTimes(folder / "counts.csv", weights="women"),
+        jd.ConceptionTimes(folder / "counts.csv", weight="women"),
     )
     ours = jd.fit(brass.BetaGeometric, times, by="group").to_frame()
     assert list(ours.status) == ["converged"] * 2
@@ -37,7 +37,7 @@ def test_the_weinberg_gladen_fit(data):
 def test_underdispersed_parities_are_at_a_boundary(data):
     table = pd.read_csv(data / "histories" / "countr_fertility" / "parity_distribution.csv")
     with pytest.warns(jd.Remark, match="boundary.*heterogeneity"):
-        fit = jd.fit(brass.Brass, jd.ParityCounts(table, "children", exposure=30, weights="women"))
+        fit = jd.fit(brass.Brass, jd.ParityCounts(table, "children", exposure=30, weight="women"))
     mean = np.average(table.children, weights=table.women)
     assert fit.status == "boundary"
     assert fit.model.heterogeneity < 1e-6

@@ -34,6 +34,14 @@ def test_optax_calibrates_and_owns_up_when_it_stops_short():
     assert jd.fit(Hadwiger(1.0, 30.0, 7.0), COUNTS, optimizer=optax.sgd(1e-9), max_steps=5).status == "not_converged"
 
 
+def test_many_parameters_go_to_optax_and_get_no_errors():
+    counts = simulated_counts(lambda x: 0.1 + x / 100, np.arange(450) / 10, 1000.0, width=0.1)
+    with pytest.warns(jd.Remark, match="no standard errors"):
+        fit = jd.fit(Piecewise(np.arange(451) / 10, np.full(450, 0.2)), counts)
+    assert fit.status == "converged"
+    np.testing.assert_allclose(fit.model.rates, counts["events"] / 1000, rtol=1e-5)
+
+
 def test_a_network_beats_a_wrong_law_on_held_out_cells():
     def two_humps(x, school):
         return hadwiger(x, 0.8 - 0.05 * school, 20, 2.2) + hadwiger(x, 1.2, 27 + 0.4 * school, 4)

@@ -66,7 +66,7 @@ def test_the_logrank_test_against_scipy(seed):
     rng = np.random.default_rng(seed)
     spells = pd.DataFrame({"group": [0, 1] * 20, "length": rng.integers(1, 9, 40) / 3, "event": rng.random(40) < 0.7})
     samples = [stats.CensoredData.right_censored(own["length"], ~own["event"]) for _, own in spells.groupby("group")]
-    result = jd.logrank_test(spells, "group", event="event").loc[0]
+    result = jd.logrank_test(spells, "group", event="event", time=0).loc[0]
     assert (result["df"], result["p_value"]) == (1, pytest.approx(stats.logrank(*samples).pvalue))
 
     # Cutting an episode in two makes its second part a late entry, and changes nothing.
@@ -76,7 +76,9 @@ def test_the_logrank_test_against_scipy(seed):
     assert jd.logrank_test(halves, "group", event="event", time="age")["statistic"].item() == pytest.approx(
         result["statistic"]
     )
-    layered = jd.logrank_test(pd.concat([spells.assign(s=1), spells.assign(s=2)]), "group", event="event", strata="s")
+    layered = jd.logrank_test(
+        pd.concat([spells.assign(s=1), spells.assign(s=2)]), "group", event="event", strata="s", time=0
+    )
     assert layered["statistic"].item() == pytest.approx(2 * result["statistic"])
 
 

@@ -119,7 +119,7 @@ def test_flags_are_not_part_of_a_number(read):
 def test_births_by_order_across_the_columns(read):
     text = "age,first,second,none,one,b2,b3 / 20,1,2,30,40,0,0"
     with pytest.warns(Remark, match="Parity 0 is first over none, 1 is second over one"):
-        counts = read(text, events=["first", "second"], exposure=["none", "one"], by=[])
+        counts = read(text, events=["first", "second"], exposure=["none", "one"], groups=[])
     assert counts.to_numpy().tolist() == [[0, 20, 1, 1, 30], [1, 20, 1, 2, 40]]
     for events, message in [(["b2", "b3"], "from first births up"), (["first"], "as many columns")]:
         with pytest.raises(InputError, match=message):
@@ -144,7 +144,7 @@ def test_a_counts_table_is_checked_as_any_other_is(rows, ordered, ages):
                 return str(error)
         return counts.to_dict(), counts.dtypes.to_dict(), [str(remark.message) for remark in remarks]
 
-    assert outcome() == outcome(by="g")
+    assert outcome() == outcome(groups="g")
 
 
 def test_age_limits():
@@ -176,7 +176,7 @@ def test_columns_about_cells_do_not_split_populations(read):
         counts = read(text)
     assert list(counts.columns) == ["site", "age", "age_width", "events", "exposure"]
     assert set(counts["age_width"]) == {5}
-    assert read(text, by="Site").equals(counts)
+    assert read(text, groups="Site").equals(counts)
 
 
 def test_two_files_join_on_labels_not_on_order(read):

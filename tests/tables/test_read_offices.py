@@ -65,7 +65,7 @@ def test_ons(data):
         expected = {(line[1], line[2], p): line[start + p] for line in lines for p in range(5) if line[4 + p] > 0}
         assert by(counts, keys, name) == expected
     assert len(read_counts(table, ages=(20, 46))) == (counts["age"] >= 20).sum()
-    cohorts = read_counts(table, events="bo2", by="Year of birth of mother")
+    cohorts = read_counts(table, events="bo2", groups="Year of birth of mother")
     assert by(cohorts, ["Year of birth of mother", "age"], "exposure") == {(x[0], x[2]): x[5] for x in lines if x[5]}
     with pytest.raises(InputError, match="bo2 are to the women in par2, not par1"):
         read_counts(table, events="bo2", exposure="par1")
