@@ -8,7 +8,7 @@ import warnings
 
 import numpy as np
 import simulated
-from harness import DATA, heading, optional, report, report_ours, rscript, timed
+from harness import DATA, heading, in_turns, optional, report, rscript, timed
 from scipy import optimize, special
 
 import jaxdemog as jd
@@ -105,39 +105,46 @@ def main():
     groups = counts.groupby(by, observed=True)
     heading(f"Hadwiger's law for {groups.ngroups:,} {source} populations")
 
-    ours = timed(lambda: jd.fit(Hadwiger, counts, by).to_frame(), 20)
+    def table_to_table():
+        return jd.fit(Hadwiger, counts, by).to_frame()
+
+    ours = timed(table_to_table, 0)
     assert set(ours.result["status"]) == {"converged"}
 
     def check(deviances):
         np.testing.assert_allclose(deviances, ours.result["deviance"], rtol=1e-5)
 
     columns = ["age", "events", "exposure"]
-    scipy = timed(lambda: np.array([by_scipy(*cells.to_numpy().T) for _, cells in groups[columns]]), 0)
-    check(scipy.result[:, 0])
-    table_to_table = report_ours("table to table", ours)
-    report("SciPy BFGS loop", scipy.warm, table_to_table)
+    warm, scipy = in_turns(table_to_table, lambda: [by_scipy(*cells.to_numpy().T) for _, cells in groups[columns]])
+    check(np.array(scipy.result)[:, 0])
+    report("table to table, first call", ours.first)
+    report("table to table, warm", warm)
+    report("SciPy BFGS loop", scipy.warm, warm)
     with tempfile.NamedTemporaryFile(suffix=".csv") as file:
         counts[columns].assign(population=groups.ngroup()).to_csv(file.name)
         if printed := rscript("fit.R", file.name):
             seconds, *deviances = map(float, printed.split())
             check(deviances)
-            report("R nlminb loop", seconds, table_to_table)
+            report("R nlminb loop", seconds, warm)
 
     job, rows = setup.set_up(Hadwiger, counts, by), np.arange(groups.ngroups)
     method = search.Method(search.chosen_optimiser(None, job.objective.space.template, None), "poisson", from_data=True)
-    with batches.precision("float64"):
-        kernel = timed(lambda: search.optimise(job.objective, rows, method).optimum.deviance, 30)
-    check(kernel.result)
-    report("kernel alone, arrays to arrays, warm", kernel.warm)
     age, events, exposure = (counts[name].to_numpy().reshape(groups.ngroups, -1) for name in columns)
-    scipy = timed(lambda: [by_scipy(age[0], events[i], exposure[i]) for i in rows], 0)
-    report("SciPy BFGS loop, on arrays", scipy.warm, kernel.warm)
+
+    def kernel():
+        with batches.precision("float64"):
+            return search.optimise(job.objective, rows, method).optimum.deviance
+
+    check(kernel())
+    warm, scipy = in_turns(kernel, lambda: [by_scipy(age[0], events[i], exposure[i]) for i in rows])
+    report("kernel alone, arrays to arrays, warm", warm)
+    report("SciPy BFGS loop, on arrays", scipy.warm, warm)
     if numba := optional("numba"):
         for parallel, name in ((False, "Numba loop"), (True, "Numba loop on all cores")):
             loop = numba_loop(numba, parallel)
             peer = timed(lambda loop=loop: loop(age[0], events, exposure), 30)
             check(peer.result[:, 0])
-            report(name, peer.warm, kernel.warm, f"first call {peer.first:.1f} s")
+            report(name, peer.warm, timed(kernel, 30).warm, f"first call {peer.first:.1f} s")
 
 
 if __name__ == "__main__":

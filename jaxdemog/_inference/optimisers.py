@@ -71,6 +71,7 @@ class _Memory(NamedTuple):
     move: Point  # the step to try next
     promised: Float[Array, ""]  # its gain, if the loss is quadratic
     damping: Float[Array, ""]
+    distance: Float[Array, ""]  # to the optimum, squared, in standard errors
     earlier: Float[Array, ""]  # the loss one step before
 
 
@@ -133,7 +134,7 @@ def _judge(search: Search, trial: Local, size: Array, vanishing: Array) -> tuple
 class Scoring(Optimiser):
     def memory(self, u: Point) -> _Memory:
         vector, matrix, number = (jnp.zeros(u.shape * rank, u.dtype) for rank in (1, 2, 0))
-        return _Memory(vector, matrix, matrix, vector, number, number, number)
+        return _Memory(vector, matrix, matrix, vector, number, number, number, number)
 
     def step(self, objective: Objective, search: Search) -> Search:
         """Try the remembered step, keep it if it helped, and work out the next."""
@@ -161,9 +162,13 @@ class Scoring(Optimiser):
         move = jnp.where(spent, 0, jnp.where(trusted, corrected, plain))
         promised = -dot(move, gradient + dot(curvature + trusted * correction, move) / 2)
 
-        converged = keep & (-dot(gradient, full) < enough) & jnp.all(fading | ~drifting)
+        # The last step is taken untried. Where convergence is quadratic it does more than the one before it did.
+        distance = -dot(gradient, full)
+        quadratic = (distance < 1e-3 * old.distance) & (damping < 1e-6) & ~drifting.any()
+        left = jnp.where(quadratic, distance**2 / old.distance, distance)
+        converged = keep & (left < enough) & jnp.all(fading | ~drifting)
         running = ~converged & jnp.isfinite(loss) & (damping < 1e9)
         u = jnp.where(converged & ~drifting.any(), u + move, u)
         earlier = jnp.where(keep & (search.steps > 0), search.loss, loss)
-        memory = _Memory(gradient, curvature, correction, move, promised, damping, earlier)
+        memory = _Memory(gradient, curvature, correction, move, promised, damping, distance, earlier)
         return Search(u, loss, search.steps, running, converged, drifting, memory)
