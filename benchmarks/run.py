@@ -44,7 +44,7 @@ def plot(results, path):
     ax.bar_label(bars, [f"{ratio:.3g}" if ratio < 1000 else f"{ratio:,.0f}" for ratio in ratios], padding=3)
     ax.set_yticks(range(len(peers)), [name for name, _ in peers])
     ax.set(xscale="log", xlabel="The peer's time over jaxdemog's (above 1, jaxdemog is faster)", ylim=(len(peers), -1))
-    ax.margins(x=0.1)
+    ax.margins(x=0.15)
     figure.savefig(path, dpi=120)
 
 

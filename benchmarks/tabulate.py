@@ -1,6 +1,5 @@
-"""Tabulating simulated episodes, beside R's survival::pyears. With --large, also the memory for 20 million."""
+"""Tabulating simulated episodes, beside R's survival::pyears. Also the memory for 20 million."""
 
-import argparse
 import subprocess
 import sys
 import tempfile
@@ -56,9 +55,9 @@ def simulated(rows, seed=0):
     return pd.DataFrame(columns)
 
 
-def beside_pyears(episodes, path, clocks):
+def beside_pyears(name, episodes, path, clocks):
     ours = timed(lambda: jd.tabulate(episodes, event="event", by="parity", clocks=clocks))
-    report("jaxdemog.tabulate", ours.warm, note=f"{len(ours.result):,} cells")
+    report(name, ours.warm, note=f"{len(ours.result):,} cells")
     edges = [f"{name}={','.join(map(str, edges))}" for name, edges in clocks.items()]
     if (printed := rscript("tabulate.R", path, len(episodes), *edges, packages=["survival"])) is None:
         return
@@ -68,7 +67,7 @@ def beside_pyears(episodes, path, clocks):
     cell = (counts.parity, *(np.searchsorted(edges, counts[name]) for name, edges in clocks.items()))
     dense[cell] = counts[["events", "exposure"]]
     np.testing.assert_allclose(dense, theirs, rtol=1e-9, atol=1e-6)
-    report("R survival::pyears", seconds, ours.warm)
+    report(f"R pyears, {name}", seconds, ours.warm)
 
 
 def from_parquet(path):
@@ -81,23 +80,18 @@ def from_parquet(path):
     code = FROM_FILE.format(clocks=CASES["three clocks, single years"])
     seconds, peak, *totals = map(float, subprocess.check_output([sys.executable, "-c", code, path], text=True).split())
     np.testing.assert_allclose(totals, expected, rtol=1e-9)
-    report("jaxdemog.tabulate", seconds, note=f"peak memory {peak / 1e9:.2f} GB")
+    report(f"{LARGE_ROWS:,} episodes from Parquet", seconds, note=f"peak memory {peak / 1e9:.2f} GB")
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--large", action="store_true", help="stream 20 million episodes from Parquet (Linux)")
-    large = parser.parse_args().large
     heading(f"Tabulating {ROWS:,} simulated episodes by parity")
     episodes = simulated(ROWS)
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "episodes.bin"
         episodes.to_numpy(float).T.tofile(path)
         for name, clocks in CASES.items():
-            print(name)
-            beside_pyears(episodes, path, clocks)
-        if large:
-            print(f"{LARGE_ROWS:,} episodes from Parquet, three clocks, single years")
+            beside_pyears(name, episodes, path, clocks)
+        if sys.platform == "linux":  # where the peak memory can be read
             from_parquet(Path(folder) / "episodes.parquet")
 
 
