@@ -22,9 +22,7 @@ from .delta import Uncertain, critical_value, delta_method
 from .fitted import Residual, fitted
 from .profile import profiled
 from .search import Found, Method
-from .summary import Summary, summarise
-
-_STATISTICS = ("deviance", "dispersion", "loglik", "aic")
+from .summary import STATISTICS, Summary, summarise
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -169,7 +167,7 @@ class Fit:
         A fixed parameter has an error of 0. One that no observation depends on has neither value nor error.
         """
         template, index = self._space.template, {name: i for i, name in enumerate(self.names)}
-        columns = {"status": self._status} | {name: self._statistics[name] for name in _STATISTICS[:2]}
+        columns = {"status": self._status} | {name: self._statistics[name] for name in STATISTICS[:2]}
         for slot in slots(template):
             if slot.role == "setting" or not slot.domain.listed:
                 continue
@@ -179,7 +177,7 @@ class Fit:
                 i = index.get(leader)
                 columns[name] = value if i is None else np.where(self._uninformed[:, i], np.nan, value)
                 columns[f"{name}_se"] = np.zeros_like(value) if i is None else self._se[:, i]
-        columns |= {name: self._statistics[name] for name in _STATISTICS[2:]}
+        columns |= {name: self._statistics[name] for name in STATISTICS[2:]}
         return pd.DataFrame({name: self._keys[name] for name in self._keys.columns} | columns)
 
     def estimate(

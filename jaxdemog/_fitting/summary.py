@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-_STATISTICS = ("deviance", "dispersion", "loglik", "aic")
+STATISTICS = ("deviance", "dispersion", "loglik", "aic")
 
 
 class Summary(NamedTuple):
@@ -45,5 +45,5 @@ def summarise(model: Any, frame: pd.DataFrame, errors: str, remarks: tuple[str, 
         return Summary(heading, frame, list(remarks))
     row, names = frame.iloc[0], [name for name in frame.columns if f"{name}_se" in frame.columns]
     table = pd.DataFrame([(row[name], row[f"{name}_se"]) for name in names], pd.Index(names), pd.Index(["value", "se"]))
-    figures = ", ".join(f"{name} {row[name]:.7g}" for name in _STATISTICS if np.isfinite(row[name]))
+    figures = ", ".join(f"{name} {row[name]:.7g}" for name in STATISTICS if np.isfinite(row[name]))
     return Summary(heading, table, [*([figures] if figures else []), *remarks])
