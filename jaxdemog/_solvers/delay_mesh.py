@@ -15,7 +15,7 @@ from .problem import dot
 
 # Lobatto's nodes on [-1, 1]. They include both ends, so that no undeclared jump can hide between two cells.
 ORDER = 8
-_NODES = np.concatenate([[-1], np.polynomial.Legendre.basis(ORDER - 1).deriv().roots(), [1]])
+_NODES = np.concatenate([[-1], np.polynomial.Legendre.basis(ORDER - 1).deriv().roots().real, [1]])
 
 _INTEGRAL = np.polynomial.polynomial.polyint(np.linalg.inv(np.vander(_NODES, increasing=True)), lbnd=-1).T / 2
 
