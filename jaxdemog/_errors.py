@@ -1,11 +1,12 @@
 """How the library tells a user that something is wrong, or worth knowing."""
 
+import functools
 import sys
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
-_PACKAGE = str(Path(__file__).parent)
+_NOT_THE_USERS = str(Path(__file__).parent), functools.__file__
 
 
 class InputError(ValueError):
@@ -23,7 +24,7 @@ class Remark(UserWarning):
 def remark(message: str) -> None:
     """Warn with a `Remark` that points at the user's own line."""
     frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_NOT_THE_USERS):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, Remark, stacklevel=level)
 

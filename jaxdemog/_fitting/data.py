@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 from .._errors import InputError, listing
 from .._inference.likelihood import Likelihood, Survey
 from .._tables.files import read_table
-from ..forces._force import Force, encode
+from ..forces._force import Force, encode, refuse_clashes
 from ..models._graph import Move
 from ..models._model import Model
 from .groups import Rows, column, factorise, numbers, refuse_rows
@@ -66,6 +66,8 @@ class Data(abc.ABC):
 
     def _covariates(self, model: Any) -> dict[str, Float[np.ndarray, " rows"]]:
         """The covariates that the forces read."""
+        if isinstance(model, Force):
+            refuse_clashes([model])
         found = {}
         for name, levels in model._covariates().items():
             if levels is None:

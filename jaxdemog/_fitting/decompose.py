@@ -41,8 +41,8 @@ class _Blend(Force):
         ]
         return (1 - share) * self.first._rate(clocks) + share * self.second._rate(clocks)
 
-    def _landmarks(self, clock: str) -> Landmarks:
-        return Landmarks.join([super()._landmarks(clock), Landmarks(self.edges if clock == "age" else ())])
+    def _own_landmarks(self, clock: str) -> Landmarks:
+        return Landmarks(self.edges if clock == "age" else ())
 
 
 def _named(component: Component, prefix: str = "") -> dict[str, Any]:

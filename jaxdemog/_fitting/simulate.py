@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._errors import InputError, check_size
 from .._solvers.expectation import start_of
-from .._solvers.problem import Start, check_keywords, wind
+from .._solvers.problem import Start, check_keywords, remark_on_tables, wind
 from .._solvers.simulation import Moves, People, Simulator
 from ..forces._component import Numbers, as_numbers, batch_shape
 from ..models._graph import DURATIONS
@@ -47,7 +47,7 @@ def simulate(
     people = _people(model, n, x, y, start)
     z = -np.inf if model.purged_at is None else float(model.purged_at)
     with precision("float64"), progress_bar("Simulating", n, progress) as done:
-        simulator = Simulator(model, people, max(people.y.max(), z), np.random.default_rng(seed))
+        simulator = Simulator(model._continued(), people, max(people.y.max(), z), np.random.default_rng(seed))
         blocks = [_survivors(simulator, np.arange(i, min(i + _BLOCK, n)), z, done) for i in range(0, n, _BLOCK)]
     return _episodes(model, people, Moves(*map(np.concatenate, zip(*blocks, strict=True))))
 
@@ -64,6 +64,7 @@ def _people(model: Model, n: int, x: Any, y: Any, start: Start) -> People:
     for name in ("since_birth", "since_status"):
         each(name, as_numbers(start.get(name, 0.0)))
     clockwork = wind(model, x, state, start, all_clocks=True)
+    remark_on_tables(model, clockwork, x, y)
     origins = {clock: each(clock, -lead) for clock, lead in clockwork.running.items()}
     still = {clock: each(clock, values) for clock, values in clockwork.still.items() if clock != "age_at_status"}
     return People(state, x, y, origins, still)

@@ -203,6 +203,8 @@ class BirthIntervals(_Women):
 class ParityCounts(_Women):
     """Children ever born, for `Brass` or `Conception`.
 
+    To estimate a shift too, fit a model that has one, `Brass.of(k, a, shift)`.
+
     Args:
         births: The column of the number of births.
         exposure: The years in which they could come, as a column or one number.

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._solvers.problem import dot
+from .._core.products import dot
 
 __all__ = ["dot", "gram", "solve", "vanishes"]
 

@@ -38,7 +38,7 @@ class Visits(Observations):
     kinds: dict[str, Float[Array, " kinds"]]
 
     def log_probabilities(self, model: Model) -> Float[Array, " observations"]:
-        graph = model._graph
+        graph, model = model._graph, model._continued()
         initial = jax.nn.one_hot(self.source, len(graph.states), dtype=self.x.dtype)
         p, arriving = self._by_series(model, initial) if self.kind is not None else self._by_solver(model, initial)
         seen = jax.nn.one_hot(self.target, len(graph.states), dtype=p.dtype)
@@ -98,7 +98,7 @@ class Visits(Observations):
         evidence = super().evidence(space, u, sandwich)
         if self.kind is None:
             return evidence
-        _, generators, times = self._pieces(space.model(u))
+        _, generators, times = self._pieces(space.model(u)._continued())
         too_many = jnp.any(jax.vmap(_pace)(generators)[:, None] * times > _MOST_JUMPS)
         return evidence._replace(coarseness=jnp.where(too_many, jnp.inf, 0))
 

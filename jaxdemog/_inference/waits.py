@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from .._core.products import dot
 from .._solvers.problem import Verdict
-from ..brass._births import Brass, log_chance, log_rising
+from ..brass._births import Brass, ShiftedBrass
 from ..brass._waits import Cycles
 from ..conception._course import Faults, Plan, Woman, duration
 from ..conception._mixture import average
@@ -39,7 +40,7 @@ class CycleCounts(Observations):
         return jnp.where(self.weights > 0, waited + self.conceived * jnp.log(hazards[self.cycles - 1]), 0)
 
     def guesses(self, model: Cycles) -> Sequence[Any]:
-        chance = (self.weights @ self.conceived + 0.5) / (self.weights @ self.cycles + 1)
+        chance = (dot(self.weights, self.conceived) + 0.5) / (dot(self.weights, self.cycles) + 1)
         return [with_values(model, {"p": chance, "mu": chance})]
 
 
@@ -51,15 +52,21 @@ class BirthCounts(Observations):
     most: int = eqx.field(static=True)
 
     def log_probabilities(self, model: Brass) -> Float[Array, " observations"]:
-        spread: Any = model.heterogeneity
-        return log_chance(self.births, model.rate * self.exposure, spread, log_rising(spread, self.most)[self.births])
+        return model._log_chances(self.births, self.exposure, self.most)
 
     def guesses(self, model: Brass) -> Sequence[Any]:
         """The estimates by moments, kept well inside the bounds."""
-        rate = (self.weights @ self.births + 0.5) / (self.weights @ self.exposure)
+        rate = (dot(self.weights, self.births) + 0.5) / dot(self.weights, self.exposure)
         mean = rate * self.exposure
-        spread = self.weights @ ((self.births - mean) ** 2 - mean) / (self.weights @ mean**2)
-        return [with_values(model, {"rate": rate, "heterogeneity": jnp.maximum(spread, 0.05)})]
+        spread = dot(self.weights, (self.births - mean) ** 2 - mean) / dot(self.weights, mean**2)
+        spread = jnp.maximum(spread, 0.05)
+        if not isinstance(model, ShiftedBrass):
+            return [with_values(model, {"rate": rate, "heterogeneity": spread})]
+        # The third moment is too noisy to start from. Each share of the gamma part keeps the mean and the variance.
+        return [
+            with_values(model, {"rate": share * rate, "heterogeneity": spread / share**2, "shift": (1 - share) * rate})
+            for share in (0.9, 0.5, 0.2)
+        ]
 
 
 class Outcomes(Observations):

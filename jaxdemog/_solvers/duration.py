@@ -6,6 +6,7 @@ ages and durations that the group passes through, so jumps in a duration need no
 2. Richardson extrapolation from steps h and 2h raises it to order 3, and a third solve with 4h estimates the error.
 """
 
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -17,11 +18,12 @@ from jaxtyping import Array, Float
 
 from .._errors import check_size
 from ..forces._force import Force, stacked
+from ..forces._knots import Knots
 from ..forces._quadrature import Point, Spread
 from ..models._graph import DURATIONS, Move
 from ..models._model import Model
 from .duration_grid import Cohorts, Grid, Plan, lay_grid
-from .problem import NOBODY, Answer, Problem, Verdict, worst
+from .problem import NOBODY, Answer, Problem, Ranks, Verdict, worst
 
 # The people in one state, by start, by row (probability, then tallies that travel), and by cohort of each duration.
 Mass = Float[Array, "starts rows births statuses"]
@@ -37,14 +39,16 @@ class _State(NamedTuple):
 class _Scheme:
     """One step of the second-order scheme."""
 
-    def __init__(self, model: Model, problem: Problem, plan: Plan, cohorts: int) -> None:
+    def __init__(self, model: Model, problem: Problem, plan: Plan, knots: Knots, ranks: Ranks, cohorts: int) -> None:
         self.model, self.problem, self.tally, self.cohorts = model, problem, problem.tally, cohorts
-        self.forces = stacked(model._forces)
-        self.z: Any = model.purged_at
+        self.knots, self.ranks, self.forces = knots, ranks, stacked(model._forces)
+        self.purged = model.purged_at is not None
         spread = {duration: model._spread_states(duration) for duration in DURATIONS}
         self.shapes = [tuple(cohorts if spread[d][s] else 1 for d in DURATIONS) for s in range(len(model.states))]
         # In a purged model a tally travels with the people, because those who die take theirs away.
-        self.travels = self.z is not None and (self.tally.accrues or not plan.ends_after_purging)
+        self.travels = self.purged and (
+            self.tally.accrues or self.tally.flows is not None or not plan.ends_after_purging
+        )
         numbers = len(problem.initial) * (1 + self.tally.rows * self.travels) * sum(map(math.prod, self.shapes))
         check_size(numbers, _MOST_NUMBERS, "numbers in the duration solver", "Raise `tolerance`, or shorten the span.")
 
@@ -56,23 +60,37 @@ class _Scheme:
         ]
         return _State(masses, jnp.zeros((starts, rows)))
 
-    def rates(self, grid: Grid, k: Array) -> list[Float[Array, "births statuses"]]:
-        """The average force of each move over step `k`, for each cohort in its source state."""
-        lo, hi, clockwork = grid.ages[k], grid.ages[k + 1], self.problem.clockwork
-        middle = jnp.full((1, 1), (lo + hi) / 2)
-        cells: dict[str, Spread] = {clock: Point(value) for clock, value in clockwork.at(middle).items()}
+    def cells(self, grid: Grid, k: Array) -> tuple[Model, dict[str, Spread]]:
+        """The model on the right side of its breaks, and the readings that each cohort passes through in step `k`."""
+        clockwork = self.problem.clockwork
+        readings = clockwork.at(jnp.full((1, 1), (grid.ages[k] + grid.ages[k + 1]) / 2))
+        cohorts, from_the_start = {}, {}
         for duration, shape in zip(DURATIONS, ((-1, 1), (1, -1)), strict=True):
             if duration in clockwork.running:
-                cohorts = Cohorts.during(grid, k, -clockwork.running[duration])
-                reshaped = jax.tree.map(lambda v, shape=shape: v.reshape(shape), cohorts)
-                cells[duration] = reshaped.durations
-                cells |= {"age_at_status": reshaped.entries} if duration == "since_status" else {}
+                own = Cohorts.during(grid, k, -clockwork.running[duration])
+                cohorts[duration] = own = jax.tree.map(lambda v, shape=shape: v.reshape(shape), own)
+                readings[duration] = jnp.stack([own.durations.lo, own.durations.hi])
+                # The knots hold the breaks of the first cohort's duration, which has run since the start.
+                from_the_start[duration] = (np.arange(self.cohorts) == 0).reshape(shape)
+        model, readings = self.knots.sided(self.model, readings, grid.segments[k], from_the_start)
+
+        cells: dict[str, Spread] = {clock: Point(value) for clock, value in readings.items()}
+        for duration, own in cohorts.items():
+            cells[duration] = dataclasses.replace(own.durations, lo=readings[duration][0], hi=readings[duration][1])
+        if "since_status" in cohorts:
+            cells["age_at_status"] = cohorts["since_status"].entries
+        return model, cells
+
+    def rates(self, grid: Grid, k: Array) -> list[Float[Array, "births statuses"]]:
+        """The average force of each move over step `k`, for each cohort in its source state."""
+        model, cells = self.cells(grid, k)
+        forces = self.forces if model is self.model else stacked(model._forces)
 
         def average(force: Force) -> Array:
             return force._average(cells) * jnp.ones((1, 1))
 
         names = self.model._names
-        groups = [(own, jax.vmap(average, axis_size=len(own))(batch)) for own, batch in self.forces]
+        groups = [(own, jax.vmap(average, axis_size=len(own))(batch)) for own, batch in forces]
         averages = {names[i]: rate for members, rates in groups for i, rate in zip(members, rates, strict=True)}
         return [
             averages[m.force][: self.shapes[m.source][0], : self.shapes[m.source][1]] for m in self.model._graph.moves
@@ -92,10 +110,11 @@ class _Scheme:
         """What `mass` adds to the tallies that travel with it."""
         return mass[:, :1] * jnp.pad(weights, (1, 0))[:, None, None]
 
-    def derivative(self, state: _State, rates: list[Array], k: Array, age: Array) -> _State:
-        graph, tally, masses = self.model._graph, self.tally, state.masses
-        counting = self.problem.counts_at(age) & (age <= self.problem.y)
-        per_move, time = (None if w is None else counting * w for w in (tally.per_move(age), tally.time))
+    def derivative(
+        self, state: _State, rates: list[Array], k: Array, segment: Array, per_move: Any, time: Any
+    ) -> _State:
+        """The change per year, with these weights on the moves and on the time in each state, if there are any."""
+        graph, masses = self.model._graph, state.masses
         leaving: list[Any] = [0.0] * len(masses)
         changes: list[Any] = [0.0] * len(masses)
         flows = []
@@ -106,8 +125,8 @@ class _Scheme:
             if self.travels and per_move is not None:
                 flow += self.earn(flow, per_move[:, i])
             arrivals = self.arrivals(move, flow, k)
-            if self.z is not None and not graph.alive[move.target]:
-                arrivals *= age >= self.z
+            if self.purged and not graph.alive[move.target]:
+                arrivals = jnp.where(self.ranks.purging(segment), 0, arrivals)
             changes[move.target] += arrivals
         changes = [change - mass * out for change, mass, out in zip(changes, masses, leaving, strict=True)]
 
@@ -120,6 +139,13 @@ class _Scheme:
             accrued += _weigh(jnp.stack(flows, -1), per_move)
         return _State(changes, accrued)
 
+    def with_flows(self, state: _State, rates: list[Array], k: Array, segment: Array, now: Array) -> _State:
+        """`state`, with the tally of the present flows added if it is to be `now`."""
+        people = state._replace(masses=[mass.at[:, 1:].set(0) for mass in state.masses])
+        slope = self.derivative(people, rates, k, segment, now * self.tally.flows, None)
+        masses = [mass + change.at[:, 0].set(0) for mass, change in zip(state.masses, slope.masses, strict=True)]
+        return _State(masses, state.accrued + slope.accrued)
+
     def totals(self, masses: list[Mass]) -> Float[Array, "starts rows states"]:
         return jnp.stack([mass.sum((2, 3)) for mass in masses], -1)
 
@@ -127,11 +153,18 @@ class _Scheme:
         """The state after step `k`, and the lowest force in it."""
         given, h = self.rates(grid, k), grid.ages[k + 1] - grid.ages[k]
         rates = [jnp.where(jnp.isfinite(rate), rate, 0) for rate in given]
+        segment = grid.segments[k]
+        counting = self.ranks.counting(segment) & (segment < self.ranks.y)
+        weights = [
+            w if w is None else counting * w for w in (self.tally.per_move(grid.ages[k] + h / 2), self.tally.time)
+        ]
 
         def horner(inner: _State, term: Array) -> tuple[_State, None]:
-            slope = self.derivative(inner, rates, k, grid.ages[k] + h / 2)
+            slope = self.derivative(inner, rates, k, segment, *weights)
             return jax.tree.map(lambda y, dy: y + h / term * dy, state, slope), None
 
+        if self.tally.flows is not None:
+            state = self.with_flows(state, rates, k, segment, now=k == grid.first_after - 1)
         if self.travels and self.tally.final is not None:
             final = (k == grid.first_after) * self.tally.final
             state = state._replace(masses=[m + self.earn(m, w) for m, w in zip(state.masses, final.T, strict=True)])
@@ -160,9 +193,13 @@ def _weigh(values: Float[Array, "starts n"], weights: Any) -> Float[Array, "star
 
 def forward(model: Model, problem: Problem, tolerance: Any, plan: Plan) -> Answer:
     """The expectation of a tally, and an estimate of its error."""
-    grids, resolved = lay_grid(model, problem, plan)
+    model = model._continued()
+    if problem.tally.flows is not None:  # they are read in a step of no length, just before the last age
+        problem = dataclasses.replace(problem, since=problem.y)
+    knots, ranks = problem.lay_knots(model)
+    grids, resolved = lay_grid(model, problem, plan, knots, ranks)
     steps = grids.ages.shape[1] - 2
-    scheme = _Scheme(model, problem, plan, steps + 2)
+    scheme = _Scheme(model, problem, plan, knots, ranks, steps + 2)
 
     # The three solves run one after another in a single loop, so that they compile once. Each takes one step more than
     # its grid has, of no length, and the loop is in blocks, so that a gradient stores few states.

@@ -18,7 +18,7 @@ from ..models._graph import DURATIONS, Graph
 from ..models._model import Model, Process
 from . import duration, markov
 from .duration_grid import Plan
-from .problem import EFFORT, Answer, Options, Problem, Start, Tally, Verdict, check_keywords, wind
+from .problem import EFFORT, Answer, Options, Problem, Start, Tally, Verdict, check_keywords, remark_on_tables, wind
 from .stepping import MAX_STEPS
 
 # By the number of durations that the forces read: the default accuracy, and the step that usually reaches it.
@@ -53,15 +53,21 @@ def expectation(
     The value's axes are those of the model's batch, those of the ages and other numbers given, `starts` if given, and
     the tally's rows.
     """
-    check_keywords(options, Options)
-    if not (tolerance := options.get("tolerance", 1.0)) > 0:
-        raise InputError(f"`tolerance` must be above 0, but is {tolerance}.")
-    x, y, since = map(as_numbers, (x, y, since))
-    if not is_traced((x, y)) and not np.all(np.isfinite(x) & np.isfinite(y) & (x <= y)):
-        raise InputError(f"The ages must be finite, and the last no less than the first, but they are {x} and {y}.")
+    (x, y), since = checked_ages(x, y, options), as_numbers(since)
     answer = solve(model, x, since, y, tally, [start_of(model, options)] if starts is None else starts, options)
     check(answer.verdict)
     return answer if starts is not None else answer._replace(**_one_start(answer))
+
+
+def checked_ages(x: Numbers, y: Numbers, options: Options) -> tuple[Any, Any]:
+    """The first and last ages as arrays, once they and the keywords of a measure are known to make sense."""
+    check_keywords(options, Options)
+    if not (tolerance := options.get("tolerance", 1.0)) > 0:
+        raise InputError(f"`tolerance` must be above 0, but is {tolerance}.")
+    x, y = as_numbers(x), as_numbers(y)
+    if not is_traced((x, y)) and not np.all(np.isfinite(x) & np.isfinite(y) & (x <= y)):
+        raise InputError(f"The ages must be finite, and the last no less than the first, but they are {x} and {y}.")
+    return x, y
 
 
 def _one_start(answer: Answer) -> dict[str, Any]:
@@ -99,13 +105,14 @@ def solve(model: Any, x: Any, since: Any, y: Any, tally: Tally, starts: Sequence
 def _(model: Model, x: Any, since: Any, y: Any, tally: Tally, starts: Sequence[int], options: Options) -> Answer:
     initial = np.eye(len(model.states))[list(starts)]
     clockworks = [wind(model, x, state, options) for state in starts]
+    remark_on_tables(model, clockworks[0], x, y)
     if len(starts) > 1 and set(DURATIONS).intersection(clockworks[0].running):
         # Durations differ by the starting state, so each start is a solve of its own.
         x, since, y = (None if v is None else v[..., None] for v in (x, since, y))
         clockwork = jax.tree.map(lambda *v: jnp.stack(jnp.broadcast_arrays(*v), -1), *clockworks)
-        answer = _solve_model(model, Problem(initial[:, None], x, since, y, clockwork, tally), options)
+        answer = solve_model(model, Problem(initial[:, None], x, since, y, clockwork, tally), options)
         return answer._replace(**_one_start(answer))
-    return _solve_model(model, Problem(initial, x, since, y, clockworks[0], tally), options)
+    return solve_model(model, Problem(initial, x, since, y, clockworks[0], tally), options)
 
 
 def _worth_refining(answer: Answer) -> bool:
@@ -129,7 +136,7 @@ def _solve_markov(model: Model, problem: Problem, tolerance: Any, max_steps: int
     return run(markov.forward, model, problem, tolerance, max_steps or MAX_STEPS)
 
 
-def _solve_model(model: Model, problem: Problem, options: Options) -> Answer:
+def solve_model(model: Model, problem: Problem, options: Options) -> Answer:
     durations = sum(any(model._spread_states(clock)) for clock in DURATIONS)
     tolerance = np.asarray(options.get("tolerance", TOLERANCE[durations]))
     if not durations:

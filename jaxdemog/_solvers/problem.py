@@ -3,20 +3,23 @@
 import contextlib
 import contextvars
 import enum
-from collections.abc import Hashable, Iterator, Mapping
+import itertools
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, TypedDict
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._errors import InputError, listing
+from .._errors import InputError, listing, remark
 from ..forces._component import Numbers, as_numbers, is_traced
-from ..forces._force import encode
+from ..forces._endings import assumptions
+from ..forces._force import Span, encode
+from ..forces._knots import Knots, landmarks_along
 from ..forces._quadrature import Landmarks
 from ..models._graph import DURATIONS
-from ..models._model import Model
+from ..models._model import Model, Process
 
 
 class Start(TypedDict, total=False):
@@ -67,21 +70,33 @@ class Clockwork(eqx.Module):
         still = {clock: jnp.broadcast_to(value, jnp.shape(age)) for clock, value in self.still.items()}
         return {"age": age} | {clock: age + lead for clock, lead in self.running.items()} | still
 
-    def landmarks(self, model: Any) -> Landmarks:
-        """The landmarks of a model or a force, as ages."""
-        marks = [model._landmarks("age")]
-        for clock, lead in self.running.items():
-            own = model._landmarks(clock)
-            bumps = tuple((centre - lead, width) for centre, width in own.bumps)
-            marks.append(Landmarks((own.known - lead, own.moving - lead), bumps, own.longest_step))
-        return Landmarks.join(marks)
+    @property
+    def leads(self) -> dict[str, Float[ArrayLike, ""]]:
+        """The reading of each running clock, the age among them, less the age."""
+        return ({} if "age" in self.still else {"age": 0.0}) | self.running
 
-    def magnitude(self) -> Float[Array, ""]:
-        """How much larger than the age a reading can be, which sets its rounding error."""
-        return sum((abs(lead) for lead in self.running.values()), jnp.zeros(()))
+    def knots(self, forces: object, marks: Sequence[Float[ArrayLike, "..."]], span: Span) -> Knots:
+        """The breaks of a model or a list of forces, as ages, in order among the `marks`."""
+        return Knots.of(forces, self.leads, jnp.concatenate([jnp.ravel(mark) for mark in marks]), span)
+
+    def landmarks(self, forces: object) -> Landmarks:
+        """The landmarks of a model or a list of forces, as ages."""
+        return landmarks_along(forces, self.leads)
 
 
-def wind(model: Model, x: Any, state: int, start: Start, *, all_clocks: bool = False) -> Clockwork:
+def remark_on_tables(model: Process, clockwork: Clockwork, x: Numbers, y: Numbers) -> None:
+    """Say what is assumed of any table that is read beyond its edges between the ages `x` and `y`, if that is known."""
+    readings = {clock: (x + lead, y + lead) for clock, lead in clockwork.leads.items()}
+    readings |= {clock: (value, value) for clock, value in clockwork.still.items() if clock in model._timed_clocks}
+    read = {clock: Span(np.min(ends[0]), np.max(ends[1])) for clock, ends in readings.items() if not is_traced(ends)}
+    deadly = model._deadly
+    found = (assumptions(name, force, read, of_death=name in deadly) for name, force in model._named_forces.items())
+    if messages := list(itertools.chain.from_iterable(found)):
+        others = f" There are {len(messages) - 1} more such ends of tables." if len(messages) > 1 else ""
+        remark(messages[0] + others)
+
+
+def wind(model: Process, x: Any, state: int, start: Start, *, all_clocks: bool = False) -> Clockwork:
     """The clocks that `model` reads, for someone in `state` at age `x`.
 
     As in Hoem (1969, §9.B), the time since a birth or a change of status that has not happened is the age. In other
@@ -104,7 +119,7 @@ def wind(model: Model, x: Any, state: int, start: Start, *, all_clocks: bool = F
         running["year"] = as_numbers(start["cohort"])
     elif "period" in start:
         still["year"] = as_numbers(start["period"])
-    elif "year" in model.clocks:
+    elif "year" in model._timed_clocks:
         raise InputError("A force reads `year`. Pass `cohort=` (the date of birth) or `period=` (a date for all ages).")
 
     levels, given = model._covariates(), start.get("covariates", {})
@@ -117,8 +132,12 @@ def wind(model: Model, x: Any, state: int, start: Start, *, all_clocks: bool = F
 
     if all_clocks:
         return Clockwork(running, still)
-    read = {*model.clocks, *(["since_status"] if "age_at_status" in model.clocks else [])}
-    return Clockwork(*({clock: v for clock, v in clocks.items() if clock in read} for clocks in (running, still)))
+    read = model._timed_clocks
+    read |= {"since_status"} if "age_at_status" in read else set()
+    return Clockwork(
+        running={clock: lead for clock, lead in running.items() if clock in read},
+        still={clock: value for clock, value in still.items() if clock in read or clock in levels},
+    )
 
 
 class Tally(eqx.Module):
@@ -128,12 +147,17 @@ class Tally(eqx.Module):
     time: Float[Any, "rows states"] | None = None  # for each year spent in a state
     moves: Float[Any, "rows moves"] | None = None  # for each move
     ages: Float[Any, "rows moves"] | None = None  # for each move, times the age at which it is made
+    flows: Float[Any, "rows moves"] | None = None  # times the rate per year at which each move is made at the last age
     # Probabilities above this are controlled relatively. Ratios of small ones need it lower.
     floor: float = 0.05
 
     @property
+    def _parts(self) -> tuple[Float[Any, "rows _"] | None, ...]:
+        return self.final, self.time, self.moves, self.ages, self.flows
+
+    @property
     def rows(self) -> int:
-        return next(np.shape(part)[0] for part in (self.final, self.time, self.moves, self.ages) if part is not None)
+        return next(np.shape(part)[0] for part in self._parts if part is not None)
 
     @property
     def accrues(self) -> bool:
@@ -144,6 +168,24 @@ class Tally(eqx.Module):
         """What each move adds at this age, or None."""
         parts = [part * scale for part, scale in ((self.moves, 1), (self.ages, age)) if part is not None]
         return sum(parts) if parts else None
+
+
+class Ranks(NamedTuple):
+    """Where a problem's ages stand among the knots. Ranks settle which of two equal ages comes first."""
+
+    x: Int[Array, ""]
+    y: Int[Array, ""]
+    since: Int[Array, ""] | None = None
+    stops: Int[Array, " stops"] | None = None
+    z: Int[Array, ""] | None = None  # the purging age
+
+    def counting(self, segment: Int[Array, ""]) -> Bool[Array, ""] | bool:
+        """Whether the tally has begun."""
+        return True if self.since is None else segment >= self.since
+
+    def purging(self, segment: Int[Array, ""]) -> Bool[Array, ""] | bool:
+        """Whether those who die are still being left out."""
+        return False if self.z is None else segment < self.z
 
 
 class Problem(eqx.Module):
@@ -157,8 +199,17 @@ class Problem(eqx.Module):
     tally: Tally
     stops: Float[Array, " stops"] | None = None  # ages up to `y`, each of which gets an answer; for net Markov models
 
-    def counts_at(self, age: Float[Array, ""]) -> Any:
-        return True if self.since is None else age >= self.since
+    def lay_knots(self, model: Model) -> tuple[Knots, Ranks]:
+        """The breaks of `model`, in order among the ages that the problem names."""
+        z = model.purged_at
+        marks = {"x": self.x, "z": z, "since": self.since, "stops": self.stops, "y": self.y}
+        given = {name: ages for name, ages in marks.items() if ages is not None}
+        last = self.y if z is None else jnp.maximum(self.y, z)
+        span = Span(self.x, last if self.tally.flows is None else np.inf)  # a flow on a jump is that after it
+        knots = self.clockwork.knots(model, list(given.values()), span)
+        parts = jnp.split(knots.marks, np.cumsum([np.size(ages) for ages in given.values()])[:-1])
+        ranks = {name: part.reshape(np.shape(given[name])) for name, part in zip(given, parts, strict=True)}
+        return knots, Ranks(**ranks)
 
 
 class Verdict(enum.IntEnum):
@@ -178,11 +229,6 @@ class Answer(NamedTuple):
     value: Float[Array, "starts rows"]
     verdict: Int[Array, ""]
     error: Float[Array, "starts rows"] | None = None  # where the solver estimates it
-
-
-def dot(a: Any, b: Any) -> Array:
-    """A matrix product that accelerators do not round."""
-    return jnp.matmul(a, b, precision="highest")
 
 
 def worst(*verdicts: tuple[Any, Verdict]) -> Int[Array, ""]:

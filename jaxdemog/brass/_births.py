@@ -3,8 +3,9 @@
 Equation numbers are those of "On a Palm probabilistic approach for the comparison of cohort fertility".
 """
 
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, overload
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gamma, gammaln
@@ -13,6 +14,7 @@ from jaxtyping import Array, Float, Int
 from .._errors import InputError
 from ..forces._component import Component, Numbers, Scalar, as_numbers, compiled, is_traced, over_batch, parameter
 from ._arguments import amount, require, size
+from ._shift import MOST_BIRTHS, Childless
 
 
 class Brass(Component):
@@ -26,11 +28,25 @@ class Brass(Component):
 
     formula: ClassVar[str] = "births in t years are negative binomial, with mean rate t and shape 1 / heterogeneity"
 
+    @overload
     @classmethod
-    def of(cls, k: Numbers, a: Numbers) -> Self:
-        """The model whose gamma distribution has shape `k` and rate `a`, as the paper writes it."""
+    def of(cls, k: Numbers, a: Numbers, shift: None = None) -> Self: ...
+
+    @overload
+    @classmethod
+    def of(cls, k: Numbers, a: Numbers, shift: Numbers) -> "ShiftedBrass": ...
+
+    @classmethod
+    def of(cls, k: Numbers, a: Numbers, shift: Numbers | None = None) -> "Brass":
+        """The model whose gamma distribution has shape `k` and rate `a`, as the paper writes it.
+
+        With a `shift`, as in `Brass.of(*shifted_gamma(...))`, each woman's rate is shift + gamma(k, a). The model then
+        has `shift` as a third parameter, and its `rate` and `heterogeneity` are those of the gamma part.
+        """
         k, a = amount("k", k, positive=True), amount("a", a, positive=True)
-        return cls(k / a, 1 / k)
+        if shift is None:
+            return cls(k / a, 1 / k)
+        return ShiftedBrass(k / a, 1 / k, as_numbers(shift))
 
     @classmethod
     def _blank(cls, edges: Any = None) -> Self:
@@ -52,6 +68,116 @@ class Brass(Component):
         gained = 1 + self.heterogeneity * births
         return self.rate * gained / (1 + self.heterogeneity * self.rate * elapsed), self.heterogeneity / gained
 
+    def _mean_rate(self, had: Array, elapsed: Array) -> Float[Array, "..."]:
+        """The mean rate of those who `had` so many births in the time `elapsed`."""
+        return self._given(had, elapsed)[0]
+
+    def _chances(self, t: Array, had: Array, elapsed: Array, most: int) -> Float[Array, "... counts"]:
+        """Their chances of each count under `most` in a further time `t`."""
+        rate, heterogeneity = self._given(had, elapsed)
+        mean, rising = (rate * t)[..., None], log_rising(heterogeneity, most - 1)
+        logs = log_chance(np.arange(most), jnp.where(mean > 0, mean, 1), heterogeneity[..., None], rising)
+        return jnp.where(mean > 0, jnp.exp(logs), _in_no_time(mean, most))
+
+    def _log_chances(self, births: Int[Array, " women"], t: Float[Array, " women"], most: int) -> Array:
+        """The log of each woman's chance of her `births`, of which none has more than `most`, in her time `t`."""
+        spread: Any = self.heterogeneity
+        return log_chance(births, self.rate * t, spread, log_rising(spread, most)[births])
+
+
+class ShiftedBrass(Brass):
+    """What `Brass.of` makes of a shift: births per year are `shift` plus a gamma variable, whose mean is `rate`.
+
+    It is a class of its own so that a `Brass` keeps its fields, which saved fits name.
+    """
+
+    shift: Scalar = parameter(0.0, closed=True)
+
+    formula: ClassVar[str] = f"{Brass.formula}, plus Poisson with mean shift t"
+
+    def __check_init__(self) -> None:
+        if not is_traced(self.shift) and np.any(np.less(self.shift, 0)):
+            raise InputError(
+                f"`shift` must be at least 0, but is {self.shift}: some women would have a negative rate of births. "
+                "`shifted_gamma` gives such a shift if `third` is under 2 variance² / mean, which is less skew than a "
+                "gamma has. To keep the mean and variance alone, use `Brass.of(mean**2 / variance, mean / variance)`."
+            )
+
+    @classmethod
+    def _blank(cls, edges: Any = None) -> Self:
+        return cls(1.0, 1.0, 1.0)
+
+    def _childless(self, t: Array) -> Childless:
+        rate, heterogeneity = self._given(jnp.zeros_like(t), t)
+        # A traced shift has escaped the check.
+        poison = jnp.where(self.shift < 0, jnp.nan, 1)
+        return Childless(rate * poison, heterogeneity, jnp.asarray(self.shift))
+
+    def _log_none(self, t: Array, elapsed: Array) -> Array:
+        """The log of the chance that those with no birth in the time `elapsed` have none in a further time `t`."""
+        women = self._childless(elapsed)
+        return log_chance(0, women.rate * t, women.heterogeneity, jnp.zeros_like(t)) - women.shift * t
+
+    def _mean_rate(self, had: Array, elapsed: Array) -> Float[Array, "..."]:
+        return _shifted_mean_rate(self, had, elapsed)
+
+    def _chances(self, t: Array, had: Array, elapsed: Array, most: int) -> Float[Array, "... counts"]:
+        """The chance of r further births is t^r M_{had + r}(elapsed + t) / (r! M_had(elapsed))."""
+
+        def one(t: Array, had: Array, elapsed: Array) -> Array:
+            steps, poison = _as_steps(had)
+            excess, before = self._childless(elapsed).after(steps)
+            after = self._childless(elapsed + t).log_moments(steps, most)
+            counts = np.arange(most)
+            powers = counts * jnp.log(jnp.where(t > 0, t, 1)) - gammaln(counts + 1.0)
+            logs = after - before + powers + self._log_none(t, elapsed)
+            chances = jnp.exp(jnp.where(t > 0, logs, 0))
+            return poison * jnp.where(t > 0, chances, _in_no_time((self.shift + excess) * t, most))
+
+        return jnp.vectorize(one, signature="(),(),()->(counts)")(t, had, elapsed)
+
+    def _log_chances(self, births: Int[Array, " women"], t: Float[Array, " women"], most: int) -> Array:
+        """The chance of n births is t^n M_n(t) / n!."""
+
+        def one(births: Array, t: Array) -> Array:
+            _, log_moment = self._childless(t).after(births)
+            power = births * jnp.log(jnp.where(births > 0, t, 1)) - gammaln(births + 1.0)
+            return log_moment + power + self._log_none(t, jnp.zeros_like(t))
+
+        return jax.vmap(one)(births, t)
+
+
+@compiled
+def _shifted_mean_rate(model: ShiftedBrass, had: Array, elapsed: Array) -> Float[Array, "..."]:
+    def one(had: Array, elapsed: Array) -> Array:
+        steps, poison = _as_steps(had)
+        excess, _ = model._childless(elapsed).after(steps)
+        return poison * (model.shift + excess)
+
+    return jnp.vectorize(one)(had, elapsed)
+
+
+def _as_steps(had: Float[Array, ""]) -> tuple[Int[Array, ""], Float[Array, ""]]:
+    """`had` as an integer, and a factor that is NaN if a traced value is one that `_past_births` would refuse."""
+    allowed = (had >= 0) & (had <= MOST_BIRTHS) & (had % 1 == 0)
+    return jnp.where(allowed, had, 0).astype(int), jnp.where(allowed, 1, jnp.nan)
+
+
+def _past_births(model: Brass, given: Numbers) -> Any:
+    had = amount("had", given)
+    if isinstance(model, ShiftedBrass) and not is_traced(had) and np.any((had % 1 != 0) | (had > MOST_BIRTHS)):
+        raise InputError(
+            f"With a shift, `had` must be a whole number of at most {MOST_BIRTHS}, but is {given}. For a group of "
+            "women, pass each one's births and average the results."
+        )
+    return had
+
+
+def _in_no_time(mean: Array, most: int) -> Float[Array, "... counts"]:
+    """The chances to first order in the `mean`, which gives them their slopes where it is 0."""
+    counts = np.arange(most)
+    return (counts == 0) * (1 - mean) + (counts == 1) * mean
+
 
 def log_chance(count: Int[Array, "..."] | Any, mean: Array, heterogeneity: Array, rising: Array) -> Array:
     """The negative binomial, in a form that tends smoothly to the Poisson. `rising` is log Γ(k + n) / (Γ(k) k^n)."""
@@ -72,11 +198,7 @@ def log_rising(heterogeneity: Any, most: int) -> Float[Array, "... counts"]:
 @compiled
 def _distribution(model: Brass, t: Array, had: Array, elapsed: Array, most: int) -> Float[Array, "... counts"]:
     def one(model: Brass) -> Array:
-        rate, heterogeneity = model._given(had, elapsed)
-        mean, rising = (rate * t)[..., None], log_rising(heterogeneity, most - 1)
-        counts = np.arange(most)
-        chances = jnp.exp(log_chance(counts, jnp.where(mean > 0, mean, 1), heterogeneity[..., None], rising))
-        chances = jnp.where(mean > 0, chances, (counts == 0) * (1 - mean) + (counts == 1) * mean)
+        chances = model._chances(t, had, elapsed, most)
         rest = 1 - chances.sum(-1, keepdims=True)
         return jnp.concatenate([chances, jnp.where(rest < 0, 0, rest)], axis=-1)
 
@@ -89,13 +211,18 @@ def births(
     """The chances of 0 to `cap` births in the next `t` years. The last is that of `cap` or more.
 
     They are for women who have `had` so many births in the time `elapsed`. With neither they are Brass's φ_r(t).
+    If the model has a shift, `had` must be whole.
     """
     require(model, Brass)
-    return _distribution(model, amount("t", t), amount("had", had), amount("elapsed", elapsed), size("cap", cap))
+    t, had, elapsed = amount("t", t), _past_births(model, had), amount("elapsed", elapsed)
+    return _distribution(model, t, had, elapsed, size("cap", cap))
 
 
 def palm(model: Brass, t: Numbers, *, cap: int = 30) -> Float[Array, "... counts"]:
-    """V_r(t), the chances of 0 to `cap` births in the `t` years after a birth: negative binomial with shape k + 1."""
+    """V_r(t), the chances of 0 to `cap` births in the `t` years after a birth.
+
+    Without a shift they are negative binomial with shape k + 1.
+    """
     return births(model, t, had=1, cap=cap)
 
 
@@ -108,18 +235,23 @@ def expected_births(
     cap: int | None = None,
     as_published: bool = False,
 ) -> Float[Array, "..."]:
-    """The mean of `births`: (k + had) t / (a + elapsed), or less if women stop at `cap` further births.
+    """The mean of `births`: without a shift (k + had) t / (a + elapsed), or less if women stop at `cap` further births.
 
-    `as_published` gives the paper's formula (6), which is wrong. It needs `cap`, and takes no account of `had`.
+    `as_published` gives the paper's formula (6), which is wrong. It needs `cap`, and has no place for `had` or a shift.
     """
     require(model, Brass)
-    t, had, elapsed = amount("t", t), amount("had", had), amount("elapsed", elapsed)
+    t, had, elapsed = amount("t", t), _past_births(model, had), amount("elapsed", elapsed)
     if as_published:
+        if isinstance(model, ShiftedBrass) and (is_traced(model.shift) or np.any(model.shift)):
+            raise InputError(
+                "Formula (6) has no place for a shift. The paper drops it: to do the same, pass "
+                "`Brass.of(model.k, model.a)`. To keep it, leave out `as_published`."
+            )
         if cap is None or (not is_traced((had, elapsed)) and (np.any(had) or np.any(elapsed))):
             raise InputError("Formula (6) needs `cap`, and has no place for `had` or `elapsed`.")
         return over_batch(lambda one: _formula_6(one.k, one.a, t, size("cap", cap)), model)
     if cap is None:
-        return jnp.asarray(over_batch(lambda one: one._given(had, elapsed)[0] * t, model))
+        return jnp.asarray(over_batch(lambda one: one._mean_rate(had, elapsed) * t, model))
     return jnp.sum(births(model, t, had=had, elapsed=elapsed, cap=cap) * np.arange(cap + 1), axis=-1)
 
 
@@ -173,8 +305,19 @@ class ShiftedGamma(NamedTuple):
 
 
 def shifted_gamma(mean: Numbers, variance: Numbers, third: Numbers) -> ShiftedGamma:
-    """The shifted gamma distribution of rates that has this mean, variance and third central moment, (14) to (16)."""
+    """The shifted gamma distribution of rates that has this mean, variance and third central moment, (14) to (16).
+
+    `Brass.of(*shifted_gamma(...))` is its model, unless the shift is negative.
+    """
     variance, third = amount("variance", variance, positive=True), amount("third", third, positive=True)
-    return ShiftedGamma(
-        4 * variance**3 / third**2, 2 * variance / third, amount("mean", mean) - 2 * variance**2 / third
-    )
+    mean = amount("mean", mean)
+    shift = _without_rounding(mean - 2 * variance**2 / third, mean)
+    return ShiftedGamma(4 * variance**3 / third**2, 2 * variance / third, shift)
+
+
+def _without_rounding(shift: Any, mean: Any) -> Any:
+    """0 for a shift that is negative by rounding alone, as that from the moments of a plain gamma may be."""
+    noise = 16 * np.finfo(shift.dtype).eps * mean  # the moments and the shift take about ten roundings between them
+    rounded = (shift < 0) & (shift >= -noise)
+    error = jax.lax.stop_gradient(shift) if is_traced(shift) else shift
+    return shift - rounded * error

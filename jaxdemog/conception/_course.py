@@ -1,4 +1,4 @@
-"""The delay equations of one woman, solved parity by parity. Times are counted from her starting age.
+"""The delay equations of one woman, for all parities together. Times are counted from her starting age.
 
 With S_j = ρ_j Q_j, the chance Q_j = Q_j^(3) of being susceptible at parity j obeys
 
@@ -6,23 +6,27 @@ With S_j = ρ_j Q_j, the chance Q_j = Q_j^(3) of being susceptible at parity j o
 """
 
 from collections.abc import Sequence
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float, Inexact, Int
 
-from .._solvers.delay import outflow
-from .._solvers.delay_mesh import Mesh, Running, carried, echoes
+from .._solvers.delay import Route, arrivals, solve_chain
+from .._solvers.delay_mesh import Integral, Mesh
 from .._solvers.problem import Clockwork
-from ..forces._force import Constant, Force
-from ..forces._quadrature import Band, Landmarks
+from ..forces._force import Clocks, Constant, Force, stacked
+from ._knots import Timeline, echoes
 from ._model import Conception
 
 # How many delays in a row carry the start, and a jump of a force, before they are too smooth to need a knot.
-_START_ECHOES, _JUMP_ECHOES = 4, 2
+_START_ECHOES, _JUMP_ECHOES = 5, 3
+# Beyond this many jumps, their last echoes are left out: the mesh is fine by then, and they would double it.
+_MANY_JUMPS = 12
 
 ByParity = Inexact[Array, "... parities"]
 
@@ -61,6 +65,8 @@ class Course(NamedTuple):
     ages: ByParity | None = None  # the sum of the ages at the births
     lived_after: ByParity | None = None  # the years lived since them
     lived: Float[Array, "... 1"] | None = None
+    bearing: ByParity | None = None  # the births per year
+    mortality: Float[Array, "... 1"] | None = None
 
 
 class Faults(NamedTuple):
@@ -77,18 +83,19 @@ def _negative(*values: Array) -> Float[Array, ""]:
     return jnp.max(jnp.where(jnp.isfinite(value), -value, jnp.inf))
 
 
-def _rate(forces: Sequence[Force], parity: Array, clocks: Any) -> Array:
-    """The force for a parity. A list of laws of one kind compiles once."""
+def _by_parity(forces: Sequence[Force], parities: Int[Array, " parities"], clocks: Clocks) -> ByParity:
+    """A list's force at each parity, or its only force once. A list of laws of one kind compiles once."""
+    age = clocks["age"]
 
     def rate(force: Force) -> Array:
-        return jnp.broadcast_to(force._rate(clocks), clocks["age"].shape).astype(clocks["age"].dtype)
+        return jnp.broadcast_to(force._rate(clocks), age.shape).astype(age.dtype)
 
     if len(forces) == 1:
-        return rate(forces[0])
-    index = jnp.minimum(parity, len(forces) - 1)
-    if len({(jax.tree.structure(f), *map(jnp.shape, jax.tree.leaves(f))) for f in forces}) == 1:
-        return rate(jax.tree.map(lambda *leaves: jnp.stack(leaves)[index], *forces))
-    return jax.lax.switch(index, [lambda force=force: rate(force) for force in forces])
+        return rate(forces[0])[..., None]
+    groups = stacked(forces)
+    rates = jnp.concatenate([jax.vmap(rate, out_axes=-1, axis_size=len(own))(batch) for own, batch in groups], -1)
+    column = np.argsort([i for own, _ in groups for i in own])
+    return rates[..., jnp.asarray(column)[jnp.minimum(parities, len(forces) - 1)]]
 
 
 def duration(model: Conception, name: str, parity: Any) -> Array:
@@ -96,148 +103,150 @@ def duration(model: Conception, name: str, parity: Any) -> Array:
     return values[jnp.clip(parity, 0, len(values) - 1)]
 
 
-class _Setting(NamedTuple):
-    """What all parities have in common."""
+class _Delays(NamedTuple):
+    """By the parity at conception, or one for all parities."""
 
-    model: Conception
-    woman: Woman
-    plan: Plan
-    t: Float[Array, " times"]
+    after_loss: Float[Array, " parities"]
+    gestation: Float[Array, " parities"]
+    postpartum: Float[Array, " parities"]
+
+    @classmethod
+    def of(cls, model: Conception, parities: Int[Array, " parities"]) -> "_Delays":
+        lists = [len(model._listed(name)) > 1 for name in cls._fields]
+        return cls(
+            *(
+                duration(model, name, parities if by_parity else parities[:1])
+                for name, by_parity in zip(cls._fields, lists, strict=True)
+            )
+        )
 
     @property
-    def horizon(self) -> Float[Array, ""]:
-        return stop_gradient(self.t.max())
-
-    def clocks(self, t: Array) -> dict[str, Array]:
-        return self.woman.clockwork.at(self.woman.x + t)
-
-    def mesh(self, knots: Array, start: Array, end: Array) -> Mesh:
-        size = 1 + 2 * abs(self.woman.x) + self.horizon + self.woman.clockwork.magnitude()
-        return Mesh.through(knots, start, end, self.plan.steps, stop_gradient(2 * jnp.finfo(end.dtype).eps * size))
-
-    def landmarks(self, *forces: Force | None) -> tuple[Array, Array]:
-        """The times at which the forces jump, and some that outline their humps."""
-        marks = Landmarks.join(self.woman.clockwork.landmarks(force) for force in forces if force is not None)
-        x = self.woman.x
-        humps = jnp.array([centre + side * width for centre, width in marks.bumps for side in (-4, 0, 4)], x.dtype)
-        jumps = Band(x, x + self.horizon, widest=self.plan.span + 1).cuts(marks) - x
-        return jumps, stop_gradient(humps - x)
+    def after_live(self) -> Float[Array, " parities"]:
+        return self.gestation + self.postpartum
 
 
 class _Decrements(NamedTuple):
     """The integrals of the forces of death and of terminal events, if the model has either."""
 
-    hazards: Running | None
-    sterile: Any
+    fecund: Float[Array, ""]  # q_0
+    mesh: Mesh | None = None
+    hazards: Integral | None = None
+    lived: Integral | None = None
 
-    def __call__(self, t: Array, inward: Any = 0.0) -> tuple[Array, Array]:
+    def __call__(self, t: Float[Array, "*times columns"], inward: Any = 0.0) -> tuple[Array, Array]:
         """Q^(1) and Q^(2)."""
-        if self.hazards is None:
-            return jnp.ones_like(t), jnp.full_like(t, 1 - self.sterile)
-        mesh = self.hazards.mesh
-        place = mesh.locate(t, inward)
-        alive, spared = jnp.exp(-jax.vmap(lambda each: Running(mesh, each).at(place))(self.hazards.coefficients))
-        return alive, (1 - self.sterile) * spared
+        if self.mesh is None or self.hazards is None:
+            return jnp.ones_like(t), jnp.full_like(t, self.fecund)
+        hazards = self.hazards.at(self.mesh.locate(t[..., None], jnp.expand_dims(inward, -1)))
+        return jnp.exp(-hazards[..., 0]), self.fecund * jnp.exp(-hazards[..., 1])
+
+    def years_lived(self, t: Float[Array, "times 1"]) -> Float[Array, "times 1"]:
+        return t if self.mesh is None or self.lived is None else self.lived.at(self.mesh.locate(t))
 
 
-def _decrements(setting: _Setting, beyond: Array) -> tuple[_Decrements, Running | None, Faults]:
-    """Also the years lived. The hazards go on `beyond` the last time, to the births of those who are pregnant then."""
-    model, zero = setting.model, jnp.zeros_like(beyond)
-    sterile, forces = 0.0 if model.sterile is None else model.sterile, (model.mortality, model.terminal)
-    if all(force is None for force in forces):
-        return _Decrements(None, sterile), None, Faults(zero, zero, zero, zero)
-    mesh = setting.mesh(jnp.concatenate(setting.landmarks(*forces)), zero, setting.horizon + beyond)
-    clocks = setting.clocks(mesh.nodes + mesh.inward)
-    rates = jnp.stack([_rate([Constant(0.0) if force is None else force], zero, clocks) for force in forces])
-    hazards = Running(mesh, jax.vmap(lambda rate: mesh.integrate(rate).coefficients)(rates))
+def _decrements(model: Conception, woman: Woman, line: Timeline, end: Array) -> tuple[_Decrements, Faults]:
+    zero = jnp.zeros_like(end)
+    from_a_birth = woman.since_birth is not None and woman.parity > 0  # which shows that she was not sterile
+    fecund = 1 - (zero if model.sterile is None else jnp.where(from_a_birth, zero, model.sterile))
+    if model.mortality is None and model.terminal is None:
+        return _Decrements(fecund), Faults(zero, zero, zero, zero)
+    forces = [Constant(0.0) if force is None else force for force in (model.mortality, model.terminal)]
+    jumps = line.jumps(forces, zero, end, span=np.inf)
+    mesh = line.mesh(jumps, line.humps(forces))
+    forces, clocks = jumps.sided(forces, line.clocks(mesh.nodes), mesh)
+    rates = jnp.concatenate([_by_parity([force], woman.parity, clocks) for force in forces], axis=-1)
+    hazards = mesh.integrate(rates)
     left = jnp.exp(-hazards.at_nodes)
-    lived = mesh.integrate(left[0])
+    lived = mesh.integrate(left[..., :1])
     # A force may be as large as it likes once nobody is left to meet it.
-    error = jnp.sum(hazards.errors * stop_gradient(left[..., 0])) + lived.errors.sum()
-    return _Decrements(hazards, sterile), lived, Faults(error, zero, _negative(rates), zero)
+    error = jnp.sum(hazards.errors * stop_gradient(left[:, 0])) + lived.errors.sum()
+    return _Decrements(fecund, mesh, hazards, lived), Faults(error, zero, _negative(rates), zero)
+
+
+def _rest_of_postpartum(model: Conception, woman: Woman) -> Float[Array, ""]:
+    if woman.since_birth is None:
+        return jnp.zeros_like(woman.x)
+    left = duration(model, "postpartum", woman.parity - 1) - woman.since_birth
+    return jnp.where((woman.parity > 0) & (left >= 0), left, 0)
+
+
+def _kinks(
+    model: Conception, woman: Woman, line: Timeline, plan: Plan, jumps: Float[Array, " jumps"], gestations: Array
+) -> Float[Array, " kinks"]:
+    """Where the solution or an integrand is rough, the roughest first. The first of `jumps` is the start."""
+    uneven = any(len(model._listed(name)) > 1 for name in _Delays._fields)
+
+    def carried(times: Array, parities: Sequence[Any], depth: int) -> list[Array]:
+        found = []
+        for parity in parities:
+            delays = _Delays.of(model, parity + jnp.arange(depth))
+            lags = echoes(delays.after_loss, delays.after_live if plan.onward else None, depth)
+            found.append([(times[:, None] + level).ravel() for level in lags])
+        return [jnp.concatenate(level) for level in zip(*found, strict=True)]
+
+    of_start = carried(jumps[:1], [woman.parity], _START_ECHOES)
+    parities = range(model._distinct) if uneven and plan.onward else [woman.parity]
+    of_jumps = carried(jumps[1:], parities, _JUMP_ECHOES - (len(parities) * (len(jumps) - 1) > _MANY_JUMPS))
+    rough = [level for pair in zip_longest(of_start, of_jumps) for level in pair if level is not None]
+
+    deaths, endings = (line.breaks(force, plan.span) for force in (model.mortality, model.terminal))
+    in_pregnancy = [(deaths[:, None] - gestations).ravel()] if plan.onward else []
+    humps = line.humps([*model._listed("fecundability"), *model._listed("fetal_loss")])
+    return jnp.concatenate([*rough, endings, deaths, *in_pregnancy, humps])
 
 
 def follow(
     model: Conception, woman: Woman, t: Float[Array, " times"], plan: Plan, factor: Any
 ) -> tuple[Course, Faults]:
     """The course of a woman whose fecundability is `factor` times the model's."""
-    setting = _Setting(model, woman, plan, t)
-    # The last parity feeds itself. Two before it share its delays, so that their echoes are its own too.
-    top = max(model.parities, model._distinct + 1)
-    parities = jnp.arange(top + 1) if plan.onward else woman.parity[None]
-    after_loss, gestation, postpartum = (
-        duration(model, n, parities) for n in ("after_loss", "gestation", "postpartum")
-    )
-    after_live = gestation + postpartum
+    model, horizon, t = model._continued(), stop_gradient(t.max()), t[:, None]
+    line = Timeline(woman.x, woman.clockwork, horizon, plan.steps)
+    # The last parity feeds itself, so it must come after all that are listed.
+    parities = jnp.arange(max(model.parities, model._distinct) + 1) if plan.onward else woman.parity[None]
+    delays = _Delays.of(model, parities)
+    # The hazards go on to the births of those who are pregnant at the last time.
+    decrements, faults = _decrements(model, woman, line, horizon + stop_gradient(delays.gestation.max()) * plan.onward)
 
-    lead = jnp.zeros((), t.dtype)
-    if woman.since_birth is not None:
-        left = duration(model, "postpartum", woman.parity - 1) - woman.since_birth
-        lead = jnp.where((woman.parity > 0) & (left >= 0), left, 0)
-    onsets = lead + jnp.sum(
-        jnp.where((parities >= woman.parity) & (parities < parities[:, None]), after_live, 0), axis=1
-    )
+    wait, forces = _rest_of_postpartum(model, woman), (model._listed("fecundability"), model._listed("fetal_loss"))
+    jumps = line.jumps(forces, jnp.where(wait <= horizon, wait, horizon), horizon, plan.span)
+    gestations = jnp.stack(model._listed("gestation"))
+    mesh = line.mesh(jumps, _kinks(model, woman, line, plan, jumps.times[:-1], gestations))
+    (fecundability, fetal_loss), clocks = jumps.sided(forces, line.clocks(mesh.nodes), mesh)
+    rate, loss = factor * _by_parity(fecundability, parities, clocks), _by_parity(fetal_loss, parities, clocks)
 
-    decrements, lived, faults = _decrements(setting, stop_gradient(gestation.max()) * plan.onward)
-    jumps, humps = setting.landmarks(*model._listed("fecundability"), *model._listed("fetal_loss"))
-    jumps = jnp.where(jumps > lead, jumps, -1e3)  # earlier ones have no echo
-    deaths, endings = (jnp.concatenate(setting.landmarks(force)) for force in (model.mortality, model.terminal))
+    routes = (Route(woman.mark * loss, delays.after_loss), Route(1 - loss, delays.after_live))[: 1 + plan.onward]
+    first = (parities == woman.parity) * jnp.where(wait <= horizon, 1.0, 0.0)
+    flow = rate * solve_chain(mesh, woman.x, first, rate, routes)
+
+    # Each quantity is the integral of a part of the flow of conceptions, up to some time before `t`.
+    nodes, inward = mesh.nodes[..., None], mesh.inward[..., None]
+    now, a_gestation_ago = mesh.locate(t), mesh.locate(t - delays.gestation)
+    living, spared = decrements(nodes, inward)
+    live = flow * (1 - loss) * spared
+    left, lost, conceived = map(mesh.integrate, (flow, flow * loss * living * spared, live * living))
+    returned = [mesh.integrate(flow * route.share).at(mesh.locate(t - route.delay)) for route in routes]
+    susceptible = first * (t >= wait) - left.at(now) + arrivals(*returned)
+
     alive, at_risk = decrements(t)
-
-    def knots(levels: Sequence[Array], g: Array) -> Array:
-        rough = carried(levels, (lead[None], _START_ECHOES), (jumps, _JUMP_ECHOES))
-        return jnp.concatenate([rough, endings, deaths, *([deaths - g] if plan.onward else []), humps])
-
-    def spell(arrivals: tuple[Running, Array] | None, own: Any) -> Any:
-        """The time at one parity. `arrivals` are the live conceptions of the one before, and the delay after them."""
-        parity, onset, c, g, d, levels = own
-        mesh = setting.mesh(knots(levels, g), onset, setting.horizon)
-        # A parity that is out of reach has a sliver of a mesh after the last time, where a force may mean nothing.
-        nodes = jnp.where(mesh.nodes > setting.horizon + mesh.margin, setting.horizon, mesh.nodes)
-        rate = factor * _rate(model._listed("fecundability"), parity, setting.clocks(nodes + mesh.inward))
-        loss = _rate(model._listed("fetal_loss"), parity, setting.clocks(nodes + mesh.inward))
-
-        def entered(t: Array, inward: Any = 0.0) -> Array:
-            first = (parity == woman.parity) & (t + inward >= lead)
-            return first + (0.0 if arrivals is None else arrivals[0](t - arrivals[1], inward))
-
-        loops = [(woman.mark * loss, c), *([((parity == top) * (1 - loss), d)] if plan.onward else [])]
-        shares, delays = (jnp.stack(each) for each in zip(*loops, strict=True))
-        flow = outflow(mesh, rate, entered(mesh.nodes, mesh.inward), shares, delays)
-
-        # Each integrand, and how long before a time its integral is read.
-        here, spared = decrements(nodes, mesh.inward)
-        live = flow * (1 - loss) * spared
-        streams = [(flow, 0), (flow * loss * here * spared, 0), (live * here, 0), (flow * shares[0], c)]
-        if plan.onward:
-            delivered = decrements(nodes + g, mesh.inward)[0]
-            streams += [(flow * (1 - loss), d), (live * delivered, g), (live, g)]
-            streams += [(live * delivered * (woman.x + nodes + g), g), (mesh.integrate(live).at_nodes * delivered, g)]
-        integrands, lags = (jnp.stack(each) for each in zip(*streams, strict=True))
-        integrals = jax.vmap(lambda integrand: mesh.integrate(integrand).coefficients)(integrands)
-        left, lost, conceived, returned, *later = jax.vmap(lambda v, lag: Running(mesh, v)(t - lag))(integrals, lags)
-
-        susceptible = entered(t) - left + returned + (later[0] * (parity == top) if plan.onward else 0)
-        now = factor * _rate(model._listed("fecundability"), parity, setting.clocks(t))
-        error = Running(mesh, integrals[:7]).errors.sum(1).max()  # the last two are in years
-        found = (susceptible, now * susceptible * alive * at_risk, lost, conceived, *later[1:])
-        onward = (Running(mesh, integrals[4]), d) if plan.onward else None
-        return onward, (found, error, _negative(rate, loss), stop_gradient(loss.max()))
-
-    levels = echoes(after_loss, after_live if plan.onward else None, _START_ECHOES)
-    each = (parities, onsets, after_loss, gestation, after_live, levels)
+    rate_now = factor * _by_parity(forces[0], parities, line.clocks(t[:, 0]))
+    course = Course(
+        alive, at_risk, susceptible, rate_now * susceptible * alive * at_risk, lost.at(now), conceived.at(now)
+    )
+    checked = [left, lost, conceived]
     if plan.onward:
-        cells = plan.steps + len(knots([lags[0] for lags in levels], lead))
-        nobody = Running.nothing(cells, jnp.result_type(t, woman.mark)), jnp.zeros_like(lead)
-        # Recomputing a parity for the reverse pass takes far less memory than storing it.
-        found, error, negative, loss = jax.lax.scan(jax.checkpoint(spell, prevent_cse=False), nobody, each)[1]
-    else:
-        found, error, negative, loss = jax.tree.map(
-            lambda v: v[None], spell(None, jax.tree.map(lambda v: v[0], each))[1]
+        delivers = decrements(nodes + delays.gestation, inward)[0]
+        births, gross = mesh.integrate(live * delivers), mesh.integrate(live)
+        course = course._replace(
+            births=births.at(a_gestation_ago),
+            gross_births=gross.at(a_gestation_ago),
+            ages=mesh.integrate(live * delivers * (woman.x + nodes + delays.gestation)).at(a_gestation_ago),
+            lived_after=mesh.integrate(gross.at_nodes * delivers).at(a_gestation_ago),
+            lived=decrements.years_lived(t),
+            bearing=jax.jvp(lambda t: births.at(mesh.locate(t - delays.gestation)), (t,), (jnp.ones_like(t),))[1],
+            mortality=_by_parity([model.mortality or Constant(0.0)], parities, line.clocks(t[:, 0])),
         )
+        checked += [births, gross]
 
-    course = Course(alive[:, None], at_risk[:, None], *(values.T for values in found))
-    if plan.onward:
-        course = course._replace(lived=(t if lived is None else lived(t))[:, None])
-    negative = jnp.max(jnp.array([faults.negative, negative.max(), _negative(after_loss, gestation, postpartum)]))
-    return course, Faults(faults.error + error.max(), faults.mixing, negative, loss.max())
+    error = jnp.max(jnp.stack([integral.errors.sum(0) for integral in checked]))
+    negative = jnp.maximum(faults.negative, _negative(rate, loss, *delays))
+    return course, Faults(faults.error + error, faults.mixing, negative, stop_gradient(loss.max()))

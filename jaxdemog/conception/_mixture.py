@@ -35,7 +35,8 @@ def average(model: Conception, woman: Woman, t: Float[Array, " times"], plan: Pl
     """The course of a woman drawn at random."""
     if model.heterogeneity is None:
         return follow(model, woman, t, plan, 1.0)
-    one = jax.jit(lambda factor: follow(model, woman, t, plan, factor))
+    # For the reverse pass, to solve each kind of woman again takes far less memory than to store them all.
+    one = jax.checkpoint(jax.jit(lambda factor: follow(model, woman, t, plan, factor)), prevent_cse=False)
     factors, weights = gamma_rule(model.heterogeneity, plan.types)
 
     def add(totals: Any, node: Any) -> Any:

@@ -9,8 +9,7 @@ import numpy as np
 
 from .._errors import InputError, listing
 from ..forces._component import Domain, Scalar, as_numbers, is_traced, parameter
-from ..forces._force import Constant, Force, as_force
-from ..forces._quadrature import Landmarks
+from ..forces._force import Constant, Force, as_force, refuse_clashes
 from ..models._graph import BIRTH, CLOCKS, DEATH, Graph, Move, State
 from ..models._model import Process
 
@@ -34,7 +33,8 @@ class Conception(Process):
         postpartum: The time from that birth until she is susceptible again.
         mortality: The force of mortality, which gives Q^(1).
         terminal: The force of sterility, divorce and widowhood, which gives Q^(2).
-        sterile: 1 - q_0, the share who are not at risk from the start.
+        sterile: 1 - q_0, the share who are not at risk from the start. A woman who is followed from a birth is not
+            one of them.
         heterogeneity: The variance of a lifelong factor on each woman's fecundability, which is gamma with mean 1.
         parities: The highest parity that results tell apart. It stands for that many births or more.
     """
@@ -73,6 +73,7 @@ class Conception(Process):
         self.mortality, self.terminal = _decrement("mortality", mortality), _decrement("terminal", terminal)
         self.sterile, self.heterogeneity, self.parities = sterile, heterogeneity, parities
         self._fixed, self._shared = (), ()
+        refuse_clashes(self._forces)
 
     @classmethod
     def _blank(cls, edges: Any = None) -> Self:
@@ -92,8 +93,12 @@ class Conception(Process):
         return _graph(self.parities, self.mortality is not None)
 
     @property
+    def _named_forces(self) -> dict[str, Force]:
+        return {name: part for name, part in self._parts().items() if isinstance(part, Force)}
+
+    @property
     def _forces(self) -> list[Force]:
-        return [part for part in self._parts().values() if isinstance(part, Force)]
+        return list(self._named_forces.values())
 
     @property
     def _distinct(self) -> int:
@@ -109,12 +114,6 @@ class Conception(Process):
             for i, value in enumerate(self._listed(name)):
                 yield f"{name}_{i}" if isinstance(getattr(self, name), tuple) else name, value, Domain(0.0, closed=True)
         yield from super()._own()
-
-    def _covariates(self) -> dict[str, tuple[Any, ...] | None]:
-        return {name: levels for force in self._forces for name, levels in force._covariates().items()}
-
-    def _landmarks(self, clock: str) -> Landmarks:
-        return Landmarks.join(force._landmarks(clock) for force in self._forces)
 
 
 def require_conception(model: Any) -> Conception:

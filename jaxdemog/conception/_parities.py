@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._core.products import dot
 from .._solvers.expectation import solve
-from .._solvers.problem import Answer, Options, Tally, dot
+from .._solvers.problem import Answer, Options, Tally
 from ..forces._component import compiled
 from ._course import Course
 from ._model import Conception
-from ._solve import attempt, either, pair, probability, with_axis, woman_at
+from ._solve import attainable, attempt, either, pair, probability, with_axis, woman_at
 
 ByParity = Float[Array, "... parities"]
 
@@ -28,6 +29,8 @@ class Ledger(NamedTuple):
     births: ByParity
     birth_ages: ByParity
     death_ages: ByParity
+    bearing: ByParity  # the births per year
+    dying: ByParity
 
 
 def falling(chances: ByParity) -> ByParity:
@@ -59,8 +62,16 @@ def ledger(course: Course, x: Any, ages: Any, parity: Any, top: int) -> Ledger:
     years = at_least(course.lived, course.lived_after, parity, top)
     # Those who died came in at some age and lived some years, but are not among the living.
     death_ages = at_least(x, course.ages, parity, top) + years - ages * living
-    births, birth_ages = (by_parity(values, top) for values in (course.births, course.ages))
-    return Ledger(exactly(living), exactly(dead), exactly(years), births, birth_ages, exactly(death_ages))
+    return Ledger(
+        living=exactly(living),
+        dead=exactly(dead),
+        years=exactly(years),
+        births=by_parity(course.births, top),
+        birth_ages=by_parity(course.ages, top),
+        death_ages=exactly(death_ages),
+        bearing=by_parity(course.bearing, top),
+        dying=exactly(living) * course.mortality,
+    )
 
 
 @solve.register
@@ -93,6 +104,7 @@ def _answer(
         (tally.time, gain.years, 0 * gain.years),
         (tally.moves, gain.births, gain.dead),
         (tally.ages, gain.birth_ages, gain.death_ages),
+        (tally.flows, last.bearing, last.dying),
     ]
     value: Any = sum(
         dot(jnp.concatenate(halves, axis=-1)[..., : np.shape(weights)[1]], jnp.transpose(weights))
@@ -103,4 +115,6 @@ def _answer(
     rows = iter(range(len(starts)))
     still = jnp.zeros((2 * top + 2, tally.rows)) if tally.final is None else jnp.transpose(tally.final)
     values = [value[..., next(rows), :] if state <= top else 0 * value[..., 0, :] + still[state] for state in starts]
-    return Answer(jnp.stack(values, axis=-2), verdict.max((-2, -1)))
+    value = jnp.stack(values, axis=-2)
+    # The chance of a parity is a difference of two larger chances, so rounding blurs it however small it is.
+    return Answer(value, verdict.max((-2, -1)), jnp.full_like(value, attainable(0.0, value.dtype)))

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from .._errors import InputError
 from .._solvers.expectation import check, start_of
-from .._solvers.problem import Options, Verdict, check_keywords, wind
+from .._solvers.problem import Options, Verdict, check_keywords, remark_on_tables, wind
 from ..forces._component import Numbers, as_numbers, batch_shape, compiled, is_traced, over_batch
 from ..models._graph import CLOCKS
 from ._course import Course, Faults, Plan, Woman
@@ -33,7 +33,7 @@ def woman_at(model: Conception, x: Numbers, options: Options) -> Woman:
     if not model._graph.alive[state]:
         raise InputError(f"The state {model.states[state]!r} is one of the dead. Start from a living one.")
     x = as_numbers(x)
-    clockwork = wind(model, x, state, options)  # pyright: ignore[reportArgumentType]
+    clockwork = wind(model, x, state, options)
     return Woman(x, np.asarray(state), as_numbers(options.get("since_birth")), clockwork, np.ones(()))  # pyright: ignore
 
 
@@ -86,6 +86,7 @@ def attempt(
             raise InputError(f"The ages must be finite, and none below the starting age {woman.x}, but are {ages}.")
         span = float(np.max(ages - woman.x))
 
+    remark_on_tables(model, woman.clockwork, woman.x, ages)
     layout = _Layout.of(woman, ages, padded=not (batch_shape(model) or is_traced((model, woman, ages))))
     women, t = _flatten(layout, woman, ages)
     plan = first_plan(model, span, onward, most)

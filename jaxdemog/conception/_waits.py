@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._core.products import dot
 from .._errors import InputError, SolverError
-from .._solvers.problem import Options, dot
+from .._solvers.problem import Options
 from ..forces._component import Numbers, as_numbers, compiled, is_traced
 from ..measures._states import ratio
 from ._course import Course

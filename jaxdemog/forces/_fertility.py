@@ -10,6 +10,7 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
+from .._core.products import dot
 from ._component import Scalar, afresh, parameter
 from ._law import Guess, Law
 from ._nuptiality import ever_married
@@ -268,7 +269,8 @@ class CoaleTrussellMarital(Law):
         return self.level * _marital_fertility(x, self.control)
 
     def guesses(self, seen: Schedule) -> list[Guess]:
-        return [{"level": seen.events.sum() / (seen.exposure @ _marital_fertility(seen.middle, 0.5)), "control": 0.5}]
+        level = seen.events.sum() / dot(seen.exposure, _marital_fertility(seen.middle, 0.5))
+        return [{"level": level, "control": 0.5}]
 
     def breaks(self) -> Sequence[Any]:
         return [_MIDDLES]
@@ -294,7 +296,7 @@ class CoaleTrussell(Law):
         _, mean, sd = seen.moments()
         marriage_mean, marriage_sd = mean - 0.5 * sd, 0.55 * (mean - seen.span()[0])
         shape = ever_married(seen.middle, marriage_mean, marriage_sd) * _marital_fertility(seen.middle, 1.5)
-        level = seen.events.sum() / (seen.exposure @ shape)
+        level = seen.events.sum() / dot(seen.exposure, shape)
         return [{"level": level, "control": 1.5, "marriage_mean": marriage_mean, "marriage_sd": marriage_sd}]
 
     def breaks(self) -> Sequence[Any]:

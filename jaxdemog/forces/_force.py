@@ -4,8 +4,8 @@ import abc
 import functools
 import operator
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, Self, TypeAlias
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, Self, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -15,10 +15,28 @@ from jaxtyping import Array, Float
 
 from .._errors import InputError, SolverError, listing
 from ._component import Component, Numbers, Scalar, as_numbers, compiled, is_traced, over_batch, parameter
-from ._quadrature import Band, Landmarks, Point, Rule, Spread
+from ._quadrature import Landmarks, Point, Spread
 from ._schedule import Schedule
 
 Clocks: TypeAlias = Mapping[str, Float[Array, "..."]]
+_Tree = TypeVar("_Tree")
+
+
+class Span(NamedTuple):
+    """A stretch of one clock. Its ends stay plain numbers unless JAX is tracing them."""
+
+    first: Scalar = -np.inf
+    last: Scalar = np.inf
+
+    @classmethod
+    def covering(cls, spans: Sequence["Span"]) -> "Span":
+        firsts, lasts = (jnp if is_traced(spans) else np).array(spans).T
+        return cls(firsts.min(), lasts.max())
+
+    @classmethod
+    def common_to(cls, spans: Sequence["Span"]) -> "Span":
+        firsts, lasts = (jnp if is_traced(spans) else np).array(spans).T
+        return cls(firsts.max(), lasts.min())
 
 
 class Force(Component):
@@ -46,13 +64,20 @@ class Force(Component):
         """Whether the force is constant between its breaks."""
         return False
 
-    @property
-    def _last_age(self) -> Any:
-        """An age just before the force falls to zero for want of a table that goes further."""
-        return min((force._last_age for force in self._inner), default=np.inf)
+    def _support(self, clock: str) -> Span:
+        """The readings of `clock` outside which the force is zero because its tables end."""
+        return Span.covering([force._support(clock) for force in self._inner]) if self._inner else Span()
+
+    def _own_landmarks(self, clock: str) -> Landmarks:
+        """The landmarks that do not come from a force inside this one."""
+        return Landmarks()
 
     def _landmarks(self, clock: str) -> Landmarks:
-        return Landmarks.join(force._landmarks(clock) for force in self._inner)
+        return Landmarks.join([self._own_landmarks(clock), *(force._landmarks(clock) for force in self._inner)])
+
+    def _map(self, change: Callable[["Force"], "Force"]) -> Self:
+        """The force with `change` made to each force directly inside it."""
+        return map_forces(change, self) if self._inner else self
 
     def _covariates(self) -> dict[str, tuple[Any, ...] | None]:
         """Those of `clocks` that never change for a person, each with its levels if it is categorical."""
@@ -82,8 +107,10 @@ class Force(Component):
 
     def integral(self, lo: Numbers, hi: Numbers, /, **others: Numbers) -> Float[Array, "..."]:
         """The integral from `lo` to `hi` along the first clock, with any other clocks held still."""
+        from ._integral import integrate  # it builds on this module
+
         others = self._readings({self._first_clock: lo} | others)
-        value, accurate = _integrate(self, others.pop(self._first_clock), as_numbers(hi), others)
+        value, accurate = integrate(self, others.pop(self._first_clock), as_numbers(hi), others)
         if not is_traced(accurate) and not accurate.all():
             raise SolverError(
                 "The force is too sharp, or not finite, between these limits. Declare its jumps as `breaks`, "
@@ -114,6 +141,33 @@ class Force(Component):
     __array_ufunc__ = None  # NumPy's scalars then defer to the two methods above
 
 
+def map_forces(change: Callable[[Force], Force], tree: _Tree) -> _Tree:
+    """`tree`, such as a model or a list, with `change` made to each of the outermost forces inside it."""
+
+    def is_inner_force(node: object) -> bool:
+        return isinstance(node, Force) and node is not tree
+
+    return jax.tree.map(lambda node: change(node) if is_inner_force(node) else node, tree, is_leaf=is_inner_force)
+
+
+def timed_clocks(force: Force) -> set[str]:
+    """The names that some part of `force` reads as a clock, and not as a covariate."""
+    covariates = set(force._covariates())
+    also_timed = {clock for inner in force._inner for clock in timed_clocks(inner)} if covariates else set()
+    return (set(force.clocks) - covariates) | also_timed
+
+
+def refuse_clashes(forces: Iterable[Force]) -> None:
+    """A covariate never changes, so one that is named as a clock would stop that clock for every force."""
+    forces = list(forces)
+    covariates = {name for force in forces for name in force._covariates()}
+    for name in sorted(covariates.intersection(clock for force in forces for clock in timed_clocks(force))):
+        raise InputError(
+            f"`{name}` is a clock in one force and a covariate in another, but a clock runs and a covariate stays as "
+            f"it is. Rename the covariate, for instance to `entry_{name}`."
+        )
+
+
 def encode(name: str, values: Any, levels: Sequence[Any] | None) -> Any:
     """The readings of a clock as numbers. A categorical covariate reads as the position of its level."""
     if levels is None:
@@ -142,29 +196,6 @@ def stacked(forces: Sequence[Force]) -> list[tuple[list[int], Force]]:
 def evaluate(force: Force, clocks: Clocks) -> Float[Array, "..."]:
     shape = jnp.broadcast_shapes(*(value.shape for value in clocks.values()))
     return over_batch(lambda one: jnp.broadcast_to(one._rate(clocks), shape), force)
-
-
-@compiled
-def _integrate(force: Force, lo: Array, hi: Array, others: Clocks) -> tuple[Array, Array]:
-    lo, hi, *values = jnp.broadcast_arrays(lo, hi, *others.values())
-    others = dict(zip(others, values, strict=True))
-
-    def integrate(one: Force) -> tuple[Array, Array]:
-        marks = one._landmarks(one._first_clock)
-        flanks = [centre + side * width for centre, width in marks.bumps for side in (-8, 8)]
-        marks = Landmarks((*marks.breaks, *flanks))
-
-        def average(panels: int) -> Array:
-            rule = Rule(order=8, panels=panels, clustered=True)
-            x, w = Band(jnp.minimum(lo, hi), jnp.maximum(lo, hi), rule).nodes(marks)
-            return jnp.sum(w * one._rate({one._first_clock: x, **others}), axis=0)
-
-        fine, coarse = average(18), average(11)
-        eps = float(jnp.finfo(fine.dtype).eps)
-        accurate = abs(fine - coarse) <= max(1e-6, 1000 * eps) * abs(fine) + eps
-        return (hi - lo) * fine * jnp.where(accurate, 1, jnp.nan), accurate
-
-    return over_batch(integrate, force)
 
 
 class Constant(Force):
@@ -240,10 +271,6 @@ def _operands(kind: type[_Combination], *forces: Any) -> Iterable[Force]:
 class Sum(_Combination):
     """The result of `f + g`. Each term's parameters take the name of its law as a prefix."""
 
-    @property
-    def _last_age(self) -> Any:
-        return max(term._last_age for term in self.terms)
-
     def _rate(self, clocks: Clocks) -> Float[Array, "..."]:
         return functools.reduce(operator.add, (term._rate(clocks) for term in self.terms))
 
@@ -253,6 +280,9 @@ class Sum(_Combination):
 
 class Product(_Combination):
     """The result of `f * g`. Each factor's parameters take the name of its law as a prefix."""
+
+    def _support(self, clock: str) -> Span:
+        return Span.common_to([term._support(clock) for term in self.terms])
 
     def _rate(self, clocks: Clocks) -> Float[Array, "..."]:
         return functools.reduce(operator.mul, (term._rate(clocks) for term in self.terms))

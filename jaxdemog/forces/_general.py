@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._core.products import dot, exact_products
 from .._errors import InputError, listing
 from ._component import Domain, Numbers, Scalar, Vector, as_numbers, is_traced, parameter
-from ._force import Clocks, Force, as_force
+from ._force import Clocks, Force, Span, as_force
 from ._law import Guess, Law
 from ._quadrature import Landmarks
 from ._schedule import Schedule
@@ -54,16 +55,19 @@ class _OnEdges(Law):
     def edges(self) -> Any:
         return np.array(self._edges.values) if isinstance(self._edges, _Known) else self._edges
 
-    @property
-    def _last_age(self) -> Any:
-        return self.edges[-1] - 1e-3 if self.clock == "age" else np.inf
-
     def breaks(self) -> Sequence[Any]:
         edges = self.edges
         return [edges if is_traced(edges) else edges[np.isfinite(edges)]]
 
 
-class Piecewise(_OnEdges):
+class Table(_OnEdges):
+    """A law that is zero outside its edges. In a model some tables go on instead: see `_endings`."""
+
+    def _support(self, clock: str) -> Span:
+        return Span(self.edges[0], self.edges[-1]) if clock == self.clock else Span()
+
+
+class Piecewise(Table):
     """`rates[i]` from `edges[i]` up to `edges[i + 1]`, and zero outside the edges. The last edge may be infinite."""
 
     rates: Vector = parameter(0.0, closed=True, ndim=1)
@@ -96,7 +100,7 @@ class Piecewise(_OnEdges):
         return [{"rates": jnp.where(exposure > 0, jnp.maximum(events, 1e-12) / exposure, seen.rate())}]
 
 
-class Spline(_OnEdges):
+class Spline(Table):
     """The exponential of a cubic B-spline with knots at `edges`, and zero outside them.
 
     `fit` subtracts `smoothing` times the sum of the coefficients' squared second differences from the log-likelihood.
@@ -130,11 +134,14 @@ class Spline(_OnEdges):
         return basis
 
     def hazard(self, x: Float[Array, "*x"]) -> Float[Array, "*x"]:
-        return jnp.where((self.edges[0] <= x) & (x < self.edges[-1]), jnp.exp(self._basis(x) @ self.coefficients), 0)
+        return jnp.where(
+            (self.edges[0] <= x) & (x < self.edges[-1]), jnp.exp(dot(self._basis(x), self.coefficients)), 0
+        )
 
     def guesses(self, seen: Schedule) -> list[Guess]:
         basis = self._basis(seen.middle)
-        return [{"coefficients": jnp.log((seen.events @ basis + 0.1) / (seen.exposure @ basis + 0.1 / seen.rate()))}]
+        events, exposure = dot(seen.events, basis), dot(seen.exposure, basis)
+        return [{"coefficients": jnp.log((events + 0.1) / (exposure + 0.1 / seen.rate()))}]
 
     def _roughness(self) -> list[Float[Array, " _"]]:
         return [jnp.sqrt(self.smoothing) * jnp.diff(self.coefficients, 2)]
@@ -167,9 +174,8 @@ class Topals(_OnEdges):
     def _blank(cls, edges: Callable[[], Float[np.ndarray, " edges"]]) -> Self:
         raise InputError("Topals needs a standard schedule. Fit an instance from Python: `Topals(standard, edges)`.")
 
-    @property
-    def _last_age(self) -> Any:
-        return self.standard._last_age
+    def _support(self, clock: str) -> Span:
+        return self.standard._support(clock)
 
     def on(self, clock: str) -> Self:
         return self._evolve(clock=clock, standard=self.standard.on(clock))
@@ -177,7 +183,7 @@ class Topals(_OnEdges):
     def hazard(self, x: Float[Array, "*x"]) -> Float[Array, "*x"]:
         edges = jnp.asarray(self.edges)
         climbed = jnp.clip((x[..., None] - edges[:-1]) / jnp.diff(edges), 0, 1)
-        return self.standard._rate({self.clock: x}) * jnp.exp(self.offsets[0] + climbed @ jnp.diff(self.offsets))
+        return self.standard._rate({self.clock: x}) * jnp.exp(self.offsets[0] + dot(climbed, jnp.diff(self.offsets)))
 
     def guesses(self, seen: Schedule) -> list[Guess]:
         expected = jnp.sum(seen.exposure * self.standard._rate({self.clock: seen.middle}))
@@ -244,9 +250,10 @@ class Function(Force):
         return ((name, self.values[name], domain) for name, domain in self._domains)
 
     def _rate(self, clocks: Clocks) -> Float[Array, "..."]:
-        return jnp.asarray(self.fn(*(clocks[clock] for clock in self._clocks), **self.values))
+        with exact_products():
+            return jnp.asarray(self.fn(*(clocks[clock] for clock in self._clocks), **self.values))
 
-    def _landmarks(self, clock: str) -> Landmarks:
+    def _own_landmarks(self, clock: str) -> Landmarks:
         if clock not in self._clocks:
             return Landmarks()
         return Landmarks(self._breaks[self._clocks.index(clock)], longest_step=self._longest_step)

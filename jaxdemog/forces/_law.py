@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._core.products import exact_products
 from .._errors import InputError, listing
 from ._component import descendants, with_values
 from ._force import Clocks, Constant, Force
@@ -65,12 +66,11 @@ class Law(Force):
         return self._evolve(clock=clock)
 
     def _rate(self, clocks: Clocks) -> Float[Array, "..."]:
-        return self.hazard(jnp.asarray(clocks[self.clock]))
+        with exact_products():
+            return self.hazard(jnp.asarray(clocks[self.clock]))
 
-    def _landmarks(self, clock: str) -> Landmarks:
-        if clock != self.clock:
-            return Landmarks()
-        return Landmarks.join([Landmarks(tuple(self.breaks()), tuple(self.bumps())), super()._landmarks(clock)])
+    def _own_landmarks(self, clock: str) -> Landmarks:
+        return Landmarks(tuple(self.breaks()), tuple(self.bumps())) if clock == self.clock else Landmarks()
 
     def _guesses(self, schedules: Mapping[str, Schedule]) -> Sequence[Force]:
         return [with_values(self, guess) for guess in self.guesses(schedules[self.clock])]

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._core.products import exact_products
 from .._errors import InputError
 from ._component import Domain, Scalar, as_numbers, parameter
 from ._force import Clocks, Force
@@ -89,11 +90,11 @@ class Neural(Force):
     def _rate(self, clocks: Clocks) -> Float[Array, "..."]:
         inputs = [2 * (clocks[name] - lo) / (hi - lo) - 1 for name, (lo, hi) in self._ranges]
         inputs += [clocks[name] == code for name, levels in self._constants for code in range(len(levels or ()))]
-        return self.level * jnp.exp(
-            jnp.vectorize(self.network, signature="(n)->()")(jnp.stack(jnp.broadcast_arrays(*inputs), -1))
-        )
+        with exact_products():
+            output = jnp.vectorize(self.network, signature="(n)->()")(jnp.stack(jnp.broadcast_arrays(*inputs), -1))
+        return self.level * jnp.exp(output)
 
-    def _landmarks(self, clock: str) -> Landmarks:
+    def _own_landmarks(self, clock: str) -> Landmarks:
         return Landmarks(longest_step=2.0)
 
     def _guesses(self, schedules: Mapping[str, Schedule]) -> Sequence[Force]:

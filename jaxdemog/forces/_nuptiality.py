@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.scipy.special import logit
 from jaxtyping import Array, Float
 
+from .._core.products import dot
 from ._component import Scalar, parameter
 from ._law import Guess, Law
 from ._schedule import Schedule
@@ -58,8 +59,8 @@ def _marriages(seen: Schedule) -> tuple[Any, Any, Any]:
     mass, age = seen.mass[order], seen.middle[order]
     married = jnp.exp(mass - jnp.cumsum(mass)) * -jnp.expm1(-mass)
     ever = married.sum()
-    mean = married @ age / ever
-    return jnp.minimum(ever, 0.99), mean, jnp.sqrt(married @ (age - mean) ** 2 / ever + 0.1)
+    mean = dot(married, age) / ever
+    return jnp.minimum(ever, 0.99), mean, jnp.sqrt(dot(married, (age - mean) ** 2) / ever + 0.1)
 
 
 class CoaleMcNeil(Law):

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jax.lax import stop_gradient
+from jaxtyping import Array, ArrayLike, Float
 
 from ._component import is_traced
 
@@ -36,9 +37,20 @@ class Landmarks:
         return np.unique(np.concatenate([np.empty(0), *(np.ravel(b) for b in self.breaks if not is_traced(b))]))
 
     @property
+    def moves(self) -> bool:
+        """Whether any break depends on parameters."""
+        return any(is_traced(b) and np.size(b) for b in self.breaks)
+
+    @property
     def moving(self) -> Float[Array, " moving"]:
         """The breaks that depend on parameters."""
         return jnp.concatenate([jnp.empty(0), *(jnp.ravel(b) for b in self.breaks if is_traced(b))])
+
+    def most_within(self, width: float) -> int:
+        """The most breaks that can lie strictly inside a band of this width."""
+        known = self.known
+        counts = np.searchsorted(known, known + width * (1 - 1e-9)) - np.arange(known.size)
+        return int(counts.max(initial=0)) + self.moving.size
 
 
 class Rule(NamedTuple):
@@ -90,8 +102,7 @@ class Band(Spread):
 
     def cuts(self, landmarks: Landmarks) -> Float[Array, "cuts *cells"]:
         """For each band, a list that includes all the breaks inside it."""
-        known = landmarks.known
-        most = int(np.max(np.searchsorted(known, known + self.widest * (1 - 1e-9)) - np.arange(known.size), initial=0))
+        known, most = landmarks.known, landmarks.most_within(self.widest) - landmarks.moving.size
         moving = jnp.broadcast_to(self._first_axis(landmarks.moving), (landmarks.moving.size, *self.lo.shape))
         if not most:
             return moving
@@ -129,3 +140,17 @@ def ordered(values: Float[Array, "n *rest"]) -> Float[Array, "n *rest"]:
 def clip(x: Any, lo: Any, hi: Any) -> Array:
     """As `jnp.clip`, but at a tie the whole derivative goes to the bound, not half."""
     return jnp.where(x <= lo, lo, jnp.where(x >= hi, hi, x))
+
+
+def rounding(reading: Float[Array, "*readings"]) -> Float[Array, "*readings"]:
+    """A little more than the rounding error of a clock's reading."""
+    size = jnp.where(jnp.isfinite(reading), abs(reading), 0)
+    return stop_gradient(2 * jnp.finfo(reading.dtype).eps * (1 + size))
+
+
+def nudged(x: Float[Array, "*x"], before: Float[ArrayLike, "..."], after: Float[ArrayLike, "..."]) -> Array:
+    """`x`, moved if need be to lie strictly between two breaks. It keeps its own derivative."""
+    plain, before, after = stop_gradient((x, jnp.asarray(before), jnp.asarray(after)))
+    room = (after - before) / 2
+    lowest, highest = before + jnp.minimum(rounding(before), room), after - jnp.minimum(rounding(after), room)
+    return jnp.clip(plain, lowest, highest) + (x - plain)

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._core.products import dot
+
 
 class Schedule(eqx.Module):
     """Events and exposure by band of a clock. A cell with no exposure is absent."""
@@ -54,14 +56,15 @@ class Schedule(eqx.Module):
         """The area under the observed rates, and its mean and standard deviation."""
         mass = self.mass
         total = mass.sum()
-        mean = mass @ self.middle / total
-        return total, mean, jnp.sqrt(mass @ ((self.middle - mean) ** 2 + (self.hi - self.lo) ** 2 / 12) / total)
+        mean = dot(mass, self.middle) / total
+        squares = (self.middle - mean) ** 2 + (self.hi - self.lo) ** 2 / 12
+        return total, mean, jnp.sqrt(dot(mass, squares) / total)
 
     def log_line(self) -> tuple[Float[Array, ""], Float[Array, ""]]:
         """`a` and `b` of a exp(bx), by regressing the log rates on the clock with the events as weights."""
         seen = self.events > 0
         log_rate = jnp.log(jnp.where(seen, self.events, 1) / jnp.where(seen, self.exposure, 1))
         weight = self.events / self.events.sum()
-        centred = self.middle - weight @ self.middle
-        slope = weight @ (centred * log_rate) / (weight @ centred**2 + 1e-6)
-        return self.events.sum() / (self.exposure @ jnp.exp(slope * self.middle)), slope
+        centred = self.middle - dot(weight, self.middle)
+        slope = dot(weight, centred * log_rate) / (dot(weight, centred**2) + 1e-6)
+        return self.events.sum() / dot(self.exposure, jnp.exp(slope * self.middle)), slope

@@ -1,7 +1,9 @@
 """Demographic quantities, each a differentiable function of a model."""
 
+from ._durations import duration_probabilities
 from ._fertility import (
     expected_births,
+    further_births,
     mean_age_at_birth,
     mean_wait,
     mean_wait_for_birth,
@@ -25,8 +27,10 @@ from ._states import (
 __all__ = [
     "LifeTable",
     "average_force",
+    "duration_probabilities",
     "expected_births",
     "expected_events",
+    "further_births",
     "life_expectancy",
     "life_table",
     "mean_age_at_birth",

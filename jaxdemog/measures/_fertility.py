@@ -1,5 +1,6 @@
 """The measures of fertility in Hoem (1969). Each is net, gross or purged as the model is."""
 
+from collections.abc import Sequence
 from typing import Literal, Unpack
 
 import jax.numpy as jnp
@@ -9,21 +10,33 @@ from jaxtyping import Array, Float
 from .._errors import InputError
 from .._solvers.expectation import expectation, graph_of, start_of
 from .._solvers.problem import Options, Tally
-from ..forces._component import Numbers, as_numbers
+from ..forces._component import Numbers, as_numbers, is_traced
 from ..models._model import Process
-from ._states import groups, ratio, state_probabilities, ungroup
+from ._states import RARE, groups, ratio, state_probabilities, survival
 
-BirthGrouping = Literal["order", "status"] | None
-
-_RARE = 1e-5  # ratios are accurate even for a parity that as few as this reach
+BirthGrouping = Literal["order", "status"] | Sequence[Literal["order", "status"]] | None
 
 
-def _births(model: Process, by: BirthGrouping) -> Float[np.ndarray, "groups moves"]:
-    graph = graph_of(model)
-    if by not in (None, "order", "status"):
-        raise InputError(f"Cannot group births by {by!r}. Choose order or status.")
-    members = graph.members("parity")[1:, graph.targets] if by == "order" else groups(model, by)[:, graph.sources]
-    return members * graph.births
+def _births(model: Process, by: BirthGrouping) -> Float[np.ndarray, "*groups moves"]:
+    """1 where a move is a birth of a group. The groups have an axis for each name in `by`."""
+    graph, names = graph_of(model), [] if by is None else list(by) if isinstance(by, tuple | list) else [by]
+    if not all(name in ("order", "status") for name in names) or len(set(names)) < len(names):
+        raise InputError(f"Cannot group births by {by!r}. Choose 'order', 'status', or a list of both.")
+    births = graph.births * 1.0
+    for name in names:
+        members = (
+            graph.members("parity")[1:, graph.targets] if name == "order" else graph.members("status")[:, graph.sources]
+        )
+        births = births[..., None, :] * members
+    return births
+
+
+def _rows(births: Float[np.ndarray, "*groups moves"]) -> Float[np.ndarray, "rows moves"]:
+    return births.reshape(-1, births.shape[-1])
+
+
+def _by_group(values: Float[Array, "... rows"], births: Float[np.ndarray, "*groups moves"]) -> Array:
+    return values.reshape(values.shape[:-1] + births.shape[:-1])
 
 
 def _at_least(model: Process) -> Float[np.ndarray, "parities states"]:
@@ -32,9 +45,9 @@ def _at_least(model: Process) -> Float[np.ndarray, "parities states"]:
 
 def totals(model: Process, x: Numbers, y: Numbers) -> tuple[Array, Array, Float[Array, "... parities"]]:
     """The expected births, the sum of the ages at them, and `parity_attainment`, all from one solve."""
-    births, at_least = _births(model, None), _at_least(model)
+    births, at_least = _rows(_births(model, None)), _at_least(model)
     rows = np.eye(2 + len(at_least))
-    tally = Tally(moves=rows[:, :1] @ births, ages=rows[:, 1:2] @ births, final=rows[:, 2:] @ at_least, floor=_RARE)
+    tally = Tally(moves=rows[:, :1] @ births, ages=rows[:, 1:2] @ births, final=rows[:, 2:] @ at_least, floor=RARE)
     value = expectation(model, x, y, tally, {}).value
     return value[..., 0], value[..., 1], value[..., 2:]
 
@@ -44,9 +57,27 @@ def expected_births(
 ) -> Float[Array, "..."]:
     """R_m(x, y), the expected births from age `x` to `y` (4.7), in all, by order or by status at the birth (8.1).
 
-    Orders run from 1. In an open-ended model the last holds all higher ones too.
+    `by=["order", "status"]` gives both at once, along two axes: the α of §8.C. Orders run from 1. In an open-ended
+    model the last holds all higher ones too.
     """
-    return ungroup(expectation(model, x, y, Tally(moves=_births(model, by)), options).value, by)
+    births = _births(model, by)
+    return _by_group(expectation(model, x, y, Tally(moves=_rows(births)), options).value, births)
+
+
+def further_births(
+    model: Process, start: Numbers, x: Numbers, y: Numbers, *, by: BirthGrouping = None, **options: Unpack[Options]
+) -> Float[Array, "..."]:
+    """R(x, y), the expected births from age `x` to `y` of someone alive at `x`, whatever her parity then (4.11).
+
+    The model itself gives the mix of states at `x`, by following people from the age `start`. The keywords say who
+    they are at that age. For `by` see `expected_births`.
+    """
+    births, (start, x, y) = _births(model, by), map(as_numbers, (start, x, y))
+    if not is_traced((x, y)) and not np.all(x <= y):
+        raise InputError(f"The last age must be no less than `x`, but they are {y} and {x}.")
+    later = expectation(model, start, y, Tally(moves=_rows(births), floor=RARE), options, since=x).value
+    alive = survival(model, start, x + 0 * y, **options) * jnp.where(x <= y, 1, jnp.nan)
+    return _by_group(ratio(later, alive[..., None]), births)
 
 
 def parity_distribution(
@@ -63,7 +94,7 @@ def parity_attainment(
     model: Process, x: Numbers, y: Numbers, **options: Unpack[Options]
 ) -> Float[Array, "... parities"]:
     """α_mn(x, y), the chance of having reached at least each parity, from 0, by age `y` (4.5)."""
-    return expectation(model, x, y, Tally(final=_at_least(model), floor=_RARE), options).value
+    return expectation(model, x, y, Tally(final=_at_least(model), floor=RARE), options).value
 
 
 def parity_progression(
@@ -75,7 +106,7 @@ def parity_progression(
 
 
 def _mean_age(model: Process, x: Numbers, y: Numbers, births: np.ndarray, options: Options) -> Array:
-    tally = Tally(moves=np.vstack([0 * births, births]), ages=np.vstack([births, 0 * births]), floor=_RARE)
+    tally = Tally(moves=np.vstack([0 * births, births]), ages=np.vstack([births, 0 * births]), floor=RARE)
     return ratio(*jnp.split(expectation(model, x, y, tally, options).value, 2, axis=-1))
 
 
@@ -83,7 +114,8 @@ def mean_age_at_birth(
     model: Process, x: Numbers, y: Numbers, *, by: BirthGrouping = None, **options: Unpack[Options]
 ) -> Float[Array, "..."]:
     """A_m(x), the sum of the ages at the births from `x` to `y` over their number (7.2), or A_mn by order (7.1)."""
-    return ungroup(_mean_age(model, x, y, _births(model, by), options), by)
+    births = _births(model, by)
+    return _by_group(_mean_age(model, x, y, _rows(births), options), births)
 
 
 def _starting_parity(model: Process, options: Options) -> Float[np.ndarray, "1 states"]:

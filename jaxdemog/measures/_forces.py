@@ -1,5 +1,6 @@
 """The forces of a model as its own people meet them, which differ from those it was built with once it is purged."""
 
+from collections.abc import Hashable
 from typing import Any, Unpack
 
 import jax.numpy as jnp
@@ -9,9 +10,9 @@ from jaxtyping import Array, Float
 from .._errors import InputError
 from .._solvers import markov
 from .._solvers.expectation import TOLERANCE, check, graph_of, start_of
-from .._solvers.problem import NOBODY, Clockwork, Options, Verdict, check_keywords, wind, worst
+from .._solvers.problem import NOBODY, Clockwork, Options, Verdict, check_keywords, remark_on_tables, wind, worst
 from .._solvers.stepping import MAX_STEPS
-from ..forces._component import Numbers, as_numbers, batch_shape, compiled, over_batch
+from ..forces._component import Numbers, as_numbers, batch_shape, compiled, is_traced, over_batch
 from ..models._graph import DURATIONS
 from ..models._model import Model
 from ._states import survival
@@ -31,6 +32,7 @@ def transition_forces(model: Model, ages: Numbers, **options: Unpack[Options]) -
     durations = [clock for clock in DURATIONS if clock in clockwork.running]
     if missing := [clock for clock in durations if clock not in options]:
         raise InputError(f"The forces read `{missing[0]}`. Pass its value, as in `{missing[0]}=2.0`.")
+    remark_on_tables(model, clockwork, ages, ages)
     rates = _rates(model, clockwork, ages)
 
     if model.purged_at is not None:
@@ -51,7 +53,7 @@ def transition_forces(model: Model, ages: Numbers, **options: Unpack[Options]) -
 
 @compiled
 def _rates(model: Model, clockwork: Clockwork, ages: Array) -> Float[Array, "... moves"]:
-    return over_batch(lambda one: one._rates(clockwork.at(ages)), model)
+    return over_batch(lambda one: one._continued()._rates(clockwork.at(ages)), model)
 
 
 @compiled
@@ -66,11 +68,19 @@ def _survival(model: Model, clockwork: Clockwork, ages: Array, tolerance: Any, m
 
 def _survival_by_duration(model: Model, ages: Any, options: Options) -> tuple[Array, Array]:
     """The chance of surviving to the purging age just before each move and just after it, with its clocks restarted."""
-    net, end = model._evolve(purged_at=None), jnp.maximum(jnp.asarray(model.purged_at), ages)
     rest: Any = {key: value for key, value in options.items() if key not in ("state", "parity", "status")}
+
+    def chance(state: Hashable, start: Any) -> Array:
+        def of_population(one: Model) -> Array:
+            end = (jnp if is_traced((one.purged_at, ages)) else np).maximum(one.purged_at, ages)
+            return survival(one._evolve(purged_at=None), ages, end, state=state, **start)
+
+        # Each population has its own purging age, which must not pair off with the ages.
+        return over_batch(of_population, model) if np.ndim(model.purged_at) else of_population(model)
+
     starts = [[(move.source, ()), (move.target, move.resets)] for move in model._graph.moves]
     chances = {
-        (state, resets): survival(net, ages, end, state=model.states[state], **(rest | dict.fromkeys(resets, 0.0)))
+        (state, resets): chance(model.states[state], rest | dict.fromkeys(resets, 0.0))
         for state, resets in dict.fromkeys(start for pair in starts for start in pair)
     }
     here, there = (jnp.stack([chances[pair[side]] for pair in starts], -1) for side in (0, 1))

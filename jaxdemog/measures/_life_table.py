@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple, Unpack
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -9,14 +10,17 @@ from jaxtyping import Array, Float
 from .._errors import InputError
 from .._solvers.expectation import TOLERANCE, check, run
 from .._solvers.markov import along_age
-from .._solvers.problem import Answer, Options, Problem, Tally, check_keywords, wind
-from .._solvers.stepping import MAX_STEPS, Equation, integrate
+from .._solvers.problem import Answer, Options, Problem, Tally, check_keywords, remark_on_tables, wind
+from .._solvers.runge_kutta import Equation, Path
+from .._solvers.stepping import MAX_STEPS, integrate
 from ..forces._component import Numbers, as_numbers, is_traced
+from ..forces._endings import continued
 from ..forces._force import Force, as_force
 from ..models._model import Model
 from ._states import ratio
 
 _OLDEST = 150.0
+_JUST_BEFORE = 1e-3  # years before the end of a table, where it still has its last rate
 
 
 class LifeTable(NamedTuple):
@@ -38,40 +42,55 @@ def _lifetime(model: Model, problem: Problem, tolerance: Any, max_steps: int) ->
 
     Solving for H, not for the survivors, keeps the equation mild however large the force grows.
     """
-    clockwork = problem.clockwork
+    model, clockwork = model._continued(), problem.clockwork
+    knots, ranks = problem.lay_knots(model)
 
-    def derivative(age: Array, middle: Array, rates: Array, y: Array) -> Array:
-        alive = jnp.exp(-jnp.maximum(y[0], -1))  # a rejected step may overshoot below zero
-        return jnp.stack([rates[0], alive, (age - problem.x) * rates[0] * alive])
+    def derivative(age: Array, segment: Array, rates: Array, y: Array) -> Array:
+        # The years since x are part of the state, for as a difference of two ages they would have few digits.
+        cumulative, _, _, years = y
+        alive = jnp.exp(-jnp.maximum(cumulative, -1))  # a rejected step may overshoot below zero
+        return jnp.stack([rates[0], alive, years * rates[0] * alive, jnp.ones_like(alive)])
 
     y, verdict = integrate(
-        Equation(along_age(model, clockwork), derivative, lambda y: 1e-3),
-        jnp.zeros(3),
-        problem.x,
-        problem.y,
+        Equation(along_age(model, clockwork, knots), derivative, floor=lambda y: 1e-3),
+        jnp.zeros(4),
+        Path.up(knots, ranks.x, ranks.y),
         clockwork.landmarks(model),
         tolerance=tolerance / 10,
         max_steps=max_steps,
-        magnitude=clockwork.magnitude(),
     )
-    return Answer(jnp.append(y, model._rates(clockwork.at(problem.y)))[None], verdict)
+    return Answer(jnp.append(y[:3], model._rates(clockwork.at(problem.y)))[None], verdict)
 
 
 def _intervals(mortality: Force, x: Any, y: Any, origin: Any, options: Options) -> tuple[Array, ...]:
     check_keywords(options, Options)
-    model = Model({("alive", "dead"): as_force(mortality, "`mortality`")})
-    problem = Problem(np.eye(2)[:1], x, None, y, wind(model, origin, 0, options), Tally())
+    model = Model({("alive", "dead"): mortality})
+    clockwork = wind(model, origin, 0, options)
+    remark_on_tables(model, clockwork, x, y)
     tolerance = np.asarray(options.get("tolerance", TOLERANCE[0]))
+    problem = Problem(np.eye(2)[:1], x, None, y, clockwork, Tally())
     answer = run(_lifetime, model, problem, tolerance, options.get("max_steps", MAX_STEPS))
     check(answer.verdict)
     return tuple(jnp.moveaxis(answer.value[..., 0, :], -1, 0))
 
 
-def _last_age(mortality: Force, x: Any, last_age: Numbers | None) -> Any:
+def _force_of_death(mortality: Any) -> Force:
     if isinstance(mortality, Model):
         raise InputError("`mortality` must be a force. For the years lived in a model, use `time_spent`.")
-    ends = as_force(mortality, "`mortality`")._last_age
-    last_age = as_numbers((ends if is_traced(ends) else min(ends, _OLDEST)) if last_age is None else last_age)
+    return as_force(mortality, "`mortality`")
+
+
+def _last_age(mortality: Force, x: Any, last_age: Numbers | None) -> Any:
+    """The age from which the force is taken to be level: no later than its end, and no earlier than `x`."""
+    begins, ends = continued(mortality, of_death=True)._support("age")
+    if not is_traced((x, begins)) and np.any(x < begins):
+        raise InputError(
+            f"The table of mortality begins at age {begins:g}, so it says nothing of age {np.min(x):g}. Ask for "
+            f"{begins:g} or later, or add the younger ages to the table."
+        )
+    if last_age is None:
+        last_age = (jnp if is_traced(ends) else np).minimum(ends - _JUST_BEFORE, _OLDEST)
+    last_age = as_numbers(last_age)
     return x + (last_age - x) * (last_age > x)
 
 
@@ -87,14 +106,25 @@ def _beyond(cumulative: Array, force: Array) -> Array:
     return jnp.where(endless, jnp.inf, survivors / jnp.where(force == 0, 1, force))
 
 
+def _expectancies(lived: Float[Array, "... ages"], px: Float[Array, "... ages"]) -> Float[Array, "... ages"]:
+    """e(x) = years lived in the interval + p(x) e(next age). Unlike Tx / lx, it holds where lx underflows."""
+
+    def step_back(later: Array, interval: tuple[Array, Array]) -> tuple[Array, Array]:
+        lived, px = interval
+        return (lived + px * later,) * 2
+
+    intervals = jnp.moveaxis(lived, -1, 0), jnp.moveaxis(px, -1, 0)
+    return jnp.moveaxis(jax.lax.scan(step_back, jnp.zeros_like(lived[..., 0]), intervals, reverse=True)[1], 0, -1)
+
+
 def life_expectancy(
     mortality: Force, x: Numbers = 0.0, *, last_age: Numbers | None = None, **options: Unpack[Options]
 ) -> Float[Array, "..."]:
     """The expected years of life left at age `x`.
 
-    From `last_age` on the force stays level. By default that is 150, or where a `Piecewise` or `Spline` force ends.
+    From `last_age` on the force stays level. By default that is 150, or the end of a table if no force follows it.
     """
-    x = as_numbers(x)
+    mortality, x = _force_of_death(mortality), as_numbers(x)
     cumulative, lived, _, force = _intervals(mortality, x, _last_age(mortality, x, last_age), x, options)
     return lived + _beyond(cumulative, force)
 
@@ -103,16 +133,16 @@ def life_table(
     mortality: Force, ages: Numbers, *, last_age: Numbers | None = None, **options: Unpack[Options]
 ) -> LifeTable:
     """The life table for intervals that begin at `ages`, the last open. For `last_age` see `life_expectancy`."""
-    ages = as_numbers(ages)
+    mortality, ages = _force_of_death(mortality), as_numbers(ages)
     if ages.ndim != 1 or not ages.size or not (is_traced(ages) or np.all(np.diff(ages) > 0)):
         raise InputError(f"`ages` must be a list of increasing ages, but is {ages}.")
-    ends = jnp.append(ages[1:], _last_age(mortality, ages[-1], last_age))
+    ends = jnp.append(ages[1:], _last_age(mortality, ages, last_age)[-1])
     cumulative, lived, dying, force = _intervals(mortality, ages, ends, ages[0], options)
 
     last = lived[..., -1] + _beyond(cumulative[..., -1], force[..., -1])
     lived, dying = lived.at[..., -1].set(last), dying.at[..., -1].set(last)
     qx = (-jnp.expm1(-cumulative)).at[..., -1].set(1)
     lx = jnp.exp(-jnp.cumsum(jnp.roll(cumulative.at[..., -1].set(0), 1, -1), -1))
-    to_come = jnp.cumsum((lx * lived)[..., ::-1], -1)[..., ::-1]
+    ex = _expectancies(lived, jnp.exp(-cumulative))
     ax = jnp.where(qx == 0, (ends - ages) / 2, ratio(dying, qx))
-    return LifeTable(jnp.asarray(ages), qx / lived, qx, ax, lx, lx * qx, lx * lived, to_come, ratio(to_come, lx))
+    return LifeTable(jnp.asarray(ages), qx / lived, qx, ax, lx, lx * qx, lx * lived, lx * ex, ex)

@@ -9,9 +9,11 @@ from jaxtyping import Array, Float
 from .._errors import InputError, check_size
 from .._solvers.expectation import expectation, graph_of
 from .._solvers.problem import Options, Tally
-from ..forces._component import Numbers, as_numbers
+from ..forces._component import Numbers
 from ..models._graph import Grouping
 from ..models._model import Process
+
+RARE = 1e-5  # ratios are accurate even for a state that as few as this reach
 
 
 def ratio(numerator: Array, denominator: Array) -> Array:
@@ -98,10 +100,11 @@ def average_force(
 
     This is Hoem's (1969) equation 4.12, or 5.2 for a gross model; with `by="parity"` it is 8.4.
     """
-    graph, members, ages = graph_of(model), groups(model, by), as_numbers(ages)
-    moves, time = members[:, graph.sources] * graph.caused_by(cause), members * graph.alive
-    # Events over exposure in an instant. Both start from zero, so nothing cancels.
-    instant = max(1e-8, 8192 * float(jnp.finfo(jnp.result_type(float)).eps))
-    tally = Tally(moves=np.vstack([moves, 0 * moves]) / instant, time=np.vstack([0 * time, time]) / instant)
-    events, exposure = jnp.split(expectation(model, x, ages + instant, tally, options, since=ages).value, 2, axis=-1)
+    graph, members = graph_of(model), groups(model, by)
+    moves, living = members[:, graph.sources] * graph.caused_by(cause), members * graph.alive
+    tally = Tally(flows=np.vstack([moves, 0 * moves]), final=np.vstack([0 * living, living]), floor=RARE)
+    answer = expectation(model, x, ages, tally, options)
+    events, exposure = jnp.split(answer.value, 2, axis=-1)
+    if answer.error is not None:  # a share that is lost in the solver's error is no better than none
+        exposure = jnp.where(exposure > jnp.split(answer.error, 2, axis=-1)[1], exposure, 0)
     return ungroup(ratio(events, exposure), by)

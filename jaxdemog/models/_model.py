@@ -13,7 +13,8 @@ from jaxtyping import Array, Float
 
 from .._errors import InputError, check_size, listing
 from ..forces._component import Component, Scalar, as_numbers, parameter, slots
-from ..forces._force import Clocks, Force, as_force, stacked
+from ..forces._endings import continued
+from ..forces._force import Clocks, Force, as_force, map_forces, refuse_clashes, stacked, timed_clocks
 from ..forces._quadrature import Landmarks
 from ._graph import BIRTH, CHILDBIRTH, CLOCKS, DURATIONS, MOST_STATES, Graph, Move, State
 
@@ -24,6 +25,34 @@ class Process(Component):
     @property
     @abc.abstractmethod
     def _graph(self) -> Graph: ...
+
+    @property
+    @abc.abstractmethod
+    def _named_forces(self) -> dict[str, Force]:
+        """The forces, in the order in which the pytree holds them."""
+
+    def _covariates(self) -> dict[str, tuple[Any, ...] | None]:
+        return {name: levels for force in self._named_forces.values() for name, levels in force._covariates().items()}
+
+    def _landmarks(self, clock: str) -> Landmarks:
+        return Landmarks.join(force._landmarks(clock) for force in self._named_forces.values())
+
+    @property
+    def _deadly(self) -> set[str]:
+        """The names of the forces of death. Childbirth mortality is not one, for it ends when births do."""
+        alive = self._graph.alive
+        return {move.force for move in self._graph.moves if not alive[move.target] and move.cause != CHILDBIRTH}
+
+    @property
+    def _timed_clocks(self) -> set[str]:
+        """The clocks that some force reads, covariates aside."""
+        return {clock for force in self._named_forces.values() for clock in timed_clocks(force)}
+
+    def _continued(self) -> Self:
+        """The process as solvers take it, in which the tables that should go on beyond their last edge do."""
+        deadly = self._deadly
+        forces = (continued(force, of_death=name in deadly) for name, force in self._named_forces.items())
+        return map_forces(lambda _: next(forces), self)
 
     @property
     def states(self) -> tuple[Hashable, ...]:
@@ -57,6 +86,7 @@ class Model(Process):
                     f"The force `{name}` reads {listing(unknown)}, which the model does not keep. "
                     f"Its clocks are {listing(CLOCKS)}; anything else must be a covariate."
                 )
+        refuse_clashes(forces.values())
         self._forces, self._names, self._layout = tuple(forces.values()), tuple(forces), graph
         self.purged_at = None
         self._fixed, self._shared = (), ()
@@ -69,6 +99,10 @@ class Model(Process):
     @property
     def _graph(self) -> Graph:
         return self._layout
+
+    @property
+    def _named_forces(self) -> dict[str, Force]:
+        return self.forces
 
     @property
     def forces(self) -> dict[str, Force]:
@@ -125,12 +159,6 @@ class Model(Process):
     def _parts(self) -> dict[str, Component]:
         return dict(self.forces)
 
-    def _covariates(self) -> dict[str, tuple[Any, ...] | None]:
-        return {name: levels for force in self._forces for name, levels in force._covariates().items()}
-
-    def _landmarks(self, clock: str) -> Landmarks:
-        return Landmarks.join(force._landmarks(clock) for force in self._forces)
-
     @property
     def _rates(self) -> Callable[[Clocks], Float[Array, "... moves"]]:
         """The force of each move, before any purging. Take it outside a loop, for it stacks the parameters."""
@@ -154,7 +182,7 @@ class Model(Process):
         """For each state, whether its people differ in `duration` and that matters, then or later."""
         reads = {duration, "age_at_status"} if duration == "since_status" else {duration}
         forces, moves = self.forces, self._graph.moves
-        matters = {move.source for move in moves if reads.intersection(forces[move.force].clocks)}
+        matters = {move.source for move in moves if reads & timed_clocks(forces[move.force])}
         differs = {move.target for move in moves if duration in move.resets}
         carried = [move for move in moves if duration not in move.resets]
         size = -1

@@ -7,14 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from .._core.products import dot
 from .._errors import InputError, listing
 from ..forces._bundle import Bundle
 from ..forces._component import compiled, over_batch
+from ..forces._endings import continued
 from ..forces._force import Force, as_force
-from ..forces._quadrature import Landmarks
 from ._maternity import NetMaternity, check_size, checked, checked_edges, common_shape, from_points
 from ._panels import Panels, roughness
-from ._sources import Mortality, checked_end, extent, sampled
+from ._sources import Mortality, checked_end, extent
 from ._status import refined
 
 
@@ -108,18 +109,20 @@ def _of_forces(forces: Bundle, end: float | None, step: float | None) -> NetMate
 
     def integrate(forces: Bundle) -> NetMaternity:
         nuptiality, fertility, mortality = forces.members
-        marks = [nuptiality._landmarks("age"), mortality._landmarks("age"), fertility._landmarks("age_at_status")]
-        ages = Panels.lay(Landmarks.join(marks), last_age, step)
-        durations = Panels.lay(fertility._landmarks("since_status"), longest, step)
+        members = nuptiality, fertility, continued(mortality, of_death=True)
+        ages = Panels.lay(members, {"age": 0.0, "age_at_status": 0.0}, last_age, step)
+        durations = Panels.lay([fertility], {"since_status": 0.0}, longest, step)
         y, d = ages.ages[:, :, None, None], durations.ages[None, None]
-        rate, dying = (sampled(force, {"age": ages.ages}, ages) for force in (nuptiality, mortality))
-        bearing = fertility._rate({"age_at_status": y, "since_status": d})
+        (nuptiality, fertility, mortality), clocks = ages.sided(members, {"age": y, "age_at_status": y}, trailing=3)
+        rate, dying = (jnp.broadcast_to(force._rate(clocks), y.shape)[..., 0, 0] for force in (nuptiality, mortality))
+        (fertility,), clocks = durations.sided([fertility], {**clocks, "since_status": d})
+        bearing = fertility._rate(clocks)
         alive, doubt = ages.survival(dying)
         net = (alive * rate)[:, :, None, None] * jnp.broadcast_to(bearing, (y + d).shape)
         by_age = jnp.sum(net * durations.weights[None, None], (2, 3))
         by_duration = jnp.sum(net * ages.weights[:, :, None, None], (0, 1))
         births = net * ages.weights[:, :, None, None] * durations.weights[None, None]
-        error = roughness(by_age * ages.weights).sum() + roughness(births).sum() + doubt @ births.sum((1, 2, 3))
+        error = roughness(by_age * ages.weights).sum() + roughness(births).sum() + dot(doubt, births.sum((1, 2, 3)))
         return from_points(
             (y + d).ravel(),
             births.ravel(),

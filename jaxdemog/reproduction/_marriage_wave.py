@@ -13,13 +13,13 @@ from jaxtyping import Array, ArrayLike, Float
 from .._errors import InputError, listing, remark
 from ..forces._bundle import Bundle
 from ..forces._component import Scalar, as_numbers, compiled, is_traced, over_batch, parameter
+from ..forces._endings import continued
 from ..forces._force import Clocks, Force, as_force
 from ..forces._general import Function
 from ..forces._quadrature import Landmarks
 from ._marriage import require_clocks
 from ._maternity import check_size, checked, checked_edges, common_shape, each
 from ._panels import Panels, roughness
-from ._sources import sampled
 from ._status import Status, first_of, refined, tolerance, void
 
 Case = Literal["permanent increase", "permanent decrease", "temporary increase", "temporary decrease"]
@@ -60,7 +60,7 @@ class _Blend(Force):
         )
         return 1 - up + sum(down) if self.inverted else up - sum(down)
 
-    def _landmarks(self, clock: str) -> Landmarks:
+    def _own_landmarks(self, clock: str) -> Landmarks:
         return Landmarks(tuple(t + n for t in self._starts for n in (0.0, self.years)) * (clock == self.clock))
 
 
@@ -93,9 +93,9 @@ def _coefficients(forces: Bundle, edges: tuple[float, ...], step: float | None) 
     limits = np.array(edges)
 
     def integrate(forces: Bundle) -> tuple[Array, Array]:
-        marks = Landmarks.join([Landmarks((limits,)), *(force._landmarks("age") for force in forces.members)])
-        panels = Panels.lay(marks, edges[-1], step)
-        low, high, mortality = (sampled(force, {"age": panels.ages}, panels) for force in forces.members)
+        schedules = (*forces.members[:2], continued(forces.members[2], of_death=True))
+        panels = Panels.lay(schedules, {"age": 0.0}, edges[-1], step, also=limits)
+        low, high, mortality = panels.sample(schedules, {"age": panels.ages})
         (alive, doubt), groups = panels.survival(mortality), panels.membership(limits)
         terms = jnp.stack([low * mortality, high * mortality, high - low]) * (alive * panels.weights)[None]
         sums = jnp.sum(terms.sum(-1)[..., None] * groups[None], 1)

@@ -4,19 +4,22 @@ A force is resolved when it is a polynomial on each panel. Its two highest Legen
 """
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 from numpy.polynomial import legendre
 
-from .._solvers.problem import dot
+from .._core.products import dot
 from ..forces._component import is_traced
-from ..forces._force import Force, Product, Sum
-from ..forces._general import Piecewise, Spline
-from ..forces._quadrature import Landmarks, Rule, clip
+from ..forces._force import Clocks, Force, Span
+from ..forces._knots import Knots, in_order, landmarks_along
+from ..forces._quadrature import Landmarks, Rule
+
+_Forces = TypeVar("_Forces")
 
 ORDER = 16
 OLDEST = 150.0
@@ -44,6 +47,8 @@ class Panels(NamedTuple):
     edges: Float[Array, " panels+1"]
     ages: Float[Array, "panels order"]
     weights: Float[Array, "panels order"]
+    knots: Knots | None = None  # only if some break moves with a parameter
+    segments: Int[Array, " panels"] | None = None
 
     @classmethod
     def between(cls, edges: Any, order: int = ORDER) -> "Panels":
@@ -53,23 +58,40 @@ class Panels(NamedTuple):
         return cls(edges, lo + width * x, width * w)
 
     @classmethod
-    def lay(cls, marks: Landmarks, end: float, step: float | None) -> "Panels":
-        """Panels from 0 to `end`, none wider than `step`, cut at every break and around every hump."""
-        widest = min(step or np.inf, 2.5 * marks.longest_step)
-        beyond = OLDEST * 1.25 ** np.arange(max(0, math.ceil(math.log(end / OLDEST, 1.25))))
-        infancy = [1.0] * bool(np.any((marks.known > 0) & (marks.known < 1)))  # a law with breaks there is steep there
-        cuts = np.concatenate([_CUTS_WITH_HUMPS if marks.bumps else _CUTS, infancy, beyond, marks.known])
-        cuts = np.concatenate([[0], np.unique(cuts[(cuts > 0) & (cuts < end)]), [end]])
-        pieces = np.maximum(np.ceil(np.diff(cuts) / widest - 1e-9), 1).astype(int)
-        cuts = np.interp(np.arange(pieces.sum() + 1), np.concatenate([[0], pieces.cumsum()]), cuts)
+    def lay(
+        cls, forces: object, leads: Mapping[str, ArrayLike], end: float, step: float | None, also: ArrayLike = ()
+    ) -> "Panels":
+        """Panels from 0 to `end`, none wider than `step`, cut at every break, around every hump, and `also` there.
 
+        `leads` gives the reading, at 0, of each clock that runs along the panels.
+        """
+        marks = landmarks_along(forces, leads)
+        cuts = _fixed_cuts(Landmarks.join([marks, Landmarks((np.asarray(also, float),))]), end, step)
         graded = [mark + np.array(_GRADES) for mark in marks.breaks if is_traced(mark) and jnp.ndim(mark) == 0]
         flanks = [stop_gradient(centre + width * np.array(_FLANKS)) for centre, width in marks.bumps]
-        if not (moving := jnp.concatenate([marks.moving, *graded, *flanks])).size:
-            return cls.between(cuts)
-        # At a tie the moving cut comes first, so that the empty panel lies on its later side.
-        inner = _merge(jnp.concatenate([clip(moving, 0.0, end), cuts[1:-1]]))
-        return cls.between(jnp.concatenate([cuts[:1], inner, cuts[-1:]]))
+        if not marks.moves:  # then no cut has a derivative, and the order of equal ones does not matter
+            if not flanks:
+                return cls.between(cuts)
+            inner = jnp.concatenate([jnp.clip(jnp.concatenate(flanks), 0, end), cuts[1:-1]])
+            return cls.between(jnp.concatenate([cuts[:1], in_order(inner, 0)[0], cuts[-1:]]))
+        others = jnp.concatenate([np.array([0, end]), np.setdiff1d(cuts[1:-1], marks.known), *graded, *flanks])
+        knots = Knots.of(forces, leads, others, Span(0.0, end))
+        edges, segments = knots.between(knots.marks[0], knots.marks[1])
+        return cls.between(edges)._replace(knots=knots, segments=segments)
+
+    def sided(self, forces: _Forces, clocks: Clocks, trailing: int = 1) -> tuple[_Forces, Clocks]:
+        """The forces that the panels were laid for, and their clocks, on each panel's side of every break.
+
+        In the clocks' readings, `trailing` axes follow that of the panels.
+        """
+        if self.knots is None or self.segments is None:
+            return forces, clocks
+        return self.knots.sided(forces, clocks, self.segments.reshape(-1, *[1] * trailing))
+
+    def sample(self, forces: Sequence[Force], clocks: Clocks) -> list[Float[Array, "panels order"]]:
+        """Each of the forces that the panels were laid for, at the nodes."""
+        forces, clocks = self.sided(forces, clocks)
+        return [jnp.broadcast_to(force._rate(clocks), self.ages.shape) for force in forces]
 
     def membership(self, limits: Float[np.ndarray, " groups+1"]) -> Any:
         """1 where a panel lies in a group. The limits must be among the cuts."""
@@ -84,13 +106,15 @@ class Panels(NamedTuple):
         return jnp.exp(-before[:, None] - dot(deaths, _running())), jnp.cumsum(roughness(deaths))
 
 
-def _merge(values: Float[Array, " n"]) -> Float[Array, " n"]:
-    """`values` in order, ties as they stand. XLA's sort is slow for many short lists, so those are ranked."""
-    if len(values) > 32:
-        return jnp.sort(values, stable=True)
-    i, a, b = np.arange(len(values)), values[:, None], values[None]
-    rank = jnp.sum((b < a) | ((b == a) & (i[None] < i[:, None])), axis=1)
-    return jnp.sum(jnp.where(rank[None] == i[:, None], b, 0), axis=1)
+def _fixed_cuts(marks: Landmarks, end: float, step: float | None) -> Float[np.ndarray, " cuts"]:
+    """The cuts that do not depend on any parameter, from 0 to `end`."""
+    widest = min(step or np.inf, 2.5 * marks.longest_step)
+    beyond = OLDEST * 1.25 ** np.arange(max(0, math.ceil(math.log(end / OLDEST, 1.25))))
+    infancy = [1.0] * bool(np.any((marks.known > 0) & (marks.known < 1)))  # a law with breaks there is steep there
+    cuts = np.concatenate([_CUTS_WITH_HUMPS if marks.bumps else _CUTS, infancy, beyond, marks.known])
+    cuts = np.concatenate([[0], np.unique(cuts[(cuts > 0) & (cuts < end)]), [end]])
+    pieces = np.maximum(np.ceil(np.diff(cuts) / widest - 1e-9), 1).astype(int)
+    return np.interp(np.arange(pieces.sum() + 1), np.concatenate([[0], pieces.cumsum()]), cuts)
 
 
 def roughness(masses: Float[Array, "... order"]) -> Float[Array, "..."]:
@@ -110,12 +134,3 @@ def density(edges: Float[Array, " edges"], masses: Float[Array, "panels order"],
         terms.append(((2 * n + 1) * u * terms[n] - n * terms[n - 1]) / (n + 1))
     coefficients = dot(masses, _projection(masses.shape[-1]))[panel]
     return jnp.where(inside, jnp.sum(coefficients * jnp.stack(terms[: masses.shape[-1]], -1), -1) / width, 0)
-
-
-def last_reading(force: Force, clock: str) -> float:
-    """The reading of `clock` after which the force is known to be zero, or infinity."""
-    if isinstance(force, Piecewise | Spline) and force.clock == clock and not is_traced(force.edges):
-        return float(force.edges[-1])
-    if isinstance(force, Sum | Product):
-        return (max if isinstance(force, Sum) else min)(last_reading(term, clock) for term in force.terms)
-    return np.inf

@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from .._core.products import dot
 from .._errors import InputError
-from .._solvers.problem import Clockwork, Start, check_keywords, dot
+from .._solvers.problem import Clockwork, Start, check_keywords, remark_on_tables
 from ..forces._component import as_numbers, batch_shape, compiled, over_batch
 from ..forces._force import Force, as_force
-from ..forces._quadrature import Landmarks
 from ..measures._states import ratio
 from ..models._model import Model
 from ._maternity import check_size, checked, checked_edges, common_shape
 from ._panels import OLDEST, TAIL_YEARS, Panels, roughness
 from ._rates import checked_ratio
-from ._sources import sampled, wound
+from ._sources import wound
 from ._status import Status, first_of, refined, tolerance, void
 
 _FIVE_YEARS = (*range(0, 101, 5), np.inf)
@@ -112,6 +112,7 @@ def _person_years(mortality: Any, rate: Any, edges: np.ndarray, step: float | No
     """∫ exp(-rate x) l(x) dx over each age group."""
     check_keywords(clocks, Start)
     lives, clockwork = wound([(1.0, mortality)], clocks)
+    remark_on_tables(lives, clockwork, 0.0, edges[np.isfinite(edges)].max())
     return refined(lambda step: _integrate(lives, clockwork, as_numbers(rate), tuple(edges.tolist()), step), step)
 
 
@@ -123,10 +124,10 @@ def _integrate(
     end = max(OLDEST, edges[-2] + 50) if open_ended else edges[-1]
 
     def sample(lives: Model) -> Any:
-        marks = Landmarks.join([clockwork.landmarks(lives), Landmarks((limits, np.arange(60.0, end, 10)))])
-        panels = Panels.lay(marks, end, step)
-        mortality = sampled(lives._forces[1], clockwork.at(panels.ages), panels)
-        return panels, mortality, *panels.survival(mortality)
+        forces = lives._continued()._forces[1:]
+        panels = Panels.lay(forces, clockwork.leads, end, step, also=[*limits, *np.arange(60.0, end, 10)])
+        (mortality,) = panels.sample(forces, clockwork.at(panels.ages))
+        return panels._replace(knots=None), mortality, *panels.survival(mortality)
 
     def discount(rate: Array, panels: Panels, mortality: Array, alive: Array, doubt: Array) -> tuple[Array, Array]:
         people = alive * jnp.exp(-rate * panels.ages) * panels.weights

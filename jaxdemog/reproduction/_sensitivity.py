@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from .._errors import InputError, SolverError
 from ..forces._bundle import Bundle
 from ..forces._component import compiled, is_traced, over_batch, slots, with_values
+from ..forces._endings import continued
 from ..forces._force import Force, as_force
 from ..forces._general import Piecewise
 from ..measures._states import ratio
@@ -75,9 +76,15 @@ def _differentiate(measure: Callable[..., Array], given: Bundle, edges: tuple[fl
         zero = jnp.zeros(len(edges) - 1)
         none = tuple(dict.fromkeys(part.forces, zero) if isinstance(part, Model) else zero for part in given.members)
 
+        def within_groups(values: Array) -> Force:
+            """Zero after the last group, where a table in a force of death would otherwise go on."""
+            return (
+                Piecewise(edges, values) if edges[-1] == np.inf else Piecewise([*edges, np.inf], jnp.append(values, 0))
+            )
+
         def perturbed(part: Any, added: Any, relative: Any) -> Any:
             if isinstance(part, Force):
-                return part * (Piecewise(edges, relative) + 1.0) + Piecewise(edges, added)
+                return continued(part, of_death=False) * (within_groups(relative) + 1.0) + within_groups(added)
             forces = tuple(perturbed(force, added[name], relative[name]) for name, force in part.forces.items())
             return part._evolve(_forces=forces, _fixed=(), _shared=())
 

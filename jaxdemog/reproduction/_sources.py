@@ -11,16 +11,19 @@ from jaxtyping import Array
 
 from .._errors import InputError, listing
 from .._solvers.expectation import expectation
-from .._solvers.problem import Clockwork, Options, Tally, check_keywords, wind
+from .._solvers.problem import Clockwork, Options, Tally, check_keywords, remark_on_tables, wind
 from ..forces._component import compiled, is_traced, over_batch
 from ..forces._force import Force, as_force
 from ..models._graph import DURATIONS
 from ..models._model import Model, Process
 from ._maternity import NetMaternity, assemble
-from ._panels import OLDEST, Panels, last_reading, roughness
+from ._panels import OLDEST, Panels, roughness
 from ._status import Status, refined
 
 _T = TypeVar("_T")
+
+# The ages at which a table that falls short is worth a remark, though the integrals run over a whole life.
+_CHILDBEARING = (15.0, 50.0)
 
 Fertility: TypeAlias = Force | float | Process | NetMaternity
 Mortality: TypeAlias = Force | float | None
@@ -71,6 +74,7 @@ def _made(fertility: Any, mortality: Any, end: float | None, step: float | None,
             raise InputError(f"A {type(fertility).__name__} holds its own mortality. Leave out the force of mortality.")
         return fertility if isinstance(fertility, NetMaternity) else _of_model(fertility, end, step, options)
     lives, clockwork = wound(fertility if isinstance(fertility, Mixture) else [(fertility, mortality)], options)
+    remark_on_tables(lives, clockwork, *_CHILDBEARING)
     return _of_forces(lives, clockwork, end, step)
 
 
@@ -90,14 +94,11 @@ def wound(pairs: Sequence[tuple[Any, Any]], options: Options) -> tuple[Model, Cl
 
 def extent(forces: Sequence[Force], clock: str, end: float | None) -> tuple[float, bool]:
     """How far to follow these forces, and whether they may go on after that without the user's consent."""
-    last = max(last_reading(force, clock) for force in forces)
+    ends = [force._support(clock).last for force in forces]
+    last = np.inf if is_traced(ends) else float(np.max(ends))
     if end is not None or last < np.inf:
         return max(min(end or np.inf, last), 1e-6), False
     return max(np.max(force._landmarks(clock).known + 1, initial=OLDEST) for force in forces), True
-
-
-def sampled(force: Force, clocks: dict[str, Array], panels: Panels) -> Array:
-    return jnp.broadcast_to(force._rate(clocks), panels.ages.shape)
 
 
 @compiled
@@ -105,8 +106,9 @@ def _of_forces(lives: Model, clockwork: Clockwork, end: float | None, step: floa
     end, unbounded = extent(lives._forces[::2], "age", end)
 
     def integrate(lives: Model) -> NetMaternity:
-        panels = Panels.lay(clockwork.landmarks(lives), end, step)
-        rates = [sampled(force, clockwork.at(panels.ages), panels) for force in lives._forces]
+        forces = lives._continued()._forces
+        panels = Panels.lay(forces, clockwork.leads, end, step)
+        rates = panels.sample(forces, clockwork.at(panels.ages))
         net, error = jnp.zeros_like(panels.ages), 0.0
         for fertility, mortality in zip(rates[::2], rates[1::2], strict=True):
             alive, doubt = panels.survival(mortality)

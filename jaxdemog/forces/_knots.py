@@ -1,0 +1,172 @@
+"""The breaks of some forces in one strict order, so that derivatives are right where two of them coincide.
+
+A solver integrates from knot to knot. Where two knots are equal, the segment between them has no length but still has
+a derivative: moving the first knot earlier opens a stretch in which one force has jumped and the other has not. No
+reading of a clock can express that. So each force is told the segment, and reads its own side of each of its breaks.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, Self, TypeVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import stop_gradient
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from ._component import is_traced
+from ._force import Clocks, Force, Span, map_forces
+from ._quadrature import Landmarks, nudged
+
+_Forces = TypeVar("_Forces")  # a model, or a list of forces
+
+# Up to this many knots, comparing all pairs is faster than XLA's sort.
+_FEW_KNOTS = 32
+
+
+class _Breaks(NamedTuple):
+    """Some breaks, as readings of their own clock, and the rank of each among the knots."""
+
+    readings: Float[Array, " breaks"]
+    ranks: Int[Array, " breaks"]
+
+    def around(self, segment: Int[ArrayLike, "*segments"], applies: Bool[ArrayLike, "..."]) -> Span:
+        """The last of them before each segment, and the first after it."""
+        passed = self.ranks <= jnp.expand_dims(segment, -1)
+        before = jnp.max(jnp.where(passed, self.readings, -jnp.inf), axis=-1)
+        after = jnp.min(jnp.where(passed, jnp.inf, self.readings), axis=-1)
+        return Span(jnp.where(applies, before, -jnp.inf), jnp.where(applies, after, jnp.inf))
+
+
+class _Sided(Force):
+    """A force that reads `clock` from between two of its breaks."""
+
+    force: Force
+    between: Span
+    clock: str = eqx.field(static=True)
+
+    @property
+    def clocks(self) -> tuple[str, ...]:
+        return self.force.clocks
+
+    def on(self, clock: str) -> Self:
+        return self._evolve(force=self.force.on(clock), clock=clock)
+
+    def _rate(self, clocks: Clocks) -> Float[Array, "..."]:
+        return self.force._rate({**clocks, self.clock: nudged(clocks[self.clock], *self.between)})
+
+
+def _each_with_moving_breaks(
+    forces: _Forces, clocks: tuple[str, ...], change: Callable[[Force, str, Float[Array, " breaks"]], Force]
+) -> _Forces:
+    def visit(force: Force) -> Force:
+        own = {clock: force._own_landmarks(clock) for clock in clocks}
+        force = force._map(visit)
+        for clock, marks in own.items():
+            if marks.moves:
+                force = change(force, clock, marks.moving)
+        return force
+
+    return map_forces(visit, forces)
+
+
+class Knots(eqx.Module):
+    """Breaks, and the marks that a solver adds to them. Segment s runs from the knot of rank s to the next."""
+
+    ages: Float[Array, " knots"]  # by rank
+    marks: Int[Array, " marks"]  # the rank of each mark
+    _known: dict[str, _Breaks]  # those that are plain numbers never pass one another, so a clock has one list
+    _moving: tuple[_Breaks, ...]  # the others have a list for each force
+    _clocks: tuple[str, ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, forces: object, leads: Mapping[str, ArrayLike], marks: Float[Array, " marks"], span: Span) -> Self:
+        """The knots of a model or a list of forces, for a solve over `span`.
+
+        `leads` gives each running clock's reading less the age. Of equal knots the breaks come first, and the marks
+        follow in the order given. But a break at the end of the span comes last, so no force is read beyond it.
+        """
+        known = {clock: landmarks_of(forces, clock).known for clock in leads}
+        if "age" in known and not is_traced((span, leads["age"])):  # only the nearest outside the span matter
+            ages = known["age"] - leads["age"]
+            known["age"] = known["age"][max(np.sum(ages <= span.first) - 1, 0) : np.sum(ages < span.last) + 1]
+        lists = [(clock, jnp.asarray(readings)) for clock, readings in known.items() if readings.size]
+        fixed = len(lists)
+
+        def collect(force: Force, clock: str, readings: Float[Array, " breaks"]) -> Force:
+            lists.append((clock, readings))
+            return force
+
+        _each_with_moving_breaks(forces, tuple(leads), collect)
+        breaks = jnp.concatenate([jnp.empty(0), *(readings - leads[clock] for clock, readings in lists)])
+        at_end = (breaks >= span.last) & (breaks > span.first)
+        precedence = jnp.concatenate([jnp.where(at_end, 2, 0), jnp.ones(len(marks), int)])
+        ages, ranks = in_order(jnp.concatenate([breaks, marks]), precedence)
+
+        *own_ranks, mark_ranks = jnp.split(ranks, np.cumsum([len(readings) for _, readings in lists], dtype=int))
+        ranked = [_Breaks(stop_gradient(readings), own) for (_, readings), own in zip(lists, own_ranks, strict=True)]
+        by_clock = {clock: own for (clock, _), own in zip(lists[:fixed], ranked, strict=False)}
+        return cls(ages, mark_ranks, by_clock, tuple(ranked[fixed:]), tuple(leads))
+
+    def between(
+        self, first: Int[Array, ""], last: Int[Array, ""], most: int | None = None
+    ) -> tuple[Float[Array, " edges"], Int[Array, " edges-1"]]:
+        """The knots from one rank to a later one, and the segments between them. The last of each fills its array."""
+        ranks = jnp.minimum(first + jnp.arange(len(self.ages) if most is None else most + 1), last)
+        return self.ages[ranks], jnp.minimum(ranks[:-1], last - 1)
+
+    def sided(
+        self,
+        forces: _Forces,
+        clocks: Clocks,
+        segment: Int[ArrayLike, "*segments"],
+        applies: Mapping[str, Bool[ArrayLike, "..."]] | None = None,
+    ) -> tuple[_Forces, dict[str, Array]]:
+        """The `forces` that the knots were made of, and their `clocks`, on the right side of every break.
+
+        `applies` picks out the readings of a clock that run with the age, if not all do.
+        """
+        applies, moving = applies or {}, iter(self._moving)
+
+        def hold(force: Force, clock: str, _: Array) -> Force:
+            return _Sided(force, next(moving).around(segment, applies.get(clock, True)), clock)
+
+        sided = {
+            clock: nudged(clocks[clock], *breaks.around(segment, applies.get(clock, True)))
+            for clock, breaks in self._known.items()
+        }
+        return _each_with_moving_breaks(forces, self._clocks, hold) if self._moving else forces, {**clocks, **sided}
+
+
+def landmarks_of(forces: object, clock: str) -> Landmarks:
+    """The landmarks of all the forces in a model or a list."""
+    found: list[Landmarks] = []
+    map_forces(lambda force: found.append(force._landmarks(clock)) or force, forces)
+    return Landmarks.join(found)
+
+
+def landmarks_along(forces: object, leads: Mapping[str, ArrayLike]) -> Landmarks:
+    """Their landmarks on all the clocks that run with the age, as ages. A lead is a clock's reading less the age."""
+
+    def as_ages(clock: str, lead: ArrayLike) -> Landmarks:
+        own = landmarks_of(forces, clock)
+        breaks = own.known - lead, *(mark - lead for mark in own.breaks if is_traced(mark))
+        return Landmarks(breaks, tuple((centre - lead, width) for centre, width in own.bumps), own.longest_step)
+
+    return Landmarks.join(as_ages(clock, lead) for clock, lead in leads.items())
+
+
+def in_order(
+    values: Float[Array, " n"], precedence: Int[ArrayLike, " n"]
+) -> tuple[Float[Array, " n"], Int[Array, " n"]]:
+    """`values` in order, and the rank of each. Equal ones go by their `precedence`, and then stay as they stand."""
+    plain, size = stop_gradient(values), len(values)
+    tie_break = jnp.asarray(precedence) * size + jnp.arange(size)
+    if size > _FEW_KNOTS:
+        order = jnp.lexsort((tie_break, plain))
+        return values[order], jnp.zeros_like(order).at[order].set(jnp.arange(size))
+    others, own = plain[None], plain[:, None]
+    earlier = (others < own) | ((others == own) & (tie_break[None] < tie_break[:, None]))
+    # A NaN has no place in the order. It spoils every knot, so that the solve fails.
+    ranks, spoilt = earlier.sum(1), jnp.where(jnp.isnan(plain).any(), jnp.nan, 0)
+    return jnp.sum(jnp.where(ranks[None] == jnp.arange(size)[:, None], values[None], 0), axis=1) + spoilt, ranks
