@@ -1,13 +1,14 @@
 """The forward equations for 11 parities under the user's own jit and vmap, against stock Diffrax and SciPy.
 
-Each solver gets the loosest tolerance, in steps of a factor of 3, at which all its probabilities are within 1e-6.
+We keep our default tolerance. A peer gets the loosest, in steps of a factor of 2, at which its probabilities are as
+accurate as ours. Diffrax's gradients are also timed at an error of 1e-6, which is all that our default promises.
 """
 
 import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from harness import heading, report, report_ours, timed
+from harness import heading, in_turns, report, report_ours, timed
 from scipy.integrate import solve_ivp
 
 import jaxdemog as jd
@@ -47,10 +48,8 @@ def by_diffrax(theta, tolerance):
     ).ys[0]
 
 
-def by_us(theta, tolerance=1e-6):
-    return jd.measures.parity_distribution(
-        jd.models.parity([Hadwiger(*law) for law in theta.T]), FIRST, LAST, tolerance=tolerance
-    )
+def by_us(theta):
+    return jd.measures.parity_distribution(jd.models.parity([Hadwiger(*law) for law in theta.T]), FIRST, LAST)
 
 
 def parameters(populations, forces=10):
@@ -68,28 +67,29 @@ def main():
     truth = np.asarray(stock(theta, 1e-12))
     np.testing.assert_allclose(truth[0], by_scipy(theta[0], 1e-12, "DOP853"), atol=1e-9)
 
-    def loosest(solve, rows):
-        return next(t for t in 9e-5 / 3.0 ** np.arange(12) if abs(solve(t) - truth[:rows]).max() < 1e-6)
+    def loosest(solve, rows, error):
+        return next(t for t in 9e-5 / 2.0 ** np.arange(20) if abs(solve(t) - truth[:rows]).max() < error)
 
-    def batched(tolerance):
-        return jax.jit(jax.vmap(lambda theta: by_us(theta, tolerance)))
-
-    mine = batched(1e-6)
-    default = timed(lambda: mine(theta), 10)
-    report_ours("values, by default", default, f"largest error {abs(default.result - truth).max():.0e}")
-    own = loosest(lambda t: batched(t)(theta), POPULATIONS)
-    mine = batched(own)
-    warm = report_ours("values", timed(lambda: mine(theta), 10), f"tolerance {own:.0e}")
-    tolerance = loosest(lambda t: stock(theta, t), POPULATIONS)
-    report("Diffrax Tsit5, values", timed(lambda: stock(theta, tolerance), 10).warm, warm, f"tolerance {tolerance:.0e}")
-    scipy_tolerance = loosest(lambda t: np.array([by_scipy(row, t) for row in theta[:SAMPLE]]), SAMPLE)
+    mine = jax.jit(jax.vmap(by_us))
+    values = timed(lambda: mine(theta), 10)
+    error = abs(values.result - truth).max()
+    warm = report_ours("values", values, f"default tolerance, largest error {error:.0e}")
+    equal, loose = (loosest(lambda t: stock(theta, t), POPULATIONS, allowed) for allowed in (error, 1e-6))
+    report("Diffrax Tsit5, values", timed(lambda: stock(theta, equal), 10).warm, warm, f"tolerance {equal:.0e}")
+    scipy_tolerance = loosest(lambda t: np.array([by_scipy(row, t) for row in theta[:SAMPLE]]), SAMPLE, error)
     scipy = timed(lambda: [by_scipy(row, scipy_tolerance) for row in theta[:SAMPLE]], 2)
     report("SciPy solve_ivp", scipy.warm * POPULATIONS / SAMPLE, warm, f"scaled up from {SAMPLE}")
 
-    mine, stock = gradient(lambda theta: by_us(theta, own)), gradient(lambda theta: by_diffrax(theta, tolerance))
-    ours, peer = timed(lambda: mine(theta)), timed(lambda: stock(theta))
-    np.testing.assert_allclose(ours.result, peer.result, atol=2e-5)
-    report("Diffrax Tsit5, gradients", peer.warm, report_ours("gradients", ours), f"first call {peer.first:.1f} s")
+    mine = gradient(by_us)
+    ours = timed(lambda: mine(theta))
+    report("gradients, first call", ours.first)
+    for name, tolerance in {"gradients": equal, "gradients, error 1e-6": loose}.items():
+        peer = gradient(lambda theta, tolerance=tolerance: by_diffrax(theta, tolerance))
+        first = timed(lambda peer=peer: peer(theta), 0)
+        np.testing.assert_allclose(ours.result, first.result, atol=2e-5)
+        warm, theirs = in_turns(lambda: mine(theta), lambda peer=peer: peer(theta))
+        report(f"{name}, warm", warm)
+        report(f"Diffrax Tsit5, {name}", theirs.warm, warm, f"first call {first.first:.1f} s")
 
     def births(level, parities):
         return jd.measures.expected_births(jd.models.age(Hadwiger(level, 28.0, 5.0), parities=parities), FIRST, LAST)

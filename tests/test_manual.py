@@ -27,7 +27,15 @@ SOURCES = {page: examples(page) for page in [ROOT / "README.md", *sorted(ROOT.gl
 SOURCES |= {notebook: cells(notebook) for notebook in sorted(ROOT.glob("notebooks/*.ipynb"))}
 
 
-@pytest.mark.parametrize("path", [path for path, blocks in SOURCES.items() if blocks], ids=lambda path: path.name)
+MAIN_JOBS = ("README.md", "tutorial.md", "files.md", "histories.md")
+PAGES = [
+    pytest.param(path, id=path.name, marks=[pytest.mark.main_job] * (path.name in MAIN_JOBS))
+    for path, blocks in SOURCES.items()
+    if blocks
+]
+
+
+@pytest.mark.parametrize("path", PAGES)
 def test_examples_run(path, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")

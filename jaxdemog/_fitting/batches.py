@@ -115,7 +115,7 @@ def each(
     done: Callable[[PyTree], None] | None = None,
 ) -> PyTree:
     """`fn(*rows of each batch, *settings)` for every row, stacked in NumPy arrays. `done` gets each chunk's."""
-    rows, x64 = len(arguments[0][1]), jax.config.jax_enable_x64  # pyright: ignore[reportAttributeAccessIssue]
+    rows, x64 = len(arguments[0][1]), jax.config.jax_enable_x64
     structure = jax.tree.structure(tuple(batch for batch, _ in arguments))
     sources = [(leaf, index) for batch, index in arguments for leaf in jax.tree.leaves(batch)]
     devices = jax.local_devices() if max(len(leaf) for leaf, _ in sources) > 1 else []

@@ -115,11 +115,11 @@ def _solve_in_turn(inverse: Matrices, onward: Matrices, known: Nodal) -> Nodal:
         state = _times(inverse, known + fed)
         return _times(onward, state), state[:, 0]
 
-    by_compartment = tuple(jnp.moveaxis(values, -1, 0) for values in (inverse, onward, known))
+    by_compartment = jnp.moveaxis(inverse, -1, 0), jnp.moveaxis(onward, -1, 0), known.T
     states = jax.lax.scan(solve, jnp.zeros_like(known[:, :1]), by_compartment)[1].T
     # The last compartment feeds itself.
     loop = jax.vmap(_times, (None, 1), 1)(inverse[..., -1:], onward[..., -1:])
-    return states.at[:, -1:].set(_times(_invert(np.eye(ORDER)[..., None] - loop), states[:, -1:]))
+    return states.at[:, -1:].set(_times(_invert(jnp.eye(ORDER)[..., None] - loop), states[:, -1:]))
 
 
 class _Collocation(diffrax.AbstractSolver):
@@ -262,7 +262,7 @@ def solve_chain(
     leaving = tuple(outflow * route.share for route in routes)
     sources = tuple(mesh.locate(mesh.nodes[..., None] - route.delay, mesh.inward[..., None]) for route in routes)
     returning = _within(jnp.arange(len(rate)), sources[0], leaving[0])
-    system = np.eye(ORDER)[..., None] + lobatto().partial[..., None] * outflow[:, None] - returning
+    system = jnp.eye(ORDER)[..., None] + outflow[:, None] * lobatto().partial[..., None] - returning
 
     ages = stop_gradient(origin + mesh.edges)
     solution: Any = diffrax.diffeqsolve(

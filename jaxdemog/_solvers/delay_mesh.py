@@ -172,7 +172,7 @@ class Integral(NamedTuple):
     @property
     def at_nodes(self) -> Inexact[Array, "cells nodes compartments"]:
         partial = lobatto().partial
-        return self.before[:, None] + add_up(partial[:, n, None] * self.areas[:, n, None] for n in range(ORDER))
+        return self.before[:, None] + add_up(self.areas[:, n, None] * partial[:, n, None] for n in range(ORDER))
 
     @property
     def errors(self) -> Float[Array, "cells compartments"]:

@@ -139,10 +139,10 @@ class _Scheme:
             accrued += _weigh(jnp.stack(flows, -1), per_move)
         return _State(changes, accrued)
 
-    def with_flows(self, state: _State, rates: list[Array], k: Array, segment: Array, now: Array) -> _State:
-        """`state`, with the tally of the present flows added if it is to be `now`."""
+    def with_flows(self, state: _State, rates: list[Array], k: Array, segment: Array, weights: Array) -> _State:
+        """`state`, with the present flows added to the tallies by these `weights`."""
         people = state._replace(masses=[mass.at[:, 1:].set(0) for mass in state.masses])
-        slope = self.derivative(people, rates, k, segment, now * self.tally.flows, None)
+        slope = self.derivative(people, rates, k, segment, weights, None)
         masses = [mass + change.at[:, 0].set(0) for mass, change in zip(state.masses, slope.masses, strict=True)]
         return _State(masses, state.accrued + slope.accrued)
 
@@ -164,7 +164,7 @@ class _Scheme:
             return jax.tree.map(lambda y, dy: y + h / term * dy, state, slope), None
 
         if self.tally.flows is not None:
-            state = self.with_flows(state, rates, k, segment, now=k == grid.first_after - 1)
+            state = self.with_flows(state, rates, k, segment, (k == grid.first_after - 1) * self.tally.flows)
         if self.travels and self.tally.final is not None:
             final = (k == grid.first_after) * self.tally.final
             state = state._replace(masses=[m + self.earn(m, w) for m, w in zip(state.masses, final.T, strict=True)])

@@ -71,7 +71,7 @@ class Clockwork(eqx.Module):
         return {"age": age} | {clock: age + lead for clock, lead in self.running.items()} | still
 
     @property
-    def leads(self) -> dict[str, Float[ArrayLike, ""]]:
+    def leads(self) -> Mapping[str, Float[ArrayLike, ""]]:
         """The reading of each running clock, the age among them, less the age."""
         return ({} if "age" in self.still else {"age": 0.0}) | self.running
 

@@ -4,7 +4,7 @@ Time is counted in legs: 0 at the first age, 1 at the next knot, and so on. Ever
 number, whatever the parameters, so that steps land on it and derivatives with respect to its position are right.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from typing import NamedTuple, Self
 
 import diffrax
@@ -83,7 +83,7 @@ def take_step(equation: Equation, path: Path, t0: Float[Array, ""], t1: Float[Ar
         stage = min(stage, len(_STAGES) - 1)
         return equation.derivative(ages[stage], leg.segment, rates[stage], y)
 
-    def blend(weights: Sequence[float], slopes: list[PyTree]) -> PyTree:
+    def blend(weights: Iterable[float], slopes: list[PyTree]) -> PyTree:
         return jax.tree.map(lambda *ks: h * sum(float(w) * k for w, k in zip(weights, ks, strict=True)), *slopes)
 
     y, slopes = y0, [slope_at(0, y0)]

@@ -12,6 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import eval_jaxpr
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
@@ -155,7 +156,7 @@ def _adaptive(
 def _undifferentiated(fn: Callable[[], PyTree]) -> PyTree:
     """`fn()`, with no derivative in anything that it reads."""
     program, shapes = jax.make_jaxpr(fn, return_shape=True)()
-    return jax.tree.structure(shapes).unflatten(jax.core.eval_jaxpr(program.jaxpr, stop_gradient(program.consts)))
+    return jax.tree.structure(shapes).unflatten(eval_jaxpr(program.jaxpr, stop_gradient(program.consts)))
 
 
 def integrate(

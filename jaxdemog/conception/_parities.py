@@ -70,7 +70,7 @@ def ledger(course: Course, x: Any, ages: Any, parity: Any, top: int) -> Ledger:
         birth_ages=by_parity(course.ages, top),
         death_ages=exactly(death_ages),
         bearing=by_parity(course.bearing, top),
-        dying=exactly(living) * course.mortality,
+        dying=exactly(living) * jnp.asarray(course.mortality),
     )
 
 

@@ -72,11 +72,12 @@ def _survival_by_duration(model: Model, ages: Any, options: Options) -> tuple[Ar
 
     def chance(state: Hashable, start: Any) -> Array:
         def of_population(one: Model) -> Array:
-            end = (jnp if is_traced((one.purged_at, ages)) else np).maximum(one.purged_at, ages)
+            z = as_numbers(one.purged_at)
+            end = (jnp if is_traced((z, ages)) else np).maximum(z, ages)
             return survival(one._evolve(purged_at=None), ages, end, state=state, **start)
 
         # Each population has its own purging age, which must not pair off with the ages.
-        return over_batch(of_population, model) if np.ndim(model.purged_at) else of_population(model)
+        return over_batch(of_population, model) if as_numbers(model.purged_at).ndim else of_population(model)
 
     starts = [[(move.source, ()), (move.target, move.resets)] for move in model._graph.moves]
     chances = {

@@ -111,7 +111,8 @@ def _expectancies(lived: Float[Array, "... ages"], px: Float[Array, "... ages"])
 
     def step_back(later: Array, interval: tuple[Array, Array]) -> tuple[Array, Array]:
         lived, px = interval
-        return (lived + px * later,) * 2
+        ex = lived + px * later
+        return ex, ex
 
     intervals = jnp.moveaxis(lived, -1, 0), jnp.moveaxis(px, -1, 0)
     return jnp.moveaxis(jax.lax.scan(step_back, jnp.zeros_like(lived[..., 0]), intervals, reverse=True)[1], 0, -1)

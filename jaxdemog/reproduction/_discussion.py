@@ -80,7 +80,7 @@ def _tables(**tables: ArrayLike) -> list[Array]:
     limits = {"dominance": 1.0}
     arrays = [checked(name, table, at_most=limits.get(name, jnp.inf)) for name, table in tables.items()]
     try:
-        return jnp.broadcast_arrays(*arrays)
+        return list(jnp.broadcast_arrays(*arrays))
     except ValueError:
         shapes = ", ".join(f"{name} {array.shape}" for name, array in zip(tables, arrays, strict=True))
         raise InputError(f"These must fit one table of wives' by husbands' ages: {shapes}.") from None

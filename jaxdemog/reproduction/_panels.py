@@ -4,7 +4,7 @@ A force is resolved when it is a polynomial on each panel. Its two highest Legen
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
@@ -59,14 +59,14 @@ class Panels(NamedTuple):
 
     @classmethod
     def lay(
-        cls, forces: object, leads: Mapping[str, ArrayLike], end: float, step: float | None, also: ArrayLike = ()
+        cls, forces: object, leads: Mapping[str, ArrayLike], end: float, step: float | None, also: Iterable[float] = ()
     ) -> "Panels":
         """Panels from 0 to `end`, none wider than `step`, cut at every break, around every hump, and `also` there.
 
         `leads` gives the reading, at 0, of each clock that runs along the panels.
         """
         marks = landmarks_along(forces, leads)
-        cuts = _fixed_cuts(Landmarks.join([marks, Landmarks((np.asarray(also, float),))]), end, step)
+        cuts = _fixed_cuts(Landmarks.join([marks, Landmarks((np.fromiter(also, float),))]), end, step)
         graded = [mark + np.array(_GRADES) for mark in marks.breaks if is_traced(mark) and jnp.ndim(mark) == 0]
         flanks = [stop_gradient(centre + width * np.array(_FLANKS)) for centre, width in marks.bumps]
         if not marks.moves:  # then no cut has a derivative, and the order of equal ones does not matter

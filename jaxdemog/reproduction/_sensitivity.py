@@ -78,9 +78,10 @@ def _differentiate(measure: Callable[..., Array], given: Bundle, edges: tuple[fl
 
         def within_groups(values: Array) -> Force:
             """Zero after the last group, where a table in a force of death would otherwise go on."""
-            return (
-                Piecewise(edges, values) if edges[-1] == np.inf else Piecewise([*edges, np.inf], jnp.append(values, 0))
-            )
+            assert edges is not None
+            if edges[-1] == np.inf:
+                return Piecewise(edges, values)
+            return Piecewise([*edges, np.inf], jnp.append(values, 0))
 
         def perturbed(part: Any, added: Any, relative: Any) -> Any:
             if isinstance(part, Force):

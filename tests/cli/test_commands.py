@@ -14,6 +14,8 @@ from jaxdemog._cli.common import show
 from jaxdemog._fitting.progress import progress_bar
 from tests.helpers import hadwiger, simulated_counts
 
+pytestmark = pytest.mark.main_job
+
 
 def run(*arguments):
     return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)

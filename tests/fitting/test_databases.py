@@ -9,6 +9,8 @@ import jaxdemog as jd
 from jaxdemog.forces import Hadwiger, HadwigerMixture, Makeham
 from tests.helpers import cell_average, hadwiger
 
+pytestmark = pytest.mark.main_job
+
 BY = ["Code", "Year"]
 
 

@@ -1,6 +1,7 @@
 """Compiling once, lowering for accelerators, several devices and hosts, and resuming a long run."""
 
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -17,6 +18,7 @@ from jaxdemog import measures as M
 from jaxdemog._fitting import batches, search, setup
 from jaxdemog._inference.covariance import examine
 from jaxdemog.forces import Constant, Function, Gompertz, Hadwiger, Makeham
+from jaxdemog.forces._law import laws
 
 
 def areas(count, seed=0):
@@ -72,14 +74,50 @@ def joint_rate(rate):
     return jd.reproduction.joint_rate(Hadwiger(rate, 32.0, 7.0), mortality, Hadwiger(1.1, 28.0, 5.0), mortality)
 
 
+def marriages(rate):
+    married = jd.forces.CoaleMcNeil(0.9, 24.0, 5.0)
+    maternity = jd.reproduction.karmel(married, Gompertz(rate, -0.3).on("since_status"), 0.01, end=50.0)
+    return jd.reproduction.one_sex(maternity).project(jnp.ones(100), 3).sum()
+
+
+def lowered(program, platform, x64):
+    """The text of `program` for an accelerator, which must neither call the host nor round a matrix product."""
+    with jax.enable_x64(x64):
+        text = jax.export.export(jax.jit(jax.vmap(program)), platforms=[platform])(jnp.ones(4)).mlir_module()
+    assert "callback" not in text
+    products = [line for line in text.splitlines() if re.search(r"stablehlo\.(dot|convolution)", line)]
+    assert [line for line in products if line.count("HIGHEST") != 2] == []
+    return text
+
+
+def test_a_rounded_product_would_be_noticed():
+    with pytest.raises(AssertionError, match="dot_general"):
+        lowered(lambda rate: (rate * jnp.ones(3)) @ jnp.arange(3.0), "tpu", False)
+
+
+MODELS = {name: law for name, law in laws().items() if law.__module__.startswith("jaxdemog")} | {
+    "topals": jd.forces.Topals(Hadwiger(2.0, 28.0, 5.0), [15, 30, 50]),
+    "neural": jd.forces.Neural({"age": (15, 50)}, width=2),
+    "function": Function(lambda x, a: jnp.exp(jnp.stack([x, 1 + 0 * x], -1) @ a), {"a": [0.0, -2.0]}),
+}
+
+
+@pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
+def test_no_law_rounds_a_product(model):
+    job = setup.set_up(model, areas(1), [])
+
+    def first_step(rate):
+        objective = jax.tree.map(lambda leaf: jnp.asarray(leaf) * rate, batches.single(job.objective))
+        return objective.local(objective.starts(True)[0])
+
+    lowered(first_step, "tpu", False)
+
+
 @pytest.mark.parametrize(("platform", "x64"), [("cuda", True), ("tpu", False)])
-@pytest.mark.parametrize("path", [fit_once, forward, duration, delay, joint_rate])
+@pytest.mark.parametrize("path", [fit_once, forward, duration, delay, joint_rate, marriages])
 def test_hot_paths_lower_for_accelerators(path, platform, x64):
     # A fit's own gradients are inside it; for the solvers, the value comes with its gradient.
-    program = jax.vmap(path if path is fit_once else jax.value_and_grad(path))
-    with jax.enable_x64(x64):
-        text = jax.export.export(jax.jit(program), platforms=[platform])(jnp.ones(4)).mlir_module()
-    assert "callback" not in text
+    text = lowered(path if path is fit_once else jax.value_and_grad(path), platform, x64)
     assert ("xf64>" in text or "<f64>" in text) == x64
 
 

@@ -14,6 +14,8 @@ from jaxdemog import forces as F
 from jaxdemog._fitting.encoding import decode, encode
 from tests.forces.test_conformance import EXAMPLES
 
+pytestmark = pytest.mark.main_job
+
 SAVED = Path(__file__).with_name("saved")
 COUNTS = pd.DataFrame(
     {"area": pd.Categorical(["=x", "=x", "Ø", "Ø"]), "parity": [0, 1] * 2, "events": [9.0, 4, 16, 0], "exposure": 100.0}

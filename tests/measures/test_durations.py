@@ -140,3 +140,18 @@ def test_a_model_pays_only_for_the_clocks_that_it_reads():
         state for state, spread in zip(model.states, model._spread_states("since_birth"), strict=True) if spread
     ] == ["married, parity 1"]
     assert not any(model._spread_states("since_status"))
+
+
+def test_forces_purged_at_several_ages():
+    model = jd.Model({("well", "ill"): Constant(0.2), ("ill", "dead"): Gompertz(0.5, -0.4).on("since_status")})
+
+    def lives(years):
+        return np.exp(1.25 * np.expm1(-0.4 * years))
+
+    def force(years):
+        ill = quad(lambda t: 0.2 * np.exp(-0.2 * t) * lives(years - t), 0, years)[0]
+        return 0.2 * lives(years) / (np.exp(-0.2 * years) + ill)
+
+    z, ages = np.array([22.0, 26.0]), np.array([20.0, 21.0])
+    forces = M.transition_forces(model.purged(z), ages, since_status=1.0)[..., 0, 1]
+    np.testing.assert_allclose(forces, [[force(end - age) for age in ages] for end in z], atol=1e-5)
