@@ -64,21 +64,26 @@ class _Scheme:
         """The model on the right side of its breaks, and the readings that each cohort passes through in step `k`."""
         clockwork = self.problem.clockwork
         readings = clockwork.at(jnp.full((1, 1), (grid.ages[k] + grid.ages[k + 1]) / 2))
-        cohorts, from_the_start = {}, {}
+        segment, first = grid.segments[k], np.arange(self.cohorts) == 0
+        spreads, special = {}, {}
         for duration, shape in zip(DURATIONS, ((-1, 1), (1, -1)), strict=True):
-            if duration in clockwork.running:
-                own = Cohorts.during(grid, k, -clockwork.running[duration])
-                cohorts[duration] = own = jax.tree.map(lambda v, shape=shape: v.reshape(shape), own)
-                readings[duration] = jnp.stack([own.durations.lo, own.durations.hi])
-                # The knots hold the breaks of the first cohort's duration, which has run since the start.
-                from_the_start[duration] = (np.arange(self.cohorts) == 0).reshape(shape)
-        model, readings = self.knots.sided(self.model, readings, grid.segments[k], from_the_start)
+            if duration not in clockwork.running:
+                continue
+            cohorts = Cohorts.during(grid, k, -clockwork.running[duration])
+            cohorts = jax.tree.map(lambda v, shape=shape: v.reshape(shape), cohorts)
+            # The knots hold the breaks of the first cohort's duration, which has run since the start.
+            spreads[duration], special[duration] = cohorts.durations, (segment, first.reshape(shape))
+            if duration == "since_status":
+                # Every other cohort entered its status within one step, and so within one segment.
+                entered = grid.segments[np.arange(self.cohorts).clip(1) - 1]
+                entered = jnp.minimum(entered, segment).reshape(shape)
+                spreads["age_at_status"], special["age_at_status"] = cohorts.entries, (entered, ~first.reshape(shape))
+        readings |= {clock: jnp.stack([spread.lo, spread.hi]) for clock, spread in spreads.items()}
+        model, readings = self.knots.sided(self.model, readings, segment, special)
 
         cells: dict[str, Spread] = {clock: Point(value) for clock, value in readings.items()}
-        for duration, own in cohorts.items():
-            cells[duration] = dataclasses.replace(own.durations, lo=readings[duration][0], hi=readings[duration][1])
-        if "since_status" in cohorts:
-            cells["age_at_status"] = cohorts["since_status"].entries
+        for clock, spread in spreads.items():
+            cells[clock] = dataclasses.replace(spread, lo=readings[clock][0], hi=readings[clock][1])
         return model, cells
 
     def rates(self, grid: Grid, k: Array) -> list[Float[Array, "births statuses"]]:
@@ -196,6 +201,9 @@ def forward(model: Model, problem: Problem, tolerance: Any, plan: Plan) -> Answe
     model = model._continued()
     if problem.tally.flows is not None:  # they are read in a step of no length, just before the last age
         problem = dataclasses.replace(problem, since=problem.y)
+    if "age_at_status" in model._timed_clocks:  # its breaks are knots too, so that no cohort straddles one
+        running = problem.clockwork.running | {"age_at_status": 0.0}
+        problem = dataclasses.replace(problem, clockwork=dataclasses.replace(problem.clockwork, running=running))
     knots, ranks = problem.lay_knots(model)
     grids, resolved = lay_grid(model, problem, plan, knots, ranks)
     steps = grids.ages.shape[1] - 2

@@ -17,6 +17,8 @@ from ..forces._knots import Knots
 
 _TABLEAU = diffrax.Tsit5.tableau
 _STAGES = (0.0, *_TABLEAU.c[:-1])  # the last two stages are both at the end of the step
+# A copy of the forces for each stage runs a third faster than a loop, but only short ones compile as quickly.
+_FEW_OPERATIONS = 30
 
 
 class Equation(NamedTuple):
@@ -70,14 +72,21 @@ class Step(NamedTuple):
     rates: list[Float[Array, " forces"]]  # at each stage
 
 
+def _read_forces(equation: Equation, ages: list[Float[Array, ""]], segment: Int[Array, ""]) -> list[Array]:
+    """The forces do not depend on the solution, so they are read for all the stages first."""
+    forces = jax.jit(equation.forces)
+    if len(forces.trace(ages[0], segment).jaxpr.eqns) > _FEW_OPERATIONS:
+        return list(jax.lax.map(lambda age: forces(age, segment), jnp.stack(ages)))
+    # Without the barrier XLA would read them again in every sum.
+    return jax.lax.optimization_barrier([forces(age, segment) for age in ages])
+
+
 def take_step(equation: Equation, path: Path, t0: Float[Array, ""], t1: Float[Array, ""], y0: PyTree) -> Step:
     """Tsitouras's (2011) step from `t0` to `t1`, which lie on one leg."""
     leg = path.leg_at(t0)
     h = leg.length * (t1 - t0)
     ages = [leg.age_at(t0) + h * float(share) for share in _STAGES]
-    # The forces are traced once, and read once for each stage. Without the barrier XLA reads them again in every sum.
-    forces = jax.jit(equation.forces)
-    rates = jax.lax.optimization_barrier([forces(age, leg.segment) for age in ages])
+    rates = _read_forces(equation, ages, leg.segment)
 
     def slope_at(stage: int, y: PyTree) -> PyTree:
         stage = min(stage, len(_STAGES) - 1)

@@ -120,21 +120,21 @@ class Knots(eqx.Module):
         forces: _Forces,
         clocks: Clocks,
         segment: Int[ArrayLike, "*segments"],
-        applies: Mapping[str, Bool[ArrayLike, "..."]] | None = None,
+        special: Mapping[str, tuple[Int[ArrayLike, "..."], Bool[ArrayLike, "..."]]] | None = None,
     ) -> tuple[_Forces, dict[str, Array]]:
         """The `forces` that the knots were made of, and their `clocks`, on the right side of every break.
 
-        `applies` picks out the readings of a clock that run with the age, if not all do.
+        A `special` clock has segments of its own, and a mask of the readings that the knots apply to.
         """
-        applies, moving = applies or {}, iter(self._moving)
+        moving = iter(self._moving)
+
+        def place(clock: str) -> tuple[ArrayLike, ArrayLike]:
+            return (special or {}).get(clock, (segment, True))
 
         def hold(force: Force, clock: str, _: Array) -> Force:
-            return _Sided(force, next(moving).around(segment, applies.get(clock, True)), clock)
+            return _Sided(force, next(moving).around(*place(clock)), clock)
 
-        sided = {
-            clock: nudged(clocks[clock], *breaks.around(segment, applies.get(clock, True)))
-            for clock, breaks in self._known.items()
-        }
+        sided = {clock: nudged(clocks[clock], *breaks.around(*place(clock))) for clock, breaks in self._known.items()}
         return _each_with_moving_breaks(forces, self._clocks, hold) if self._moving else forces, {**clocks, **sided}
 
 

@@ -12,6 +12,7 @@ from jaxdemog import measures as M
 from jaxdemog import reproduction as R
 from jaxdemog.forces import CoaleMcNeil, Constant, Gompertz, Hadwiger, Makeham, Piecewise
 from tests.conception import exact
+from tests.helpers import central_difference
 
 # The suite's one flag turns optimisation off, and this turns it on again.
 DEFAULT_FLAGS = {"xla_backend_optimization_level": 3}
@@ -197,8 +198,8 @@ def test_a_measure_and_its_derivative(measure):
     def flat(s):
         return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(MEASURES[measure](s))])
 
-    double, step = jax.jit(flat), 1e-4
-    value, slope = double(1.0), (double(1 + step) - double(1 - step)) / (2 * step)
+    double = jax.jit(flat)
+    value, slope = np.asarray(double(1.0)), central_difference(double, 1.0)
     weights = np.random.default_rng(0).uniform(0.5, 1.5, value.shape)
 
     def in_both_modes(s, weights):

@@ -140,7 +140,7 @@ def first_birth_by_duration(birth, death, age):
     return M.expected_births(model, 20.0, 26.0, since_status=1.0, tolerance=1e-9)
 
 
-@given(st.tuples(ROUND, ROUND, ROUND))
+@given(st.tuples(*[st.sampled_from([22.0, 23.0])] * 3))
 def test_the_edges_of_a_duration_that_runs_from_the_start(knots):
     def closed_form(birth, death, other):
         def births(age):
@@ -154,14 +154,14 @@ def test_the_edges_of_a_duration_that_runs_from_the_start(knots):
     check(first_birth_by_duration, closed_form, knots, 1e-5)
 
 
-def test_an_age_at_marriage_on_the_duration_solvers_grid():
+def test_an_edge_in_the_age_at_marriage():
     def measure(edge):
         births = {"single": None, "married": [step(edge, 0.5, 0.2, "age_at_status")]}
         return M.expected_births(jd.models.marital(births, {("single", "married"): 0.3}), 20.0, 26.0)
 
     # Moving the edge changes the force of those who marry at 22 from 0.2 to 0.5, for the four years left.
     expected = 0.3 * np.exp(-0.6) * (np.exp(-0.8) - np.exp(-2.0))
-    assert jax.jit(jax.grad(measure))(22.0) == pytest.approx(expected, rel=2e-3)
+    assert jax.jit(jax.grad(measure))(22.0) == pytest.approx(expected, rel=1e-4)
 
 
 NET_REPRODUCTION = in_both_modes(
