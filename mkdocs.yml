@@ -24,6 +24,7 @@ nav:
   - performance.md
   - from-r.md
   - architecture.md
+  - contracts.md
   - api.md
 plugins:
   - search

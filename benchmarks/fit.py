@@ -12,7 +12,9 @@ from harness import DATA, heading, in_turns, optional, report, rscript, timed
 from scipy import optimize, special
 
 import jaxdemog as jd
-from jaxdemog._fitting import batches, search, setup
+from jaxdemog._core.precision import precision
+from jaxdemog._engine import search
+from jaxdemog._jobs import setup
 from jaxdemog.forces import Hadwiger
 
 NODES, WEIGHTS = 0.5 + np.array([-1, 0, 1]) * 0.15**0.5, np.array([5, 8, 5]) / 18
@@ -132,8 +134,8 @@ def main():
     age, events, exposure = (counts[name].to_numpy().reshape(groups.ngroups, -1) for name in columns)
 
     def kernel():
-        with batches.precision("float64"):
-            return search.optimise(job.objective, rows, method).optimum.deviance
+        with precision("float64"):
+            return search.optimise(job.objective, rows, method).optimum.goodness.deviance
 
     check(kernel())
     warm, scipy = in_turns(kernel, lambda: [by_scipy(age[0], events[i], exposure[i]) for i in rows])

@@ -6,7 +6,7 @@ A population is a set of forces of transition, and every demographic quantity is
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from ._errors import InputError, Remark, SolverError
+from ._core.errors import InputError, Remark, SolverError
 
 if TYPE_CHECKING:
     from . import brass as brass
@@ -17,64 +17,64 @@ if TYPE_CHECKING:
     from . import models as models
     from . import plots as plots
     from . import reproduction as reproduction
-    from ._fitting.calibrate import calibrate as calibrate
-    from ._fitting.comparison import likelihood_ratio_test as likelihood_ratio_test
-    from ._fitting.decompose import decompose as decompose
-    from ._fitting.density import log_density as log_density
-    from ._fitting.fit import fit as fit
-    from ._fitting.nonparametric import aalen_johansen as aalen_johansen
-    from ._fitting.nonparametric import logrank_test as logrank_test
-    from ._fitting.panel import Census as Census
-    from ._fitting.panel import Panel as Panel
-    from ._fitting.parity import parity_table as parity_table
-    from ._fitting.parts import fit_in_parts as fit_in_parts
-    from ._fitting.rates import rates as rates
-    from ._fitting.rates import rates_test as rates_test
-    from ._fitting.result import Fit as Fit
-    from ._fitting.result import estimate as estimate
-    from ._fitting.result import load as load
-    from ._fitting.simulate import simulate as simulate
-    from ._fitting.spells import Episodes as Episodes
-    from ._fitting.targets import Target as Target
-    from ._fitting.waits import BirthIntervals as BirthIntervals
-    from ._fitting.waits import ConceptionTimes as ConceptionTimes
-    from ._fitting.waits import ParityCounts as ParityCounts
-    from ._tables.counts import read_counts as read_counts
-    from ._tables.episodes import episodes as episodes
-    from ._tables.tabulate import tabulate as tabulate
+    from ._data.census import Census as Census
+    from ._data.episodes import Episodes as Episodes
+    from ._data.panel import Panel as Panel
+    from ._data.targets import Target as Target
+    from ._data.waits import BirthIntervals as BirthIntervals
+    from ._data.waits import ConceptionTimes as ConceptionTimes
+    from ._data.waits import ParityCounts as ParityCounts
+    from ._jobs.aalen_johansen import aalen_johansen as aalen_johansen
+    from ._jobs.calibrate import calibrate as calibrate
+    from ._jobs.decompose import decompose as decompose
+    from ._jobs.density import log_density as log_density
+    from ._jobs.fit import fit as fit
+    from ._jobs.likelihood_ratio import likelihood_ratio_test as likelihood_ratio_test
+    from ._jobs.logrank import logrank_test as logrank_test
+    from ._jobs.parity import parity_table as parity_table
+    from ._jobs.parts import fit_in_parts as fit_in_parts
+    from ._jobs.rates import rates as rates
+    from ._jobs.rates import rates_test as rates_test
+    from ._jobs.simulate import simulate as simulate
+    from ._results.fit import Fit as Fit
+    from ._results.fit import estimate as estimate
+    from ._results.fit import load as load
+    from ._tables.counts.reading import read_counts as read_counts
+    from ._tables.histories.episodes import episodes as episodes
+    from ._tables.lexis.tabulate import tabulate as tabulate
     from .measures import transition_probabilities as transition_probabilities
     from .models import Model as Model
 
 # Names load on first use, so that `import jaxdemog` and `jaxdemog --help` import neither JAX nor pandas.
 _MODULES = ("brass", "conception", "examples", "forces", "measures", "models", "plots", "reproduction")
 _HOMES: dict[str, str] = {
-    "BirthIntervals": "._fitting.waits",
-    "Census": "._fitting.panel",
-    "ConceptionTimes": "._fitting.waits",
-    "ParityCounts": "._fitting.waits",
-    "Episodes": "._fitting.spells",
-    "Panel": "._fitting.panel",
-    "Target": "._fitting.targets",
-    "aalen_johansen": "._fitting.nonparametric",
-    "calibrate": "._fitting.calibrate",
-    "decompose": "._fitting.decompose",
-    "likelihood_ratio_test": "._fitting.comparison",
-    "log_density": "._fitting.density",
-    "logrank_test": "._fitting.nonparametric",
-    "rates": "._fitting.rates",
-    "rates_test": "._fitting.rates",
-    "fit_in_parts": "._fitting.parts",
-    "load": "._fitting.result",
-    "Fit": "._fitting.result",
+    "BirthIntervals": "._data.waits",
+    "Census": "._data.census",
+    "ConceptionTimes": "._data.waits",
+    "Episodes": "._data.episodes",
+    "Fit": "._results.fit",
     "Model": ".models",
-    "estimate": "._fitting.result",
-    "fit": "._fitting.fit",
-    "parity_table": "._fitting.parity",
-    "simulate": "._fitting.simulate",
+    "Panel": "._data.panel",
+    "ParityCounts": "._data.waits",
+    "Target": "._data.targets",
+    "aalen_johansen": "._jobs.aalen_johansen",
+    "calibrate": "._jobs.calibrate",
+    "decompose": "._jobs.decompose",
+    "episodes": "._tables.histories.episodes",
+    "estimate": "._results.fit",
+    "fit": "._jobs.fit",
+    "fit_in_parts": "._jobs.parts",
+    "likelihood_ratio_test": "._jobs.likelihood_ratio",
+    "load": "._results.fit",
+    "log_density": "._jobs.density",
+    "logrank_test": "._jobs.logrank",
+    "parity_table": "._jobs.parity",
+    "rates": "._jobs.rates",
+    "rates_test": "._jobs.rates",
+    "read_counts": "._tables.counts.reading",
+    "simulate": "._jobs.simulate",
+    "tabulate": "._tables.lexis.tabulate",
     "transition_probabilities": ".measures",
-    "read_counts": "._tables.counts",
-    "episodes": "._tables.episodes",
-    "tabulate": "._tables.tabulate",
 }
 
 __all__ = ["InputError", "Remark", "SolverError", *_MODULES, *_HOMES]  # pyright: ignore[reportUnsupportedDunderAll]

@@ -18,6 +18,20 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+@pytest.fixture
+def compilations():
+    """A list that gains an entry for each program that JAX prepares to compile."""
+    programs = []
+
+    def note(event, seconds, **about):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            programs.append(about)
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    yield programs
+    jax.monitoring.unregister_event_duration_listener(note)
+
+
 @pytest.fixture(scope="session")
 def data():
     """The folder of real data, which the project does not ship."""

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from .._errors import InputError, Remark, SolverError
+from .._core.errors import InputError, Remark, SolverError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -54,7 +54,7 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
             warnings.showwarning = lambda message, kind, *_, **__: say("note" if kind is Remark else "warning", message)
             try:
                 if options.get("output") is not None:
-                    from .._tables.output import check_output
+                    from .._tables.formats.output import check_output
 
                     check_output(options["output"])
                 if options.get("plot") is not None:
@@ -112,7 +112,7 @@ def age_range(text: str) -> tuple[float, float]:
 
 def emit(frame: "pd.DataFrame", output: Path | None = None) -> None:
     """Write a file, or else print a readable table on a terminal and CSV in a pipe."""
-    from .._tables.output import write_csv, write_table
+    from .._tables.formats.output import write_csv, write_table
 
     if output is not None:
         write_table(frame, output)

@@ -16,9 +16,9 @@ def demo(
     import pandas as pd
 
     from .. import examples, measures, models
-    from .._fitting.batches import precision
-    from .._fitting.fit import fit
-    from .._fitting.reproduction import reproduction_table
+    from .._core.precision import precision
+    from .._jobs.fit import fit
+    from .._jobs.reproduction import reproduction_table
     from ..forces import Force, Hadwiger, Makeham
 
     def surviving_births(fertility: Force) -> object:

@@ -9,7 +9,7 @@ import operator
 import re
 from typing import Any
 
-from .._errors import InputError
+from .._core.errors import InputError
 from ..forces._force import Force
 from ..forces._law import law_named
 
@@ -17,7 +17,7 @@ _METHODS = ("on", "fix", "share")
 _ARITHMETIC = {ast.Add: operator.add, ast.Mult: operator.mul, ast.Div: operator.truediv}
 
 
-def parse_force(text: str) -> Any:
+def parse_force(text: str) -> Force | type[Force]:
     """A force, a number, or the class of a law that is named without values."""
     if re.fullmatch(r"[A-Za-z][\w -]*", text.strip()):
         return law_named(text)

@@ -3,10 +3,10 @@ from typing import Annotated, Any
 
 import typer
 
-from .._errors import InputError
+from .._core.errors import InputError
 from . import common
 from .common import By, Errors, ExposureFile, Output
-from .reading import Reading, reads_counts, spelled
+from .reading import Reading, reads_counts
 
 
 @reads_counts
@@ -31,25 +31,25 @@ def fit(
     ] = None,
 ) -> None:
     """Fit a law to the events and exposure of each population."""
-    from .._fitting.fit import fit
+    from .._jobs.fit import fit
     from .expressions import parse_force
 
     law = parse_force(force)
     options: dict[str, Any] = {"errors": errors}
     if parts is None:
         counts = reading.counts(events_file, exposure_file)
-        fitted = fit(law, counts, spelled(by, counts), **options)
+        fitted = fit(law, counts, common.names(by), **options)
         if plot is not None:
             common.plotting().draw_fit(fitted, counts, plot)
         return common.emit(fitted.to_frame(), output)
     if plot is not None:
         raise InputError("A run in --parts keeps no fit for --plot. Draw a few populations, chosen with --select.")
 
-    from .._fitting.parts import fit_in_parts
+    from .._jobs.parts import fit_in_parts
 
     if events_file.suffix.lower() == ".parquet" and exposure_file is None and reading == Reading():
         return common.emit(
             fit_in_parts(law, events_file, common.names(by), parts, **options), output
         )  # read part by part
     counts = reading.counts(events_file, exposure_file)
-    return common.emit(fit_in_parts(law, counts, spelled(by, counts), parts, **options), output)
+    return common.emit(fit_in_parts(law, counts, common.names(by), parts, **options), output)

@@ -5,7 +5,7 @@ import typer
 
 from . import common
 from .common import By, Errors, ExposureFile, Output
-from .reading import Reading, reads_counts, spelled
+from .reading import Reading, reads_counts
 
 
 @reads_counts
@@ -24,13 +24,13 @@ def parity(
     plot: common.Plot = None,
 ) -> None:
     """Total fertility, childlessness, mean age and progression ratios from births and exposure by parity."""
-    from .._fitting.parity import parity_table
+    from .._jobs.parity import parity_table
     from ..forces._law import law_named
 
     law = None if force is None else law_named(force)
     counts = reading.counts(births_file, exposure_file)
     choices: dict[str, Any] = {"method": method, "force": law, "errors": errors, "open_ended": open_ended}
-    results = parity_table(counts, spelled(by, counts), **choices)
+    results = parity_table(counts, common.names(by), **choices)
     if plot is not None:
         common.plotting().draw_table(results, plot)
     common.emit(results, output)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from .._errors import InputError
+from .._core.errors import InputError
 from .common import FILES, AgeColumn, Ages, Decimal, Encoding, Sheet, age_range, names
 
 if TYPE_CHECKING:
@@ -45,7 +45,7 @@ class Reading:
     sheet: Sheet = None
 
     def counts(self, events_file: Path, exposure_file: Path | None) -> "pd.DataFrame":
-        from .._tables.counts import read_counts
+        from .._tables.counts.reading import read_counts
 
         options: dict[str, Any] = dict(vars(self))
         options |= {name: names(options[name]) or None for name in ("events", "exposure", "groups", "sum_over")}
@@ -79,9 +79,3 @@ def reads_counts(function: Callable[..., None]) -> Callable[..., None]:
     run.__signature__ = inspect.Signature([*own, *flags.values()])  # pyright: ignore[reportAttributeAccessIssue]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in (*own, *flags.values())}
     return run
-
-
-def spelled(by: str | None, counts: "pd.DataFrame") -> list[str]:
-    """The columns of `--by` as the files spell them."""
-    folded = {str(name).lower(): name for name in counts.columns}
-    return [name if name in counts.columns else folded.get(name.lower(), name) for name in names(by)]

@@ -24,8 +24,8 @@ def reproduction(
     sheet: common.Sheet = None,
 ) -> None:
     """Reproduction rates and Lotka's rate of increase for one sex, or Pollard's joint rate for two."""
-    from .._fitting.reproduction import reproduction_table
-    from .._tables.files import read_table
+    from .._jobs.reproduction import reproduction_table
+    from .._tables.formats.reading import read_table
 
     rows = read_table(table, decimal=decimal, encoding=encoding, sheet=sheet)
     options = {"sex_ratio": sex_ratio, "father_factor": father_factor, "age_column": age_column}

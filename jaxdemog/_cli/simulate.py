@@ -1,12 +1,15 @@
 import tomllib
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from .._errors import InputError, listing
+from .._core.errors import InputError, listing
 from . import common
 from .common import Output
+
+if TYPE_CHECKING:
+    from ..models import Model
 
 
 def simulate(
@@ -28,7 +31,7 @@ def simulate(
 ) -> None:
     """Draw individual life histories from a model, as a table of episodes."""
     from .. import models
-    from .._fitting.simulate import simulate
+    from .._jobs.simulate import simulate
 
     if (model_file is None) == (not fertility) or (model_file is not None and mortality is not None):
         raise InputError("Give either a MODEL file, or --fertility with an optional --mortality.")
@@ -53,7 +56,7 @@ def _parsed(value: Any) -> Any:
     return parse_force(value) if isinstance(value, str) else value
 
 
-def _read_model(path: Path) -> Any:
+def _read_model(path: Path) -> "Model":
     """The file's keys are the arguments of the builder that its key `model` names."""
     import inspect
 

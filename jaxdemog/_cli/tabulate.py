@@ -6,8 +6,8 @@ from typing import Annotated
 
 import typer
 
-from .._errors import InputError
-from .._tables.limits import EDGES
+from .._core.errors import InputError
+from .._tables.formats.limits import EDGES
 from . import common
 from .common import Decimal, Encoding, Output, Sheet
 
@@ -40,7 +40,7 @@ def tabulate(
     from rich.console import Console
     from rich.progress import Progress
 
-    from .._tables.tabulate import tabulate
+    from .._tables.lexis.tabulate import tabulate
 
     clocks = dict(map(_clock, clock or []))
     if len(clocks) < len(clock or []):

@@ -1,1 +1,1 @@
-"""Likelihoods, optimisers and covariances, for one population at a time and on arrays alone."""
+"""Estimates the parameters of one population."""

@@ -9,8 +9,14 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, Int
 
-from .likelihood import Objective, Point
+from .likelihood import Point
+from .objective import Objective
 from .optimisers import Optimiser, Search
+
+# The steps for which the loss must be level. A minibatch's loss is noisy, so it is averaged, and watched for longer.
+_PATIENCE, _PATIENCE_WITH_MINIBATCHES, _AVERAGED_STEPS = 100, 1000, 200
+# A fall counts if it is this share of the loss. A log-likelihood matters in units, so the share stops at a large loss.
+_RELATIVE_FALL, _LARGE_LOSS, _LEAST_FALL = 1e-6, 1e3, 1e-9
 
 
 @functools.cache  # the same object each time, so that compiled code is reused
@@ -54,17 +60,20 @@ class Descent(Optimiser):
         )
         finite = jnp.isfinite(loss + gradient.sum())
         if self.batch_size is None:
-            keep, best, patience = finite & (loss <= search.loss), jnp.fmin(loss, search.loss), 100
+            keep, best, patience = finite & (loss <= search.loss), jnp.fmin(loss, search.loss), _PATIENCE
         else:
-            keep, patience = finite, 1000
+            keep, patience = finite, _PATIENCE_WITH_MINIBATCHES
             best = jnp.where(
-                search.steps == 0, loss, search.loss + (loss - search.loss) / jnp.minimum(search.steps, 200)
+                search.steps == 0, loss, search.loss + (loss - search.loss) / jnp.minimum(search.steps, _AVERAGED_STEPS)
             )
-        fell = best < old.record - 1e-9 - 1e-6 * jnp.minimum(abs(best), 1e3)
+        fell = best < old.record - _LEAST_FALL - _RELATIVE_FALL * jnp.minimum(abs(best), _LARGE_LOSS)
         idle = jnp.where(fell, 0, old.idle + 1)
         level = idle >= patience
-        memory = _Memory(state, optax.apply_updates(old.u, update), jnp.where(fell, best, old.record), idle)  # pyright: ignore[reportArgumentType]
-        u = jnp.where(keep, old.u, search.u)
-        return Search(
-            u, jnp.where(finite, best, search.loss), search.steps, finite & ~level, level, search.drifting, memory
+        moved: Any = optax.apply_updates(old.u, update)
+        return search._replace(
+            u=jnp.where(keep, old.u, search.u),
+            loss=jnp.where(finite, best, search.loss),
+            running=finite & ~level,
+            converged=level,
+            memory=_Memory(state=state, u=moved, record=jnp.where(fell, best, old.record), idle=idle),
         )

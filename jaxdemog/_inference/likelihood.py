@@ -1,20 +1,22 @@
 """What an optimiser and a covariance need from any kind of data."""
 
 import abc
-import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .linalg import dot, gram
-from .space import Space
+from .._core.components import Component
+from .._core.products import dot
+from .linalg import gram
+from .space import ModelT, Space
 
 Point = Float[Array, " free"]
+_T = TypeVar("_T")
 
 
 class Local(NamedTuple):
@@ -39,13 +41,20 @@ class Evidence(NamedTuple):
     spanned: Float[Array, "free free"] | float = 0.0  # added to the information, the optimiser's curvature
     penalty: Float[Array, "free free"] | float = 0.0  # the curvature that comes from smoothing, not from data
 
+    @classmethod
+    def of_no_data(
+        cls, *, information: Array, variability: Array | float = 0.0, penalty: Array | float = 0.0
+    ) -> "Evidence":
+        """That of a penalty or a target, which adds nothing to the measures of fit."""
+        return cls(jnp.zeros(()), information, variability, deviance=0.0, pearson=0.0, penalty=penalty)
+
 
 def linearise(fn: Callable[[Point], Any], u: Point) -> tuple[Any, Any]:
     """The value of `fn`, and its derivatives with the parameters along the first axis."""
     return jax.vmap(lambda tangent: jax.jvp(fn, (u,), (tangent,)), out_axes=(None, 0))(jnp.eye(len(u), dtype=u.dtype))
 
 
-def total(parts: Sequence[Any]) -> Any:
+def total(parts: Sequence[_T]) -> _T:
     return functools.reduce(lambda a, b: jax.tree.map(jnp.add, a, b), parts)
 
 
@@ -64,26 +73,26 @@ class Survey(eqx.Module):
         return gram(centred.T, count / jnp.maximum(count - 1, 1))
 
 
-class Likelihood(eqx.Module):
+class Likelihood(eqx.Module, Generic[ModelT]):
     """One kind of data from one population."""
 
     # Roughly the numbers that evaluating it takes, if that is more than its largest array holds.
     cost: ClassVar[int] = 0
 
     @abc.abstractmethod
-    def loss(self, model: Any) -> Float[Array, ""]: ...
+    def loss(self, model: ModelT) -> Float[Array, ""]: ...
 
     @abc.abstractmethod
-    def local(self, space: Space, u: Point) -> Local: ...
+    def local(self, space: Space[ModelT], u: Point) -> Local: ...
 
     @abc.abstractmethod
-    def evidence(self, space: Space, u: Point, sandwich: bool) -> Evidence: ...
+    def evidence(self, space: Space[ModelT], u: Point, sandwich: bool) -> Evidence: ...
 
     @abc.abstractmethod
     def size(self) -> Float[Array, ""]:
         """Roughly the number of events, which sets the rounding error of the loss."""
 
-    def guesses(self, model: Any) -> Sequence[Any]:
+    def guesses(self, model: ModelT) -> Sequence[ModelT]:
         """`model` with starting values from the data."""
         return [model]
 
@@ -91,7 +100,7 @@ class Likelihood(eqx.Module):
         """The same likelihood with finer quadrature."""
         return self
 
-    def constraints(self, space: Space, u: Point) -> list[Float[Array, "free _"]]:
+    def constraints(self, space: Space[ModelT], u: Point) -> list[Float[Array, "free _"]]:
         """The gradients of the quantities that this term holds exactly."""
         return []
 
@@ -107,7 +116,7 @@ def subsample(rows: Any, key: PRNGKeyArray, size: int) -> tuple[Any, float]:
     return jax.tree.map(lambda values: values[chosen], rows), max(count / size, 1)
 
 
-class Observations(Likelihood):
+class Observations(Likelihood[ModelT]):
     """Independent observations, each with a log-probability and a weight.
 
     The optimiser's curvature is the outer product of their scores, which needs first derivatives alone. Errors come
@@ -118,26 +127,30 @@ class Observations(Likelihood):
     survey: Survey | None
 
     @abc.abstractmethod
-    def log_probabilities(self, model: Any) -> Float[Array, " observations"]:
+    def log_probabilities(self, model: ModelT) -> Float[Array, " observations"]:
         """Finite, with finite derivatives, where the weight is 0."""
 
-    def loss(self, model: Any) -> Float[Array, ""]:
+    def loss(self, model: ModelT) -> Float[Array, ""]:
         return -dot(self.weights, self.log_probabilities(model))
 
-    def local(self, space: Space, u: Point) -> Local:
+    def local(self, space: Space[ModelT], u: Point) -> Local:
         values, scores = linearise(lambda u: self.log_probabilities(space.model(u)), u)
         return Local(-dot(self.weights, values), -dot(scores, self.weights), gram(scores, self.weights))
 
-    def evidence(self, space: Space, u: Point, sandwich: bool) -> Evidence:
-        def gradient(u: Point) -> tuple[Array, Any]:
+    def evidence(self, space: Space[ModelT], u: Point, sandwich: bool) -> Evidence:
+        def gradient(u: Point) -> tuple[Array, tuple[Array, Array]]:
             values, scores = linearise(lambda u: self.log_probabilities(space.model(u)), u)
             return -dot(scores, self.weights), (values, scores)
 
         information, (values, scores) = jax.jacfwd(gradient, has_aux=True)(u)
-        meat = gram(scores, self.weights) if self.survey is None else self.survey.variability(scores * self.weights)
-        # What is left of the gradient can make a flat likelihood look curved, but the scores then depend on each other.
         products = gram(scores, self.weights)
-        return Evidence(dot(self.weights, values), information, meat, size=self.size(), spanned=products - information)
+        return Evidence(
+            loglik=dot(self.weights, values),
+            information=information,
+            variability=products if self.survey is None else self.survey.variability(scores * self.weights),
+            size=self.size(),
+            spanned=products - information,
+        )
 
     def size(self) -> Float[Array, ""]:
         return self.weights.sum()
@@ -148,16 +161,16 @@ def log_or_zero(probability: Array, weights: Array) -> Array:
     return jnp.log(jnp.where(weights > 0, probability, 1))
 
 
-class Squares(Likelihood):
+class Squares(Likelihood[Component]):
     """A loss of half a sum of squares."""
 
     @abc.abstractmethod
-    def residuals(self, model: Any) -> Float[Array, " residuals"]: ...
+    def residuals(self, model: Component) -> Float[Array, " residuals"]: ...
 
-    def loss(self, model: Any) -> Float[Array, ""]:
+    def loss(self, model: Component) -> Float[Array, ""]:
         return jnp.sum(self.residuals(model) ** 2) / 2
 
-    def local(self, space: Space, u: Point) -> Local:
+    def local(self, space: Space[Component], u: Point) -> Local:
         residuals, slopes = linearise(lambda u: self.residuals(space.model(u)), u)
         return Local(jnp.sum(residuals**2) / 2, dot(slopes, residuals), gram(slopes))
 
@@ -168,71 +181,9 @@ class Squares(Likelihood):
 class Smoothing(Squares):
     """The roughness penalties of splines."""
 
-    def residuals(self, model: Any) -> Float[Array, " residuals"]:
+    def residuals(self, model: Component) -> Float[Array, " residuals"]:
         return 2**0.5 * jnp.concatenate(model._roughness())
 
-    def evidence(self, space: Space, u: Point, sandwich: bool) -> Evidence:
+    def evidence(self, space: Space[Component], u: Point, sandwich: bool) -> Evidence:
         curvature = self.local(space, u).curvature
-        return Evidence(jnp.zeros(()), 0 * curvature, 0.0, 0.0, 0.0, penalty=curvature)
-
-
-class Prior(eqx.Module):
-    """A loss of half the squared length of `root` times the distance from `centre`."""
-
-    centre: Float[Any, " free"]
-    root: Float[Any, "free free"] | Float[Any, "1"]
-
-    def _residuals(self, u: Point) -> Point:
-        return self.root * (u - self.centre) if self.root.ndim == 1 else dot(self.root, u - self.centre)
-
-    def loss(self, u: Point) -> Float[Array, ""]:
-        return jnp.sum(self._residuals(u) ** 2) / 2
-
-    def local(self, u: Point) -> Local:
-        residuals, slopes = linearise(self._residuals, u)
-        return Local(self.loss(u), dot(slopes, residuals), gram(slopes))
-
-    def evidence(self, u: Point) -> Evidence:
-        """A matrix is a belief about the parameters, and counts as smoothing does. A number only breaks ties."""
-        curvature = self.local(u).curvature
-        information, penalty = (curvature, 0.0) if self.root.ndim == 1 else (0 * curvature, curvature)
-        return Evidence(jnp.zeros(()), information, 0.0, 0.0, 0.0, penalty=penalty)
-
-
-class Objective(eqx.Module):
-    """Everything that bears on one population's parameters."""
-
-    space: Space
-    terms: tuple[Likelihood, ...]
-    prior: Prior | None = None
-
-    @property
-    def _priors(self) -> list[Prior]:
-        return [] if self.prior is None else [self.prior]
-
-    def loss(self, u: Point) -> Float[Array, ""]:
-        model = self.space.model(u)
-        loss = total([term.loss(model) for term in self.terms] + [prior.loss(u) for prior in self._priors])
-        return jnp.where(self.space.allows(u), loss, jnp.inf)
-
-    def local(self, u: Point) -> Local:
-        local = total([term.local(self.space, u) for term in self.terms] + [prior.local(u) for prior in self._priors])
-        return local._replace(loss=jnp.where(self.space.allows(u), local.loss, jnp.inf))
-
-    def evidence(self, u: Point, sandwich: bool) -> Evidence:
-        return total(
-            [term.evidence(self.space, u, sandwich) for term in self.terms] + [p.evidence(u) for p in self._priors]
-        )
-
-    def size(self) -> Float[Array, ""]:
-        return total([term.size() for term in self.terms])
-
-    def starts(self, from_data: bool) -> Float[Array, "starts free"]:
-        models = self.terms[0].guesses(self.space.template) if from_data else [self.space.template]
-        return jnp.stack([self.space.vector(model) for model in models])
-
-    def refined(self) -> Self:
-        return dataclasses.replace(self, terms=tuple(term.refined() for term in self.terms))
-
-    def sample(self, key: PRNGKeyArray, size: int) -> Self:
-        return dataclasses.replace(self, terms=tuple(term.sample(key, size) for term in self.terms))
+        return Evidence.of_no_data(information=0 * curvature, penalty=curvature)

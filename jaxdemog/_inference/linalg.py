@@ -9,8 +9,6 @@ from jaxtyping import Array, Float
 
 from .._core.products import dot
 
-__all__ = ["dot", "gram", "solve", "vanishes"]
-
 _UNROLLED = 8
 
 

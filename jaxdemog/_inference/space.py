@@ -1,8 +1,8 @@
 """The free parameters of a model as one unconstrained vector."""
 
 from collections import defaultdict
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import Any, Generic, TypeVar
 
 import equinox as eqx
 import jax
@@ -10,7 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..forces._component import Component, Slot, core_shape, slots, with_values
+from .._core.arrays import Scalar
+from .._core.components import Component, Slot, core_shape, slots, with_values
+
+ModelT = TypeVar("ModelT", bound=Component)
 
 # A start that is on a bound, or beyond it, begins this far inside.
 _INSIDE = 1e-10
@@ -58,20 +61,20 @@ def _with_siblings(model: Component) -> Iterator[tuple[Slot, dict[str, Any], str
         yield slot, families[family], name
 
 
-class Space(eqx.Module):
+class Space(eqx.Module, Generic[ModelT]):
     """The map between a model and a vector in which every point respects the parameters' bounds.
 
     A bounded parameter goes by its logarithm or logit. The coefficient of a covariate goes by its effect over one
     `spread` of that covariate, so that every element has a natural size near 1.
     """
 
-    template: Component  # supplies the structure, and the values of all that is not free
-    spreads: dict[str, Float[Array, ""]]
+    template: ModelT  # supplies the structure, and the values of all that is not free
+    spreads: Mapping[str, Scalar]
 
     def _unit(self, slot: Slot) -> Any:
         return slot.domain.unit / self.spreads.get(slot.domain.per or "", 1)
 
-    def model(self, u: Float[Array, " free"]) -> Any:
+    def model(self, u: Float[Array, " free"]) -> ModelT:
         values, used = {}, 0
         for slot, siblings, name in _with_siblings(self.template):
             if slot.role != "free":

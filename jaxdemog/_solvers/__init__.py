@@ -1,1 +1,1 @@
-"""The forward, backward and duration equations, and simulation."""
+"""Computes what a model's people can expect."""

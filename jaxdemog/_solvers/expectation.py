@@ -12,14 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._errors import InputError, SolverError, remark
-from ..forces._component import Numbers, as_numbers, compiled, is_traced, over_batch
+from .._core.arrays import Numbers, as_numbers, is_traced
+from .._core.compiling import compiled
+from .._core.components import over_batch
+from .._core.errors import InputError, SolverError, remark
 from ..models._graph import DURATIONS, Graph
 from ..models._model import Model, Process
-from . import duration, markov
-from .duration_grid import Plan
-from .problem import EFFORT, Answer, Options, Problem, Start, Tally, Verdict, check_keywords, remark_on_tables, wind
-from .stepping import MAX_STEPS
+from .duration import scheme as duration
+from .duration.grid import Plan
+from .effort import EFFORT
+from .markov import equations as markov
+from .markov.stepping import MAX_STEPS
+from .problem import Answer, Options, Problem, Start, Tally, Verdict, check_keywords, remark_on_tables, start_clocks
 
 # By the number of durations that the forces read: the default accuracy, and the step that usually reaches it.
 TOLERANCE = (1e-6, 1e-5, 1e-4)
@@ -78,7 +82,7 @@ def start_of(model: Process, start: Start) -> int:
     return graph_of(model).find(start.get("state"), start.get("parity"), start.get("status"))
 
 
-def graph_of(model: Any) -> Graph:
+def graph_of(model: object) -> Graph:
     if not isinstance(model, Process):
         raise InputError(f"Expected a model, but got {type(model).__name__}. Build one with `jaxdemog.models`.")
     return model._graph
@@ -96,15 +100,19 @@ def check(verdict: Any) -> None:
 
 
 @functools.singledispatch
-def solve(model: Any, x: Any, since: Any, y: Any, tally: Tally, starts: Sequence[int], options: Options) -> Answer:
+def solve(
+    model: Process, x: Numbers, since: Numbers, y: Numbers, tally: Tally, starts: Sequence[int], options: Options
+) -> Answer:
     """Each kind of `Process` registers its solver here."""
     raise NotImplementedError(type(model))
 
 
 @solve.register
-def _(model: Model, x: Any, since: Any, y: Any, tally: Tally, starts: Sequence[int], options: Options) -> Answer:
+def _(
+    model: Model, x: Numbers, since: Numbers, y: Numbers, tally: Tally, starts: Sequence[int], options: Options
+) -> Answer:
     initial = np.eye(len(model.states))[list(starts)]
-    clockworks = [wind(model, x, state, options) for state in starts]
+    clockworks = [start_clocks(model, x, state, options) for state in starts]
     remark_on_tables(model, clockworks[0], x, y)
     if len(starts) > 1 and set(DURATIONS).intersection(clockworks[0].running):
         # Durations differ by the starting state, so each start is a solve of its own.
@@ -119,7 +127,7 @@ def _worth_refining(answer: Answer) -> bool:
     return not is_traced(answer.verdict) and bool(np.any(np.asarray(answer.verdict) == Verdict.INACCURATE))
 
 
-def _solve_markov(model: Model, problem: Problem, tolerance: Any, max_steps: int | None) -> Answer:
+def _solve_markov(model: Model, problem: Problem, tolerance: Numbers, max_steps: int | None) -> Answer:
     y, others = problem.y, jax.tree.leaves((problem.x, problem.clockwork))
     if y.size > 1 and problem.since is None and model.purged_at is None and not any(map(np.ndim, others)):
         # One solve passes through all the last ages.
@@ -159,10 +167,10 @@ def solve_model(model: Model, problem: Problem, options: Options) -> Answer:
 
 
 @compiled
-def run(solver: Callable[..., Answer], model: Any, problem: Problem, tolerance: Any, settings: Any) -> Answer:
+def run(solver: Callable[..., Answer], model: Process, problem: Problem, tolerance: Numbers, settings: Any) -> Answer:
     """`solver` for each population and each problem, with NaN for values and derivatives where it fails."""
 
-    def one(model: Any, problem: Problem) -> Answer:
+    def one(model: Process, problem: Problem) -> Answer:
         in_order = (problem.x <= problem.y) & jnp.isfinite(problem.y - problem.x)
         problem = eqx.tree_at(lambda p: p.y, problem, jnp.where(in_order, problem.y, problem.x))
         answer = solver(model, problem, tolerance, settings)
@@ -178,7 +186,7 @@ def run(solver: Callable[..., Answer], model: Any, problem: Problem, tolerance: 
         jnp.broadcast_to(v, shape + v.shape[len(own) :]) if own else v for v, own in zip(leaves, shapes, strict=True)
     ]
 
-    def each(model: Any) -> Answer:
+    def of_population(model: Process) -> Answer:
         def single(leaves: list[Array]) -> Answer:
             initial, x, since, y, clockwork = structure.unflatten(leaves)
             return one(model, Problem(initial, x, since, y, clockwork, problem.tally, problem.stops))
@@ -187,4 +195,4 @@ def run(solver: Callable[..., Answer], model: Any, problem: Problem, tolerance: 
             single = jax.vmap(single, ([0 if own else None for own in shapes],))
         return single(leaves)
 
-    return over_batch(each, model)
+    return over_batch(of_population, model)

@@ -1,10 +1,8 @@
 """What a solver is asked, and what it answers."""
 
-import contextlib
-import contextvars
 import enum
 import itertools
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple, TypedDict
 
 import equinox as eqx
@@ -12,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._errors import InputError, listing, remark
-from ..forces._component import Numbers, as_numbers, is_traced
+from .._core.arrays import Numbers, as_numbers, is_traced
+from .._core.errors import InputError, listing, remark
 from ..forces._endings import assumptions
 from ..forces._force import Span, encode
 from ..forces._knots import Knots, landmarks_along
@@ -40,19 +38,6 @@ class Options(Start, total=False):
 
     tolerance: float
     max_steps: int
-
-
-EFFORT = contextvars.ContextVar("effort", default=0)
-
-
-@contextlib.contextmanager
-def effort(level: int) -> Iterator[None]:
-    """Have the solvers begin as if they had already fallen short `level` times."""
-    token = EFFORT.set(level)
-    try:
-        yield
-    finally:
-        EFFORT.reset(token)
 
 
 def check_keywords(given: Mapping[str, Any], allowed: type) -> None:
@@ -96,7 +81,7 @@ def remark_on_tables(model: Process, clockwork: Clockwork, x: Numbers, y: Number
         remark(messages[0] + others)
 
 
-def wind(model: Process, x: Any, state: int, start: Start, *, all_clocks: bool = False) -> Clockwork:
+def start_clocks(model: Process, x: Numbers, state: int, start: Start, *, all_clocks: bool = False) -> Clockwork:
     """The clocks that `model` reads, for someone in `state` at age `x`.
 
     As in Hoem (1969, §9.B), the time since a birth or a change of status that has not happened is the age. In other

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._errors import InputError, SolverError
+from .._core.errors import InputError, SolverError
 from ..forces._force import Force, evaluate
 from ..models._graph import DURATIONS
 from ..models._model import Model

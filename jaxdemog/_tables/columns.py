@@ -1,285 +1,151 @@
-"""Decide what each column of a table of counts is: events, exposure, rates, a clock or a grouping."""
+"""The one way to find a table's column, to check its values, and to number its distinct rows."""
 
-import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
 
-from .._errors import InputError, listing, remark
-from .databases import check_column, is_database, says_rates
-from .files import find_column, origin
-from .grid import PERIOD
+from .._core.errors import InputError, listing, remark
+from .formats.numerals import first_non_number, parse_numbers, pc, without_flags, without_missing
+from .formats.origin import has_origin, origin, where
 
-Columns = str | Sequence[str]
+Codes = Int[np.ndarray, " rows"]
 
-_NAMES = {
-    "events": {"events", "event", "births", "livebirths", "deaths", "marriages", "divorces", "occurrences", "cases"},
-    "exposure": {"exposure", "exposures", "personyears", "womanyears", "womenyears", "pyears", "pyrs", "py"},
-}
-# Births by order, each with the women who are at risk of them: the HFD's names, and those of the ONS.
-_HFD = ("B1", "B2", "B3", "B4", "B5p"), ("E0x", "E1x", "E2x", "E3x", "E4px")
-_ONS = ("bo1", "bo2", "bo3", "bo4", "bo5"), ("par1", "par2", "par3", "par4", "par5")
-_ORDERS, _PARITIES = _HFD[0] + _ONS[0], _HFD[1] + _ONS[1]
-_RATES_BY_PARITY = ("m1x", "m2x", "m3x", "m4x", "m5px")
-_AGES = re.compile(
-    r"ages?(groups?|grp|class|band|(in)?(completed)?years)?|age(of|at).*|((mo|fa)thers?|[mp]aternal)age.*"
-)
-_SEXES = {"female", "male"}
-_ANY_COUNT = {"total", "count", "counts", "value", "values", "obsvalue", "number", "n"}
-_STOCKS = {"population", "pop", "women"}
-_RATE = re.compile(
-    r"(.*[\W_])?(birth|death|fertility|mortality)?rates?([\W_].*)?|.*(per[\W_]*(10|thous)|‰).*|as[fm]r|n?[fm]x", re.I
-)
-_PROBABILITY = re.compile(r"n?[qp]x|.*probabilit.*", re.I)
-_VALUES = {"botot", "obsflag", "confstatus"}.union(
-    *_NAMES.values(), _SEXES, _ANY_COUNT, _STOCKS, (name.lower() for name in _ORDERS + _PARITIES)
-)
-YEARS = {"year", "period", "time", "timeperiod"}
-_GROUPS = {"code", "country", "region", "geo", "sex", "childsex", "parity", "cohort"} | YEARS
+# What pandas calls a column of objects that are all numbers.
+_NUMBERS = ("floating", "decimal", "mixed-integer-float", "boolean")
 
 
-def plain(name: str) -> str:
-    """A name without its case, spaces and punctuation."""
-    return re.sub(r"[\W_]", "", str(name).casefold())
+def as_names(by: str | Sequence[str] | None) -> list[str]:
+    return [] if by is None else [by] if isinstance(by, str) else list(dict.fromkeys(by))
 
 
-def among(table: pd.DataFrame, names: Iterable[str]) -> list[str]:
-    wanted = {plain(name) for name in names}
-    return [column for column in table.columns if plain(column) in wanted]
+def find_column(table: pd.DataFrame, name: Hashable, role: str = "") -> str:
+    """The column of exactly this name, else the only one that differs from it in letter case alone.
 
-
-def measure_columns(table: pd.DataFrame) -> list[str]:
-    """The columns whose names say that they hold events, exposure or rates."""
-    rates = [name for name in table.columns if _RATE.fullmatch(name) and not re.search(rf"{PERIOD}$", name)]
-    return [*among(table, _NAMES["events"] | _NAMES["exposure"]), *rates]
-
-
-def age_columns(table: pd.DataFrame) -> list[str]:
-    """The columns that may hold ages, by their names."""
-    found = [name for name in table.columns if _AGES.fullmatch(plain(name)) and not plain(name).endswith("width")]
-    return among(table, ["age"]) or found
-
-
-def _ask(table: pd.DataFrame, what: str, option: str, found: Sequence[str] = ()) -> InputError:
-    source = origin(table).name
-    if found:
-        return InputError(f"The {what} in {source} may be {' or '.join(found)}. Choose one with {option}=.")
-    return InputError(f"Found no {what} in {source}, which has {listing(table.columns, 40)}. Name it with {option}=.")
-
-
-def _value_column(table: pd.DataFrame, role: str, name: str | None, alone: bool, stock: bool = False) -> str:
-    """The column for `role`. A file that is `alone` in its role may call it Total, Value or the like."""
-    if name is not None:
-        if _RATE.fullmatch(column := find_column(table, name)) or _PROBABILITY.fullmatch(column):
-            raise InputError(f"Column {column!r} of {origin(table).name} holds rates. Give counts of {role}.")
-        found = [column]
-    else:
-        found = among(table, [role]) or among(table, _NAMES[role]) or (among(table, _ANY_COUNT) if alone else [])
-        found = among(table, _STOCKS) or found if stock else found
-    if len(found) == 1:
-        if not stock:
-            named = name is not None or plain(found[0]) in _NAMES[role]
-            check_column(table, role, found[0], named=named)
-            if not (named or is_database(table)):
-                _check_unnamed(table, role, found[0])
-        return found[0]
-    if not found and alone and among(table, _NAMES["events" if role == "exposure" else "exposure"]):
-        raise InputError(f"{origin(table).name} has no column of {role}. Give the events first, then the exposure.")
-    if not found and role == "exposure" and (stocks := among(table, _STOCKS)):
-        raise InputError(
-            f"Column {stocks[0]!r} of {origin(table).name} may be a population on one day. Say when it was counted, "
-            f'with stock="end", stock="start" or stock="mid", or if it is person-years give exposure="{stocks[0]}".'
-        )
-    if not found and not alone and role == "exposure":
-        raise InputError(
-            f"{_ask(table, 'column of exposure', role)} Or give a second file that holds it. "
-            "For rates alone, name their column with events= and their unit with per=."
-        )
-    raise _ask(table, f"column of {role}", role, found or among(table, _SEXES | set(_PARITIES)))
-
-
-def _check_unnamed(table: pd.DataFrame, role: str, column: str) -> None:
-    """Nothing says what this column holds but the place of its file among the arguments."""
-    source, values = origin(table).name, table[column].to_numpy()
-    if role == "exposure":
-        remark(f"The values in {source} are taken as person-years. If they count people on one day, give stock=.")
-    elif values.dtype.kind == "f" and np.sum((values > 0) & (values < 1)) > 4 * np.sum(values >= 1):
-        raise InputError(
-            f"The values in {source} are mostly under 1, so they look like rates. Give it alone, or if it holds "
-            f'counts, name their column with events="{column}".'
-        )
-
-
-def _partner(name: str | None, names: Sequence[str], partners: Sequence[str], table: pd.DataFrame) -> str | None:
-    """The column of `table` that goes with `name` in the other file."""
-    pairs = {plain(own): partner for own, partner in zip(names, partners, strict=True)}
-    found = among(table, [pairs[plain(name)]]) if name is not None and plain(name) in pairs else []
-    return found[0] if found else None
-
-
-def as_list(columns: Columns | None) -> list[str]:
-    return [] if columns is None else [columns] if isinstance(columns, str | int) else list(columns)
-
-
-def _by_parity(first: pd.DataFrame, second: pd.DataFrame, events: list[str], exposure: list[str]) -> None:
-    """Check columns that are to be paired in order, as parities 0, 1, 2 and so on, and say how they were."""
-    if len(events) != len(exposure) or len({*events, *exposure}) < len(events) * (2 if first is second else 1):
-        raise InputError("Give events= and exposure= as many columns as each other, each once: a pair for each parity.")
-    for names in (events, exposure):
-        numbers = [int(digits[0]) for name in names if (digits := re.findall(r"\d+", name))]
-        if len(numbers) == len(names) and (numbers[0] > 1 or set(np.diff(numbers)) != {1}):
-            raise InputError(f"The columns {listing(names)} must run from first births up, in order and without a gap.")
-    if tuple(map(plain, events)) != tuple(map(plain, _HFD[0])):
-        pairs = (
-            f"{i} is {births} over {women}" for i, (births, women) in enumerate(zip(events, exposure, strict=True))
-        )
-        remark(
-            f"Parity {listing(pairs, 3)}. So {exposure[0]} must be the childless. The women are taken for "
-            "person-years: if they are counted as they enter each age, as by the ONS, high rates come out too low."
-        )
-
-
-def value_columns(
-    first: pd.DataFrame, second: pd.DataFrame, events: Columns | None, exposure: Columns | None, stock: bool
-) -> tuple[list[str], list[str]]:
-    """The columns of events in `first` and of exposure in `second`: one of each, or one for each parity."""
-    chosen = as_list(events), as_list(exposure)
-    for family in (_HFD, _ONS):
-        if not any(chosen) and len(among(first, family[0])) == len(among(second, family[1])) == len(family[0]):
-            chosen = family
-    if len(chosen[0]) > 1 or len(chosen[1]) > 1:
-        partners = [_partner(name, _ORDERS, _PARITIES, second) for name in chosen[0]]
-        births = [find_column(first, name) for name in chosen[0]]
-        women = [find_column(second, name) for name in chosen[1] or filter(None, partners)]
-        _by_parity(first, second, births, women)
-    else:
-        births, women = _one_pair(first, second, *(names[0] if names else None for names in chosen), stock=stock)
-    for name, own in zip(births, women, strict=True):
-        due = _partner(name, _ORDERS, _PARITIES, second)
-        if due not in (None, own) and plain(own) in map(plain, _PARITIES):
-            raise InputError(f"The births in {name} are to the women in {due}, not {own}. Pair {name} with {due}.")
-    if {plain(births[0]), plain(women[0])} == _SEXES:
-        remark(f"The events are {births[0]} but the exposure is {women[0]}. If that is a slip, name one sex for both.")
-    return births, women
-
-
-def _one_pair(
-    first: pd.DataFrame, second: pd.DataFrame, events: str | None, exposure: str | None, *, stock: bool
-) -> tuple[list[str], list[str]]:
-    two = first is not second
-    by_sex = [bool(among(table, _SEXES)) for table in (first, second)]
-    sexes = ("Female", "Male", "Total") if two and all(by_sex) else ()
-    exposure = exposure or _partner(events, _ORDERS + sexes, _PARITIES + sexes, second)
-    events = events or _partner(exposure, _PARITIES + sexes, _ORDERS + sexes, first)
-    for table, role, name, own in ((first, "events", events, by_sex[0]), (second, "exposure", exposure, by_sex[1])):
-        if name is None and own and not all(by_sex):  # the other file's sex is not known
-            raise _ask(table, f"column of {role}", role, among(table, _SEXES | {"total"}))
-    # One file that holds only unnamed values lacks its exposure, not the name of its events.
-    alone = two or not among(first, _NAMES["exposure"])
-    chosen = _value_column(first, "events", events, alone), _value_column(second, "exposure", exposure, two, stock)
-    if not two and chosen[0] == chosen[1]:
-        raise InputError(f"Column {chosen[0]!r} cannot be both the events and the exposure. Name another.")
-    if events is None:
-        _remark_on_both_sexes(first, chosen[0])
-    return [chosen[0]], [chosen[1]]
-
-
-def _remark_on_both_sexes(table: pd.DataFrame, column: str) -> None:
-    if plain(column) == "total" and among(table, _SEXES):
-        remark(f'Both sexes are counted together ({column}). For one, give events="Female" or events="Male".')
-
-
-def rate_columns(table: pd.DataFrame, events: Columns | None, declared: bool) -> list[str]:
-    """The column of rates, or one for each parity, in a table given with no exposure. None if it holds counts.
-
-    Values are rates if the user has `declared` so, or their name or title says so, or they have no name and fractions.
+    `role` goes on from the name in a message, to say why the column is needed: ", named in `by`".
     """
-    titled = says_rates(table) and (is_database(table) or not among(table, [*_NAMES["exposure"], *_PARITIES]))
-    if is_database(table) and not (titled or declared):
-        return []
-    found = [find_column(table, name) for name in as_list(events)]
-    if found and not (declared or titled or all(_RATE.fullmatch(n) or _PROBABILITY.fullmatch(n) for n in found)):
-        return []
-    if not found:
-        if among(table, [*_NAMES["events"], *_ORDERS]) and not declared:
-            return []
-        if len(found := among(table, _RATES_BY_PARITY)) == len(_RATES_BY_PARITY):
-            return sorted(found, key=plain)
-        found = [name for name in table.columns if _RATE.fullmatch(name)]
-        if not found and (found := among(table, _ANY_COUNT)) and not (declared or titled):
-            values: Any = table[found[0]]
-            fractions = (
-                (values % 1 > 0).any()
-                if values.dtype.kind in "iuf"
-                else values.astype(str).str.contains(r"\d[.,]\d").any()
+    if name in table.columns:
+        return name  # pyright: ignore[reportReturnType]
+    source, folded = origin(table).name, str(name).strip().casefold()
+    matches = [own for own in table.columns if str(own).casefold() == folded]
+    if len(matches) == 1:
+        return matches[0]
+    if matches:
+        raise InputError(f"{name!r} may be {' or '.join(matches)} in {source}. Give the exact name.")
+    wanted = f"`{name}`{role}," if role else repr(name)
+    raise InputError(f"There is no column {wanted} in {source}. It has {listing(table.columns, 40)}.")
+
+
+def spelling(table: pd.DataFrame, names: str | Sequence[str] | None, argument: str) -> list[str]:
+    """The columns that an argument such as `by` names, as the table spells them."""
+    return list(dict.fromkeys(find_column(table, name, f", named in `{argument}`") for name in as_names(names)))
+
+
+def column(table: pd.DataFrame, name: Hashable, role: str = "") -> pd.Series:
+    return table[find_column(table, name, role)]  # pyright: ignore[reportReturnType]
+
+
+def refuse_rows(table: pd.DataFrame, bad: ArrayLike, name: Hashable, remedy: str) -> None:
+    """An error that names the first `bad` row, by its file and line if it has them, and its value in a column."""
+    if not np.any(bad):
+        return
+    first, others = int(np.argmax(bad)), int(np.count_nonzero(bad)) - 1
+    name, row = find_column(table, name), table.index[first]
+    value, more = table[name].iloc[first], f" (and {others:,} more rows)" if others else ""
+    if has_origin(table):
+        raise InputError(f"{where(table, row)}: {name!r} is {'missing' if pd.isna(value) else value}{more}. {remedy}")
+    raise InputError(f"Row {row}{more} has `{name}` = {value}. {remedy}")
+
+
+def numbers(
+    table: pd.DataFrame, name: Hashable, role: str = "", *, least: float = -np.inf, kind: str = "the value"
+) -> Float[np.ndarray, " rows"]:
+    """A column of finite numbers, none under `least`. `kind` says what one of them is, such as "a weight"."""
+    (values,) = numeric_columns(table, [find_column(table, name, role)])
+    if not (np.isfinite(values.sum()) and values.min(initial=np.inf) >= least):
+        rule = "a finite number" + (f", at least {least:g}" if least > -np.inf else "")
+        bad = ~np.isfinite(values) | (values < least)
+        refuse_rows(table, bad, name, f"But {kind} must be {rule}. Correct the row or leave it out.")
+    return values
+
+
+def as_text(values: Any) -> pa.Array:
+    """Any column as trimmed Arrow text, empty where a value is missing."""
+    texts = pa.array(values.astype("string").to_numpy(dtype=object, na_value=""), pa.large_string())
+    return pc.utf8_trim_whitespace(texts)
+
+
+def numeric_column(table: pd.DataFrame, name: str) -> np.ndarray:
+    """A column as floats, NaN where it is missing, or an error that names the first row with anything else."""
+    return numeric_columns(table, [find_column(table, name)])[0]
+
+
+def numeric_columns(table: pd.DataFrame, names: Sequence[str], *, flags: bool = False) -> list[np.ndarray]:
+    """Several such columns. With `flags`, a value may carry a statistical office's flag, as in "1.23 p"."""
+    found, texts, flagged = {}, {}, []
+    for name in names:
+        values: Any = table[name]
+        if isinstance(values.dtype, pd.CategoricalDtype) and values.cat.categories.dtype.kind in "fiub":
+            values = values.astype(float)
+        if pd.api.types.is_numeric_dtype(values) or pd.api.types.infer_dtype(values) in _NUMBERS:
+            plain = isinstance(values.dtype, np.dtype) and values.dtype.kind != "O"
+            found[name] = values.to_numpy(float) if plain else values.to_numpy(float, na_value=np.nan)
+            continue
+        given = as_text(values)
+        bare = without_flags(given) if flags else given
+        flagged += [(i, given[i].as_py()) for i in np.flatnonzero(np.asarray(pc.not_equal(bare, given)))]
+        if without_missing(bare).null_count == len(bare):
+            found[name] = np.full(len(bare), np.nan)
+        else:
+            texts[name] = bare
+    decimal = origin(table).decimal if has_origin(table) else "."  # text that Python made is as Python writes it
+    parsed = parse_numbers(texts, decimal, lambda i: where(table, table.index[i]))
+    for name, bare in texts.items():
+        if name not in parsed:
+            i = first_non_number(bare)
+            raise InputError(
+                f"{where(table, table.index[i])}: {bare[i].as_py()!r} in column {name!r} is not a number. "
+                "Write a number (0 for none), or leave the field empty if it is not known."
             )
-            found = found if fractions and not among(table, _NAMES["exposure"]) else []
-        found = found or [name for name in table.columns if _PROBABILITY.fullmatch(name)][:1]
-        if len(found) > 1 or (not found and (declared or titled)):
-            raise _ask(table, "column of rates", "events", found or among(table, _SEXES))
-        for name in found:
-            _remark_on_both_sexes(table, name)
-    if len(found) > 1:
-        raise InputError("Rates by parity need a row for each cell, and a column parity. Give events= one column.")
-    if found and _PROBABILITY.fullmatch(found[0]):
-        raise InputError(f"Column {found[0]!r} of {origin(table).name} holds probabilities. Give rates, or counts.")
-    return found
+        found[name] = parsed[name].to_numpy(zero_copy_only=False).astype(float)
+    if flagged:
+        i, example = min(flagged)
+        remark(f"{where(table, table.index[i])}: the flag of {example!r} is ignored, as are {len(flagged):,} in all.")
+    return [found[name] for name in names]
 
 
-def clock_columns(table: pd.DataFrame, age: str | None) -> dict[str, tuple[str, str | None]]:
-    """Each clock's columns of lower edges and of widths, age first. Only age may lack widths."""
-    clocks: dict[str, tuple[str, str | None]] = {}
-    for width in table.columns:
-        if match := re.fullmatch(r"(.+)[_ ]width", width, re.IGNORECASE):
-            edges = [match[1]] if match[1] in table.columns else among(table, [match[1]])
-            clocks |= {edge: (edge, width) for edge in edges[:1]}
-    found = [find_column(table, age)] if age is not None else age_columns(table)
-    found = ["age"] if "age" in found else found
-    if len(found) > 1 or not (found or clocks):
-        raise _ask(table, "column of ages", "age_column", found)
-    return {"age": clocks.pop(found[0], (found[0], None))} | clocks if found else clocks
+def _small_range(values: Any) -> Codes | None:
+    """Whole numbers in a short range, such as years or ages, are their own codes, which saves hashing them."""
+    if not isinstance(values.dtype, np.dtype) or values.dtype.kind not in "if" or not len(values):
+        return None
+    values = np.asarray(values)
+    least = values.min()
+    if not float(values.max()) - float(least) <= len(values):
+        return None
+    codes = np.subtract(values, least, dtype=np.result_type(values, np.int64)).astype(np.int64, copy=False)
+    return codes if values.dtype.kind == "i" or np.array_equal(codes + least, values) else None
 
 
-def combine(columns: Iterable[Any], rows: int) -> np.ndarray:
-    """Number the distinct rows of `columns` from 0, in order of first appearance."""
-    codes = np.zeros(rows, dtype=np.int64)
-    for column in columns:
-        own, labels = pd.factorize(column)
-        codes = pd.factorize(codes * (len(labels) + 1) + own + 1)[0]
-    return codes
-
-
-def grouping_columns(
-    table: pd.DataFrame, taken: Iterable[str], edges: Sequence[np.ndarray], *, tidy: bool, bare: bool
-) -> list[str]:
-    """The columns that tell populations apart, among those not `taken`. A `tidy` counts table has no others.
-
-    `bare` ages take their widths from their neighbours, so a column such as a row number must not part them.
-    """
-    rest = [name for name in table.columns if name not in {*taken, "age", "age_width", "events", "exposure", "rate"}]
-    rest = [name for name in rest if not name.startswith("Unnamed: ")]
-    if tidy:
-        return rest
-    if is_database(table):
-        return [name for name in rest if plain(name) in _GROUPS]
-    groups = [name for name in rest if plain(name) not in _VALUES and not _RATE.fullmatch(name)]
-    groups = [name for name in groups if not (_PROBABILITY.fullmatch(name) or re.fullmatch(PERIOD, name))]
-    doubtful = [name for name in groups if plain(name) not in _GROUPS]
-    ignored = []
-    for name in sorted(doubtful, key=lambda name: -len(table[name].unique())):
-        column: Any = table[name]
-        others = combine((table[other] for other in groups if other != name), len(table))
-        needed = combine([others, *edges], len(table)).max() + 1 < len(table)
-        scatters = column.nunique() > 1 and 2 * combine([others, column], len(table)).max() >= len(table)
-        fractions = column.dtype.kind == "f" and (column.dropna() % 1 != 0).any()
-        if fractions or (not needed and ((bare and scatters) or column.isna().any())):
-            groups.remove(name)
-            ignored.append(name)
-    if ignored:
-        remark(
-            f"{origin(table).name}: left out the columns that describe cells, not populations ({listing(ignored)}). "
-            "To choose the grouping columns, give groups=."
-        )
-    return groups
+def factorise(columns: Sequence[Any], rows: int) -> tuple[Codes, Codes]:
+    """A number for each row's combination of values, in their sorted order, and the first row with each number."""
+    codes, size = np.zeros(rows, np.int64), 1
+    for values in columns:
+        if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
+            own, levels = values.cat.codes.to_numpy(), values.cat.categories
+        elif (whole := _small_range(values)) is not None:
+            own, levels = whole, range(whole.max() + 1)
+        else:
+            own, levels = pd.factorize(values, sort=True, use_na_sentinel=False)
+        codes *= len(levels)
+        codes += own
+        size *= len(levels)
+        if size > 4 * rows:
+            codes, kept = pd.factorize(codes, sort=True)
+            size = len(kept)
+    first = np.full(size, -1)
+    first[codes[::-1]] = np.arange(rows)[::-1]
+    return (codes if first.min(initial=0) >= 0 else (np.cumsum(first >= 0) - 1)[codes]), first[first >= 0]

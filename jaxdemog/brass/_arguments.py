@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
-from ..forces._component import as_numbers, is_traced
+from .._core.arrays import as_numbers, is_traced
+from .._core.errors import InputError
 
 
 def amount(name: str, given: Any, *, positive: bool = False, whole: bool = False) -> Any:
@@ -25,6 +25,6 @@ def size(name: str, given: Any) -> int:
     return int(given)
 
 
-def require(model: Any, *kinds: type) -> None:
+def require(model: object, *kinds: type) -> None:
     if not isinstance(model, kinds):
         raise InputError(f"Expected a {' or '.join(kind.__name__ for kind in kinds)} model, but got {model!r}.")

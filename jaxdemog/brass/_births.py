@@ -11,8 +11,10 @@ import numpy as np
 from jax.scipy.special import gamma, gammaln
 from jaxtyping import Array, Float, Int
 
-from .._errors import InputError
-from ..forces._component import Component, Numbers, Scalar, as_numbers, compiled, is_traced, over_batch, parameter
+from .._core.arrays import Numbers, Scalar, as_numbers, is_traced
+from .._core.compiling import compiled
+from .._core.components import Component, Edges, over_batch, parameter
+from .._core.errors import InputError
 from ._arguments import amount, require, size
 from ._shift import MOST_BIRTHS, Childless
 
@@ -49,7 +51,7 @@ class Brass(Component):
         return ShiftedBrass(k / a, 1 / k, as_numbers(shift))
 
     @classmethod
-    def _blank(cls, edges: Any = None) -> Self:
+    def _blank(cls, edges: Edges) -> Self:
         return cls(1.0, 1.0)
 
     @property
@@ -104,7 +106,7 @@ class ShiftedBrass(Brass):
             )
 
     @classmethod
-    def _blank(cls, edges: Any = None) -> Self:
+    def _blank(cls, edges: Edges) -> Self:
         return cls(1.0, 1.0, 1.0)
 
     def _childless(self, t: Array) -> Childless:

@@ -1,13 +1,14 @@
 """The number of cycles to a conception, when each woman has the same chance in every cycle."""
 
 import abc
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._errors import InputError
-from ..forces._component import Component, Numbers, Scalar, is_traced, over_batch, parameter
+from .._core.arrays import Numbers, Scalar, is_traced
+from .._core.components import Component, Edges, over_batch, parameter
+from .._core.errors import InputError
 from ._arguments import amount, require
 
 
@@ -25,7 +26,7 @@ class Geometric(Cycles):
     formula: ClassVar[str] = "conception in cycle j has the chance p (1 - p)^(j - 1)"
 
     @classmethod
-    def _blank(cls, edges: Any = None) -> Self:
+    def _blank(cls, edges: Edges) -> Self:
         return cls(0.5)
 
     def _hazards(self, cycles: int) -> Float[Array, " cycles"]:
@@ -41,14 +42,14 @@ class BetaGeometric(Cycles):
     formula: ClassVar[str] = "those still waiting conceive in cycle j with the chance mu / (1 + (j - 1) theta)"
 
     @classmethod
-    def _blank(cls, edges: Any = None) -> Self:
+    def _blank(cls, edges: Edges) -> Self:
         return cls(0.5, 0.1)
 
     def _hazards(self, cycles: int) -> Float[Array, " cycles"]:
         return self.mu / (1 + jnp.arange(cycles) * self.theta)
 
 
-def _read(model: Any, cycles: Numbers, conceiving: bool) -> Array:
+def _read(model: Cycles, cycles: Numbers, conceiving: bool) -> Array:
     require(model, Geometric, BetaGeometric)
     if is_traced(cycles):
         raise InputError("`cycles` must be known, not traced by JAX. Keep it outside the function's arguments.")

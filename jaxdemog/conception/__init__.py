@@ -2,15 +2,7 @@
 
 from ._cohorts import age_at_birth, cohort, parity_transitions
 from ._model import Conception
-from ._waits import (
-    alive,
-    at_risk,
-    fetal_losses,
-    susceptible,
-    truncation_factor,
-    unconditional_fecundability,
-    waiting,
-)
+from ._waits import alive, at_risk, fetal_losses, susceptible, truncation_factor, unconditional_fecundability, waiting
 
 __all__ = [
     "Conception",

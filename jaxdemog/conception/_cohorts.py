@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._errors import InputError
+from .._core.arrays import Numbers, as_numbers, is_traced
+from .._core.compiling import compiled
+from .._core.components import batch_shape
+from .._core.errors import InputError
 from .._solvers.problem import Options
-from ..forces._component import Numbers, as_numbers, batch_shape, compiled, is_traced
 from ..forces._force import Force
 from ..measures._states import ratio
 from ._course import Course
@@ -118,14 +120,14 @@ def cohort(
     return _moments(course, woman.parity, model.parities, shares, women, at_random)
 
 
-def _listed(married: Any, ages: Any) -> tuple[Any, Any]:
+def _listed(married: Any, ages: Numbers) -> tuple[Any, Any]:
     """The ages at marriage, and whether each has come by each of `ages`."""
     if married.ndim > 1 or not married.size:
         raise InputError(f"`married` must be an age, a list of ages or a force, but is {married}.")
     return married.reshape(-1), 1.0 * (married.reshape(-1, 1) <= ages)
 
 
-def _months(nuptiality: Force, ages: Any) -> tuple[Any, Any]:
+def _months(nuptiality: Force, ages: Numbers) -> tuple[Any, Any]:
     """The middle of each month, and the chance of having married in that month by each of `ages`."""
     if is_traced(ages) or batch_shape(nuptiality) or set(nuptiality.clocks) - {"age"}:
         raise InputError("A force of nuptiality must be one population's and read age alone, and `ages` must be known.")

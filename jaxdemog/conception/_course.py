@@ -16,8 +16,8 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float, Inexact, Int
 
-from .._solvers.delay import Route, arrivals, solve_chain
-from .._solvers.delay_mesh import Integral, Mesh
+from .._solvers.delay.collocation import Route, arrivals, solve_chain
+from .._solvers.delay.mesh import Integral, Mesh
 from .._solvers.problem import Clockwork
 from ..forces._force import Clocks, Constant, Force, stacked
 from ._knots import Timeline, echoes

@@ -7,7 +7,7 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float, Int
 
-from .._solvers.delay_mesh import Mesh
+from .._solvers.delay.mesh import Mesh
 from .._solvers.problem import Clockwork
 from ..forces._force import Clocks, Force, Span
 from ..forces._knots import Knots, landmarks_of

@@ -14,6 +14,8 @@ from ._model import Conception
 # The rule ends where the density has fallen by this many powers of e.
 _DEPTH = 18.0
 
+_Totals = tuple[Course, Course, Faults]  # the mean, the sum with alternating signs, and the worst faults
+
 
 def gamma_rule(variance: Any, size: int) -> tuple[Float[Array, " size"], Float[Array, " size"]]:
     """Values and weights for a gamma distribution with mean 1: the trapezoidal rule in the logarithm.
@@ -39,7 +41,7 @@ def average(model: Conception, woman: Woman, t: Float[Array, " times"], plan: Pl
     one = jax.checkpoint(jax.jit(lambda factor: follow(model, woman, t, plan, factor)), prevent_cse=False)
     factors, weights = gamma_rule(model.heterogeneity, plan.types)
 
-    def add(totals: Any, node: Any) -> Any:
+    def add(totals: _Totals, node: tuple[Array, Array, Array]) -> tuple[_Totals, None]:
         (mean, alternating, worst), (factor, weight, sign) = totals, node
         course, faults = one(factor)
         mean = jax.tree.map(lambda total, v: total + weight * v, mean, course)
@@ -48,7 +50,7 @@ def average(model: Conception, woman: Woman, t: Float[Array, " times"], plan: Pl
         return (mean, alternating, jax.tree.map(jnp.maximum, worst, faults)._replace(error=error)), None
 
     course, faults = jax.tree.map(jnp.zeros_like, jax.eval_shape(one, factors[0]))
-    nodes = factors, weights, (-1.0) ** np.arange(plan.types)
+    nodes = factors, weights, jnp.asarray((-1.0) ** np.arange(plan.types))
     (mean, alternating, faults), _ = jax.lax.scan(add, (course, course, faults), nodes)
     # The alternating sum is the error with every other value left out. Twice the values square that error.
     halved = jax.tree.map(lambda error, v: jnp.max(abs(error) / (1 + abs(v))), alternating, stop_gradient(mean))

@@ -7,8 +7,9 @@ from typing import Any, Self, TypeAlias
 import equinox as eqx
 import numpy as np
 
-from .._errors import InputError, listing
-from ..forces._component import Domain, Scalar, as_numbers, is_traced, parameter
+from .._core.arrays import Scalar, as_numbers, is_traced
+from .._core.components import Domain, Edges, parameter
+from .._core.errors import InputError, listing
 from ..forces._force import Constant, Force, as_force, refuse_clashes
 from ..models._graph import BIRTH, CLOCKS, DEATH, Graph, Move, State
 from ..models._model import Process
@@ -76,7 +77,7 @@ class Conception(Process):
         refuse_clashes(self._forces)
 
     @classmethod
-    def _blank(cls, edges: Any = None) -> Self:
+    def _blank(cls, edges: Edges) -> Self:
         raise InputError("No data tell all of this model's parameters. Fit an instance, with some of them fixed.")
 
     def gross(self) -> Self:
@@ -116,7 +117,7 @@ class Conception(Process):
         yield from super()._own()
 
 
-def require_conception(model: Any) -> Conception:
+def require_conception(model: object) -> Conception:
     if not isinstance(model, Conception):
         raise InputError(f"Expected a `jaxdemog.conception.Conception`, but got {type(model).__name__}.")
     return model
@@ -136,7 +137,7 @@ def _duration(name: str, given: Any) -> Any:
     return as_numbers(given)
 
 
-def _force(name: str, given: Any) -> Force:
+def _force(name: str, given: Force | float) -> Force:
     force = as_force(given, f"`{name}`")
     kept = [clock for clock in CLOCKS if clock != "since_birth"]
     if unknown := [clock for clock in force.clocks if clock not in (*kept, *force._covariates())]:
@@ -147,14 +148,14 @@ def _force(name: str, given: Any) -> Force:
     return force
 
 
-def _chance(name: str, given: Any) -> Force:
+def _chance(name: str, given: Force | float) -> Force:
     force = _force(name, given)
     if isinstance(force, Constant) and not is_traced(force) and np.any(np.asarray(force.rate) > 1):
         raise InputError(f"`{name}` is a probability, so it must be at most 1, but is {force.rate}.")
     return force
 
 
-def _decrement(name: str, given: Any) -> Force | None:
+def _decrement(name: str, given: Force | float | None) -> Force | None:
     if isinstance(given, list | tuple):
         raise InputError(f"`{name}` is the same at all parities in this model. Give one force, not a list.")
     return None if given is None else _force(name, given)

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._core.arrays import Numbers
+from .._core.compiling import compiled
 from .._core.products import dot
 from .._solvers.expectation import solve
 from .._solvers.problem import Answer, Options, Tally
-from ..forces._component import compiled
 from ._course import Course
 from ._model import Conception
 from ._solve import attainable, attempt, either, pair, probability, with_axis, woman_at
@@ -54,7 +55,7 @@ def at_least(everyone: Any, after_birth: Any, parity: Any, top: int) -> ByParity
     return jnp.where(np.arange(top + 1) <= jnp.expand_dims(parity, -1), everyone, following)
 
 
-def ledger(course: Course, x: Any, ages: Any, parity: Any, top: int) -> Ledger:
+def ledger(course: Course, x: Numbers, ages: Numbers, parity: Any, top: int) -> Ledger:
     x, ages = jnp.expand_dims(x, -1), jnp.expand_dims(ages, -1)
     one = 1 + 0 * course.alive  # NaN where the solver failed
     living = probability(course.alive) * falling(at_least(one, course.gross_births, parity, top))
@@ -75,7 +76,9 @@ def ledger(course: Course, x: Any, ages: Any, parity: Any, top: int) -> Ledger:
 
 
 @solve.register
-def _(model: Conception, x: Any, since: Any, y: Any, tally: Tally, starts: Sequence[int], options: Options) -> Answer:
+def _(
+    model: Conception, x: Numbers, since: Numbers, y: Numbers, tally: Tally, starts: Sequence[int], options: Options
+) -> Answer:
     living = [state for state in starts if state <= model.parities] or [0]
     woman = with_axis(with_axis(woman_at(model, x, options)))
     woman = eqx.tree_at(lambda w: w.parity, woman, np.array(living)[:, None])

@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._errors import InputError
+from .._core.arrays import Numbers, as_numbers, is_traced
+from .._core.compiling import compiled
+from .._core.components import batch_shape, over_batch
+from .._core.errors import InputError
 from .._solvers.expectation import check, start_of
-from .._solvers.problem import Options, Verdict, check_keywords, remark_on_tables, wind
-from ..forces._component import Numbers, as_numbers, batch_shape, compiled, is_traced, over_batch
+from .._solvers.problem import Options, Verdict, check_keywords, remark_on_tables, start_clocks
 from ..models._graph import CLOCKS
 from ._course import Course, Faults, Plan, Woman
 from ._mixture import average
@@ -33,7 +35,7 @@ def woman_at(model: Conception, x: Numbers, options: Options) -> Woman:
     if not model._graph.alive[state]:
         raise InputError(f"The state {model.states[state]!r} is one of the dead. Start from a living one.")
     x = as_numbers(x)
-    clockwork = wind(model, x, state, options)
+    clockwork = start_clocks(model, x, state, options)
     return Woman(x, np.asarray(state), as_numbers(options.get("since_birth")), clockwork, np.ones(()))  # pyright: ignore
 
 
@@ -60,7 +62,7 @@ def first_plan(model: Conception, span: float | None, onward: bool, most: int = 
     return Plan(onward, steps, math.inf if span is None else years, _TYPES)
 
 
-def attainable(tolerance: Any, dtype: Any) -> Any:
+def attainable(tolerance: Numbers, dtype: Any) -> Any:
     return jnp.maximum(tolerance, 100 * jnp.finfo(dtype).eps)
 
 
@@ -111,7 +113,7 @@ def _refined(plan: Plan, verdict: Array, faults: Faults, options: Options) -> Pl
     return plan._replace(steps=max(steps, plan.steps), types=min(plan.types * (2 if mixing > 1 else 1), _MOST_TYPES))
 
 
-def verdict_of(faults: Faults, tolerance: Any) -> Int[Array, ""]:
+def verdict_of(faults: Faults, tolerance: Numbers) -> Int[Array, ""]:
     tests = {
         Verdict.NOT_FINITE: faults.negative == jnp.inf,
         Verdict.NEGATIVE: (faults.negative > 0) | (faults.fetal_loss > 1),
@@ -121,7 +123,9 @@ def verdict_of(faults: Faults, tolerance: Any) -> Int[Array, ""]:
 
 
 @compiled
-def _solve(model: Conception, women: Woman, t: Float[Array, "women times"], tolerance: Any, plan: Plan) -> Any:
+def _solve(
+    model: Conception, women: Woman, t: Float[Array, "women times"], tolerance: Numbers, plan: Plan
+) -> tuple[Course, Array, Faults]:
     tolerance = attainable(tolerance, t.dtype)
 
     def one(model: Conception, woman: Woman, t: Array) -> tuple[Course, Array, Faults]:
@@ -132,7 +136,7 @@ def _solve(model: Conception, women: Woman, t: Float[Array, "women times"], tole
         return course, verdict, faults._replace(error=faults.error / tolerance, mixing=faults.mixing / tolerance)
 
     axes = jax.tree.map(lambda leaf: 0 if leaf.ndim else None, women)
-    return over_batch(lambda each: jax.vmap(one, (None, axes, 0))(each, women, t), model)
+    return over_batch(lambda population: jax.vmap(one, (None, axes, 0))(population, women, t), model)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -144,7 +148,7 @@ class _Layout:
     padding: int
 
     @classmethod
-    def of(cls, woman: Woman, ages: Any, padded: bool) -> Self:
+    def of(cls, woman: Woman, ages: Numbers, padded: bool) -> Self:
         """If `padded`, a lone woman gets more ages than she needs, so that most calls share one compiled solver."""
         own = np.broadcast_shapes(*map(np.shape, jax.tree.leaves(woman)))
         shape = np.broadcast_shapes(own, np.shape(ages))

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._core.arrays import Numbers, as_numbers, is_traced
+from .._core.compiling import compiled
+from .._core.errors import InputError, SolverError
 from .._core.products import dot
-from .._errors import InputError, SolverError
 from .._solvers.problem import Options
-from ..forces._component import Numbers, as_numbers, compiled, is_traced
 from ..measures._states import ratio
 from ._course import Course
 from ._model import Conception
@@ -132,7 +133,7 @@ def fetal_losses(
 
 
 @compiled
-def _invert(course: Course, marks: Any, most: int, waiting: bool, tolerance: Any) -> tuple[Array, Array]:
+def _invert(course: Course, marks: Any, most: int, waiting: bool, tolerance: Numbers) -> tuple[Array, Array]:
     """The coefficients of the generating function, and whether those beyond `most` are too small to matter."""
     counts, k = np.arange(most + 1), np.arange(len(marks))[:, None]
     twice = np.where((k == 0) | (2 * k == most + 1), 1, 2)

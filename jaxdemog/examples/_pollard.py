@@ -5,7 +5,7 @@ from importlib.resources import files
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, listing
+from .._core.errors import InputError, listing
 from ..forces import Piecewise
 
 _TABLES = {

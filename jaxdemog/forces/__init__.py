@@ -1,6 +1,6 @@
 """Forces of transition: the laws of fertility, mortality and nuptiality, and the means to write your own."""
 
-from ._component import parameter
+from .._core.components import parameter
 from ._effects import Effects
 from ._fertility import (
     Beta,

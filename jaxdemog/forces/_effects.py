@@ -7,8 +7,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._errors import InputError
-from ._component import Domain, as_numbers
+from .._core.arrays import as_numbers
+from .._core.components import Domain, Levels
+from .._core.errors import InputError
 from ._force import Clocks, Force
 
 
@@ -21,7 +22,7 @@ class Effects(Force):
     """
 
     coefficients: dict[str, Any]
-    _levels: tuple[tuple[str, tuple[Any, ...] | None], ...] = eqx.field(static=True)
+    _levels: tuple[tuple[str, Levels], ...] = eqx.field(static=True)
 
     def __init__(self, **covariates: float | Sequence[Any] | Mapping[Any, float]) -> None:
         self.coefficients, levels = {}, {}
@@ -50,7 +51,7 @@ class Effects(Force):
     def _stepwise(self) -> bool:
         return True
 
-    def _covariates(self) -> dict[str, tuple[Any, ...] | None]:
+    def _covariates(self) -> dict[str, Levels]:
         return dict(self._levels)
 
     def _own(self) -> Iterator[tuple[str, Any, Domain]]:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ._component import is_traced
+from .._core.arrays import is_traced
 from ._force import Clocks, Force, Product, Span, Sum
 from ._general import Table
 from ._quadrature import Landmarks, rounding

@@ -10,8 +10,9 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
+from .._core.arrays import Numbers, Scalar, new_views
+from .._core.components import parameter
 from .._core.products import dot
-from ._component import Scalar, afresh, parameter
 from ._law import Guess, Law
 from ._nuptiality import ever_married
 from ._schedule import Schedule
@@ -58,7 +59,7 @@ class Hadwiger(Law):
     def guesses(self, seen: Schedule) -> list[Guess]:
         return [dict(zip(("tfr", "mean", "sd"), seen.moments(), strict=True))]
 
-    def bumps(self) -> Sequence[tuple[Any, Any]]:
+    def bumps(self) -> Sequence[tuple[Scalar, Scalar]]:
         return [(self.mean, self.sd)]
 
 
@@ -81,7 +82,7 @@ class HadwigerMixture(Law):
     def guesses(self, seen: Schedule) -> list[Guess]:
         return [dict(zip(self.parameters, humps, strict=True)) for humps in _two_humps(seen)]
 
-    def bumps(self) -> Sequence[tuple[Any, Any]]:
+    def bumps(self) -> Sequence[tuple[Scalar, Scalar]]:
         return [(self.mean1, self.sd1), (self.mean2, self.sd2)]
 
 
@@ -105,10 +106,10 @@ class Gamma(Law):
         tfr, mean, sd = seen.moments()
         return [{"tfr": tfr, "mean": mean, "sd": sd, "start": 0.75 * seen.span()[0]}]
 
-    def breaks(self) -> Sequence[Any]:
+    def breaks(self) -> Sequence[Numbers]:
         return [self.start]
 
-    def bumps(self) -> Sequence[tuple[Any, Any]]:
+    def bumps(self) -> Sequence[tuple[Scalar, Scalar]]:
         return [(self.mean, self.sd)]
 
 
@@ -137,10 +138,10 @@ class Beta(Law):
         (tfr, mean, sd), (first, last) = seen.moments(), seen.span()
         return [{"tfr": tfr, "mean": mean, "sd": sd, "start": 0.9 * first, "end": last + sd}]
 
-    def breaks(self) -> Sequence[Any]:
+    def breaks(self) -> Sequence[Numbers]:
         return [self.start, self.end]
 
-    def bumps(self) -> Sequence[tuple[Any, Any]]:
+    def bumps(self) -> Sequence[tuple[Scalar, Scalar]]:
         return [(self.mean, self.sd)]
 
 
@@ -161,10 +162,10 @@ class PeristeraKostaki1(Law):
         tfr, mean, sd = seen.moments()
         return [{"peak": 0.4 * tfr / sd, "mode": mean - 0.25 * sd, "left": 1.2 * sd, "right": 1.6 * sd}]
 
-    def breaks(self) -> Sequence[Any]:
+    def breaks(self) -> Sequence[Numbers]:
         return [self.mode]
 
-    def bumps(self) -> Sequence[tuple[Any, Any]]:
+    def bumps(self) -> Sequence[tuple[Scalar, Scalar]]:
         return [(self.mode, self.left), (self.mode, self.right)]
 
 
@@ -190,7 +191,7 @@ class PeristeraKostaki2(Law):
 
         return [dict(zip(self.parameters, bell(*h[:3]) + bell(*h[3:]), strict=True)) for h in _two_humps(seen)]
 
-    def bumps(self) -> Sequence[tuple[Any, Any]]:
+    def bumps(self) -> Sequence[tuple[Scalar, Scalar]]:
         return [(self.mode1, self.width1), (self.mode2, self.width2)]
 
 
@@ -204,7 +205,7 @@ class Schmertmann(Law):
 
     formula: ClassVar[str] = "peak times the sum of theta[k] max(x - t[k], 0)^2, with knots t from start, mode and half"
 
-    def breaks(self) -> Sequence[Any]:
+    def breaks(self) -> Sequence[Numbers]:
         start, mode, half = self.start, self.mode, self.half
         turn = start + jnp.minimum(0.75, 0.25 + 0.025 * (mode - start)) * (mode - start)
         end = jnp.maximum(jnp.minimum(50, 4 * half - 3 * mode), (4 * half - mode) / 3)
@@ -253,7 +254,7 @@ _CONTROL = 1e-2 * np.array([
 
 
 def _marital_fertility(x: Ages, control: Scalar) -> Ages:
-    middles, natural, pattern = afresh((_MIDDLES, _NATURAL, _CONTROL))
+    middles, natural, pattern = new_views((_MIDDLES, _NATURAL, _CONTROL))
     return jnp.interp(x, middles, natural) * jnp.exp(-control * jnp.interp(x, middles, pattern))
 
 
@@ -272,7 +273,7 @@ class CoaleTrussellMarital(Law):
         level = seen.events.sum() / dot(seen.exposure, _marital_fertility(seen.middle, 0.5))
         return [{"level": level, "control": 0.5}]
 
-    def breaks(self) -> Sequence[Any]:
+    def breaks(self) -> Sequence[Numbers]:
         return [_MIDDLES]
 
 
@@ -299,5 +300,5 @@ class CoaleTrussell(Law):
         level = seen.events.sum() / dot(seen.exposure, shape)
         return [{"level": level, "control": 1.5, "marriage_mean": marriage_mean, "marriage_sd": marriage_sd}]
 
-    def breaks(self) -> Sequence[Any]:
+    def breaks(self) -> Sequence[Numbers]:
         return [_MIDDLES]

@@ -13,8 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._errors import InputError, SolverError, listing
-from ._component import Component, Numbers, Scalar, as_numbers, compiled, is_traced, over_batch, parameter
+from .._core.arrays import Numbers, Scalar, as_numbers, is_traced
+from .._core.compiling import compiled
+from .._core.components import Component, Edges, over_batch, parameter
+from .._core.errors import InputError, SolverError, listing
 from ._quadrature import Landmarks, Point, Spread
 from ._schedule import Schedule
 
@@ -79,9 +81,11 @@ class Force(Component):
         """The force with `change` made to each force directly inside it."""
         return map_forces(change, self) if self._inner else self
 
-    def _covariates(self) -> dict[str, tuple[Any, ...] | None]:
-        """Those of `clocks` that never change for a person, each with its levels if it is categorical."""
-        return {name: levels for force in self._inner for name, levels in force._covariates().items()}
+    def _probe(self) -> object:
+        marks = [self._landmarks(clock) for clock in self.clocks]
+        # Each reading differs, so that the clocks cannot change places unseen.
+        readings = {clock: jnp.full((), float(i)) for i, clock in enumerate(self.clocks)}
+        return self._rate(readings), [(own.known, own.moving, own.bumps) for own in marks]
 
     def _guesses(self, schedules: Mapping[str, Schedule]) -> Sequence["Force"]:
         """Starting values for a fit, from the observed rates along each clock."""
@@ -218,7 +222,7 @@ class Constant(Force):
         return self
 
     @classmethod
-    def _blank(cls, edges: Any) -> Self:
+    def _blank(cls, edges: Edges) -> Self:
         return cls(1.0)
 
     def _guesses(self, schedules: Mapping[str, Schedule]) -> Sequence[Force]:
@@ -262,7 +266,7 @@ class _Combination(Force):
         return dict(zip(names, self.terms, strict=True))
 
 
-def _operands(kind: type[_Combination], *forces: Any) -> Iterable[Force]:
+def _operands(kind: type[_Combination], *forces: "Force | Numbers") -> Iterable[Force]:
     for force in map(as_force, forces):
         # A combination that fixes or shares parameters stays whole, for it knows them by their present names.
         yield from force.terms if isinstance(force, kind) and not (force._fixed or force._shared) else [force]

@@ -10,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._core.arrays import Numbers, Scalar, Vector, as_numbers, is_traced
+from .._core.components import Domain, Edges, Levels, parameter
+from .._core.errors import InputError, listing
+from .._core.identity import Traced
 from .._core.products import dot, exact_products
-from .._errors import InputError, listing
-from ._component import Domain, Numbers, Scalar, Vector, as_numbers, is_traced, parameter
 from ._force import Clocks, Force, Span, as_force
 from ._law import Guess, Law
 from ._quadrature import Landmarks
@@ -55,7 +57,7 @@ class _OnEdges(Law):
     def edges(self) -> Any:
         return np.array(self._edges.values) if isinstance(self._edges, _Known) else self._edges
 
-    def breaks(self) -> Sequence[Any]:
+    def breaks(self) -> Sequence[Numbers]:
         edges = self.edges
         return [edges if is_traced(edges) else edges[np.isfinite(edges)]]
 
@@ -79,7 +81,7 @@ class Piecewise(Table):
         self.rates = self._sized("rates", rates, len(self.edges) - 1, 1.0)
 
     @classmethod
-    def _blank(cls, edges: Callable[[], Float[np.ndarray, " edges"]]) -> Self:
+    def _blank(cls, edges: Edges) -> Self:
         bands = edges()
         return cls(bands, np.ones(len(bands) - 1))
 
@@ -118,7 +120,7 @@ class Spline(Table):
         self.smoothing = smoothing
 
     @classmethod
-    def _blank(cls, edges: Callable[[], Float[np.ndarray, " edges"]]) -> Self:
+    def _blank(cls, edges: Edges) -> Self:
         bands = edges()
         return cls(np.linspace(bands[0], bands[-1], int(np.clip(len(bands) // 4, 3, 24)) + 1))
 
@@ -171,7 +173,7 @@ class Topals(_OnEdges):
         self.smoothing = smoothing
 
     @classmethod
-    def _blank(cls, edges: Callable[[], Float[np.ndarray, " edges"]]) -> Self:
+    def _blank(cls, edges: Edges) -> Self:
         raise InputError("Topals needs a standard schedule. Fit an instance from Python: `Topals(standard, edges)`.")
 
     def _support(self, clock: str) -> Span:
@@ -208,6 +210,8 @@ class Function(Force):
     _breaks: tuple[tuple[float, ...], ...] = eqx.field(static=True, repr=False)
     _longest_step: float = eqx.field(static=True, repr=False)
 
+    _holds_function: ClassVar[bool] = True
+
     def __init__(
         self,
         fn: Callable[..., Numbers],
@@ -243,8 +247,11 @@ class Function(Force):
             raise InputError(f"This function reads {listing(self._clocks)}. Name its clocks with `clocks=`.")
         return self._evolve(_clocks=(clock,))
 
-    def _covariates(self) -> dict[str, tuple[Any, ...] | None]:
+    def _covariates(self) -> dict[str, Levels]:
         return dict.fromkeys(self._constants)
+
+    def _keyed(self, digest: str) -> Self:
+        return self._evolve(fn=Traced(self.fn, digest))
 
     def _own(self) -> Iterator[tuple[str, Any, Domain]]:
         return ((name, self.values[name], domain) for name, domain in self._domains)

@@ -4,7 +4,8 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float
 
-from ._component import compiled, over_batch
+from .._core.compiling import compiled
+from .._core.components import over_batch
 from ._force import Clocks, Force, Span
 from ._knots import Knots
 from ._quadrature import Rule

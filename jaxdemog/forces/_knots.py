@@ -14,7 +14,7 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ._component import is_traced
+from .._core.arrays import is_traced
 from ._force import Clocks, Force, Span, map_forces
 from ._quadrature import Landmarks, nudged
 

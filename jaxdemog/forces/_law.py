@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._core.arrays import Numbers, Scalar
+from .._core.components import Edges, descendants, with_values
+from .._core.errors import InputError, listing
 from .._core.products import exact_products
-from .._errors import InputError, listing
-from ._component import descendants, with_values
 from ._force import Clocks, Constant, Force
 from ._quadrature import Landmarks
 from ._schedule import Schedule
@@ -40,16 +41,16 @@ class Law(Force):
     def guesses(self, seen: Schedule) -> list[Guess]:
         """One or more sets of starting values, from a population's own data."""
 
-    def breaks(self) -> Sequence[Any]:
+    def breaks(self) -> Sequence[Numbers]:
         """Where the force or one of its derivatives jumps, the ends of its support included."""
         return ()
 
-    def bumps(self) -> Sequence[tuple[Any, Any]]:
+    def bumps(self) -> Sequence[tuple[Scalar, Scalar]]:
         """The centre and width of each hump, so that no solver steps over one."""
         return ()
 
     @classmethod
-    def _blank(cls, edges: Callable[[], Float[np.ndarray, " edges"]]) -> Self:
+    def _blank(cls, edges: Edges) -> Self:
         """An instance whose values `guesses` will supply, for data in bands with the edges that `edges()` gives."""
         law = object.__new__(cls)
         for field in dataclasses.fields(cls):

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ._component import Scalar, parameter
+from .._core.arrays import Numbers, Scalar
+from .._core.components import parameter
 from ._law import Guess, Law
 from ._schedule import Schedule
 
@@ -79,7 +80,7 @@ class Siler(Law):
         infant, c = _rate_between(seen, 0, 1), _rate_between(seen, 5, 15) / 2
         return [{"a1": 2 * infant, "b1": 1.5, "c": c, "a2": a2, "b2": b2}]
 
-    def breaks(self) -> Sequence[Any]:
+    def breaks(self) -> Sequence[Numbers]:
         # Not jumps: these resolve the steep fall of the first months within a single year of age.
         return [np.array([0.125, 0.375])]
 
@@ -130,5 +131,5 @@ class HeligmanPollard(Law):
         humps = [(10.0, 22.0), (2.0, 30.0), (1.0, 50.0)]
         return [common | {"d": _rate_between(seen, 18, 28) / 2, "e": e, "f": f} for e, f in humps]
 
-    def breaks(self) -> Sequence[Any]:
+    def breaks(self) -> Sequence[Numbers]:
         return [np.arange(1.0, 131)]

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._core.arrays import Scalar, as_numbers
+from .._core.components import Domain, Levels, parameter
+from .._core.errors import InputError
 from .._core.products import exact_products
-from .._errors import InputError
-from ._component import Domain, Scalar, as_numbers, parameter
 from ._force import Clocks, Force
 from ._quadrature import Landmarks
 from ._schedule import Schedule
@@ -40,7 +41,7 @@ class Neural(Force):
 
     network: eqx.nn.MLP
     _ranges: tuple[tuple[str, tuple[float, float]], ...] = eqx.field(static=True)
-    _constants: tuple[tuple[str, tuple[Any, ...] | None], ...] = eqx.field(static=True)
+    _constants: tuple[tuple[str, Levels], ...] = eqx.field(static=True)
     level: Scalar = parameter(0.0)
     decay: Scalar = parameter(0.0, closed=True)
 
@@ -78,7 +79,7 @@ class Neural(Force):
     def on(self, clock: str) -> Self:
         raise InputError("A network names its clocks itself. Give them in `clocks`.")
 
-    def _covariates(self) -> dict[str, tuple[Any, ...] | None]:
+    def _covariates(self) -> dict[str, Levels]:
         return dict(self._constants)
 
     def _own(self) -> Iterator[tuple[str, Any, Domain]]:

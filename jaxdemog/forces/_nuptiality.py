@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax.scipy.special import logit
 from jaxtyping import Array, Float
 
+from .._core.arrays import Scalar
+from .._core.components import parameter
 from .._core.products import dot
-from ._component import Scalar, parameter
 from ._law import Guess, Law
 from ._schedule import Schedule
 
@@ -80,7 +81,7 @@ class CoaleMcNeil(Law):
         ever, mean, sd = _marriages(seen)
         return [{"ever": ever, "mean": mean, "sd": 1.2 * sd}]
 
-    def bumps(self) -> Sequence[tuple[Any, Any]]:
+    def bumps(self) -> Sequence[tuple[Scalar, Scalar]]:
         return [(self.mean, self.sd)]
 
 
@@ -104,5 +105,5 @@ class Hernes(Law):
         attractiveness = decay * (logit(ever) - logit(ever / 2)) * jnp.exp(decay * (mean - 0.2 * sd - 15))
         return [{"ever": ever, "attractiveness": attractiveness, "decay": decay}]
 
-    def bumps(self) -> Sequence[tuple[Any, Any]]:
+    def bumps(self) -> Sequence[tuple[Scalar, Scalar]]:
         return [(15 + jnp.log(self.attractiveness / self.decay) / self.decay, 0.5 / self.decay)]

@@ -11,7 +11,7 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, ArrayLike, Float
 
-from ._component import is_traced
+from .._core.arrays import is_traced
 
 
 @dataclasses.dataclass(frozen=True)

@@ -49,8 +49,8 @@ class Schedule(eqx.Module):
 
     def span(self) -> tuple[Float[Array, ""], Float[Array, ""]]:
         """From the start of the first band with events to the end of the last."""
-        seen = self.events > 0
-        return jnp.min(jnp.where(seen, self.lo, jnp.inf)), jnp.max(jnp.where(seen, self.hi, -jnp.inf))
+        any_events = self.events > 0
+        return jnp.min(jnp.where(any_events, self.lo, jnp.inf)), jnp.max(jnp.where(any_events, self.hi, -jnp.inf))
 
     def moments(self) -> tuple[Float[Array, ""], Float[Array, ""], Float[Array, ""]]:
         """The area under the observed rates, and its mean and standard deviation."""
@@ -62,8 +62,8 @@ class Schedule(eqx.Module):
 
     def log_line(self) -> tuple[Float[Array, ""], Float[Array, ""]]:
         """`a` and `b` of a exp(bx), by regressing the log rates on the clock with the events as weights."""
-        seen = self.events > 0
-        log_rate = jnp.log(jnp.where(seen, self.events, 1) / jnp.where(seen, self.exposure, 1))
+        any_events = self.events > 0
+        log_rate = jnp.log(jnp.where(any_events, self.events, 1) / jnp.where(any_events, self.exposure, 1))
         weight = self.events / self.events.sum()
         centred = self.middle - dot(weight, self.middle)
         slope = dot(weight, centred * log_rate) / (dot(weight, centred**2) + 1e-6)

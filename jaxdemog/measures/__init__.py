@@ -15,14 +15,7 @@ from ._fertility import (
 from ._forces import transition_forces
 from ._life_table import LifeTable, life_expectancy, life_table
 from ._period import tempo_adjusted_fertility
-from ._states import (
-    average_force,
-    expected_events,
-    state_probabilities,
-    survival,
-    time_spent,
-    transition_probabilities,
-)
+from ._states import average_force, expected_events, state_probabilities, survival, time_spent, transition_probabilities
 
 __all__ = [
     "LifeTable",

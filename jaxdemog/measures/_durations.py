@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._errors import InputError, check_size
+from .._core.arrays import Numbers, as_numbers, is_traced
+from .._core.errors import InputError, check_limit
 from .._solvers.expectation import check, checked_ages, graph_of, solve_model, start_of
-from .._solvers.problem import Clockwork, Options, Problem, Tally, remark_on_tables, wind
-from ..forces._component import Numbers, as_numbers, is_traced
+from .._solvers.problem import Clockwork, Options, Problem, Tally, remark_on_tables, start_clocks
 from ..forces._force import Clocks, Force
 from ..forces._quadrature import Landmarks, Spread
 from ..models._graph import MOST_STATES, Grouping
@@ -57,7 +57,7 @@ class _Gated(Force):
 def _split(model: Model, duration: str) -> Model:
     """The model's states, and then a copy of them for those whose `duration` has restarted within its window."""
     graph, size = model._graph, len(model.states)
-    check_size(2 * size, MOST_STATES, "states, once they are split by duration,", "Use fewer parities.")
+    check_limit(2 * size, MOST_STATES, "The model, split by duration,", "states", "Use fewer parities.")
     forces, moves = dict(model.forces), []
     for move in graph.moves:
         moves.append(move._replace(source=move.source + size, target=move.target + size))
@@ -106,7 +106,7 @@ def duration_probabilities(
         raise InputError(f"A {type(model).__name__} keeps no durations. Pass a `Model`.")
     limits = _limits(since_birth=birth_within, since_status=status_within)
     (x, y), state = checked_ages(x, y, options), start_of(model, options)
-    clockwork, first = wind(model, x, state, options), wind(model, x, state, options, all_clocks=True)
+    clockwork, first = start_clocks(model, x, state, options), start_clocks(model, x, state, options, all_clocks=True)
     remark_on_tables(model, clockwork, x, y)
 
     for duration in limits:

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._errors import InputError
+from .._core.arrays import Numbers, as_numbers, is_traced
+from .._core.errors import InputError
 from .._solvers.expectation import expectation, graph_of, start_of
 from .._solvers.problem import Options, Tally
-from ..forces._component import Numbers, as_numbers, is_traced
 from ..models._model import Process
 from ._states import RARE, groups, ratio, state_probabilities, survival
 

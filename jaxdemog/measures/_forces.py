@@ -7,12 +7,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._errors import InputError
-from .._solvers import markov
+from .._core.arrays import Numbers, as_numbers, is_traced
+from .._core.compiling import compiled
+from .._core.components import batch_shape, over_batch
+from .._core.errors import InputError
 from .._solvers.expectation import TOLERANCE, check, graph_of, start_of
-from .._solvers.problem import NOBODY, Clockwork, Options, Verdict, check_keywords, remark_on_tables, wind, worst
-from .._solvers.stepping import MAX_STEPS
-from ..forces._component import Numbers, as_numbers, batch_shape, compiled, is_traced, over_batch
+from .._solvers.markov import equations as markov
+from .._solvers.markov.stepping import MAX_STEPS
+from .._solvers.problem import (
+    NOBODY,
+    Clockwork,
+    Options,
+    Verdict,
+    check_keywords,
+    remark_on_tables,
+    start_clocks,
+    worst,
+)
 from ..models._graph import DURATIONS
 from ..models._model import Model
 from ._states import survival
@@ -28,7 +39,7 @@ def transition_forces(model: Model, ages: Numbers, **options: Unpack[Options]) -
     graph, ages = graph_of(model), as_numbers(ages)
     if not isinstance(model, Model):
         raise InputError(f"A {type(model).__name__} has delays as well as forces. Use `average_force`.")
-    clockwork = wind(model, ages, start_of(model, options), options)
+    clockwork = start_clocks(model, ages, start_of(model, options), options)
     durations = [clock for clock in DURATIONS if clock in clockwork.running]
     if missing := [clock for clock in durations if clock not in options]:
         raise InputError(f"The forces read `{missing[0]}`. Pass its value, as in `{missing[0]}=2.0`.")
@@ -57,7 +68,9 @@ def _rates(model: Model, clockwork: Clockwork, ages: Array) -> Float[Array, "...
 
 
 @compiled
-def _survival(model: Model, clockwork: Clockwork, ages: Array, tolerance: Any, max_steps: int) -> tuple[Array, Array]:
+def _survival(
+    model: Model, clockwork: Clockwork, ages: Array, tolerance: Numbers, max_steps: int
+) -> tuple[Array, Array]:
     def solve(one: Model) -> tuple[Array, Array]:
         h, verdict = markov.survival(one, clockwork, ages.ravel(), tolerance, max_steps)
         verdict = jnp.where(verdict == Verdict.SOLVED, worst((h <= NOBODY, Verdict.NOBODY_SURVIVES)), verdict)
@@ -66,7 +79,7 @@ def _survival(model: Model, clockwork: Clockwork, ages: Array, tolerance: Any, m
     return over_batch(solve, model)
 
 
-def _survival_by_duration(model: Model, ages: Any, options: Options) -> tuple[Array, Array]:
+def _survival_by_duration(model: Model, ages: Numbers, options: Options) -> tuple[Array, Array]:
     """The chance of surviving to the purging age just before each move and just after it, with its clocks restarted."""
     rest: Any = {key: value for key, value in options.items() if key not in ("state", "parity", "status")}
 

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._errors import InputError
+from .._core.arrays import Numbers, as_numbers, is_traced
+from .._core.errors import InputError
 from .._solvers.expectation import TOLERANCE, check, run
-from .._solvers.markov import along_age
-from .._solvers.problem import Answer, Options, Problem, Tally, check_keywords, remark_on_tables, wind
-from .._solvers.runge_kutta import Equation, Path
-from .._solvers.stepping import MAX_STEPS, integrate
-from ..forces._component import Numbers, as_numbers, is_traced
+from .._solvers.markov.equations import along_age
+from .._solvers.markov.runge_kutta import Equation, Path
+from .._solvers.markov.stepping import MAX_STEPS, integrate
+from .._solvers.problem import Answer, Options, Problem, Tally, check_keywords, remark_on_tables, start_clocks
 from ..forces._endings import continued
 from ..forces._force import Force, as_force
 from ..models._model import Model
@@ -37,7 +37,7 @@ class LifeTable(NamedTuple):
     ex: Float[Array, "... ages"]
 
 
-def _lifetime(model: Model, problem: Problem, tolerance: Any, max_steps: int) -> Answer:
+def _lifetime(model: Model, problem: Problem, tolerance: Numbers, max_steps: int) -> Answer:
     """From x to y: the cumulative force H, the years lived, those lived by people who die, and the force at y.
 
     Solving for H, not for the survivors, keeps the equation mild however large the force grows.
@@ -62,10 +62,10 @@ def _lifetime(model: Model, problem: Problem, tolerance: Any, max_steps: int) ->
     return Answer(jnp.append(y[:3], model._rates(clockwork.at(problem.y)))[None], verdict)
 
 
-def _intervals(mortality: Force, x: Any, y: Any, origin: Any, options: Options) -> tuple[Array, ...]:
+def _intervals(mortality: Force, x: Numbers, y: Numbers, origin: Numbers, options: Options) -> tuple[Array, ...]:
     check_keywords(options, Options)
     model = Model({("alive", "dead"): mortality})
-    clockwork = wind(model, origin, 0, options)
+    clockwork = start_clocks(model, origin, 0, options)
     remark_on_tables(model, clockwork, x, y)
     tolerance = np.asarray(options.get("tolerance", TOLERANCE[0]))
     problem = Problem(np.eye(2)[:1], x, None, y, clockwork, Tally())
@@ -74,13 +74,13 @@ def _intervals(mortality: Force, x: Any, y: Any, origin: Any, options: Options) 
     return tuple(jnp.moveaxis(answer.value[..., 0, :], -1, 0))
 
 
-def _force_of_death(mortality: Any) -> Force:
+def _force_of_death(mortality: Force | Model | float) -> Force:
     if isinstance(mortality, Model):
         raise InputError("`mortality` must be a force. For the years lived in a model, use `time_spent`.")
     return as_force(mortality, "`mortality`")
 
 
-def _last_age(mortality: Force, x: Any, last_age: Numbers | None) -> Any:
+def _last_age(mortality: Force, x: Numbers, last_age: Numbers | None) -> Any:
     """The age from which the force is taken to be level: no later than its end, and no earlier than `x`."""
     begins, ends = continued(mortality, of_death=True)._support("age")
     if not is_traced((x, begins)) and np.any(x < begins):

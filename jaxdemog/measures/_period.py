@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._errors import InputError
-from ..forces._component import Numbers
+from .._core.arrays import Numbers
+from .._core.errors import InputError
 
 
 def tempo_adjusted_fertility(tfr: Numbers, mean_age: Numbers) -> Float[Array, "... years orders"]:

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._errors import InputError, check_size
+from .._core.arrays import Numbers
+from .._core.errors import InputError, check_limit
 from .._solvers.expectation import expectation, graph_of
 from .._solvers.problem import Options, Tally
-from ..forces._component import Numbers
 from ..models._graph import Grouping
 from ..models._model import Process
 
@@ -44,7 +44,7 @@ def transition_probabilities(
             f"The matrix has a row for every start, so `{chosen[0]}` has no place. Use `state_probabilities`."
         )
     size = len(graph_of(model).states)
-    check_size(size, 2000, "states in a matrix", "Use `state_probabilities` for the rows that you need.")
+    check_limit(size, 2000, "The matrix", "states", "Use `state_probabilities` for the rows that you need.")
     return expectation(model, x, y, Tally(final=np.eye(size)), options, starts=range(size)).value
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, TypeAlias
 
-from .._errors import InputError, check_size, listing
+from .._core.errors import InputError, check_limit, listing
 from ..forces._force import Force, as_force
 from ._graph import BIRTH, CHILDBIRTH, DEATH, MOST_STATES, Graph, Move, State
 from ._model import Model, build
@@ -95,13 +95,23 @@ def first_birth(
 
 
 def _life_course(
-    statuses: list[Any], n: int, fertility: Any, nuptiality: Any, mortality: Any, childbirth: Any, open_ended: bool
+    statuses: list[Any],
+    n: int,
+    fertility: ByStatus,
+    nuptiality: Mapping[tuple[str, str], ByParity],
+    mortality: ByStatus | Mapping[str, ByStatus],
+    childbirth: ByStatus,
+    open_ended: bool,
 ) -> Model:
     def label(status: Any, m: int) -> str:
         return ("" if status is None else f"{status}, ") + f"parity {m}" + "+" * (open_ended and m == n)
 
-    check_size(
-        2 * len(statuses) * (n + 1), MOST_STATES, "states", "Use fewer parities, and let the last be open-ended."
+    check_limit(
+        2 * len(statuses) * (n + 1),
+        MOST_STATES,
+        "The model",
+        "states",
+        "Use fewer parities, and let the last be open-ended.",
     )
     cells = [(status, m) for status in statuses for m in range(n + 1)]
     at = {cell: i for i, cell in enumerate(cells)}
@@ -119,7 +129,7 @@ def _life_course(
     by_cause = isinstance(mortality, Mapping) and not {_loosely(key) for key in mortality} & set(
         map(_loosely, statuses)
     )
-    for cause, given in (mortality if by_cause else {DEATH: mortality}).items():
+    for cause, given in (mortality if by_cause and isinstance(mortality, Mapping) else {DEATH: mortality}).items():
         if cause in (BIRTH, CHILDBIRTH):
             raise InputError(f"A cause of death cannot be called {cause!r}, which the model uses. Rename it.")
         for status, m, name in _expand(
@@ -175,7 +185,7 @@ def _expand(
                 "Give that many, or one force for all parities."
             )
         for m, force in enumerate(given):
-            yield from ((status, m, each) for status, _, each in _expand(f"{name}_{m}", force, statuses, 1, forces))
+            yield from ((status, m, own) for status, _, own in _expand(f"{name}_{m}", force, statuses, 1, forces))
     elif given is not None:
         if name in forces:
             raise InputError(f"Two forces would both be called `{name}`. Rename a status or a cause.")

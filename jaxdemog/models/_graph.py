@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._errors import InputError, listing
+from .._core.errors import InputError, listing
 
 BIRTH, DEATH, CHILDBIRTH = "birth", "death", "childbirth"
 

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._errors import InputError, check_size, listing
-from ..forces._component import Component, Scalar, as_numbers, parameter, slots
+from .._core.arrays import Scalar, as_numbers
+from .._core.components import Component, parameter, slots
+from .._core.errors import InputError, check_limit, listing
 from ..forces._endings import continued
 from ..forces._force import Clocks, Force, as_force, map_forces, refuse_clashes, stacked, timed_clocks
 from ..forces._quadrature import Landmarks
@@ -30,9 +31,6 @@ class Process(Component):
     @abc.abstractmethod
     def _named_forces(self) -> dict[str, Force]:
         """The forces, in the order in which the pytree holds them."""
-
-    def _covariates(self) -> dict[str, tuple[Any, ...] | None]:
-        return {name: levels for force in self._named_forces.values() for name, levels in force._covariates().items()}
 
     def _landmarks(self, clock: str) -> Landmarks:
         return Landmarks.join(force._landmarks(clock) for force in self._named_forces.values())
@@ -214,7 +212,7 @@ def _read(transitions: Any, dead: Sequence[Hashable] | None) -> tuple[Graph, dic
         if key[0] == key[1] and len(key) == 2:
             raise InputError(f"The transition {key!r} goes nowhere. If it is an event such as a birth, add its cause.")
     names = list(dict.fromkeys(state for key in transitions for state in key[:2]))
-    check_size(len(names), MOST_STATES, "states", "Merge some, or make them populations of a batch.")
+    check_limit(len(names), MOST_STATES, "The model", "states", "Merge some, or make them populations of a batch.")
     if dead is None:
         ends = set(names) - {key[0] for key in transitions}
         dead = [name for name in ends if str(name).lower().startswith(("dead", "death"))]

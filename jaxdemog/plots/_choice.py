@@ -7,17 +7,17 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
-from .._errors import InputError, listing
-from .._fitting import diagnosis
-from .._fitting.counts import Counts
-from .._fitting.data import same
-from .._fitting.groups import as_names, column
-from .._fitting.result import Fit
+from .._core.errors import InputError, listing
+from .._data.counts import Counts
+from .._data.moves import same
+from .._results import statuses
+from .._results.fit import Fit
+from .._tables.columns import as_names, column
 
 Select: TypeAlias = Mapping[str, Any] | None
 
 # With any other status the estimates are only where the search stopped.
-SOUND = (diagnosis.CONVERGED, diagnosis.BOUNDARY)
+SOUND = (statuses.CONVERGED, statuses.BOUNDARY)
 
 
 def selected(table: pd.DataFrame, select: Select) -> Bool[np.ndarray, " rows"]:
@@ -47,8 +47,8 @@ def counts_of(fit: Fit, counts: Any, select: Select) -> tuple[pd.DataFrame, bool
 
 def forces_among(names: np.ndarray, order: Sequence[str], force: str | Sequence[str] | None) -> list[str]:
     """The forces asked for, or else all that have rows."""
-    seen = set(names)
-    present = [name for name in order if name in seen]
+    with_rows = set(names)
+    present = [name for name in order if name in with_rows]
     if unknown := [name for name in as_names(force) if name not in present]:
         remedy = f"Choose from {listing(present, 30)}." if any(present) else "A law fitted alone has no name."
         raise InputError(f"No row informs a `force` called {listing(unknown)}. {remedy}")

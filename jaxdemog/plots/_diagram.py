@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import FancyBboxPatch, Polygon
 
-from .._fitting.result import Fit
+from .._results.fit import Fit
 from .._solvers.expectation import graph_of
 from ..models._graph import BIRTH, CHILDBIRTH, DEATH, Graph, Move
 from ..models._model import Process

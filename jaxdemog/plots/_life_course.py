@@ -9,12 +9,12 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .. import measures
-from .._errors import InputError
-from .._fitting.batches import precision
-from .._fitting.result import Fit
+from .._core.components import batch_shape, with_values
+from .._core.errors import InputError
+from .._core.precision import precision
+from .._results.fit import Fit
 from .._solvers.expectation import graph_of
 from .._solvers.problem import Options
-from ..forces._component import batch_shape, with_values
 from ..models._model import Model, Process
 from . import _style as style
 from ._choice import Select, selected, title, too_many

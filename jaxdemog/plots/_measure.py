@@ -9,10 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from .._errors import InputError, listing, remark
-from .._fitting.data import as_table
-from .._fitting.delta import critical_value
-from .._fitting.groups import as_names, column, refuse_rows, split
+from .._core.errors import InputError, listing, remark
+from .._data.base import as_table
+from .._data.populations import split
+from .._results.intervals import critical_value
+from .._tables.columns import as_names, column, refuse_rows
 from . import _style as style
 from ._choice import SOUND, Select, selected, title, varying_among, year_column
 
@@ -78,7 +79,7 @@ def measure(
         if categories:
             own = own.assign(_x=own["_x"] + (i - (len(groups) - 1) / 2) * min(0.15, 0.7 / len(groups)))
             look |= {"linestyle": "none", "marker": style.MARKERS[0 if crowd else (i + i // 8) % 8], "markersize": 5}
-        name = [title(groups.loc[:, lines], i), *(words[groups[each].iloc[i]] for each in series[len(lines) :])]
+        name = [title(groups.loc[:, lines], i), *(words[groups[label].iloc[i]] for label in series[len(lines) :])]
         entries[", ".join(filter(None, name))] = _draw(ax, own, look, bool(categories))
         marks |= _mark(ax, own, look["color"])
     if x is None and len(groups) == 1:
@@ -147,8 +148,8 @@ def _words(names: list[str]) -> tuple[list[str], str]:
         return list(words), style.label(names[0])
     if len(set(units)) > 1 or not units[0]:
         return [f"{w} ({unit})" if unit else w for w, unit in zip(words, units, strict=True)], "Value"
-    parts = [each.split() for each in words]
-    agree = ([len(set(each)) == 1 for each in zip(*(p[::way] for p in parts), strict=False)] for way in (1, -1))
+    parts = [phrase.split() for phrase in words]
+    agree = ([len(set(place)) == 1 for place in zip(*(p[::way] for p in parts), strict=False)] for way in (1, -1))
     start, end = ([*same, False].index(False) for same in agree)
     if not all(p[start : len(p) - end] for p in parts):
         start = end = 0

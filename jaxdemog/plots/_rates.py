@@ -8,15 +8,18 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._errors import InputError, listing
-from .._fitting.batches import single
-from .._fitting.counts import Counts
-from .._fitting.data import forces_of
-from .._fitting.delta import critical_value
-from .._fitting.fitted import Cells, cells
-from .._fitting.groups import numbers, split
-from .._fitting.result import Fit
+from .._core.components import Component
+from .._core.errors import InputError, listing
+from .._data.counts import Counts
+from .._data.moves import forces_of
+from .._data.populations import split
+from .._engine.batches import single
+from .._results.expected import Cells, cells
+from .._results.fit import Fit
+from .._results.intervals import critical_value
+from .._tables.columns import numbers
 from ..forces import Force, Gompertz
+from ..models._model import Model
 from . import _style as style
 from ._choice import SOUND, Select, counts_of, forces_among, title, too_many
 
@@ -139,18 +142,20 @@ def _pooled(table: pd.DataFrame, found: Cells, fit: Fit, i: int, name: str, cloc
     return _Rates(bands[0], bands[1], total(found.expected) / exposure, np.sqrt(variance) / exposure)
 
 
-def _is_mortality(model: Any, name: str, force: Force, observed: np.ndarray) -> bool:
+def _is_mortality(model: Component, name: str, force: Force, observed: np.ndarray) -> bool:
     """By where the force leads, by its law, or else by a steep rise to the last ages."""
 
     def by_law(force: Force) -> bool:
         return type(force).__module__ == Gompertz.__module__ or any(map(by_law, force._inner))
 
-    seen = observed[observed > 0]
-    if not seen.size:
+    rates = observed[observed > 0]
+    if not rates.size:
         return False
-    if name and not any(model._graph.alive[move.target] for move in model._graph.moves if move.force == name):
-        return True
-    return by_law(force) or bool(seen[-1] > max(30 * seen.min(), 3 * np.median(seen)))
+    if isinstance(model, Model):
+        graph = model._graph
+        if not any(graph.alive[move.target] for move in graph.moves if move.force == name):
+            return True
+    return by_law(force) or bool(rates[-1] > max(30 * rates.min(), 3 * np.median(rates)))
 
 
 def _draw_observed(ax: Axes, observed: _Rates, log: bool) -> dict[str, Any]:

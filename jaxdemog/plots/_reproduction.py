@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 from matplotlib.axes import Axes
 
-from .._errors import InputError, listing
+from .._core.errors import InputError, listing
 from ..reproduction import MarriageWave, Sensitivity
 from . import _style as style
 

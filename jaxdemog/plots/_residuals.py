@@ -9,13 +9,15 @@ from matplotlib.collections import PolyCollection
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from .._errors import InputError, listing
-from .._fitting import fitted
-from .._fitting.batches import single
-from .._fitting.counts import Counts
-from .._fitting.data import forces_of
-from .._fitting.groups import column, numbers, split
-from .._fitting.result import Fit
+from .._core.errors import InputError, listing
+from .._data.counts import Counts
+from .._data.moves import forces_of
+from .._data.populations import split
+from .._engine.batches import single
+from .._results.expected import Residual, cells
+from .._results.expected import residuals as residuals_of
+from .._results.fit import Fit
+from .._tables.columns import column, numbers
 from . import _style as style
 from ._choice import SOUND, Select, counts_of, forces_among, title, varying_among, year_column
 
@@ -34,7 +36,7 @@ def residuals(
     force: str | None = None,
     x: str | None = None,
     y: str = "age",
-    residual: fitted.Residual | None = None,
+    residual: Residual | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The residual in each cell of `x` and `y`: red where more happened than the fit expects, and blue where less.
@@ -59,7 +61,7 @@ def residuals(
         raise InputError(f"The table has no years. Name a column as `x`, from {listing(table.columns, 20)}.")
     if others := [name for name in varying if name not in (x, y)]:
         raise InputError(f"Populations that differ in {listing(others)} would overlap. Choose one with `select`.")
-    found = fitted.cells(fit, table)
+    found = cells(fit, table)
     names = forces_among(found.force, [name or "" for name in forces_of(single(fit._space.template), "Count")], force)
     if len(names) > 1:
         raise InputError(f"The rows inform several forces. Choose a `force` from {listing(names, 30)}.")
@@ -72,7 +74,7 @@ def residuals(
         np.bincount(rows.population, values)
         for values in (numbers(table, "events"), found.expected[own], ~np.isin(fit._status, SOUND)[population])
     )
-    values = fitted.residuals(events, expected, residual) * (100 if residual == "relative" else 1)
+    values = residuals_of(events, expected, residual) * (100 if residual == "relative" else 1)
     corners, sound = boxes[list("lbrbrtlt")].to_numpy().reshape(-1, 4, 2), unsound == 0
 
     (ax,) = style.panels(1, ax, (7.6, 4.6))

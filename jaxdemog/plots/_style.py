@@ -11,7 +11,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
-from .._errors import InputError
+from .._core.errors import InputError
 
 # Okabe and Ito's palette for colour-blind readers, with grey for its yellow, which is faint on white.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#777777")
@@ -91,8 +91,8 @@ def panels(count: int, ax: Axes | None = None, size: tuple[float, float] | None 
     layout = ConstrainedLayoutEngine(hspace=0.05)
     figure = plt.figure(figsize=(width * columns, height * rows + 0.4 * (count > 1)), layout=layout)
     axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
-    for each in axes:
-        each.spines[["top", "right"]].set_visible(False)
+    for panel in axes:
+        panel.spines[["top", "right"]].set_visible(False)
     return axes
 
 

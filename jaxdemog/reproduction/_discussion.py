@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._errors import InputError
+from .._core.errors import InputError
 from ..forces._force import Clocks, Constant, Force, as_force
 from . import _roots
 from ._maternity import checked, from_points

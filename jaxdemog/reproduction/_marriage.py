@@ -1,19 +1,20 @@
 """Reproduction through marriages: the indices of Karmel and of Clark and Dyne (Pollard 1948, §2.5 to §2.8)."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from .._core.bundle import Bundle
+from .._core.compiling import compiled
+from .._core.components import over_batch
+from .._core.errors import InputError, listing
 from .._core.products import dot
-from .._errors import InputError, listing
-from ..forces._bundle import Bundle
-from ..forces._component import compiled, over_batch
 from ..forces._endings import continued
 from ..forces._force import Force, as_force
-from ._maternity import NetMaternity, check_size, checked, checked_edges, common_shape, from_points
+from ._maternity import NetMaternity, check_groups, checked, checked_edges, common_shape, from_points
 from ._panels import Panels, roughness
 from ._sources import Mortality, checked_end, extent
 from ._status import refined
@@ -53,15 +54,15 @@ def clark_dyne(
     if unused := [name for name, value in others.items() if value is not None]:
         raise InputError(f"`{unused[0]}` has no use with {'forces' if as_forces else 'tables'}. Leave it out.")
     if as_forces:
-        forces = marriages, births, as_force(0.0 if mortality is None else mortality, "`mortality`")
+        forces = as_force(marriages), as_force(births), as_force(0.0 if mortality is None else mortality, "`mortality`")
         require_clocks(
             forces, {"marriages": ["age"], "births": ["since_status", "age_at_status"], "mortality": ["age"]}
         )
         return refined(lambda step: ((one := _of_forces(Bundle.of(forces), checked_end(end), step)), one.status), step)
 
     edges, marriages, births = checked_edges(edges), checked("marriages", marriages), checked("births", births)
-    check_size("marriages", marriages, len(edges) - 1)
-    check_size("births", births, len(edges) - 1, axis=-2)
+    check_groups("marriages", marriages, len(edges) - 1)
+    check_groups("births", births, len(edges) - 1, axis=-2)
     durations = checked("durations", np.arange(births.shape[-1]) if durations is None else durations)
     if durations.shape != births.shape[-1:]:
         raise InputError(f"`births` has {births.shape[-1]} columns, but `durations` has the shape {durations.shape}.")
@@ -88,7 +89,7 @@ def karmel(
     return clark_dyne(marriages, births, mortality, edges=edges, durations=durations, end=end, step=step)
 
 
-def require_clocks(forces: Any, allowed: dict[str, list[str]]) -> None:
+def require_clocks(forces: Sequence[Force], allowed: dict[str, list[str]]) -> None:
     for force, (name, clocks) in zip(forces, allowed.items(), strict=True):
         if others := [clock for clock in force.clocks if clock not in clocks]:
             raise InputError(f"`{name}` reads {listing(others)}, but may read only {listing(clocks)}. Use `on`.")

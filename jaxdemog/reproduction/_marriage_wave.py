@@ -10,15 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._errors import InputError, listing, remark
-from ..forces._bundle import Bundle
-from ..forces._component import Scalar, as_numbers, compiled, is_traced, over_batch, parameter
+from .._core.arrays import Scalar, as_numbers, is_traced
+from .._core.bundle import Bundle
+from .._core.compiling import compiled
+from .._core.components import over_batch, parameter
+from .._core.errors import InputError, listing, remark
 from ..forces._endings import continued
 from ..forces._force import Clocks, Force, as_force
 from ..forces._general import Function
 from ..forces._quadrature import Landmarks
 from ._marriage import require_clocks
-from ._maternity import check_size, checked, checked_edges, common_shape, each
+from ._maternity import check_groups, checked, checked_edges, common_shape, over_axes
 from ._panels import Panels, roughness
 from ._status import Status, first_of, refined, tolerance, void
 
@@ -145,7 +147,7 @@ def marriage_wave(
         raise InputError(
             f"`coefficients` needs 3 rows of {len(edges) - 1} groups, but its shape is {coefficients.shape}."
         )
-    check_size("daughters", daughters, len(edges) - 1, axis=-2)
+    check_groups("daughters", daughters, len(edges) - 1, axis=-2)
     path = path if isinstance(path, Force) or not callable(path) else Function(path, clocks="year")
 
     t, path = np.arange(1.0 - daughters.shape[-1], years + 1), as_force(path, "`path`")
@@ -164,7 +166,7 @@ def marriage_wave(
 
 @compiled
 def _waves(tables: list[Array], members: Any, axes: int) -> tuple[Array, ...]:
-    return each(lambda *one: _wave(*one, members=members), axes)(*tables)
+    return over_axes(lambda *one: _wave(*one, members=members), axes)(*tables)
 
 
 def _wave(

@@ -11,8 +11,8 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._errors import InputError
-from ..forces._component import as_numbers, is_traced
+from .._core.arrays import as_numbers, is_traced
+from .._core.errors import InputError
 from ..measures._states import ratio
 from ._panels import ORDER, TAIL_YEARS, Panels, density, roughness
 from ._status import Status, first_of, tolerance, void
@@ -46,7 +46,7 @@ class NetMaternity(eqx.Module):
         rates, survivors = checked("rates", rates), checked("survivors", survivors, at_most=1.0)
         for name, value in (("rates", rates), ("survivors", survivors)):
             if value.ndim:
-                check_size(name, value, len(edges) - 1)
+                check_groups(name, value, len(edges) - 1)
         return _from_groups(edges, rates, survivors)
 
     @property
@@ -151,12 +151,12 @@ def _scaled(maternity: NetMaternity, factor: Array) -> NetMaternity:
 
 @jax.jit
 def _density(maternity: NetMaternity, ages: Array) -> Array:
-    return each(lambda edges, births: density(edges, births, ages), maternity.status.ndim)(
+    return over_axes(lambda edges, births: density(edges, births, ages), maternity.status.ndim)(
         maternity._edges, maternity._births
     )
 
 
-def each(fn: Callable[..., Any], axes: int) -> Callable[..., Any]:
+def over_axes(fn: Callable[..., Any], axes: int) -> Callable[..., Any]:
     """`fn`, mapped over this many leading axes."""
     for _ in range(axes):
         fn = jax.vmap(fn)
@@ -201,7 +201,7 @@ def checked_edges(edges: Any, *, name: str = "edges", open_ended: bool = False) 
     return edges
 
 
-def check_size(name: str, value: Any, groups: int, axis: int = -1) -> None:
+def check_groups(name: str, value: Any, groups: int, axis: int = -1) -> None:
     if value.ndim < -axis or value.shape[axis] != groups:
         place = "last axis" if axis == -1 else "last axis but one"
         raise InputError(f"`{name}` needs {groups} age groups along its {place}, but its shape is {value.shape}.")

@@ -13,8 +13,8 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, ArrayLike, Float, Int
 from numpy.polynomial import legendre
 
+from .._core.arrays import is_traced
 from .._core.products import dot
-from ..forces._component import is_traced
 from ..forces._force import Clocks, Force, Span
 from ..forces._knots import Knots, in_order, landmarks_along
 from ..forces._quadrature import Landmarks, Rule

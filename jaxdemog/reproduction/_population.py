@@ -8,17 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from .._core.arrays import as_numbers
+from .._core.compiling import compiled
+from .._core.components import batch_shape, over_batch
+from .._core.errors import InputError
 from .._core.products import dot
-from .._errors import InputError
 from .._solvers.problem import Clockwork, Start, check_keywords, remark_on_tables
-from ..forces._component import as_numbers, batch_shape, compiled, over_batch
 from ..forces._force import Force, as_force
 from ..measures._states import ratio
 from ..models._model import Model
-from ._maternity import check_size, checked, checked_edges, common_shape
+from ._maternity import check_groups, checked, checked_edges, common_shape
 from ._panels import OLDEST, TAIL_YEARS, Panels, roughness
 from ._rates import checked_ratio
-from ._sources import wound
+from ._sources import as_one_model
 from ._status import Status, first_of, refined, tolerance, void
 
 _FIVE_YEARS = (*range(0, 101, 5), np.inf)
@@ -40,7 +42,7 @@ def crude_rate(
     `total` is the number of heads, if it includes others than those at risk, such as the men in a birth rate.
     """
     force, edges, population = as_force(force), checked_edges(edges), checked("population", population)
-    check_size("population", population, len(edges) - 1)
+    check_groups("population", population, len(edges) - 1)
     shape = (*common_shape(batch_shape(force), population.shape[:-1]), len(edges) - 1)
     rates = jnp.broadcast_to(force.integral(edges[:-1], edges[1:]), shape) / jnp.broadcast_to(np.diff(edges), shape)
     heads = population.sum(-1) if total is None else checked("total", total, positive=True)
@@ -108,10 +110,10 @@ def stable_population(
     return StablePopulation(shares[..., 0, :] if sex_ratio is None else shares, births, deaths)
 
 
-def _person_years(mortality: Any, rate: Any, edges: np.ndarray, step: float | None, clocks: Any) -> Array:
+def _person_years(mortality: Force | float, rate: Any, edges: np.ndarray, step: float | None, clocks: Any) -> Array:
     """∫ exp(-rate x) l(x) dx over each age group."""
     check_keywords(clocks, Start)
-    lives, clockwork = wound([(1.0, mortality)], clocks)
+    lives, clockwork = as_one_model([(1.0, mortality)], clocks)
     remark_on_tables(lives, clockwork, 0.0, edges[np.isfinite(edges)].max())
     return refined(lambda step: _integrate(lives, clockwork, as_numbers(rate), tuple(edges.tolist()), step), step)
 
@@ -123,7 +125,7 @@ def _integrate(
     limits, open_ended = np.array(edges), edges[-1] == np.inf
     end = max(OLDEST, edges[-2] + 50) if open_ended else edges[-1]
 
-    def sample(lives: Model) -> Any:
+    def sample(lives: Model) -> tuple[Panels, Array, Array, Array]:
         forces = lives._continued()._forces[1:]
         panels = Panels.lay(forces, clockwork.leads, end, step, also=[*limits, *np.arange(60.0, end, 10)])
         (mortality,) = panels.sample(forces, clockwork.at(panels.ages))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._errors import InputError
+from .._core.errors import InputError
 from ..models._model import Model, Process
 from . import _renewal, _roots
 from ._maternity import NetMaternity, aligned, checked

@@ -14,9 +14,10 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Complex, Float
 
-from .._errors import InputError, SolverError, remark
-from ..forces._component import compiled, is_traced
-from ._maternity import NetMaternity, checked, common_shape, each
+from .._core.arrays import is_traced
+from .._core.compiling import compiled
+from .._core.errors import InputError, SolverError, remark
+from ._maternity import NetMaternity, checked, common_shape, over_axes
 from ._panels import OLDEST, ORDER, Panels, density, roughness
 from ._status import tolerance
 
@@ -114,7 +115,7 @@ def _project(cycle: Sequence[NetMaternity], rate: Array, past: Array, steps: int
         fine, coarse = (_renew(nodes, rate, past, steps, step, n) for n in (parts, parts // 2))
         return fine + (fine - coarse) / 3
 
-    return each(extrapolate, rate.ndim)(cycle, rate, past)
+    return over_axes(extrapolate, rate.ndim)(cycle, rate, past)
 
 
 def _renew(nodes: Sequence[Any], rate: Array, past: Array, steps: int, step: float, parts: int) -> Array:
@@ -166,7 +167,7 @@ def _waves(cycle: Sequence[NetMaternity], rate: Array, past: Array, count: int, 
         residues = jax.vmap(lambda z: _residues(nodes, rate, past / step, step, z), out_axes=1)(offsets)
         return Waves(rate + offsets, residues * np.where(np.arange(count + 1), 2, 1)[None])
 
-    return each(find, rate.ndim)(cycle, rate, past)
+    return over_axes(find, rate.ndim)(cycle, rate, past)
 
 
 def _transforms(nodes: Sequence[Any], offset: Array) -> tuple[Array, Array]:

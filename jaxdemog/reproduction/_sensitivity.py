@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._errors import InputError, SolverError
-from ..forces._bundle import Bundle
-from ..forces._component import compiled, is_traced, over_batch, slots, with_values
+from .._core.arrays import is_traced
+from .._core.bundle import Bundle
+from .._core.compiling import compiled
+from .._core.components import over_batch, slots, with_values
+from .._core.errors import InputError, SolverError
 from ..forces._endings import continued
 from ..forces._force import Force, as_force
 from ..forces._general import Piecewise
@@ -83,7 +85,7 @@ def _differentiate(measure: Callable[..., Array], given: Bundle, edges: tuple[fl
                 return Piecewise(edges, values)
             return Piecewise([*edges, np.inf], jnp.append(values, 0))
 
-        def perturbed(part: Any, added: Any, relative: Any) -> Any:
+        def perturbed(part: Force | Model, added: Any, relative: Any) -> Force | Model:
             if isinstance(part, Force):
                 return continued(part, of_death=False) * (within_groups(relative) + 1.0) + within_groups(added)
             forces = tuple(perturbed(force, added[name], relative[name]) for name, force in part.forces.items())

@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._errors import InputError, listing
+from .._core.arrays import is_traced
+from .._core.compiling import compiled
+from .._core.components import over_batch
+from .._core.errors import InputError, listing
 from .._solvers.expectation import expectation
-from .._solvers.problem import Clockwork, Options, Tally, check_keywords, remark_on_tables, wind
-from ..forces._component import compiled, is_traced, over_batch
+from .._solvers.problem import Clockwork, Options, Tally, check_keywords, remark_on_tables, start_clocks
 from ..forces._force import Force, as_force
 from ..models._graph import DURATIONS
 from ..models._model import Model, Process
@@ -68,17 +70,19 @@ class Mixture(tuple[tuple[Force, Mortality], ...]):
     """Pairs of fertility and mortality whose net maternity functions add up."""
 
 
-def _made(fertility: Any, mortality: Any, end: float | None, step: float | None, options: Options) -> NetMaternity:
+def _made(
+    fertility: Fertility | Mixture, mortality: Mortality, end: float | None, step: float | None, options: Options
+) -> NetMaternity:
     if isinstance(fertility, NetMaternity | Process):
         if mortality is not None:
             raise InputError(f"A {type(fertility).__name__} holds its own mortality. Leave out the force of mortality.")
         return fertility if isinstance(fertility, NetMaternity) else _of_model(fertility, end, step, options)
-    lives, clockwork = wound(fertility if isinstance(fertility, Mixture) else [(fertility, mortality)], options)
+    lives, clockwork = as_one_model(fertility if isinstance(fertility, Mixture) else [(fertility, mortality)], options)
     remark_on_tables(lives, clockwork, *_CHILDBEARING)
     return _of_forces(lives, clockwork, end, step)
 
 
-def wound(pairs: Sequence[tuple[Any, Any]], options: Options) -> tuple[Model, Clockwork]:
+def as_one_model(pairs: Sequence[tuple[Force | float, Mortality]], options: Options) -> tuple[Model, Clockwork]:
     """The pairs of fertility and mortality as one model, which batches them and keeps their clocks."""
     moves = {}
     for i, (fertility, mortality) in enumerate(pairs):
@@ -89,7 +93,7 @@ def wound(pairs: Sequence[tuple[Any, Any]], options: Options) -> tuple[Model, Cl
         raise InputError(f"A force reads `{durations[0]}`. Build a model with `jaxdemog.models`, and pass that.")
     if unused := [key for key in options if key not in ("cohort", "period", "covariates")]:
         raise InputError(f"`{unused[0]}` applies to a model, not to a pair of forces. Leave it out.")
-    return lives, wind(lives, 0.0, 0, options)
+    return lives, start_clocks(lives, 0.0, 0, options)
 
 
 def extent(forces: Sequence[Force], clock: str, end: float | None) -> tuple[float, bool]:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int
 
-from .._errors import InputError, SolverError
-from ..forces._component import is_traced
+from .._core.arrays import is_traced
+from .._core.errors import InputError, SolverError
 
 _T = TypeVar("_T")
 

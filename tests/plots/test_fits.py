@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm, poisson
 
 import jaxdemog as jd
-from jaxdemog._fitting.fitted import residuals
+from jaxdemog._results.expected import residuals
 from jaxdemog.forces import Constant, Gompertz, Piecewise
 from tests.plots.drawn import band, find, legend
 

@@ -1,0 +1,43 @@
+"""Numbers as users give them, and as JAX needs them."""
+
+from typing import Any, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array, Float
+
+from .errors import InputError
+
+Scalar: TypeAlias = Float[Array, "*batch"] | float
+Vector: TypeAlias = Float[Array, "*batch n"]
+# What users may pass: a number, a list, or an array of NumPy or JAX.
+Numbers: TypeAlias = Float[Any, "..."]
+_T = TypeVar("_T")
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any value in `tree` is unknown because JAX is transforming the code."""
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_numbers(value: Any) -> Any:
+    """`value` as an array. Known values stay in NumPy's float64, so no digit is lost before `fit` needs it."""
+    if value is None:
+        return None
+    if is_traced(value):
+        return jnp.asarray(value) * 1.0
+    try:
+        return np.asarray(value, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"Expected a number or an array of numbers, but got {value!r}.") from None
+
+
+def new_views(tree: _T) -> _T:
+    """`tree` with new views of its NumPy arrays.
+
+    JAX 0.10 remembers, by identity, the precision in which it first saw a NumPy array. One that outlives a call, as a
+    parameter or a module's constant does, may meet both precisions, so JAX must never see the array itself.
+    """
+    return jax.tree.map(lambda leaf: leaf.view() if isinstance(leaf, np.ndarray) else leaf, tree)

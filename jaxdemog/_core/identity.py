@@ -1,0 +1,135 @@
+"""Whether a user's code has changed: two functions are the same just when JAX traces them to the same program.
+
+`jit` tells functions apart by identity. It would miss a change in a variable that one reads, and would compile each new
+lambda afresh. A digest of the traced program has neither fault, and is the same in every process.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import hashlib
+import uuid
+import weakref
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jax.extend.core import Jaxpr, Literal
+
+from .components import Component, over_batch
+from .errors import InputError
+
+_T = TypeVar("_T")
+
+# A solver's program is long, and JAX hands out the same object for it each time.
+_DIGESTS: "weakref.WeakKeyDictionary[Jaxpr, str]" = weakref.WeakKeyDictionary()
+# The rules of a custom derivative are traced only when they are needed, so they go by their names.
+_RULES = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
+
+
+@contextlib.contextmanager
+def differentiable() -> Iterator[None]:
+    """Say plainly when a user's function is one that JAX cannot follow."""
+    try:
+        yield
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise InputError(
+            "The function must be differentiable by JAX. Write it with `jax.numpy`, not with NumPy, `math`, `float` "
+            "or an `if` on a value."
+        ) from error
+
+
+def _hashed(description: object) -> str:
+    return hashlib.sha256(repr(description).encode()).hexdigest()
+
+
+def _describe(value: object) -> object:
+    """`value` as plain data whose `repr` tells all of it."""
+    if isinstance(value, Tracer):  # its value cannot be known, so it is like nothing else
+        return uuid.uuid4().hex
+    if isinstance(program := getattr(value, "jaxpr", value), Jaxpr):  # with its constants, or without
+        return _digest_of_program(program), _describe(getattr(value, "consts", ()))
+    if isinstance(value, tuple | list):
+        return [_describe(item) for item in value]
+    if hasattr(value, "__array__") and not isinstance(value, type):
+        is_key = isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+        array = np.asarray(jax.random.key_data(value) if is_key else value)  # pyright: ignore[reportArgumentType]
+        return array.shape, str(array.dtype), hashlib.sha256(array.tobytes()).hexdigest()
+    return value
+
+
+def _digest_of_program(program: Jaxpr) -> str:
+    if (known := _DIGESTS.get(program)) is not None:
+        return known
+    numbers: dict[object, int] = {}
+
+    def name(atom: Any) -> object:
+        return _describe(atom.val) if isinstance(atom, Literal) else numbers.setdefault(atom, len(numbers))
+
+    def setting(key: str, value: Any) -> object:
+        return getattr(getattr(value, "debug_info", None), "func_src_info", None) if key in _RULES else _describe(value)
+
+    inputs = [(name(atom), str(atom.aval)) for atom in (*program.constvars, *program.invars)]
+    steps = [
+        (
+            step.primitive.name,
+            {key: setting(key, value) for key, value in step.params.items()},
+            *map(name, (*step.invars, *step.outvars)),
+        )
+        for step in program.eqns
+    ]
+    _DIGESTS[program] = digest = _hashed((inputs, steps, [name(atom) for atom in program.outvars]))
+    return digest
+
+
+def digest_of(fn: Callable[..., object], *arguments: object) -> str:
+    """What `fn` computes from arguments of these shapes."""
+    order: list[object] = []  # JAX sorts a dictionary's entries
+
+    def run(*arguments: object) -> object:
+        result = fn(*arguments)
+        order.extend(result if isinstance(result, dict) else ())
+        return result
+
+    with differentiable():
+        program, result = jax.make_jaxpr(run, return_shape=True)(*arguments)
+    return _hashed((_describe(program), str(jax.tree.structure(result)), order))
+
+
+@dataclasses.dataclass(frozen=True)
+class Traced:
+    """A function that is equal to any other with the same digest, so that it can be a key to compiled code."""
+
+    fn: Callable[..., Any] = dataclasses.field(compare=False)
+    digest: str
+
+    @classmethod
+    def of(cls, fn: Callable[..., Any], *arguments: object) -> "Traced":
+        return cls(fn, digest_of(fn, *arguments))
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self.fn(*args, **kwargs)
+
+
+@functools.cache
+def runs_user_code(cls: type) -> bool:
+    return issubclass(cls, Component) and (cls._holds_function or cls.__module__.partition(".")[0] != "jaxdemog")
+
+
+def keyed(tree: _T, example: Callable[[Component], Component] = lambda part: part) -> tuple[_T, tuple[str, ...]]:
+    """`tree` with its functions known by their digests, and a digest for each part of it that runs a user's code.
+
+    `example` gives the part as its own code expects it, if the tree holds it in some other shape.
+    """
+    digests = []
+
+    def visit(node: Any) -> Any:
+        if not runs_user_code(type(node)):
+            return node
+        digests.append(digest_of(lambda part: over_batch(type(part)._probe, part), example(node)))
+        return node._keyed(digests[-1])
+
+    return jax.tree.map(visit, tree, is_leaf=lambda node: runs_user_code(type(node))), tuple(digests)

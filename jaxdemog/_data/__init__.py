@@ -1,0 +1,1 @@
+"""Turns each kind of table into the arrays of a likelihood."""

@@ -1,0 +1,111 @@
+"""What `fit` needs from each kind of data, and the reading of columns that they have in common."""
+
+import abc
+import dataclasses
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+
+from .._core.components import Component
+from .._core.errors import InputError, listing
+from .._inference.likelihood import Likelihood, Survey
+from .._tables.columns import column, factorise, numbers, refuse_rows
+from .._tables.formats.reading import Source, read_table
+from ..forces._force import Force, encode, refuse_clashes
+from .populations import Rows
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """What `fit` tells the data."""
+
+    model: Component
+    rows: Rows
+    by: Sequence[str]
+    cluster: str | None = None
+    strata: str | None = None
+    remark: Callable[[str], None] = lambda message: None
+    sandwich: bool = False
+
+
+@dataclasses.dataclass(frozen=True)
+class Prepared:
+    """A table as arrays."""
+
+    likelihood: Likelihood  # a batch
+    observed: Bool[np.ndarray, " populations"]
+    forces: set[str] | None = None  # the model's forces that it informs, if not all
+    spreads: dict[str, float] = dataclasses.field(default_factory=dict)  # of the covariates
+    lay_out: Callable[[np.ndarray], np.ndarray] | None = None  # for counts, from a value per row to one per cell
+
+
+def as_table(source: Source) -> pd.DataFrame:
+    table = source if isinstance(source, pd.DataFrame) else read_table(source)
+    if table.empty:
+        raise InputError("The table has no rows. Check the file, or the filter that made it.")
+    return table
+
+
+class Data(abc.ABC):
+    """A table, and how to read it as observations of a model."""
+
+    def __init__(self, table: Source) -> None:
+        self.table = as_table(table)
+
+    @abc.abstractmethod
+    def _prepare(self, request: Request) -> Prepared:
+        """The likelihood of every population, as one batch."""
+
+    def _blank(self, law: type[Component]) -> Component:
+        """An instance of a class of model, to be started from these data."""
+        raise InputError(f"{type(self).__name__} data give no starting values. Fit an instance, `{law.__name__}(...)`.")
+
+    def _weights(self, name: str | None) -> Float[np.ndarray, " rows"]:
+        return np.ones(len(self.table)) if name is None else numbers(self.table, name, " of weights", least=0)
+
+    def _covariates(self, model: Component) -> dict[str, Float[np.ndarray, " rows"]]:
+        """The covariates that the forces read."""
+        if isinstance(model, Force):
+            refuse_clashes([model])
+        found = {}
+        for name, levels in model._covariates().items():
+            if levels is None:
+                found[name] = numbers(self.table, name, ", which a force reads")
+                continue
+            codes, present = pd.factorize(column(self.table, name, ", which a force reads"))
+            known = np.append([level in levels for level in present], False)[codes]
+            refuse_rows(self.table, ~known, name, f"The levels that the model knows are {listing(levels, 20)}.")
+            found[name] = encode(name, list(present), levels)[codes]
+        return found
+
+    def _clusters(self, request: Request, default: str | None = None) -> tuple[np.ndarray, np.ndarray] | None:
+        """The cluster of each row and the stratum of each cluster. Clusters are numbered within their strata."""
+        cluster = request.cluster or default
+        if cluster is None:
+            return None
+        names = [name for name in (request.strata, cluster) if name is not None]
+        columns = [column(self.table, name, ", named as the cluster or stratum") for name in names]
+        for name, values in zip(names, columns, strict=True):
+            refuse_rows(self.table, values.isna().to_numpy(), name, "Every row needs one.")
+        clusters, first = factorise(columns, len(self.table))
+        strata = factorise(columns[:-1], len(self.table))[0]
+        if len(first) < 2:
+            raise InputError(f"`{cluster}` has one value. A variance needs two or more clusters.")
+        if (lonely := np.bincount(strata[first])[strata[first]] == 1).any():
+            request.remark(
+                f"`{request.strata}` has strata with one cluster ({listing(columns[0].iloc[first[lonely]])}), which "
+                "add nothing to the variance. To count them, merge each with another stratum."
+            )
+        return clusters, strata[first]
+
+
+def survey(
+    clusters: tuple[np.ndarray, np.ndarray] | None, lay_out: Callable[[np.ndarray], np.ndarray]
+) -> Survey | None:
+    return None if clusters is None else Survey(lay_out(clusters[0]), clusters[1][None])  # pyright: ignore[reportArgumentType]
+
+
+def spreads(covariates: dict[str, np.ndarray]) -> dict[str, float]:
+    return {name: float(values.std()) or 1.0 for name, values in covariates.items()}

@@ -1,0 +1,82 @@
+"""Which moves of a model the rows of a table are about."""
+
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from .._core.components import Component
+from .._core.errors import InputError, listing
+from .._tables.columns import column, factorise, numbers, refuse_rows
+from ..forces._force import Force
+from ..models._graph import Move
+from ..models._model import Model
+
+
+def require_model(model: Component, kind: str) -> Model:
+    if not isinstance(model, Model):
+        raise InputError(f"{kind} data need a model with states, but got {type(model).__name__}. See `jaxdemog.Model`.")
+    return model
+
+
+def _labels(model: Model, move: Move) -> dict[str, Any]:
+    source, target = model._graph.states[move.source], model._graph.states[move.target]
+    labels = {"from": source.name, "parity": source.parity, "marital": source.status, "to": target.name}
+    return {name: label for name, label in labels.items() if label is not None} | {"cause": move.cause}
+
+
+def state_columns(table: pd.DataFrame, model: Model) -> list[str]:
+    """The table's columns that tell the state. `from` is enough by itself."""
+    known = {name for move in model._graph.moves for name in _labels(model, move)}
+    return (
+        ["from"] if "from" in table.columns else [n for n in ("parity", "marital") if n in table.columns and n in known]
+    )
+
+
+def matching_moves(
+    table: pd.DataFrame, model: Model, names: Sequence[str]
+) -> Iterator[tuple[dict[str, Any], Int[np.ndarray, " rows"], list[int]]]:
+    """For each combination of values in the columns `names`: those values, its rows, and the moves that it may mean."""
+    moves = model._graph.moves
+    labels = [_labels(model, move) for move in moves]
+    parities = [state.parity for state in model._graph.states if state.parity is not None]
+    open_ended = model._graph.open_ended
+    for name in {"from", "parity", "marital"}.intersection(names):
+        refuse_rows(table, table[name].isna().to_numpy(), name, "Every row needs a state.")
+    if "parity" in names:
+        table = table.assign(parity=numbers(table, "parity", least=0).astype(int))
+    if table.empty:
+        return
+    codes, first = factorise([pd.factorize(table[name])[0] for name in names], len(table))
+    order = np.argsort(codes, kind="stable")
+    for row, rows in zip(first, np.split(order, np.cumsum(np.bincount(codes))[:-1]), strict=True):
+        values = {name: table[name].iloc[row] for name in names}
+        wanted = values | (
+            {"parity": min(values["parity"], max(parities))} if open_ended and "parity" in values else {}
+        )
+        found = [i for i, own in enumerate(labels) if all(same(own.get(name), v) for name, v in wanted.items())]
+        yield values, rows, found
+
+
+def same(label: Any, value: Any) -> bool:
+    """Whether a value in a table names this state or cause. A file may hold 1 as "1" or 1.0."""
+    return not pd.isna(value) and (label == value or str(label) == str(value).removesuffix(".0"))
+
+
+def describe_values(values: dict[str, Any]) -> str:
+    return ", ".join(f"{name} {value}" for name, value in values.items())
+
+
+def forces_of(model: Component, kind: str) -> dict[str | None, Force]:
+    """The forces of a model by name, or a lone force under the name None."""
+    return {None: model} if isinstance(model, Force) else {**require_model(model, kind).forces}
+
+
+def state_numbers(table: pd.DataFrame, name: str, states: Sequence[Hashable]) -> Int[np.ndarray, " rows"]:
+    codes, present = pd.factorize(column(table, name, " of states"))
+    found = [next((i for i, state in enumerate(states) if same(state, value)), -1) for value in present]
+    index = np.append(found, -1).astype(int)[codes]
+    refuse_rows(table, index < 0, name, f"The model's states are {listing(states, 20)}.")
+    return index

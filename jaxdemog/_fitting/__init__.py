@@ -1,1 +1,0 @@
-"""Tables in, results out: grouping, padding, chunks and devices."""

@@ -1,0 +1,1 @@
+"""Gives the likelihood of each kind of data."""

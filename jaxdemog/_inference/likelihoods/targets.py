@@ -1,0 +1,53 @@
+"""Published figures as a term of the loss."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..._core.components import Component
+from ..likelihood import Evidence, Point, Squares, linearise
+from ..space import Space
+
+
+class Figures(Squares):
+    """`weight` times half the sum of the squares of (measure - target) / scale + shift.
+
+    With `weight` 1 and errors for `scale`, this is a Gaussian likelihood. With `weight` and `shift` set by the method
+    of multipliers, it imposes the targets as constraints.
+    """
+
+    measure: Callable[[Component], Any] = eqx.field(static=True)
+    names: tuple[Any, ...] | None = eqx.field(static=True)  # of the entries that count, if it returns a dictionary
+    exact: bool = eqx.field(static=True)
+    target: Float[Any, " figures"]  # NaN where there is none
+    scale: Float[Any, " figures"]
+    shift: Float[Any, " figures"]
+    weight: Float[Any, ""]
+
+    cost: ClassVar[int] = 256  # a measure usually has a solver in it
+
+    def values(self, model: Component) -> Float[Array, " figures"]:
+        result = self.measure(model)
+        parts = [result] if self.names is None else [result[name] for name in self.names]
+        return jnp.concatenate([jnp.ravel(jnp.asarray(part)) for part in parts])
+
+    def _misses(self, model: Component) -> Float[Array, " figures"]:
+        wanted = ~jnp.isnan(self.target)
+        return jnp.where(wanted, self.values(model) - jnp.nan_to_num(self.target), 0) / self.scale
+
+    def residuals(self, model: Component) -> Float[Array, " figures"]:
+        return jnp.sqrt(self.weight) * (self._misses(model) + self.shift)
+
+    def evidence(self, space: Space, u: Point, sandwich: bool) -> Evidence:
+        information = self.local(space, u).curvature
+        variability = 0.0 if self.exact else self.weight * information
+        return Evidence.of_no_data(information=information, variability=variability)
+
+    def constraints(self, space: Space, u: Point) -> list[Float[Array, "free figures"]]:
+        return [linearise(lambda u: self._misses(space.model(u)), u)[1]] if self.exact else []
+
+    def size(self) -> Float[Array, ""]:
+        return self.weight * jnp.nansum((self.target / self.scale) ** 2)

@@ -1,0 +1,82 @@
+"""Everything that bears on one population's parameters, as one loss."""
+
+import dataclasses
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._core.products import dot
+from .likelihood import Evidence, Likelihood, Local, Point, linearise, total
+from .linalg import gram
+from .space import Space
+
+_ROUNDINGS = 30  # about as many go into one expected count
+
+
+class Prior(eqx.Module):
+    """A loss of half the squared length of `root` times the distance from `centre`."""
+
+    centre: Float[Any, " free"]
+    root: Float[Any, "free free"] | Float[Any, "1"]
+
+    def _residuals(self, u: Point) -> Point:
+        return self.root * (u - self.centre) if self.root.ndim == 1 else dot(self.root, u - self.centre)
+
+    def loss(self, u: Point) -> Float[Array, ""]:
+        return jnp.sum(self._residuals(u) ** 2) / 2
+
+    def local(self, u: Point) -> Local:
+        residuals, slopes = linearise(self._residuals, u)
+        return Local(loss=self.loss(u), gradient=dot(slopes, residuals), curvature=gram(slopes))
+
+    def evidence(self, u: Point) -> Evidence:
+        """A matrix is a belief about the parameters, and counts as smoothing does. A number only breaks ties."""
+        curvature = self.local(u).curvature
+        if self.root.ndim == 1:
+            return Evidence.of_no_data(information=curvature)
+        return Evidence.of_no_data(information=0 * curvature, penalty=curvature)
+
+
+class Objective(eqx.Module):
+    """The sum of some likelihoods and penalties, as a function of the unconstrained parameters `u`."""
+
+    space: Space
+    terms: tuple[Likelihood, ...]
+    prior: Prior | None = None
+
+    @property
+    def _priors(self) -> list[Prior]:
+        return [] if self.prior is None else [self.prior]
+
+    def loss(self, u: Point) -> Float[Array, ""]:
+        model = self.space.model(u)
+        loss = total([term.loss(model) for term in self.terms] + [prior.loss(u) for prior in self._priors])
+        return jnp.where(self.space.allows(u), loss, jnp.inf)
+
+    def local(self, u: Point) -> Local:
+        local = total([term.local(self.space, u) for term in self.terms] + [prior.local(u) for prior in self._priors])
+        return local._replace(loss=jnp.where(self.space.allows(u), local.loss, jnp.inf))
+
+    def evidence(self, u: Point, sandwich: bool) -> Evidence:
+        of_terms = [term.evidence(self.space, u, sandwich) for term in self.terms]
+        return total(of_terms + [prior.evidence(u) for prior in self._priors])
+
+    def size(self) -> Float[Array, ""]:
+        return total([term.size() for term in self.terms])
+
+    def rounding(self, dtype: DTypeLike) -> Float[Array, ""]:
+        """The squared distance from the optimum, in standard errors, that rounding alone can seem to leave."""
+        return self.size() * (_ROUNDINGS * jnp.finfo(dtype).eps) ** 2
+
+    def starts(self, from_data: bool) -> Float[Array, "starts free"]:
+        models = self.terms[0].guesses(self.space.template) if from_data else [self.space.template]
+        return jnp.stack([self.space.vector(model) for model in models])
+
+    def refined(self) -> Self:
+        return dataclasses.replace(self, terms=tuple(term.refined() for term in self.terms))
+
+    def sample(self, key: PRNGKeyArray, size: int) -> Self:
+        return dataclasses.replace(self, terms=tuple(term.sample(key, size) for term in self.terms))

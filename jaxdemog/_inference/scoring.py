@@ -1,0 +1,213 @@
+"""Fisher scoring, with Levenberg and Marquardt's damping and a secant correction to the curvature.
+
+A step tries the move that the last one proposed, keeps it if it helped, and proposes the next. Distances are in
+standard errors: the squared distance to the optimum is the gradient times the undamped step, Newton's decrement.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from .._core.products import dot
+from .likelihood import Local, Point
+from .linalg import solve
+from .objective import Objective
+from .optimisers import Optimiser, Search
+
+Matrix = Float[Array, "free free"]
+
+# Stopping. A ten-thousandth of a standard error is far below anything that is reported.
+_CLOSE_ENOUGH = 1e-4**2
+_CLOSE_FOR_OTHERS = 0.1**2  # first-order optimisers are judged more mildly
+_QUADRATIC = 1e-3  # a distance that falls by this factor in one step will fall faster in the next
+
+# Bounds. A parameter that heads for one keeps taking steps that are a fair part of its reach.
+_LEAST_REACH = 3.0  # a factor of 20 in a positive parameter
+_DRIFTING, _CLEARLY_DRIFTING = 1 / 50, 1 / 5
+_FADING = 1.5  # a gradient that grows by more than this in a step is that of a parameter leaving a bound
+_SPENT = 1e-3  # the share of the tolerance below which such a parameter has nothing more to gain
+
+# Damping, as a multiple of the curvature's diagonal. It starts at 0, so easy problems never pay for it.
+_GOOD_STEP = 0.3  # the share of its promised gain that a step must deliver for the damping to ease
+_EASING, _CAUTION = 5, 2  # the divisor after a good step, and the factor after a poor one that still helped
+_FIRST_CAUTION, _FIRST_DAMPING = 1e-9, 1e-7  # what takes it off 0 after a poor step, and after a failed one
+_SLIGHT = 1e-5  # damping below this hardly changes a step, so after a failure it rises faster
+_RISE_WHILE_SLIGHT, _RISE = 30, 6
+_UNDAMPED, _HOPELESS = 1e-6, 1e9
+
+# Scoring alone is best far from the optimum, and settles an easy problem within this many steps.
+_PLAIN_STEPS = 5
+# A loss that comes through an adaptive solver can be off by this much.
+_SOLVER_NOISE = 1e-4
+
+
+class _Memory(NamedTuple):
+    gradient: Point
+    curvature: Matrix
+    correction: Matrix  # what the steps so far show the curvature to lack
+    move: Point  # the step to try next
+    promised: Float[Array, ""]  # its gain, if the loss is quadratic
+    damping: Float[Array, ""]
+    distance: Float[Array, ""]  # to the optimum, squared
+    earlier: Float[Array, ""]  # the loss one step before
+
+
+class _Position(NamedTuple):
+    """The best point so far, and the quadratic model of the loss there."""
+
+    u: Point
+    loss: Float[Array, ""]
+    gradient: Point
+    curvature: Matrix
+    correction: Matrix
+
+
+def _reach(u: Point) -> Point:
+    """How far an element may move in one step."""
+    return jnp.maximum(_LEAST_REACH, abs(u) / 2)
+
+
+def _newton(gradient: Point, curvature: Matrix, u: Point, damping: ArrayLike = 0.0) -> tuple[Point, Bool[Array, ""]]:
+    """The step to the minimum of a quadratic, and whether it has one.
+
+    Adding |gradient| / reach to the diagonal keeps each element's step within reach. The term vanishes at an optimum
+    inside the bounds; toward a bound it makes the gain fall geometrically while the step stays long, which tells the
+    two apart.
+    """
+    against_rounding = max(1e-12, 8 * float(jnp.finfo(u.dtype).eps))
+    restrained = curvature + jnp.diag(abs(gradient) / _reach(u))
+    step, pivots = solve(restrained, -gradient[:, None], jnp.add(damping, against_rounding))
+    return step[:, 0], jnp.all(pivots > 0)
+
+
+def _tolerance(objective: Objective, dtype: DTypeLike) -> Float[Array, ""]:
+    return _CLOSE_ENOUGH + objective.rounding(dtype)
+
+
+def _secant_correction(old: _Memory, new: Local) -> Matrix:
+    """The update of Dennis, Gay and Welsch's (1981) NL2SOL.
+
+    Expected information is far from the true curvature where a law fits badly, as at the edge of its support.
+    """
+    move, change = old.move, new.gradient - old.gradient
+    lacking = change - dot(new.curvature, move)  # what the information does not explain of the change in the gradient
+    supplied = dot(old.correction, move)
+    sizing = jnp.fmin(1, abs(dot(move, lacking) / dot(move, supplied)))
+    residual, bend = lacking - sizing * supplied, dot(change, move)
+    direction = change / bend
+    updated = sizing * old.correction + jnp.outer(residual, direction) + jnp.outer(direction, residual)
+    updated -= dot(residual, move) * jnp.outer(direction, direction)
+    return jnp.where((bend > 0) & jnp.isfinite(updated).all(), updated, 0)
+
+
+def _helped(search: Search, trial: Local, gain: Array, size: Array, vanishing: Array) -> Bool[Array, ""]:
+    """Whether to keep the move that led to `trial`."""
+    old: _Memory = search.memory
+    noise = 8 * jnp.finfo(gain.dtype).eps * (size + abs(trial.loss))
+    noise += _SOLVER_NOISE * ((gain > 0) & (gain < _SOLVER_NOISE))
+    # A vanishing loss may rise for one step: in a curved valley that is often the short way down.
+    ceiling = jnp.where(vanishing & (old.promised > search.loss / 2), old.earlier, search.loss)
+    finite = jnp.isfinite(trial.loss + trial.gradient.sum() + trial.curvature.sum())
+    return finite & (trial.loss <= ceiling + noise)
+
+
+def _next_damping(old: _Memory, gain: Float[Array, ""], kept: Bool[Array, ""]) -> Float[Array, ""]:
+    good = gain >= _GOOD_STEP * old.promised
+    after_success = jnp.where(good, old.damping / _EASING, _CAUTION * old.damping + _FIRST_CAUTION)
+    rise = jnp.where(old.damping < _SLIGHT, _RISE_WHILE_SLIGHT, _RISE)
+    return jnp.where(kept, after_success, jnp.maximum(old.damping * rise, _FIRST_DAMPING))
+
+
+def _try_move(objective: Objective, search: Search) -> tuple[_Position, Bool[Array, ""], Float[Array, ""]]:
+    """The position after the remembered move, or else before it; whether it was kept; and the next damping."""
+    old: _Memory = search.memory
+    trial = objective.local(search.u + old.move)
+    # The slopes at both ends of the move measure a gain that rounding, or a solver's error, hides in the losses.
+    gain = -dot(old.move, old.gradient + trial.gradient) / 2
+    # A loss on its way to zero, as in calibration, has the curvature that scoring gives it.
+    vanishing = search.loss < old.earlier / 2
+    kept = _helped(search, trial, gain, objective.size(), vanishing)
+
+    correction = _secant_correction(old, trial) * ((search.steps >= _PLAIN_STEPS) & ~vanishing)
+    moved = _Position(search.u + old.move, trial.loss, trial.gradient, trial.curvature, correction)
+    stayed = _Position(search.u, search.loss, old.gradient, old.curvature, old.correction / 2)
+    position = jax.tree.map(lambda new, previous: jnp.where(kept, new, previous), moved, stayed)
+    return position, kept, _next_damping(old, gain, kept)
+
+
+def _propose(here: _Position, damping: Float[Array, ""]) -> tuple[Point, Point, Matrix]:
+    """The undamped step, which tells how far the optimum is; the damped step to try; and the curvature that it uses."""
+    curvatures = jnp.stack([here.curvature, here.curvature, here.curvature + here.correction])
+    dampings = damping * jnp.array([0, 1, 1])
+    steps, definite = jax.vmap(_newton, (None, 0, None, 0))(here.gradient, curvatures, here.u, dampings)
+    undamped, plain, corrected = steps
+    trusted = definite[2] & jnp.all(abs(corrected) <= 2 * _reach(here.u))
+    return undamped, jnp.where(trusted, corrected, plain), here.curvature + trusted * here.correction
+
+
+class Scoring(Optimiser):
+    def memory(self, u: Point) -> _Memory:
+        vector, matrix, zero = (jnp.zeros(u.shape * rank, u.dtype) for rank in (1, 2, 0))
+        return _Memory(
+            gradient=vector,
+            curvature=matrix,
+            correction=matrix,
+            move=vector,
+            promised=zero,
+            damping=zero,
+            distance=zero,
+            earlier=zero,
+        )
+
+    def step(self, objective: Objective, search: Search) -> Search:
+        old: _Memory = search.memory
+        here, kept, damping = _try_move(objective, search)
+        undamped, move, curvature = _propose(here, damping)
+        tolerance = _tolerance(objective, here.u.dtype)
+
+        # A parameter that is leaving a bound also gains little at first, but its gradient grows. One that has nothing
+        # more to gain stops, before its information underflows.
+        drifting = abs(undamped) > _DRIFTING * _reach(here.u)
+        same_way = here.gradient * jnp.sign(old.gradient) > 0
+        fading = same_way & (abs(here.gradient) <= _FADING * abs(old.gradient))
+        spent = drifting & fading & (abs(here.gradient * undamped) < _SPENT * tolerance)
+        move = jnp.where(spent, 0, move)
+        promised = -dot(move, here.gradient + dot(curvature, move) / 2)
+
+        # The last move is taken untried. Where convergence is quadratic it does more than the one before it did.
+        distance = -dot(here.gradient, undamped)
+        quadratic = (distance < _QUADRATIC * old.distance) & (damping < _UNDAMPED) & ~drifting.any()
+        left = jnp.where(quadratic, distance**2 / old.distance, distance)
+        converged = kept & (left < tolerance) & jnp.all(fading | ~drifting)
+        last_move = converged & ~drifting.any()
+        loss = jnp.where(last_move, here.loss - promised, here.loss)
+
+        return Search(
+            u=jnp.where(last_move, here.u + move, here.u),
+            loss=loss,
+            steps=search.steps,
+            running=~converged & jnp.isfinite(here.loss) & (damping < _HOPELESS),
+            converged=converged,
+            drifting=drifting,
+            memory=_Memory(
+                gradient=here.gradient,
+                curvature=here.curvature,
+                correction=here.correction,
+                move=move,
+                promised=promised,
+                damping=damping,
+                distance=distance,
+                earlier=jnp.where(kept & (search.steps > 0), search.loss, loss),
+            ),
+        )
+
+
+def verify(objective: Objective, u: Point) -> tuple[Bool[Array, ""], Bool[Array, " free"]]:
+    """Whether another optimiser came near enough to the optimum, and which parameters are heading for a bound."""
+    local = objective.local(u)
+    step, _ = _newton(local.gradient, local.curvature, u)
+    near = -dot(local.gradient, step) < _CLOSE_FOR_OTHERS + _tolerance(objective, u.dtype)
+    return near, abs(step) > _CLEARLY_DRIFTING * _reach(u)

@@ -1,0 +1,1 @@
+"""Carries out each public verb, from the user's arguments to its result."""

@@ -1,0 +1,137 @@
+"""Maximum likelihood for a batch of populations."""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+from jax.typing import DTypeLike
+
+from .._core.components import Component
+from .._core.errors import InputError, remark
+from .._core.precision import precision
+from .._data.counts import NO_ERRORS, Counts
+from .._engine.batches import chunk_size, map_rows
+from .._engine.constraints import achieved, constrained, default_tolerance, figures_in, out_of_reach
+from .._engine.pooling import pooled
+from .._engine.progress import progress_bar
+from .._engine.search import Method, Optima, chosen_optimiser, optimise
+from .._inference.covariance import Errors
+from .._inference.objective import Objective
+from .._inference.space import free_names
+from .._results import statuses
+from .._results.fit import Fit
+from .._results.targets import report
+from .._tables.columns import as_names
+from .setup import Given, Job, set_up
+
+# A constraint has to outweigh the data from the first round, so its weight is this many times their events.
+_OUTWEIGHING = 10
+
+_ERRORS: dict[str, Errors] = {
+    "poisson": "poisson",
+    "quasi": "quasi-poisson",
+    "quasipoisson": "quasi-poisson",
+    "sandwich": "sandwich",
+}
+
+
+def fit(
+    model: Component | type[Component],
+    data: Given | Sequence[Given],
+    by: str | Sequence[str] | None = None,
+    *,
+    errors: Errors | None = None,
+    cluster: str | None = None,
+    strata: str | None = None,
+    start: Literal["model", "data"] | None = None,
+    pool: bool = False,
+    optimizer: Any = None,
+    batch_size: int | None = None,
+    seed: int = 0,
+    max_steps: int | None = None,
+    dtype: DTypeLike = "float64",
+    progress: bool | None = None,
+) -> Fit:
+    """Fit a force or a model to each population by maximum likelihood.
+
+    Args:
+        model: A law's class, which finds its own starting values, or a force or model, which is the start.
+        data: A counts table, another kind of data such as `Panel`, or a list of independent ones and of `Target`s.
+        by: The columns that tell populations apart. Without it all rows are one population.
+        errors: `"poisson"` takes the likelihood at its word, and is the default. `"quasi-poisson"` scales the
+            covariance by the dispersion. `"sandwich"` takes the spread of the scores from the data.
+        cluster: The column of a survey's clusters, for sandwich errors by its design.
+        strata: The column of its strata.
+        start: `"data"` makes each law in a force or model find its own starting values too.
+        pool: Whether the populations borrow strength from one another.
+        optimizer: An Optax optimiser. The default is Fisher scoring for few parameters and L-BFGS for many.
+        batch_size: The cells or episodes in a minibatch, for which the default optimiser is Adam.
+        seed: Sets the minibatches.
+        max_steps: The most steps that the optimiser may take from each start.
+        dtype: `"float64"` or `"float32"`, whatever JAX's own setting.
+        progress: Whether to show a progress bar. By default long work on a terminal has one.
+    """
+    kind = _chosen_errors(errors, cluster, strata)
+    if start not in (None, "model", "data"):
+        raise InputError(f"`start` must be 'model' or 'data', but is {start!r}. To start from values, fit an instance.")
+    with precision(dtype):
+        job = set_up(model, data, as_names(by), cluster, strata, sandwich=kind == "sandwich")
+        if kind == "quasi-poisson" and not all(isinstance(source, Counts) for source in job.sources):
+            raise InputError("Only counts have a dispersion for quasi-Poisson errors. Use `errors='sandwich'`.")
+        optimiser = chosen_optimiser(optimizer, job.objective.space.template, max_steps, batch_size, seed)
+        with progress_bar("Fitting", len(job.keys), progress) as done:
+            method = Method(optimiser, errors=kind, done=done, from_data=job.from_data or start == "data")
+            objective, optima = _maximise(job, method, pool)
+        return _conclude(job, objective, optima, method)
+
+
+def _maximise(job: Job, method: Method, pool: bool) -> tuple[Objective, Optima]:
+    """The objective, with a prior if the populations are pooled, and its optimum under any constraints."""
+    objective, everyone = job.objective, np.arange(len(job.keys))
+    constraints = [term for term in figures_in(objective) if term.exact]
+    for term in constraints:
+        data_alone = Objective(objective.space, objective.terms[: len(job.sources)])
+        events = map_rows(Objective.size, (data_alone, everyone), chunk=chunk_size(len(everyone), 1))
+        term.weight[:] = _OUTWEIGHING * (1 + events)
+    if pool:
+        objective, optima, settled = pooled(objective, len(everyone), method)
+        if not settled:
+            job.remarks.append("The pooling did not settle, so its weight is uncertain. Try a simpler law.")
+    else:
+        optima = optimise(objective, everyone, method)
+    if constraints:
+        optima = constrained(objective, optima, method, default_tolerance(optima.u.dtype), everyone)
+    return objective, optima
+
+
+def _conclude(job: Job, objective: Objective, optima: Optima, method: Method) -> Fit:
+    """Give each population its status, and say what the user should know."""
+    figures = figures_in(objective)
+    reached = achieved(objective, optima.u) if figures else []
+    unreachable = out_of_reach(figures, reached, default_tolerance(optima.u.dtype), penalties=False)
+    status = statuses.judge(optima, job.observed, unreachable)
+
+    errors: str = method.errors
+    remarks = [*job.remarks, *statuses.explanations(optima, status, job.keys, free_names(objective.space.template))]
+    if any(isinstance(source, Counts) and source.rates_alone for source in job.sources):
+        errors, optima = "no", optima.without_errors().without_goodness("loglik", "deviance", "dispersion")
+        remarks.append(NO_ERRORS)
+    if errors == "poisson":
+        remarks += statuses.overdispersion(optima, status, job.keys)
+    for message in remarks:
+        remark(message)
+
+    targets = report(job.keys, job.labels, figures, reached) if figures else None
+    problem = objective, method.optimiser
+    return Fit._of(job.keys, objective.space, optima, status, errors, remarks, targets=targets, problem=problem)
+
+
+def _chosen_errors(errors: Any, cluster: str | None, strata: str | None) -> Errors:
+    if strata is not None and cluster is None:
+        raise InputError("`strata` needs `cluster`. If people were sampled one by one, name the column of their ids.")
+    name = ("poisson" if cluster is None else "sandwich") if errors is None else str(errors).lower().replace("-", "")
+    if name not in _ERRORS:
+        raise InputError(f"`errors` must be 'poisson', 'quasi-poisson' or 'sandwich', but is {errors!r}.")
+    if cluster is not None and name != "sandwich":
+        raise InputError(f"`cluster` gives sandwich errors, so `errors` cannot be {errors!r}. Leave it out.")
+    return _ERRORS[name]

@@ -1,0 +1,46 @@
+"""The likelihood-ratio test of nested fits."""
+
+import numpy as np
+import pandas as pd
+
+from .._core.errors import InputError, remark
+from .._data.populations import Rows, describe, split
+from .._results import statuses
+from .._results.fit import Fit
+from .._results.tests import chi_squared
+
+
+def likelihood_ratio_test(restricted: Fit, full: Fit) -> pd.DataFrame:
+    """Test a fit against one to the same data that has it as a special case: columns `statistic`, `df` and `p_value`.
+
+    `full` may be by more columns than `restricted`, to test whether those populations differ. If it has quasi-Poisson
+    errors, the statistic is divided by its dispersion.
+    """
+    if not (isinstance(restricted, Fit) and isinstance(full, Fit)):
+        raise InputError("`restricted` and `full` must both be results of `fit`.")
+    by = list(restricted._keys.columns)
+    if not set(by) <= set(full._keys.columns):
+        raise InputError("`full` must be by the same columns as `restricted`, or more. Swap them, or fit them alike.")
+    keys, groups = split([restricted._keys, full._keys], by)
+
+    def totals(fit: Fit, rows: Rows) -> dict[str, np.ndarray]:
+        statistics, sound = fit._statistics, np.isin(fit._status, [statuses.CONVERGED, statuses.BOUNDARY])
+        pearson = np.nan_to_num(statistics["dispersion"]) * (statistics["cells"] - statistics["parameters"])
+        parts = statistics | {"loglik": np.where(sound, statistics["loglik"], np.nan), "pearson": pearson}
+        return {name: np.bincount(rows.population, part, len(keys)) for name, part in parts.items()}
+
+    first, second = totals(restricted, groups[0]), totals(full, groups[1])
+    alike = all(np.allclose(first[name], second[name], rtol=1e-5, atol=0.01) for name in ("cells", "size"))
+    if not alike or any((rows.counts == 0).any() for rows in groups):
+        raise InputError("The two fits are not to the same data. Fit both to one table.")
+    small, few, large, many = first["loglik"], first["parameters"], second["loglik"], second["parameters"]
+    if np.all(many <= few):
+        raise InputError("`full` has no more parameters than `restricted`. Give the smaller model first.")
+    if (worse := large < small - 1e-3).any():
+        remark(f"In {describe(keys, worse)} the full model fits worse, so it is not nested or missed its maximum.")
+    if (unsound := np.isnan(small + large)).any():
+        remark(f"In {describe(keys, unsound)} a fit has no proper maximum, so there is no test. See its status.")
+    if "sandwich" in (restricted.errors, full.errors):
+        remark("A likelihood-ratio test ignores clusters and weights. For a survey, test a difference with `estimate`.")
+    scale = second["pearson"] / (second["cells"] - many) if full.errors == "quasi-poisson" else 1
+    return chi_squared(keys, np.where(worse, np.nan, 2 * (large - small) / scale), np.round(many - few, 6))

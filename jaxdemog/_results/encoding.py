@@ -1,0 +1,102 @@
+"""Models as JSON and plain arrays, so that opening a file runs no code from it."""
+
+import dataclasses
+import importlib
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .._core.components import Component, Domain, descendants
+from .._core.errors import InputError
+from ..forces._general import _Known
+from ..forces._neural import perceptron
+from ..models._graph import Graph, Move, State
+
+_RECORDS = (Domain, Graph, Move, State, _Known)
+
+
+def _name(cls: type) -> str:
+    """The library's classes go by their name alone, so that they are free to move between modules."""
+    return cls.__name__ if cls.__module__.split(".")[0] == "jaxdemog" else f"user.{cls.__name__}"
+
+
+def _fields(cls: Any) -> list[str]:
+    return list(getattr(cls, "_fields", None) or (field.name for field in dataclasses.fields(cls)))
+
+
+def encode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
+    """`node` as JSON, with its arrays put into `arrays`."""
+    if node is None or isinstance(node, bool | int | float | str | np.generic):
+        return node.item() if isinstance(node, np.generic) else node
+    if isinstance(node, np.ndarray | jax.Array):
+        key = str(len(arrays))
+        arrays[key] = np.asarray(node)
+        return {"array": key}
+    if isinstance(node, (Component, *_RECORDS)):
+        return {
+            "class": _name(type(node)),
+            "fields": {n: encode(getattr(node, n), arrays) for n in _fields(type(node))},
+        }
+    if isinstance(node, eqx.nn.MLP):
+        return {
+            "perceptron": [node.in_size, node.width_size, node.depth],
+            "weights": encode(jax.tree.leaves(node), arrays),
+        }
+    if isinstance(node, dict):
+        return {"dict": [encode([key, value], arrays) for key, value in node.items()]}
+    if isinstance(node, tuple | list):
+        items = [encode(item, arrays) for item in node]
+        return items if isinstance(node, list) else {"tuple": items}
+    if callable(node):
+        return {"function": getattr(node, "__name__", type(node).__name__)}
+    raise InputError(f"Cannot save {node!r}. Name states and levels with numbers, text, or tuples of these.")
+
+
+def decode(node: Any, arrays: Mapping[str, np.ndarray], functions: Mapping[str, Callable[..., Any]]) -> Any:
+    def inner(node: Any) -> Any:
+        return decode(node, arrays, functions)
+
+    match node:
+        case list():
+            return [inner(item) for item in node]
+        case {"tuple": items}:
+            return tuple(inner(items))
+        case {"dict": pairs}:
+            return dict(inner(pairs))
+        case {"array": key}:
+            return arrays[key]
+        case {"perceptron": sizes, "weights": weights}:
+            return jax.tree.structure(eqx.filter_eval_shape(perceptron, *sizes, seed=0)).unflatten(inner(weights))
+        case {"function": name}:
+            if name not in functions:
+                raise InputError(
+                    f"A file holds no code, and this model needs yours. Pass `functions={{{name!r}: ...}}`."
+                )
+            return functions[name]
+        case {"class": name, "fields": fields}:
+            return _build(_class(name), {field: inner(value) for field, value in fields.items()})
+    return node
+
+
+def _class(name: str) -> type:
+    # A class is known once its module is imported.
+    for module in ("_core.bundle", "conception", "brass"):
+        importlib.import_module(f"jaxdemog.{module}")
+        if found := [cls for cls in (*_RECORDS, *descendants(Component)) if _name(cls) == name]:
+            return found[-1]
+    raise InputError(
+        f"The model is made of a `{name.removeprefix('user.')}`. Define or import that class before loading."
+    )
+
+
+def _build(cls: Any, fields: dict[str, Any]) -> Any:
+    if set(fields) != set(_fields(cls)):
+        raise InputError(
+            f"`{cls.__name__}` has changed since the fit was saved, when it had {list(fields)}. Restore it."
+        )
+    if not issubclass(cls, Component):
+        return cls(**fields)
+    return object.__new__(cls)._evolve(**fields)

@@ -1,0 +1,195 @@
+"""What `fit` and `calibrate` return."""
+
+import dataclasses
+import functools
+import os
+from collections.abc import Callable, Mapping
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Array
+
+from .._core.components import core_shape, slots, with_values
+from .._core.errors import InputError
+from .._core.precision import precision
+from .._core.products import dot
+from .._engine.batches import chunk_size, map_rows, single
+from .._engine.search import Method
+from .._inference.likelihood import Point, linearise
+from .._inference.space import Space, element_names, free_names, free_slots
+from .._tables.formats.reading import Source
+from . import storage
+from .delta import delta_method
+from .expected import Residual, fitted
+from .intervals import critical_value
+from .profile import profiled
+from .record import Record
+from .summary import STATISTICS, Summary, summarise
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Fit(Record):
+    """A fitted model for each population.
+
+    With `by`, each attribute has a first axis over the populations, in the order of `to_frame()`.
+    """
+
+    def _plain(self, values: np.ndarray) -> Any:
+        """Without `by` there is no axis of populations."""
+        if not self._keys.columns.empty:
+            return values
+        return values[0].item() if isinstance(values[0], np.generic) else values[0]
+
+    @functools.cached_property
+    def _parameters(self) -> dict[str, np.ndarray]:
+        """Every parameter and setting, with a row per population."""
+        template, size = self._space.template, len(self._keys)
+        ends = np.cumsum([np.prod(core_shape(slot), dtype=int) for slot in free_slots(template)])
+        free = dict(
+            zip((slot.name for slot in free_slots(template)), np.split(self._values, ends[:-1], 1), strict=True)
+        )
+        values = {}
+        for slot in slots(template):
+            own = free[slot.leader or slot.name].reshape(size, *core_shape(slot)) if slot.role == "free" else slot.value
+            values[slot.name] = np.array(np.broadcast_to(own, (size, *core_shape(slot))))
+        return values
+
+    @functools.cached_property
+    def model(self) -> Any:
+        """The fitted force or model."""
+        return with_values(
+            single(self._space.template),
+            {name: v if len(self._keys.columns) else v[0, ...] for name, v in self._parameters.items()},
+        )
+
+    @property
+    def status(self) -> Any:
+        """`converged`, `boundary`, `not_identified`, `not_converged`, `impossible`, `unreachable` or `no_data`."""
+        return self._plain(self._status)
+
+    @property
+    def loglik(self) -> Any:
+        """The log-likelihood, with all its constants and without any penalty."""
+        return self._plain(self._statistics["loglik"])
+
+    @property
+    def deviance(self) -> Any:
+        """The Poisson deviance of counts."""
+        return self._plain(self._statistics["deviance"])
+
+    @property
+    def dispersion(self) -> Any:
+        """Pearson's statistic over its degrees of freedom."""
+        return self._plain(self._statistics["dispersion"])
+
+    @property
+    def aic(self) -> Any:
+        """Akaike's criterion, with the effective number of parameters if they are smoothed."""
+        return self._plain(self._statistics["aic"])
+
+    @property
+    def names(self) -> list[str]:
+        """The free parameters, in the order of `covariance`."""
+        return free_names(self._space.template)
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """The covariance matrix of the free parameters, on the scale on which they are reported."""
+        if self._covariance.ndim == 2:
+            raise InputError("A network, or a model with this many parameters, has no covariance.")
+        rows = np.arange(len(self._keys))
+        batches = [(batch, rows) for batch in (self._space, self._u, self._covariance)]
+        with precision(self._u.dtype):
+            matrix = map_rows(_reported_covariance, *batches, chunk=chunk_size(len(rows), self._covariance[0].size))
+        lacking = np.isnan(self._se)
+        return self._plain(np.where(lacking[:, None] | lacking[:, :, None], np.nan, matrix))
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """The loss after each of the optimiser's steps, from the start that did best."""
+        order = np.argsort(self._history[0], kind="stable")
+        owner, loss = (values[order] for values in self._history)
+        step = np.arange(len(owner)) - np.searchsorted(owner, owner)
+        return self._keys.iloc[owner].reset_index(drop=True).assign(step=step, loss=loss)
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row per population, with its status, each parameter and its standard error, and measures of fit.
+
+        A fixed parameter has an error of 0. One that no observation depends on has neither value nor error.
+        """
+        template, index = self._space.template, {name: i for i, name in enumerate(self.names)}
+        columns = {"status": self._status} | {name: self._statistics[name] for name in STATISTICS[:2]}
+        for slot in slots(template):
+            if slot.role == "setting" or not slot.domain.listed:
+                continue
+            values = self._parameters[slot.name].reshape(len(self._keys), -1)
+            leaders = element_names(slot._replace(name=slot.leader or slot.name))
+            for name, leader, value in zip(element_names(slot), leaders, values.T, strict=True):
+                i = index.get(leader)
+                columns[name] = value if i is None else np.where(self._uninformed[:, i], np.nan, value)
+                columns[f"{name}_se"] = np.zeros_like(value) if i is None else self._se[:, i]
+        columns |= {name: self._statistics[name] for name in STATISTICS[2:]}
+        return pd.DataFrame({name: self._keys[name] for name in self._keys.columns} | columns)
+
+    def estimate(
+        self, fn: Callable[[Any], Any], *, level: float = 0.95, method: Literal["delta", "profile"] = "delta"
+    ) -> pd.DataFrame:
+        """Any differentiable `fn(model)`, with its standard error by the delta method, and an interval.
+
+        `fn` gets one population's model, and returns a number, an array, or a dictionary of these. The columns are
+        those in `by`, `quantity` for a dictionary, `element` for an array, and `value`, `se`, `lower` and `upper`.
+        `method="profile"` takes the interval from the profile likelihood, which is slower but need not be symmetric.
+        """
+        if method not in ("delta", "profile"):
+            raise InputError(f"`method` must be 'delta' or 'profile', but is {method!r}.")
+        if method == "delta":
+            return estimate(fn, self, level=level)
+        if self._problem is None or self.errors not in ("poisson", "quasi-poisson"):
+            raise InputError(
+                "A profile needs a fresh fit to data, with Poisson or quasi-Poisson errors. Use the delta method."
+            )
+        (objective, optimiser), table = self._problem, estimate(fn, self, level=level)
+        scale = self._statistics["dispersion"] if self.errors == "quasi-poisson" else np.ones(len(self._keys))
+        with precision(self._u.dtype):
+            return profiled(
+                table, fn, objective, self._u, Method(optimiser, "poisson"), critical_value(level) * np.sqrt(scale)
+            )
+
+    def fitted(self, counts: Source, *, residual: Residual = "deviance") -> pd.DataFrame:
+        """`counts` with each row's `expected` events and its `residual`. Both are NaN in rows that `fit` leaves out."""
+        return fitted(self, counts, residual)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit to a file that `load` opens. A failure leaves an earlier file whole."""
+        storage.write(self, path)
+
+    @property
+    def _summary(self) -> Summary:
+        return summarise(self._space.template, self.to_frame(), self.errors, self.remarks)
+
+    def __repr__(self) -> str:
+        return self._summary.text()
+
+    def _repr_html_(self) -> str:
+        return self._summary.html()
+
+
+def load(path: str | os.PathLike[str], *, functions: Mapping[str, Callable[..., Any]] | None = None) -> Fit:
+    """Open a fit that `Fit.save` wrote. It holds no code, so give that of any `Function` in `functions`, by name."""
+    return Fit(**storage.read(path, functions or {}))
+
+
+def _reported_covariance(space: Space, u: Point, covariance: Array) -> Array:
+    slopes = linearise(space.values, u)[1]
+    return dot(slopes.T, dot(covariance, slopes))
+
+
+def estimate(fn: Callable[..., Any], *fits: Fit, level: float = 0.95) -> pd.DataFrame:
+    """As `Fit.estimate`, for a function of one model from each of several independent fits.
+
+    Fits with `by` are matched on the columns that they have in common.
+    """
+    if not callable(fn) or not fits or not all(isinstance(fit, Fit) for fit in fits):
+        raise InputError("`estimate` takes a function of the model, such as `lambda law: law.tfr`, and then any fits.")
+    return delta_method(fn, [fit._estimates for fit in fits], level)

@@ -1,0 +1,70 @@
+"""The manifest of a folder of parts, which says what run the folder belongs to."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from .._core.components import Component
+from .._core.errors import InputError, listing
+from .._core.identity import keyed, runs_user_code
+from .._core.precision import precision
+from .._tables.formats.atomic import replacing
+from .encoding import encode
+
+VERSION = 2
+
+
+def _describe(model: Component | type[Component], version: int) -> str:
+    """The model's structure and numbers. Format 1 added the bytecode of its functions, in place of `_code`."""
+    if isinstance(model, type):
+        return model.__qualname__
+    arrays: dict[str, np.ndarray] = {}
+    digest = hashlib.sha256(json.dumps(encode(model, arrays)).encode())
+    for values in arrays.values():
+        digest.update(np.ascontiguousarray(values).tobytes())
+    for node in jax.tree.leaves(model, is_leaf=lambda node: hasattr(node, "fn")) if version == 1 else ():
+        if code := getattr(getattr(node, "fn", None), "__code__", None):
+            constants = [constant for constant in code.co_consts if isinstance(constant, int | float)]
+            digest.update(code.co_code + repr((code.co_names, constants)).encode())
+    return digest.hexdigest()
+
+
+def _code(model: Component | type[Component]) -> list[str]:
+    """What any code of the user's in the model computes."""
+    if isinstance(model, type) and not runs_user_code(model):
+        return []
+    with precision("float64"):
+        return list(keyed(model._blank(lambda: np.arange(2.0)) if isinstance(model, type) else model)[1])
+
+
+def _manifest(model: Component | type[Component], run: Mapping[str, object], version: int) -> dict[str, object]:
+    code = {} if version == 1 else {"code": _code(model)}
+    return {"format": version, "model": _describe(model, version), **code, **run}
+
+
+def claim(folder: Path, model: Component | type[Component], run: Mapping[str, object]) -> None:
+    """Start a run in `folder`, or check that the one there is this one."""
+    manifest = folder / "_run.json"  # readers of Parquet folders pass over names that begin with an underscore
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        holds_files = any(not path.name.startswith((".", "_run")) for path in folder.iterdir())
+        earlier = json.loads(manifest.read_text()) if manifest.exists() else None
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot use the folder {folder}: {error}. Choose another.") from None
+    if earlier is None and holds_files:
+        raise InputError(
+            f"{folder} holds files that are not from a run of `fit_in_parts`. Choose a new or empty folder."
+        )
+    if earlier is None:
+        with replacing(manifest) as draft:
+            draft.write_text(json.dumps(_manifest(model, run, VERSION), indent=1))
+        return
+    wanted = _manifest(model, run, 1 if earlier.get("format") == 1 else VERSION)
+    if changed := [key for key in wanted if earlier.get(key) != wanted[key]]:
+        raise InputError(
+            f"{folder} holds a run with different {listing(changed)}. Restore that, or choose a new folder."
+        )

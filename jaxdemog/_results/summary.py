@@ -1,0 +1,51 @@
+"""A fit as text, or as HTML in a notebook."""
+
+import html
+from collections import Counter
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._core.components import Component
+
+STATISTICS = ("deviance", "dispersion", "loglik", "aic")
+
+
+class Summary(NamedTuple):
+    heading: list[str]
+    table: pd.DataFrame
+    footing: list[str]
+
+    @property
+    def _layout(self) -> dict[str, Any]:
+        limits = {"max_rows": 60} if "se" in self.table.columns else {"max_rows": 10, "max_cols": 14}
+        return {"float_format": "{:.6g}".format, "index": "se" in self.table.columns} | limits
+
+    def text(self) -> str:
+        return "\n".join([*self.heading, self.table.to_string(**self._layout), *self.footing])
+
+    def html(self) -> str:
+        title, *formulas = map(html.escape, self.heading)
+        parts = [f"<p><b>{title}</b></p>", *(f"<div><code>{formula}</code></div>" for formula in formulas)]
+        return "".join(
+            [*parts, self.table.to_html(**self._layout), *(f"<p>{html.escape(t)}</p>" for t in self.footing)]
+        )
+
+
+def _formulas(component: Component) -> dict[str, str]:
+    own = {type(component).__name__: formula} if (formula := getattr(component, "formula", "")) else {}
+    return own | {law: formula for part in component._parts().values() for law, formula in _formulas(part).items()}
+
+
+def summarise(model: Component, frame: pd.DataFrame, errors: str, remarks: tuple[str, ...]) -> Summary:
+    statuses = Counter(frame["status"]).most_common()
+    tally = ", ".join(f"{count:,} {status}" for status, count in statuses) if len(frame) > 1 else statuses[0][0]
+    heading = [f"{type(model).__name__}, with {errors} errors: {tally}"]
+    heading += [f"  {law}: {formula}" for law, formula in _formulas(model).items()]
+    if len(frame) > 1:
+        return Summary(heading, frame, list(remarks))
+    row, names = frame.iloc[0], [name for name in frame.columns if f"{name}_se" in frame.columns]
+    table = pd.DataFrame([(row[name], row[f"{name}_se"]) for name in names], pd.Index(names), pd.Index(["value", "se"]))
+    figures = ", ".join(f"{name} {row[name]:.7g}" for name in STATISTICS if np.isfinite(row[name]))
+    return Summary(heading, table, [*([figures] if figures else []), *remarks])

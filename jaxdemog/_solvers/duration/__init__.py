@@ -1,0 +1,1 @@
+"""Solves models whose forces read a duration."""

@@ -1,0 +1,1 @@
+"""Solves Kolmogorov's equations."""

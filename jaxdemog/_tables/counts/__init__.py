@@ -1,0 +1,1 @@
+"""Turns a published table into a counts table."""

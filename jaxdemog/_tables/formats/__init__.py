@@ -1,0 +1,1 @@
+"""Converts each file format to or from a plain table."""

@@ -1,0 +1,247 @@
+"""From women's histories to episodes."""
+
+from collections.abc import Collection, Mapping
+from datetime import date
+from numbers import Real
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from ..._core.errors import InputError, listing, remark
+from ..columns import find_column
+from ..formats.reading import Source
+from ..labels import labels as read_labels
+from .dates import KINDS, YEAR, Ticks, instant
+from .events import MARRIED, birth_events, marital_events
+from .records import Columns, Histories
+
+_BIRTH, _DEATH = "birth", "death"
+_OWN_COLUMNS = ("id", "parity", "marital", "age", "year", "since_birth", "since_status", "length", "cause")
+
+
+def episodes(
+    women: Source,
+    births: Source | None,
+    marital: Source | None = None,
+    *,
+    id: str = "id",
+    dates: Literal["years", "cmc", "ymd", "dmy", "mdy"] | None = None,
+    born: str = "born",
+    entry: str | None = None,
+    exit: str | None = None,
+    exit_cause: str | None = None,
+    death: str | None = None,
+    birth: Columns = "date",
+    order: Columns | None = None,
+    twins: Literal["once", "each"] = "once",
+    start: Columns = "date",
+    status: Columns | None = None,
+    end: Columns | None = None,
+    ended: Columns | None = None,
+    labels: Mapping[Any, str] | None = None,
+    first_status: str = "single",
+    moves: Collection[tuple[str, str]] | None = None,
+    years: tuple[float | str | date | None, float | str | date | None] = (None, None),
+    ages: tuple[float | None, float | None] = (None, None),
+    closed: Literal["right", "left"] = "right",
+    faults: Literal["raise", "drop", "list"] = "raise",
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> pd.DataFrame:
+    """Cut each woman's life into episodes: spells at one parity and in one marital status, while she is observed.
+
+    Histories are whole from a woman's birth. Events before she is observed are not counted, but set her state and
+    clocks. Where records lie side by side in columns, name those by a list or a pattern such as "mardat*".
+
+    Args:
+        women: A table, or its path, with a row for each woman. Its other columns are carried along.
+        births: Likewise with the births, or None if there are none.
+        marital: Likewise with changes of marital status, or with spells if `end` is given.
+        id: The column that identifies the woman, in every table.
+        dates: What numbers mean: "years" for decimal years, "cmc" for century-month codes. For text, the order of
+            year, month and day ("ymd", "dmy", "mdy") if it does not show.
+        born: The column of the women's own dates of birth.
+        entry: The column of the dates on which observation starts; from birth where it is empty.
+        exit: The column of the dates on which observation ends, such as the interview's.
+        exit_cause: The column that names an exit as an event, such as "emigration"; censoring where it is empty.
+        death: The column of the dates of death, empty for the living.
+        birth: The column of `births` with their dates.
+        order: The column of `births` with their orders, against which the dates are then checked.
+        twins: "once" counts confinements (Hoem 1969, §2.B); "each" counts every row of `births`.
+        start: The column of `marital` with the date on which a status starts.
+        status: The column with that status; "status" by default. Spells without one are marriages.
+        end: The column with the date on which a spell ends, empty while it lasts.
+        ended: The column with the status that follows a spell.
+        labels: Names for the codes in `status`, `ended` and `exit_cause`, as in `{1: "divorced"}`.
+        first_status: The status in which every woman starts.
+        moves: The possible moves, as pairs (from, to). By default, all but those to the same status, back to the
+            first, or from the first to divorced, separated or widowed.
+        years: The calendar window, in decimal years or as calendar dates. Either end may be None.
+        ages: The window of exact ages. Either end may be None.
+        closed: "right" counts events in the window (start, end]; "left" counts those in [start, end).
+        faults: "raise" refuses faulty histories; "drop" leaves those women out with a `Remark`; "list" returns
+            the faults in place of the episodes, with the columns `id`, `table`, `row`, `column` and `fault`.
+        decimal: The files' decimal mark, if it does not show.
+        encoding: The encoding of text files that are not UTF-8.
+        sheet: The sheet of a workbook, or the data frame of an R file, that has several.
+
+    Returns:
+        A row for each episode: `id`, the women's other columns, `parity`, `marital`, the clocks at its start (`age`,
+        `year`, `since_birth`, `since_status`), its `length` in years, and the `cause` that ended it, which is missing
+        if it was censored. `marital` and `since_status` are there only if `marital` is given.
+    """
+    _choose("dates", dates, (None, *KINDS))
+    _choose("twins", twins, ("once", "each"))
+    _choose("closed", closed, ("right", "left"))
+    _choose("faults", faults, ("raise", "drop", "list"))
+    period, span = _limits("years", years), _limits("ages", ages)
+    if not (exit or death or np.isfinite(period[1]) or np.isfinite(span[1])):
+        raise InputError("Say when observation ends: name the column of dates in exit=, or give years= or ages=.")
+    if exit_cause and not exit:
+        raise InputError("`exit_cause` says why observation ends, so give `exit` too: the column of its dates.")
+    allowed = None if moves is None else {_pair("Each of `moves`", move, '("single", "married")') for move in moves}
+
+    histories = Histories(women, id, born, dates, decimal=decimal, encoding=encoding, sheet=sheet)
+    table, nobody = histories.table, np.full(len(histories.table), np.nan)
+    entered, left, died = (histories.dates(table, name) if name else nobody for name in (entry, exit, death))
+    reason = read_labels(table[find_column(table, exit_cause)] if exit_cause else nobody, labels)
+    opens = np.fmax(np.fmax(entered, period[0]), histories.born + span[0])
+    closes = np.fmin(period[1], histories.born + span[1])
+    # A limit of age ends the histories of a completed cohort, but does not stand in for a missing date of exit.
+    endless = np.isnan(np.fmin(left, died)) & ~np.isfinite(period[1] if exit else closes)
+    histories.fault_women(endless, "nothing says when observation of her ends")
+    histories.fault_women(pd.notna(reason) & np.isnan(left), "her exit has a cause but no date")
+    histories.fault_women(np.fmin(left, died) < histories.born, "she exits or dies before she is born")
+    histories.fault_women(np.fmin(left, died) < entered, "she exits or dies before she enters")
+
+    events = []
+    if _has_rows(births):
+        # On one date: marital moves, but a birth before any move out of marriage, and death or exit last.
+        events.append(birth_events(histories, births, birth, order, died, twins).assign(cause=_BIRTH, turn=1))
+    if _has_rows(marital):
+        columns = {"start": start, "status": status, "end": end, "ended": ended}
+        found = marital_events(histories, marital, columns, labels, first_status, allowed, died, np.fmin(left, closes))
+        if clash := {_BIRTH, _DEATH, *pd.unique(reason)} & set(found["to"].unique()):
+            raise InputError(f"{min(clash)!r} names both a marital status and another event. Rename it with labels=.")
+        married = [name for name in found["from"].unique() if name.casefold() == MARRIED]
+        ending = found["from"].isin(married).groupby([found["woman"], found["time"]]).cumsum() > 0
+        events.append(found[["woman", "time"]].assign(cause=found["to"], turn=np.where(ending, 2, 0)))
+    if faults == "list":
+        return histories.faults()
+    histories.report(drop=faults == "drop")
+
+    dies = died <= np.fmin(left, np.inf)
+    last = pd.DataFrame({"woman": np.arange(len(table)), "time": np.fmin(np.fmin(left, died), np.inf), "turn": 3})
+    events.append(last.assign(cause=np.where(dies, _DEATH, reason)))
+    lives = _lives(pd.concat(events, ignore_index=True), histories, last["time"].to_numpy())
+    # An exit that is itself an event belongs to the window, with all else on its date, whichever end is closed.
+    closes = np.where(dies | pd.notna(reason), closes, np.fmin(closes, left))
+    woman, own = _observed(lives, histories.born, opens, closes, closed, first_status)
+    if marital is None:
+        del own["marital"], own["since_status"]
+    if not len(woman):
+        raise InputError("No woman is left who is ever observed. Check the dates, dates=, the window and any faults.")
+    if len(unseen := np.flatnonzero(~histories.faulty & (np.bincount(woman, minlength=len(table)) == 0))):
+        ids = listing(histories.ids.take(unseen), 4)
+        remark(f"{len(unseen):,} of {len(table):,} women are never in the window: id {ids}.")
+    return pd.DataFrame(_carried(table, find_column(table, id), woman) | own, copy=False)
+
+
+def _lives(events: pd.DataFrame, histories: Histories, last: Ticks) -> pd.DataFrame:
+    """The events of the sound histories in order, each ending with the woman's exit."""
+    events = events.loc[~histories.faulty[events["woman"]]]
+    if (late := events["time"].to_numpy() > last[events["woman"]]).any():
+        ids = listing(histories.ids.take(events.loc[late, "woman"].unique()), 4)
+        remark(f"{late.sum():,} events are dated after the woman's exit and are not counted: id {ids}.")
+    events = events.loc[~late]
+    return events.take(np.lexsort([events[key].to_numpy() for key in ("turn", "time", "woman")]))
+
+
+def _observed(
+    lives: pd.DataFrame, born: Ticks, opens: Ticks, closes: Ticks, closed: str, first_status: str
+) -> tuple[np.ndarray, dict[str, Any]]:
+    """The part within the window of the episode that each event ends: its woman, and its columns."""
+    woman, time, turn = (lives[name].to_numpy() for name in ("woman", "time", "turn"))
+    born, opens, closes = born[woman], opens[woman], closes[woman]
+    row = np.arange(len(lives))
+    own_first = np.maximum.accumulate(np.where(np.diff(woman, prepend=-1) != 0, row, 0))
+
+    def latest(among: np.ndarray) -> np.ndarray:
+        """The row of the woman's last event `among` these before each row's own, or -1."""
+        found = np.maximum.accumulate(np.append(-1, np.where(among, row, -1)))[:-1]
+        return np.where(found >= own_first, found, -1)
+
+    def since(event: np.ndarray) -> Ticks:
+        return np.where(event >= 0, time[event], born)
+
+    is_birth, is_move = turn == 1, turn % 2 == 0
+    begin, end = np.maximum(since(latest(row >= 0)), opens), np.minimum(time, closes)
+    if closed == "right":  # a window that opens at her birth takes in that day
+        counted = ((opens < time) | (opens <= born)) & (time <= closes)
+    else:
+        counted = (opens <= time) & (time < closes)
+    cause, names = pd.factorize(lives["cause"], sort=True)
+    counted &= cause >= 0
+    keep = np.flatnonzero(counted | (end > begin))
+
+    births_before, move = np.cumsum(is_birth) - is_birth, latest(is_move)
+    statuses = list(dict.fromkeys([first_status, *names[np.unique(cause[is_move])]]))
+    causes = list(dict.fromkeys([_BIRTH, *names[np.unique(cause[counted])]]))
+
+    def named(codes: np.ndarray, categories: list[str], otherwise: int) -> pd.Categorical:
+        known = np.append(pd.Index(categories).get_indexer(names), otherwise)
+        return pd.Categorical.from_codes(known[codes[keep]], pd.Index(categories))
+
+    return woman[keep], {
+        "parity": (births_before - births_before[own_first])[keep],
+        "marital": named(np.where(move >= 0, cause[move], -1), statuses, 0),
+        "age": (begin - born)[keep] / YEAR,
+        "year": begin[keep] / YEAR,
+        "since_birth": (begin - since(latest(is_birth)))[keep] / YEAR,
+        "since_status": (begin - since(move))[keep] / YEAR,
+        "length": (end - begin)[keep] / YEAR,
+        "cause": named(np.where(counted, cause, -1), causes, -1),
+    }
+
+
+def _carried(table: pd.DataFrame, id: str, woman: np.ndarray) -> dict[str, Any]:
+    """The women's columns for each episode, with `id` first and text as categories."""
+    names = {id: "id"} | {name: name for name in table.columns if name != id}
+    if taken := [name for name in table.columns if name in _OWN_COLUMNS and name != id]:
+        for name in taken:
+            while names[name] in table.columns:
+                names[name] += "_woman"
+        renamed = listing(f"{name} as {names[name]}" for name in taken)
+        remark(f"Episodes have columns of their own by these names, so the women's are carried along: {renamed}.")
+    columns = {
+        new: table[old].astype("category") if table[old].dtype.kind in "OU" else table[old]
+        for old, new in names.items()
+    }
+    return {name: column.array.take(woman) for name, column in columns.items()}
+
+
+def _has_rows(source: Source | None) -> bool:
+    return source is not None and not (isinstance(source, pd.DataFrame) and source.empty)
+
+
+def _choose(argument: str, value: object, options: tuple[object, ...]) -> None:
+    if value not in options:
+        raise InputError(f"{argument} must be one of {listing(repr(o) for o in options if o)}, not {value!r}.")
+
+
+def _pair(what: str, given: Any, example: str) -> tuple[Any, Any]:
+    if not isinstance(given, tuple | list) or len(given) != 2:
+        raise InputError(f"{what} must be a pair such as {example}, not {given!r}.")
+    return given[0], given[1]
+
+
+def _limits(argument: str, given: Any) -> tuple[float, float]:
+    low, high = _pair(f"`{argument}`", given, "(15, 50)" if argument == "ages" else "(1990, 2000)")
+    if argument == "ages" and not all(isinstance(limit, Real | None) for limit in given):
+        raise InputError(f"`ages` must be numbers of years, not {given!r}.")
+    low, high = -np.inf if low is None else instant(low, argument), np.inf if high is None else instant(high, argument)
+    if not low < high:
+        raise InputError(f"`{argument}` must run from lower to higher, not {given!r}.")
+    return low, high
