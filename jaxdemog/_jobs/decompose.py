@@ -74,6 +74,8 @@ def decompose(
     first, second = new_views((as_component(first), as_component(second)))
     if batch_shape(first) or batch_shape(second):
         raise InputError("`first` and `second` must each be one population, not a batch.")
+    if "age" in first._covariates() | second._covariates():
+        raise InputError("`age` is a covariate here, so it has no bands. Rename it, for instance to `entry_age`.")
     old, new = _named(first), _named(second)
     graphs = [getattr(model, "_graph", None) for model in (first, second)]
     if list(old) != list(new) or graphs[0] != graphs[1]:

@@ -92,6 +92,7 @@ def _parts_of(force: Force) -> Iterator[Force]:
 def assumptions(name: str, force: Force, read: Mapping[str, Span], *, of_death: bool) -> Iterator[str]:
     """What a user should know of the tables in `force`, when each clock is `read` over a span of plain numbers."""
     force = continued(force, of_death=of_death)
+    factors = [term for part in _parts_of(force) if isinstance(part, Product) for term in part.terms]
     for clock in read.keys() & ({"age", "year"} if of_death else {"year"}):
         asked, support = read[clock], force._support(clock)
         if is_traced(support):
@@ -106,7 +107,10 @@ def assumptions(name: str, force: Force, read: Mapping[str, Span], *, of_death: 
             end = table.edges[-1]
             if asked.last <= end:
                 continue
+            doubtful = end >= _DOUBTFUL_AGE if clock == "age" else any(part is factor for factor in factors)
             if part is not table and clock == "year":
                 yield f"The table in `{name}` ends in {end:g}, and its last rate is taken to go on. {remedy}"
-            elif part is table and (end == support.last or (clock == "age" and end >= _DOUBTFUL_AGE)):
+            elif part is not table and end < _OLD_AGE and isinstance(force, Sum):
+                yield f"The table in `{name}` ends at age {end:g}, and its last rate is taken to go on. {remedy}"
+            elif part is table and (end == support.last or doubtful):
                 yield f"The table in `{name}` ends at {clock} {end:g}, and is taken to be zero after that. {remedy}"

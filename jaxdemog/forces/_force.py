@@ -165,7 +165,9 @@ def refuse_clashes(forces: Iterable[Force]) -> None:
     """A covariate never changes, so one that is named as a clock would stop that clock for every force."""
     forces = list(forces)
     covariates = {name for force in forces for name in force._covariates()}
-    for name in sorted(covariates.intersection(clock for force in forces for clock in timed_clocks(force))):
+    timed = {clock for force in forces for clock in timed_clocks(force)}
+    timed |= {"age_at_status"} if "since_status" in timed else set()  # the one is found from the other
+    for name in sorted(covariates & timed):
         raise InputError(
             f"`{name}` is a clock in one force and a covariate in another, but a clock runs and a covariate stays as "
             f"it is. Rename the covariate, for instance to `entry_{name}`."

@@ -79,7 +79,7 @@ class Law(Force):
 
 def laws() -> dict[str, type[Force]]:
     """Every law that has been defined, by its name on the command line."""
-    found = [Constant, *descendants(Law)]
+    found = [Constant, *(law for law in descendants(Law) if not law.__name__.startswith("_"))]
     return {re.sub(r"(?<=[a-z])(?<!Mc)(?=[A-Z\d])", "-", law.__name__).lower(): law for law in found}
 
 

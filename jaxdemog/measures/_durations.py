@@ -18,7 +18,7 @@ from .._core.errors import InputError, check_limit
 from .._solvers.expectation import check, checked_ages, graph_of, solve_model, start_of
 from .._solvers.problem import Clockwork, Options, Problem, Tally, remark_on_tables, start_clocks
 from ..forces._force import Clocks, Force
-from ..forces._quadrature import Landmarks, Spread
+from ..forces._quadrature import Landmarks, Spread, rounding
 from ..models._graph import MOST_STATES, Grouping
 from ..models._model import Model
 from ._states import groups
@@ -120,7 +120,8 @@ def duration_probabilities(
     value = answer.value[..., 0, :]
     for duration, most in reversed(limits.items()):
         anyone, restarted = jnp.split(value, 2, axis=-1)
-        value = jnp.where(jnp.expand_dims(y + first.running[duration] <= most, -1), anyone, restarted)
+        short = y + first.running[duration] <= most + rounding(jnp.asarray(y))
+        value = jnp.where(jnp.expand_dims(short, -1), anyone, restarted)
     return value[..., 0] if by is None else value
 
 

@@ -226,6 +226,6 @@ def _read(transitions: Any, dead: Sequence[Hashable] | None) -> tuple[Graph, dic
             raise InputError(f"The transition {(source, target)!r} leaves a dead state. Remove it, or change `dead`.")
         name = "_".join(map(str, (source, "to", target, *cause)))
         forces[name] = as_force(force, f"The force from {source!r} to {target!r}")
-        resets = ("since_birth",) * (cause == [BIRTH]) + ("since_status",) * (source != target)
+        resets = ("since_birth",) * (cause == [BIRTH]) + ("since_status",) * (target not in (source, *dead))
         moves.append(Move(names.index(source), names.index(target), name, str((cause or [target])[0]), resets))
     return Graph(tuple(State(name, name not in dead) for name in names), tuple(moves)), forces

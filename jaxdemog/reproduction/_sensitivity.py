@@ -14,7 +14,7 @@ from .._core.compiling import compiled
 from .._core.components import over_batch, slots, with_values
 from .._core.errors import InputError, SolverError
 from ..forces._endings import continued
-from ..forces._force import Force, as_force
+from ..forces._force import Force, Span, as_force, refuse_clashes
 from ..forces._general import Piecewise
 from ..measures._states import ratio
 from ..models._model import Model, Process
@@ -37,6 +37,16 @@ class Sensitivity(NamedTuple):
             return ratio(*jnp.broadcast_arrays(change, value))
 
         return jax.tree.map(relative, self.log_derivatives)
+
+
+class _Bounded(Piecewise):
+    """A table whose last band is an endless zero, so that it never goes on, even in a force of death."""
+
+    def __init__(self, edges: tuple[float, ...], rates: Array) -> None:
+        super().__init__([*edges, np.inf], jnp.append(rates, 0))
+
+    def _support(self, clock: str) -> Span:
+        return Span(self.edges[0], self.edges[-2]) if clock == self.clock else Span()
 
 
 def sensitivity(
@@ -79,14 +89,14 @@ def _differentiate(measure: Callable[..., Array], given: Bundle, edges: tuple[fl
         none = tuple(dict.fromkeys(part.forces, zero) if isinstance(part, Model) else zero for part in given.members)
 
         def within_groups(values: Array) -> Force:
-            """Zero after the last group, where a table in a force of death would otherwise go on."""
             assert edges is not None
             if edges[-1] == np.inf:
                 return Piecewise(edges, values)
-            return Piecewise([*edges, np.inf], jnp.append(values, 0))
+            return _Bounded(edges, values)
 
         def perturbed(part: Force | Model, added: Any, relative: Any) -> Force | Model:
             if isinstance(part, Force):
+                refuse_clashes([part, within_groups(added)])
                 return continued(part, of_death=False) * (within_groups(relative) + 1.0) + within_groups(added)
             forces = tuple(perturbed(force, added[name], relative[name]) for name, force in part.forces.items())
             return part._evolve(_forces=forces, _fixed=(), _shared=())

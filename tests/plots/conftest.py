@@ -16,6 +16,7 @@ mpl.use("agg")
 @pytest.fixture(autouse=True)
 def _leaves_matplotlib_alone(monkeypatch):
     monkeypatch.setattr(plt, "show", lambda *_, **__: pytest.fail("a plot showed itself"))
+    plt.close("all")  # the manual's examples leave theirs open
     before = dict(mpl.rcParams)
     yield
     plt.close("all")

@@ -165,7 +165,7 @@ MEASURES = {getattr(M, name): of_a_model(getattr(M, name)) for name in FEW_ARGUM
     C.fetal_losses: of_a_woman(C.fetal_losses, most=12),
     C.truncation_factor: lambda s: C.truncation_factor(women(s), 20.0, 20.6, 22.0),
     C.parity_transitions: lambda s: [v[:2] for v in C.parity_transitions(women(s), 20.0, 21.6, 0.5)],
-    C.age_at_birth: lambda s: C.age_at_birth(women(s), 20.0, [20, 22, 24]),
+    C.age_at_birth: lambda s: C.age_at_birth(women(s), 20.0, [20, 22.1, 24.1]),
     C.cohort: lambda s: C.cohort(women(s), 20.0, [23.0]),
     R.intrinsic_rate: lambda s: R.intrinsic_rate(*men_and_women(s)[2:]),
     R.joint_rate: lambda s: R.joint_rate(*men_and_women(s)),
@@ -207,10 +207,12 @@ def test_a_measure_and_its_derivative(measure):
         return value, tangent(jnp.ones_like(s)), jax.linear_transpose(tangent, s)(weights)[0]
 
     single, forward_slope, reverse_slope = in_float32(in_both_modes, 1.0, weights)
+    # These are small differences of running totals near 1, so their rounding error is absolute.
+    floor = 1e-5 * (measure in (C.susceptible, C.waiting, C.unconditional_fecundability))
     assert abs(slope).max() > 1e-3 * abs(value).max()
-    np.testing.assert_allclose(single, value, rtol=0, atol=2e-5 * abs(value).max())
-    np.testing.assert_allclose(forward_slope, slope, rtol=0, atol=1e-4 * abs(slope).max())
-    assert reverse_slope == pytest.approx(weights @ slope, abs=1e-4 * weights @ abs(slope))
+    np.testing.assert_allclose(single, value, rtol=0, atol=max(2e-5 * abs(value).max(), floor))
+    np.testing.assert_allclose(forward_slope, slope, rtol=0, atol=max(1e-4 * abs(slope).max(), floor))
+    assert reverse_slope == pytest.approx(weights @ slope, abs=max(1e-4 * weights @ abs(slope), floor))
 
 
 def test_no_measure_is_left_out():

@@ -185,7 +185,7 @@ def integrate(
         succeeded = solved.result == diffrax.RESULTS.successful
         # Diffrax fills what it has not saved with infinities. A solve that failed is not worth replaying.
         times = jnp.where(succeeded, jnp.minimum(solved.ts[1], path.legs), 0)
-        checkpoints = jax.tree.map(lambda y, last: jnp.where(jnp.isfinite(y), y, last[-1]), solved.ys[2], solutions)
+        checkpoints = jax.tree.map(lambda y, first: jnp.where(jnp.isfinite(y), y, first), solved.ys[2], y0)
         return wanted, Record(times, checkpoints), lowest.min(initial=0), succeeded
 
     solution, record, lowest, succeeded = _undifferentiated(solve)
