@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from . import plots as plots
     from . import reproduction as reproduction
     from ._data.census import Census as Census
+    from ._data.counts import Counts as Counts
     from ._data.episodes import Episodes as Episodes
     from ._data.panel import Panel as Panel
     from ._data.targets import Target as Target
@@ -51,6 +52,7 @@ _HOMES: dict[str, str] = {
     "BirthIntervals": "._data.waits",
     "Census": "._data.census",
     "ConceptionTimes": "._data.waits",
+    "Counts": "._data.counts",
     "Episodes": "._data.episodes",
     "Fit": "._results.fit",
     "Model": ".models",

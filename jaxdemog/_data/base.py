@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,8 @@ from .._tables.formats.reading import Source, read_table
 from ..forces._force import Force, encode, refuse_clashes
 from .populations import Rows
 
+_MANY = 100  # so many rows that each stand for more than so many people are taken for a survey's
+
 
 @dataclasses.dataclass(frozen=True)
 class Request:
@@ -28,6 +30,9 @@ class Request:
     strata: str | None = None
     remark: Callable[[str], None] = lambda message: None
     sandwich: bool = False
+    centres: Mapping[str, Float[np.ndarray, " populations"]] = dataclasses.field(default_factory=dict)  # of covariates
+    start: float | None = None  # the age at which other data say that everyone is in the model's first state
+    checking: bool = True  # whether to look for rows that count people twice
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,6 +44,7 @@ class Prepared:
     forces: set[str] | None = None  # the model's forces that it informs, if not all
     spreads: dict[str, float] = dataclasses.field(default_factory=dict)  # of the covariates
     lay_out: Callable[[np.ndarray], np.ndarray] | None = None  # for counts, from a value per row to one per cell
+    checksum: Float[np.ndarray, " populations"] | float = np.nan  # a sum over the rows, which tells data from others
 
 
 def as_table(source: Source) -> pd.DataFrame:
@@ -65,18 +71,26 @@ class Data(abc.ABC):
     def _weights(self, name: str | None) -> Float[np.ndarray, " rows"]:
         return np.ones(len(self.table)) if name is None else numbers(self.table, name, " of weights", least=0)
 
-    def _covariates(self, model: Component) -> dict[str, Float[np.ndarray, " rows"]]:
-        """The covariates that the forces read."""
+    def _checked_weights(self, name: str | None, request: Request) -> Float[np.ndarray, " rows"]:
+        weights = self._weights(name)
+        if not request.sandwich and (message := remark_on_weights(weights, name, "give `errors='sandwich'`")):
+            request.remark(message)
+        return weights
+
+    def _covariates(self, request: Request) -> dict[str, Float[np.ndarray, " rows"]]:
+        """The covariates that the forces read, less their centres."""
+        model, table = request.model, self.table
         if isinstance(model, Force):
             refuse_clashes([model])
         found = {}
         for name, levels in model._covariates().items():
             if levels is None:
-                found[name] = numbers(self.table, name, ", which a force reads")
+                centre = request.centres[name][request.rows.population] if name in request.centres else 0
+                found[name] = numbers(table, name, ", which a force reads") - centre
                 continue
-            codes, present = pd.factorize(column(self.table, name, ", which a force reads"))
+            codes, present = pd.factorize(column(table, name, ", which a force reads"))
             known = np.append([level in levels for level in present], False)[codes]
-            refuse_rows(self.table, ~known, name, f"The levels that the model knows are {listing(levels, 20)}.")
+            refuse_rows(table, ~known, name, f"The levels that the model knows are {listing(levels, 20)}.")
             found[name] = encode(name, list(present), levels)[codes]
         return found
 
@@ -99,6 +113,17 @@ class Data(abc.ABC):
                 "add nothing to the variance. To count them, merge each with another stratum."
             )
         return clusters, strata[first]
+
+
+def remark_on_weights(weights: Float[np.ndarray, " rows"], name: str | None, remedy: str) -> str | None:
+    """What to say if the weights look like those of a survey, and not like numbers of repeated rows."""
+    positive = weights[weights > 0]
+    if not (np.any(positive % 1) or (len(positive) >= _MANY and positive.min() > _MANY)):
+        return None
+    return (
+        f"The weights in `{name}` count as repeated rows, so the errors are those of {positive.sum():,.0f} "
+        f"observations, not {len(positive):,}. If they are a survey's weights, {remedy}."
+    )
 
 
 def survey(

@@ -69,4 +69,4 @@ class Census(Data):
             rows.pad(group),
             members[rows.pad(np.arange(len(table)))] * 1.0,
         )
-        return Prepared(likelihood, np.bincount(rows.population, weights, rows.populations) > 0)
+        return Prepared(likelihood, rows.totals(weights) > 0, checksum=rows.totals(weights * age * (1 + parity)))

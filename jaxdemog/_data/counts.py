@@ -1,10 +1,9 @@
-"""A counts table as a likelihood: which force each row informs, and the cells that populations have in common."""
+"""A counts table as a likelihood: a block of cells for each force, and for each way of averaging it."""
 
 import itertools
 import math
-from collections import defaultdict
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -12,37 +11,82 @@ import pandas as pd
 from .._core.components import Component
 from .._core.errors import InputError, listing
 from .._inference.likelihoods import counts as inference
-from .._tables.columns import column, find_column, numbers, refuse_rows
+from .._inference.likelihoods.averaged import SolvedCounts, SurvivalWeighted
+from .._tables.columns import column, find_column, flags, numbers, refuse_rows
 from .._tables.formats.reading import Source
-from ..forces._force import Force
+from ..forces._force import Force, parts_of
 from ..forces._quadrature import Band, Point, Rule
 from ..models._graph import BIRTH
+from ..models._model import Model
+from .assignment import Chosen, assign
 from .base import Data, Prepared, Request, spreads, survey
 from .cells import Layout
-from .moves import describe_values, forces_of, matching_moves, require_model, state_columns
+from .lumps import informed_by, lumped_block
+from .moves import forces_of
+from .overlaps import bands_overlap, check_copies, check_overlaps
 from .populations import Rows
 
 # Cells are integrated in panels of about a year, up to this many.
 _MOST_PANELS = 12
 _NOMINAL_EXPOSURE = 1e5
+_NOMINAL_WIDTH = 5.0  # of a group whose width is given as infinite, for plots and for the edges of tables
+_OLDEST, _LEAST_STAY = 130.0, 20.0  # an open group runs to this age, and for this many years at least
 
 NO_ERRORS = "The table has rates but no counts, so there are no standard errors. For those, give events and exposure."
 
 
 class Counts(Data):
-    """Events and exposure by cell, or rates alone.
+    """Events and exposure by cell, or rates. `fit` takes a bare table as this, so it is needed only for its options.
 
-    Rates are fitted as if every cell had the same exposure, which gives estimates but says nothing of their errors.
+    Rates with no exposure are fitted as if every cell had the same, which gives estimates but no errors.
+
+    Args:
+        counts: A counts table, or its path.
+        weighting: How the exposure lies within a band of age. `"uniform"` is evenly, except in an open group.
+            `"survival"` is as the fitted mortality would leave it, which suits wide groups at old ages.
+        start: The age at which everyone is in the model's first state. With it, every row's rate is the model's own
+            ratio of events to exposure. Without it, that holds only for rows that cover several states.
     """
 
-    def __init__(self, table: Source) -> None:
-        super().__init__(table)
-        self.rates_alone = "rate" in self.table.columns and "events" not in self.table.columns
-        if self.rates_alone:
-            events = _NOMINAL_EXPOSURE * numbers(self.table, "rate", least=0)
-            self.table = self.table.drop(columns="rate").assign(events=events, exposure=_NOMINAL_EXPOSURE)
+    def __init__(
+        self, counts: Source, *, weighting: Literal["uniform", "survival"] = "uniform", start: float | None = None
+    ) -> None:
+        super().__init__(counts)
+        if weighting not in ("uniform", "survival"):
+            raise InputError(f"`weighting` must be 'uniform' or 'survival', but is {weighting!r}.")
+        if start is not None and not 0 <= start < np.inf:
+            raise InputError(f"`start` must be an age, 0 or more, but is {start!r}.")
+        self._weighting, self._start, table = weighting, start, self.table
+        self._rates_alone = "rate" in table.columns and not {"events", "exposure"}.intersection(table.columns)
+        if "rate" in table.columns and "events" not in table.columns:
+            exposure = _NOMINAL_EXPOSURE if self._rates_alone else numbers(table, "exposure", least=0)
+            unexposed = np.broadcast_to(exposure == 0, len(table)) & table["rate"].isna().to_numpy()
+            rate = numbers(table.assign(rate=table["rate"].mask(unexposed, 0)), "rate", least=0)
+            self.table = table.drop(columns="rate").assign(events=exposure * rate, exposure=exposure)
+        self._endless = np.zeros(len(table), bool) | (np.asarray(table.get("age_width", 0)) == np.inf)
+        self._open = self._endless | (flags(table, "age_open") if "age_open" in table.columns else False)
+        if self._endless.any():
+            self.table = self.table.assign(
+                age_width=table["age_width"].mask(self._endless, _NOMINAL_WIDTH), age_open=self._open
+            )
 
-    def band(self, clock: str) -> tuple[np.ndarray, np.ndarray]:
+    @property
+    def _options(self) -> dict[str, Any]:
+        return {"weighting": self._weighting, "start": self._start}
+
+    def _only(self, rows: np.ndarray) -> "Counts":
+        part = Counts(self.table.loc[rows], **self._options)
+        part._rates_alone = self._rates_alone
+        return part
+
+    def _refuse_endless(self, rows: Chosen = slice(None)) -> None:
+        if self._endless.any():
+            chosen = np.zeros(len(self.table), bool)
+            chosen[rows] = self._endless[rows]
+            remedy = "Only a force of mortality has an average there: end the last band."
+            refuse_rows(self.table.assign(age_width=np.inf), chosen, "age_width", remedy)
+
+    def _band(self, clock: str) -> tuple[np.ndarray, np.ndarray]:
         lo = numbers(self.table, clock, ", which the force reads")
         width = column(self.table, f"{clock}_width", f", the width in years of each band of `{clock}`")
         refuse_rows(
@@ -52,14 +96,13 @@ class Counts(Data):
         refuse_rows(self.table, width <= 0, f"{clock}_width", "It must be above 0.")
         return lo, lo + width
 
-    def edges(self, clock: str) -> np.ndarray:
-        return np.unique(np.concatenate([pd.unique(ends) for ends in self.band(clock)]).round(9))
+    def _edges(self, clock: str) -> np.ndarray:
+        return np.unique(np.concatenate([pd.unique(ends) for ends in self._band(clock)]).round(9))
 
     def _blank(self, law: type[Component]) -> Component:
-        return law._blank(lambda: self.edges("age"))
+        return law._blank(lambda: self._edges("age"))
 
     def _prepare(self, request: Request) -> Prepared:
-        forces = forces_of(request.model, "Count")
         events, exposure = (
             numbers(self.table, name, "; see `read_counts`", least=0) for name in ("events", "exposure")
         )
@@ -67,102 +110,135 @@ class Counts(Data):
         if not exposed.all():
             held = events[~exposed].sum()
             request.remark(f"Left out {np.sum(~exposed):,} cells with no exposure, which held {held:,.6g} events.")
-        assigned, moves = self._assign(request, events, exposed)
-        covariates, clusters = self._covariates(request.model), self._clusters(request)
+        assigned, moves, lumps = assign(self.table, self._start, request, events, exposed)
+        covariates, clusters = self._covariates(request), self._clusters(request)
 
-        blocks, layouts = [], []
-        for name, chosen in assigned.items():
-            readings = self._readings(forces[name], chosen, covariates, purged=moves is not None)
-            own_moves = [] if moves is None else [moves[chosen]]
-            layout = Layout(request.rows[chosen], [*itertools.chain(*readings.values()), *own_moves])
-            block = inference.Block(
-                force=name,
-                cells={clock: _spread(*map(layout.cells, values)) for clock, values in readings.items()},
-                moves=None if moves is None else layout.cells(moves[chosen]),
-                events=layout.counts(events[chosen]),
-                exposure=layout.counts(exposure[chosen]),
-                cell=layout.index,
-            )
-            blocks.append(block)
-            layouts.append((layout, chosen))
-            if name is None and layout.repeats:
-                used = [request.cluster, request.strata, *request.by, *forces[name].clocks]
-                self.remark_on_pooling(request.rows, used, request.remark)
+        laid = [
+            self._block(request, name, chosen, deadly, covariates, moves, (events, exposure))
+            for name, rows in assigned.items()
+            for chosen, deadly in self._by_weighting(request, name, rows)
+        ]
+        informed = {name for name in assigned if name is not None}
+        if lumps:
+            model: Any = request.model
+            self._refuse_endless(np.concatenate([match.rows for match in lumps]))
+            laid.append(lumped_block(request, self.table, lumps, self._band("age"), (events, exposure), self._start))
+            informed |= informed_by(model, lumps)
+        if request.checking:
+            self._check_rows(request, [(layout, chosen) for _, layout, chosen in laid])
 
         def laid_out(values: np.ndarray) -> np.ndarray:
-            return np.hstack([layout.counts(values[chosen]) for layout, chosen in layouts])
+            return np.hstack([layout.counts(values[chosen]) for _, layout, chosen in laid])
 
+        age = self._band("age")[0] if {"age", "age_width"} <= set(self.table.columns) else 0
+        kind = SolvedCounts if lumps else inference.Counts
         return Prepared(
-            likelihood=inference.Counts(tuple(blocks), survey(clusters, laid_out)),
-            observed=np.any([layout.rows.counts > 0 for layout, _ in layouts], axis=0),
-            forces=None if None in assigned else {name for name in assigned if name is not None},
+            likelihood=kind(tuple(block for block, _, _ in laid), survey(clusters, laid_out)),
+            observed=np.any([layout.rows.counts > 0 for _, layout, _ in laid], axis=0),
+            forces=None if None in assigned else informed,
             spreads=spreads(covariates),
             lay_out=laid_out,
+            checksum=request.rows.totals(np.sqrt(exposure * (1 + events) * (1 + abs(age)))),
         )
 
-    def _readings(
-        self, force: Force, chosen: np.ndarray | slice, covariates: dict[str, np.ndarray], purged: bool
-    ) -> dict[str, tuple[np.ndarray, ...]]:
-        """For the chosen rows, the two ends of each clock's band, and the value of each covariate."""
-        clocks = [clock for clock in force.clocks if clock not in covariates]
-        if purged and "age" not in clocks:
-            clocks.append("age")
-        bands = {clock: tuple(ends[chosen] for ends in self.band(clock)) for clock in clocks}
-        return bands | {name: (covariates[name][chosen],) for name in force.clocks if name in covariates}
-
-    def _assign(
-        self, request: Request, events: np.ndarray, exposed: np.ndarray
-    ) -> tuple[dict[str | None, np.ndarray | slice], np.ndarray | None]:
-        """The rows of each force and, for a purged model, the move of each row."""
-        model, table = request.model, self.table
-        if not exposed.any():
-            raise InputError("No row has any exposure, so there is nothing to fit.")
-        if isinstance(model, Force):
-            if "cause" in table.columns and "cause" not in request.by and len(table["cause"].unique()) > 1:
+    def _by_weighting(
+        self, request: Request, name: str | None, rows: Chosen
+    ) -> Iterator[tuple[Chosen, tuple[str | None, ...]]]:
+        """The rows whose exposure is even, and those whose exposure is thinned, with the forces that thin it."""
+        everywhere = self._weighting == "survival"
+        if not everywhere and not self._open.any():
+            yield rows, ()
+            return
+        rows = np.arange(len(self.table))[rows]
+        thinned = self._open[rows] | everywhere
+        deadly = self._thinning(request, name) if thinned.any() else ()
+        if not deadly:
+            self._refuse_endless(rows)
+            if everywhere:
                 raise InputError(
-                    f"The table has several causes ({listing(table['cause'].unique())}), which share their exposure. "
-                    "Keep the rows of one, add `cause` to `by`, or fit a model."
+                    "`weighting='survival'` needs a force of mortality, or a net model with one. Leave it out."
                 )
-            return {None: slice(None) if exposed.all() else np.flatnonzero(exposed)}, None
+            if thinned.any():
+                request.remark(
+                    "No force of mortality thins the open groups, so each is taken to end after its `age_width`."
+                )
+            yield rows, ()
+            return
+        is_open = self._open[rows]
+        for part, own in ((~thinned, ()), (thinned & ~is_open, deadly), (is_open, deadly)):
+            if part.any():
+                yield rows[part], own
 
-        model = require_model(model, "Count")
-        graph, purged = model._graph, model.purged_at is not None
-        if purged and set(model.clocks) - {"age"}:
-            raise InputError("A purged model can be fitted to counts only if its forces read `age` alone.")
-        names = state_columns(table, model) + [name for name in ("to", "cause") if name in table.columns]
-        births_meant = BIRTH in graph.causes and not {"to", "cause"}.intersection(names)
-        assigned, moves, strays = defaultdict(list), np.zeros(len(table), int), {}
-        for values, rows, found in matching_moves(table, model, names):
-            found = [i for i in found if graph.moves[i].cause == BIRTH or not births_meant]
-            rows, meant = rows[exposed[rows]], list(dict.fromkeys(graph.moves[i].force for i in found))
-            if len(meant) > 1 or (purged and len(found) > 1):
-                raise InputError(
-                    f"The rows with {describe_values(values) or 'no state'} could inform any of {listing(meant)}. Tell "
-                    "them apart with the columns `parity`, `marital` and `cause`, or `from` and `to`."
-                )
-            if meant and len(rows):
-                assigned[meant[0]].append(rows)
-                moves[rows] = found[0]
-            elif events[rows].any():
-                strays[describe_values(values)] = events[rows].sum()
-        if not assigned:
-            raise InputError(
-                f"No row matches a move of the model. Its causes are {listing(graph.causes)}, "
-                f"and its states {listing(model.states)}."
-            )
-        if strays:
-            held = sum(strays.values())
+    def _thinning(self, request: Request, name: str | None) -> tuple[str | None, ...]:
+        """The forces of death that act on those at risk of a force."""
+        model: Any = request.model
+        if isinstance(model, Model):
+            graph = model._graph
+            source = next(move.source for move in graph.moves if move.force == name)
+            deaths = tuple(move.force for move in graph.moves if move.source == source and move.force in model._deadly)
+            return deaths if model.purged_at is None else ()
+        causes = set(self.table["cause"].unique()) if "cause" in self.table.columns else set()
+        if causes == {BIRTH} or not all(part._may_be_mortality for part in parts_of(model)):
+            return ()
+        if len(causes) > 1:
             request.remark(
-                f"Left out {held:,.6g} events of moves that the model lacks: {listing(map('({})'.format, strays), 4)}."
+                "Each cause is weighted by survival from itself alone. For that from all, fit a `Model` of them."
             )
-        rows = {name: np.sort(np.concatenate(assigned[name])) for name in model.forces if name in assigned}
-        return {**rows}, moves if purged else None
+        return (None,)
 
-    def remark_on_pooling(self, rows: Rows, used: Sequence[Any], remark: Callable[[str], None]) -> None:
+    def _block(
+        self,
+        request: Request,
+        name: str | None,
+        chosen: Chosen,
+        deadly: tuple[str | None, ...],
+        covariates: dict[str, np.ndarray],
+        moves: np.ndarray | None,
+        counts: tuple[np.ndarray, np.ndarray],
+    ) -> tuple[inference.Block, Layout, Chosen]:
+        forces = forces_of(request.model, "Count")
+        clocks = [clock for own in (name, *deadly) for clock in forces[own].clocks]
+        clocks += ["age"] if deadly or moves is not None else []
+        readings: dict[str, tuple[np.ndarray, ...]] = {
+            clock: (covariates[clock][chosen],) if clock in covariates else tuple(v[chosen] for v in self._band(clock))
+            for clock in dict.fromkeys(clocks)
+        }
+        if deadly and self._open[chosen].all():
+            readings["age"] = (lo := readings["age"][0]), np.maximum(lo + _LEAST_STAY, _OLDEST)
+        own_moves = [] if moves is None else [moves[chosen]]
+        layout = Layout(request.rows[chosen], [*itertools.chain(*readings.values()), *own_moves])
+        fields: dict[str, Any] = {
+            "force": name,
+            "cells": {clock: _spread(*map(layout.cells, values)) for clock, values in readings.items()},
+            "moves": None if moves is None else layout.cells(moves[chosen]),
+            "events": layout.counts(counts[0][chosen]),
+            "exposure": layout.counts(counts[1][chosen]),
+            "cell": layout.index,
+        }
+        if not deadly:
+            return inference.Block(**fields), layout, chosen
+        band = fields["cells"]["age"]
+        fields["cells"]["age"] = Band(band.lo, band.hi, Rule(5, min(math.ceil(band.widest / 3), 10)), band.widest)
+        return SurvivalWeighted(**fields, deadly=deadly, youngest=float(readings["age"][0].min())), layout, chosen
+
+    def _check_rows(self, request: Request, layouts: list[tuple[Layout, Chosen]]) -> None:
+        """The layouts show at little cost whether any people can have been counted twice."""
+        if repeats := any(layout.repeats for layout, _ in layouts):
+            check_copies(self.table, request.rows, request.remark)
+        if {"age", "age_width"} <= set(self.table.columns):
+            band = self._band("age")
+            distinct = [np.concatenate([ends[chosen][layout.first] for layout, chosen in layouts]) for ends in band]
+            if repeats or bands_overlap(*distinct):
+                check_overlaps(self.table, request.rows, band, request.remark)
+        if repeats and isinstance(request.model, Force):
+            used = [request.cluster, request.strata, *request.by, *request.model.clocks]
+            self._remark_on_pooling(request.rows, used, request.remark)
+
+    def _remark_on_pooling(self, rows: Rows, used: Sequence[Any], remark: Callable[[str], None]) -> None:
         """Several rows for one cell are fine, but may mean that a column is missing from `by`."""
         table = self.table
         used = [find_column(table, name) for name in ("events", "exposure", *used) if name is not None]
-        others = [name for name in table.columns if name not in used]
+        others = [name for name in table.columns if name not in (*used, "age_open")]
         others = [name for name in others if not str(name).endswith("_width") and f"{name}_width" not in table.columns]
         if varying := [name for name in others if np.any(table[name].groupby(rows.population).nunique() > 1)]:
             totals = " Those marked Total count everyone again." * any(

@@ -51,7 +51,7 @@ class Episodes(Data):
         length: The column of the spells' lengths.
         event: The column of causes, missing when censored. For a lone force it may hold 0 and 1.
         cause: For a lone force, the cause that it is the force of. Others count as censoring.
-        weight: A column of weights.
+        weight: A column of weights. For sandwich errors, the rows that share a value of a column `id` are one person's.
     """
 
     def __init__(
@@ -93,12 +93,13 @@ class Episodes(Data):
                 "`cause` is for a lone force. For a model, name each episode's cause in the column of events."
             )
         ended = column(table, self.event, " of causes")
+        births = ended.dtype.kind in "fiub" and BIRTH in model.causes and ended.isin([0, 1]).all()
         if ended.dtype.kind in "fiub":  # 0 and 1 for births, or else the numbers of the states that are entered
-            births = BIRTH in model.causes and ended.isin([0, 1]).all()
             named = ended.map(lambda code: BIRTH if births else str(code).removesuffix(".0"))
             ended = named.where(ended.notna() & ((ended != 0) | ("0" in model.causes)))
         table, graph = table.assign(cause=ended), model._graph
-        recorded = {str(cause) for cause in getattr(ended.dtype, "categories", ended.dropna().unique())}
+        # Categories list the causes that were recorded, and a column of 0 and 1 records one. Otherwise all were.
+        recorded = {str(cause) for cause in getattr(ended.dtype, "categories", [BIRTH] if births else graph.causes)}
         states = state_columns(table, model)
         at_risk, events, strays = defaultdict(list), defaultdict(list), {}
         for values, rows, found in matching_moves(table, model, states):
@@ -134,8 +135,9 @@ class Episodes(Data):
         }
 
     def _prepare(self, request: Request) -> Prepared:
-        forces, covariates = forces_of(request.model, "Episode"), self._covariates(request.model)
-        length, weights = numbers(self.table, self.length, " of lengths", least=0), self._weights(self.weight)
+        forces, covariates = forces_of(request.model, "Episode"), self._covariates(request)
+        length = numbers(self.table, self.length, " of lengths", least=0)
+        weights = self._checked_weights(self.weight, request)
         blocks, layouts, observed = [], ([], []), np.zeros(request.rows.populations, bool)
         assigned = self._assign(request)
         for name, (at_risk, ending) in assigned.items():
@@ -164,12 +166,17 @@ class Episodes(Data):
             observed |= request.rows[owner].counts > 0
 
         each_its_own = np.arange(len(length)), np.zeros(len(length), int)
-        clusters = (self._clusters(request) or each_its_own) if request.sandwich else None
+        people = "id" if request.sandwich and "id" in self.table.columns and not self.table["id"].is_unique else None
+        clusters = (self._clusters(request, people) or each_its_own) if request.sandwich else None
         design = survey(
             clusters, lambda v: np.hstack([request.rows[rows].pad(v[rows]) for rows in layouts[0] + layouts[1]])
         )
         return Prepared(
-            Spells(tuple(blocks), design), observed, None if None in assigned else set(assigned), spreads(covariates)
+            likelihood=Spells(tuple(blocks), design),
+            observed=observed,
+            forces=None if None in assigned else set(assigned),
+            spreads=spreads(covariates),
+            checksum=request.rows.totals(weights * np.sqrt(length)),
         )
 
 

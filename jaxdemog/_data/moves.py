@@ -1,7 +1,7 @@
 """Which moves of a model the rows of a table are about."""
 
 from collections.abc import Hashable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from .._core.errors import InputError, listing
 from .._tables.columns import column, factorise, numbers, refuse_rows
 from ..forces._force import Force
 from ..models._graph import Move
-from ..models._model import Model
+from ..models._model import Model, Process
 
 
 def require_model(model: Component, kind: str) -> Model:
@@ -21,13 +21,21 @@ def require_model(model: Component, kind: str) -> Model:
     return model
 
 
-def _labels(model: Model, move: Move) -> dict[str, Any]:
+class Match(NamedTuple):
+    """One combination of values in a table's columns, the rows that have it, and the moves that it may mean."""
+
+    values: dict[str, Any]
+    rows: Int[np.ndarray, " rows"]
+    moves: list[int]
+
+
+def _labels(model: Process, move: Move) -> dict[str, Any]:
     source, target = model._graph.states[move.source], model._graph.states[move.target]
     labels = {"from": source.name, "parity": source.parity, "marital": source.status, "to": target.name}
     return {name: label for name, label in labels.items() if label is not None} | {"cause": move.cause}
 
 
-def state_columns(table: pd.DataFrame, model: Model) -> list[str]:
+def state_columns(table: pd.DataFrame, model: Process) -> list[str]:
     """The table's columns that tell the state. `from` is enough by itself."""
     known = {name for move in model._graph.moves for name in _labels(model, move)}
     return (
@@ -35,14 +43,27 @@ def state_columns(table: pd.DataFrame, model: Model) -> list[str]:
     )
 
 
-def matching_moves(
-    table: pd.DataFrame, model: Model, names: Sequence[str]
-) -> Iterator[tuple[dict[str, Any], Int[np.ndarray, " rows"], list[int]]]:
-    """For each combination of values in the columns `names`: those values, its rows, and the moves that it may mean."""
-    moves = model._graph.moves
-    labels = [_labels(model, move) for move in moves]
-    parities = [state.parity for state in model._graph.states if state.parity is not None]
-    open_ended = model._graph.open_ended
+def _wanted(model: Process, values: dict[str, Any]) -> dict[str, Any]:
+    """In an open-ended model the highest parity stands for all above it."""
+    graph = model._graph
+    if "parity" not in values or not graph.open_ended:
+        return values
+    return values | {"parity": min(values["parity"], len(graph.labels("parity")) - 1)}
+
+
+def states_with(model: Process, values: dict[str, Any]) -> list[int]:
+    """The living states that rows with these values may be in."""
+    fields, wanted = {"from": "name", "parity": "parity", "marital": "status"}, _wanted(model, values)
+    return [
+        i
+        for i, state in enumerate(model._graph.states)
+        if state.alive and all(same(getattr(state, fields[name]), wanted[name]) for name in fields.keys() & wanted)
+    ]
+
+
+def matching_moves(table: pd.DataFrame, model: Process, names: Sequence[str]) -> Iterator[Match]:
+    """A match for each combination of values in the columns `names`."""
+    labels = [_labels(model, move) for move in model._graph.moves]
     for name in {"from", "parity", "marital"}.intersection(names):
         refuse_rows(table, table[name].isna().to_numpy(), name, "Every row needs a state.")
     if "parity" in names:
@@ -53,11 +74,9 @@ def matching_moves(
     order = np.argsort(codes, kind="stable")
     for row, rows in zip(first, np.split(order, np.cumsum(np.bincount(codes))[:-1]), strict=True):
         values = {name: table[name].iloc[row] for name in names}
-        wanted = values | (
-            {"parity": min(values["parity"], max(parities))} if open_ended and "parity" in values else {}
-        )
+        wanted = _wanted(model, values)
         found = [i for i, own in enumerate(labels) if all(same(own.get(name), v) for name, v in wanted.items())]
-        yield values, rows, found
+        yield Match(values, rows, found)
 
 
 def same(label: Any, value: Any) -> bool:

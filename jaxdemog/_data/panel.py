@@ -1,5 +1,6 @@
 """Data in which the state is seen only at visits."""
 
+import dataclasses
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -86,20 +87,25 @@ class Panel(Data):
             ~possible, self.state, "The model has no way there from the last visit's state. Add a move, or correct it."
         )
 
-        rows, covariates = request.rows[first], self._covariates(model)
-        running = {"year": numbers(table, "year", ", which a force reads") - time} if "year" in model.clocks else {}
-        clockwork = Clockwork(*({name: rows.pad(v[first]) for name, v in own.items()} for own in (running, covariates)))
-        kind, examples = factorise([values[first] for values in covariates.values()], len(first))
+        # What holds from each visit until the next is never read at a last visit.
+        rows, opening = request.rows[first], Panel(table.iloc[first])
+        covariates = opening._covariates(dataclasses.replace(request, rows=rows))
+        weights, running = opening._checked_weights(self.weight, request), {}
+        if "year" in model._timed_clocks:
+            running["year"] = numbers(opening.table, "year", ", which a force reads") - time[first]
+        clockwork = Clockwork(*({name: rows.pad(v) for name, v in own.items()} for own in (running, covariates)))
+        kind, examples = factorise(list(covariates.values()), len(first))
         pieces = len(examples) * (len(model._landmarks("age").known) + 1)
         by_series = pieces <= _MOST_PIECES and not running and all(force._stepwise for force in model.forces.values())
-        kinds: Any = {name: values[first[examples]][None] for name, values in covariates.items() if by_series}
+        kinds: Any = {name: values[examples][None] for name, values in covariates.items() if by_series}
         clusters = self._clusters(request, default=self.id if request.sandwich else None)
         likelihood = Visits(
-            rows.pad(self._weights(self.weight)[first], 0),
+            rows.pad(weights, 0),
             survey(clusters, lambda values: rows.pad(values[first])),
             *map(rows.pad, (time[first], time[second], state[first], state[second], exact)),
             clockwork=clockwork,
             kind=rows.pad(kind) if by_series else None,
             kinds=kinds,
         )
-        return Prepared(likelihood, rows.counts > 0, spreads=spreads(covariates))
+        checksum = rows.totals(weights * np.sqrt(time[second] - time[first]))
+        return Prepared(likelihood, rows.counts > 0, spreads=spreads(covariates), checksum=checksum)

@@ -34,6 +34,9 @@ class Rows:
         places[order] = np.arange(len(order)) - np.repeat(np.cumsum(self.counts) - self.counts, self.counts)
         return places
 
+    def totals(self, values: np.ndarray) -> np.ndarray:
+        return np.bincount(self.population, values, self.populations)
+
     def pad(self, values: np.ndarray, fill: Any = None) -> Any:
         """A row per population, filled up with `fill`, or else with a harmless copy of the first value."""
         if not len(values):

@@ -6,20 +6,24 @@ from jaxtyping import Float
 
 from .._core.errors import remark
 from .._tables.columns import numbers
+from .base import remark_on_weights
 
 # Times that agree to this many decimals are tied: an entry plus a length rounds differently for each person.
-_DECIMALS = 9
+DECIMALS = 9
 
 
 def spans(
     table: pd.DataFrame, time: str | float, length: str, weight: str | None, ends: np.ndarray
 ) -> tuple[np.ndarray, ...]:
     entry = numbers(table, time, " of times at entry") if isinstance(time, str) else np.full(len(table), float(time))
-    entry, exit_ = (v.round(_DECIMALS) for v in (entry, entry + numbers(table, length, " of lengths", least=0)))
+    entry, exit_ = (v.round(DECIMALS) for v in (entry, entry + numbers(table, length, " of lengths", least=0)))
     if (instant := ends & (exit_ == entry)).any():
-        remark(f"{instant.sum():,} events end episodes of no length. Each counts as at risk for that instant.")
+        remark(f"{instant.sum():,} events end episodes of no length. Each counts as just after its entry.")
     weights = np.ones(len(table)) if weight is None else numbers(table, weight, " of weights", least=0)
-    return np.where(instant, entry - 0.1**_DECIMALS / 2, entry), exit_, weights
+    if message := remark_on_weights(weights, weight, "use `fit` with `errors='sandwich'` for errors and tests"):
+        remark(message)
+    # So all who enter at that time are at risk beside them.
+    return entry, np.where(exit_ == entry, entry + 0.1**DECIMALS / 4, exit_), weights
 
 
 def number_at_risk(

@@ -1,5 +1,6 @@
 """Times to conception, birth intervals and parity counts, as data for `fit`."""
 
+import dataclasses
 from typing import Any, TypeAlias
 
 import jax
@@ -63,9 +64,9 @@ class _Women(Data):
         likelihood = kind(weights, survey(self._clusters(request), request.rows.pad), *fields)
         return Prepared(likelihood, weights.sum(1) > 0, spreads=scales or {})
 
-    def _starts(self, model: Conception, parity: np.ndarray, event: Event) -> Woman:
+    def _starts(self, model: Conception, covariates: dict[str, np.ndarray], parity: np.ndarray, event: Event) -> Woman:
         """Each row's woman, with only what the model tells apart, so that like ones share a solve."""
-        zero, covariates = np.zeros(len(self.table)), self._covariates(model)
+        zero = np.zeros(len(self.table))
         x = self._read(self._age, "age") if {"age", "age_at_status"} & {*model.clocks} else zero
         running, still = {}, dict(covariates)
         if "year" in model.clocks:
@@ -82,7 +83,8 @@ class _Women(Data):
     ) -> Prepared:
         """`entries` turns where each of the `times` is in the table into the two entries that each row lies between."""
         model, rows = require_conception(request.model).gross(), request.rows
-        women = self._starts(model, parity, event)
+        covariates = self._covariates(dataclasses.replace(request, model=model))
+        women = self._starts(model, covariates, parity, event)
         start, first = factorise([rows.population, *jax.tree.leaves(women)], len(self.table))
         starts = rows[first]
         start_of_time = np.tile(start, len(times))
@@ -100,7 +102,7 @@ class _Women(Data):
             *map(rows.pad, entries(*places)),
             event,
             first_plan(model, float(times.max()), onward=event == "parity"),
-            scales=spreads(self._covariates(model)),
+            scales=spreads(covariates),
         )
 
     def _waits(self, request: Request, event: Event, parity: Any, lo: Any, hi: Any, happened: Any) -> Prepared:

@@ -33,9 +33,16 @@ class Optima:
     u: Float[np.ndarray, "populations free"]
     loss: Float[np.ndarray, " populations"]
     converged: Bool[np.ndarray, " populations"]
-    at_bound: Bool[np.ndarray, "populations free"]
     optimum: Optimum  # of NumPy arrays
     history: tuple[Int[np.ndarray, " steps"], Float[np.ndarray, " steps"]]  # the population, and the loss, of each step
+
+    @property
+    def at_bound(self) -> Bool[np.ndarray, " populations"]:
+        return np.any(self.optimum.heading != 0, axis=1)
+
+    @property
+    def unidentified(self) -> Bool[np.ndarray, " populations"]:
+        return np.any(self.optimum.unidentified, axis=1)
 
     def without_errors(self) -> "Optima":
         """With NaN for the errors, where the data cannot support any."""
@@ -86,9 +93,10 @@ def chosen_optimiser(
     return Descent(max_steps, optimizer or default_transformation(batch_size is not None, max_steps), batch_size, seed)
 
 
-def _cost(objective: Objective, optimiser: Optimiser) -> int:
+def cost_of(objective: Objective, derivatives: int) -> int:
+    """Roughly the numbers that one population takes, with this many derivatives."""
     sizes = [leaf[0].size for leaf in jax.tree.leaves(objective)] + [term.cost for term in objective.terms]
-    return max(sizes) * optimiser.width(objective)
+    return max(sizes) * derivatives
 
 
 def _population_count(objective: Objective) -> int:
@@ -96,7 +104,7 @@ def _population_count(objective: Objective) -> int:
 
 
 def starting_points(objective: Objective, rows: np.ndarray, method: Method) -> Float[np.ndarray, "rows starts free"]:
-    chunk = chunk_size(_population_count(objective), _cost(objective, method.optimiser))
+    chunk = chunk_size(_population_count(objective), cost_of(objective, method.optimiser.width(objective)))
     return map_rows(Objective.starts, (objective, rows), chunk=chunk, settings=(method.from_data,))
 
 
@@ -141,7 +149,7 @@ def _descend(
 
 def _best_of_starts(search: Search, starts: int) -> Int[np.ndarray, " populations"]:
     """The row of each population's best search. Of those that tie, it is one that has converged inside the bounds."""
-    merit = search.loss + _TIED * (2 * ~search.converged + search.drifting.any(1))
+    merit = search.loss + _TIED * (2 * ~search.converged + (search.heading != 0).any(1))
     by_population = merit.reshape(-1, starts)
     return np.arange(len(by_population)) * starts + np.argmin(by_population, axis=1)
 
@@ -151,7 +159,7 @@ def _search_once(
 ) -> Optima:
     optimiser, order = method.optimiser, np.arange(len(rows))
     # Chunks are sized for the whole batch, so that a search of a few populations reuses its compiled code.
-    populations, cost = _population_count(objective), _cost(objective, optimiser)
+    populations, cost = _population_count(objective), cost_of(objective, optimiser.width(objective))
     chunk = chunk_size(populations, cost)
 
     # One search for each start of each population.
@@ -165,17 +173,17 @@ def _search_once(
     stepped, losses = _descend(objective, search, rows[owner], method, chunk_size(populations * starts, cost), starts)
 
     best = _best_of_starts(search, starts)
-    u, converged, drifting = search.u[best], search.converged[best], search.drifting[best]
+    u, converged, heading = search.u[best], search.converged[best], search.heading[best]
     large = not isinstance(optimiser, Scoring) and is_large(objective.space.template)
     if not large and not isinstance(optimiser, Scoring):
-        converged, drifting = map_rows(verify, (objective, rows), (u, order), chunk=chunk)
-    at_bound = drifting & converged[:, None]
+        converged, heading = map_rows(verify, (objective, rows), (u, order), chunk=chunk)
+    heading = heading * converged[:, None]
 
-    arguments = (objective, rows), (u, order), (at_bound, order)
+    arguments = (objective, rows), (u, order), (heading, order)
     optimum = map_rows(examine_lightly if large else examine, *arguments, chunk=chunk, settings=(method.errors,))
     of_best = stepped == best[owner[stepped]]
     history = owner[stepped[of_best]], losses[of_best]
-    return Optima(u=u, loss=search.loss[best], converged=converged, at_bound=at_bound, optimum=optimum, history=history)
+    return Optima(u=u, loss=search.loss[best], converged=converged, optimum=optimum, history=history)
 
 
 def optimise(

@@ -32,7 +32,7 @@ class Evidence(NamedTuple):
 
     loglik: Float[Array, ""]
     information: Float[Array, "free free"]
-    variability: Float[Array, "free free"] | float  # of the score, as observed: the meat of the sandwich
+    variability: Float[Array, "free free"] | float = 0.0  # of the score, where that is known and not observed
     deviance: Float[Array, ""] | float = jnp.nan
     pearson: Float[Array, ""] | float = jnp.nan
     cells: Float[Array, ""] | float = 0.0
@@ -64,13 +64,14 @@ class Survey(eqx.Module):
     cluster: Int[Array, " observations"]
     stratum: Int[Array, " clusters"]
 
-    def variability(self, scores: Float[Array, "free observations"]) -> Float[Array, "free free"]:
-        """The linearised variance of the total score, for clusters drawn with replacement within strata."""
-        size = len(self.stratum)
-        sums = jax.ops.segment_sum(scores.T, self.cluster, size)
-        count = jax.ops.segment_sum(jnp.ones(size), self.stratum, size)[self.stratum]
-        centred = sums - jax.ops.segment_sum(sums, self.stratum, size)[self.stratum] / count[:, None]
-        return gram(centred.T, count / jnp.maximum(count - 1, 1))
+
+class Scores(NamedTuple):
+    """Each observation's part in the score, and a root of its part in the information."""
+
+    scores: Float[Array, "free observations"]
+    roots: Float[Array, "free observations"]
+    survey: Survey | None
+    people: Float[Array, ""] | None = None  # their number, if an observation stands for several who are independent
 
 
 class Likelihood(eqx.Module, Generic[ModelT]):
@@ -86,7 +87,11 @@ class Likelihood(eqx.Module, Generic[ModelT]):
     def local(self, space: Space[ModelT], u: Point) -> Local: ...
 
     @abc.abstractmethod
-    def evidence(self, space: Space[ModelT], u: Point, sandwich: bool) -> Evidence: ...
+    def evidence(self, space: Space[ModelT], u: Point) -> Evidence: ...
+
+    def scores(self, space: Space[ModelT], u: Point) -> "Scores | None":
+        """What each observation adds to the score, for sandwich errors. A penalty has none."""
+        return None
 
     @abc.abstractmethod
     def size(self) -> Float[Array, ""]:
@@ -137,7 +142,7 @@ class Observations(Likelihood[ModelT]):
         values, scores = linearise(lambda u: self.log_probabilities(space.model(u)), u)
         return Local(-dot(self.weights, values), -dot(scores, self.weights), gram(scores, self.weights))
 
-    def evidence(self, space: Space[ModelT], u: Point, sandwich: bool) -> Evidence:
+    def evidence(self, space: Space[ModelT], u: Point) -> Evidence:
         def gradient(u: Point) -> tuple[Array, tuple[Array, Array]]:
             values, scores = linearise(lambda u: self.log_probabilities(space.model(u)), u)
             return -dot(scores, self.weights), (values, scores)
@@ -147,10 +152,16 @@ class Observations(Likelihood[ModelT]):
         return Evidence(
             loglik=dot(self.weights, values),
             information=information,
-            variability=products if self.survey is None else self.survey.variability(scores * self.weights),
             size=self.size(),
             spanned=products - information,
         )
+
+    def scores(self, space: Space[ModelT], u: Point) -> Scores:
+        _, scores = linearise(lambda u: self.log_probabilities(space.model(u)), u)
+        roots = scores * jnp.sqrt(self.weights)
+        if self.survey is None:  # a weight then counts as so many people
+            return Scores(roots, roots, None, people=self.weights.sum())
+        return Scores(scores * self.weights, roots, self.survey)
 
     def size(self) -> Float[Array, ""]:
         return self.weights.sum()
@@ -184,6 +195,6 @@ class Smoothing(Squares):
     def residuals(self, model: Component) -> Float[Array, " residuals"]:
         return 2**0.5 * jnp.concatenate(model._roughness())
 
-    def evidence(self, space: Space[Component], u: Point, sandwich: bool) -> Evidence:
+    def evidence(self, space: Space[Component], u: Point) -> Evidence:
         curvature = self.local(space, u).curvature
         return Evidence.of_no_data(information=0 * curvature, penalty=curvature)

@@ -3,9 +3,11 @@
 LAPACK is slow on a batch of tiny matrices, and two batched calls to it in one compiled loop can deadlock XLA's threads.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .._core.products import dot
 
@@ -48,3 +50,39 @@ def solve(
             table, pivot = eliminate(table, k)
             pivots.append(pivot)
     return table[:, size:] * scale, jnp.asarray(pivots)
+
+
+class Swept(NamedTuple):
+    """A symmetric matrix, inverted as far as it can be."""
+
+    held: Bool[Array, " p"]  # the coordinates that were left out
+    inverse: Float[Array, "p p"]  # of the others' block, and zero elsewhere
+    null: Float[Array, "p p"]  # row k moves held coordinate k by 1, and the others so as to make up for it; else zero
+
+
+def sweep(matrix: Float[Array, "p p"], least: Float[Array, " p"], rounding: float, turn: Int[Array, " p"]) -> Swept:
+    """The sweep operator (Goodnight 1979), on coordinates in their `turn`, and within one on the largest pivot first.
+
+    A coordinate is held if its pivot is under `least`, or under `rounding` times its diagonal element.
+    """
+    size, diagonal = len(matrix), jnp.diagonal(matrix)
+    usable = (diagonal > 0) & ~vanishes(diagonal) & jnp.isfinite(diagonal)
+    scale = jax.lax.rsqrt(jnp.where(usable, diagonal, 1))
+    threshold = jnp.where(usable, jnp.maximum(least * scale**2, rounding), jnp.inf)
+
+    def step(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        table, held = state
+        pivots = jnp.diagonal(table)
+        eligible = held & (pivots > threshold)
+        chosen = eligible & (jnp.arange(size) == jnp.argmax(jnp.where(eligible, pivots - 2 * turn, -jnp.inf)))
+        row = jnp.sum(jnp.where(chosen[:, None], table, 0), axis=0)
+        pivot = jnp.where(chosen.any(), jnp.sum(jnp.where(chosen, row, 0)), 1)
+        row = jnp.where(chosen, -1, row)
+        kept = jnp.where(chosen[:, None] | chosen[None], 0, table)
+        return (kept - jnp.outer(row, row) / pivot, held & ~chosen), None
+
+    scaled = jnp.where(jnp.outer(usable, usable), matrix * jnp.outer(scale, scale), 0)
+    (table, held), _ = jax.lax.scan(step, (scaled, jnp.ones(size, bool)), length=size, unroll=size <= 4)
+    inverse = jnp.where(jnp.outer(~held, ~held), -table * jnp.outer(scale, scale), 0)
+    making_up = jnp.where(jnp.outer(held, ~held), -table * jnp.outer(1 / scale, scale), 0)
+    return Swept(held, inverse, making_up + jnp.diag(held))

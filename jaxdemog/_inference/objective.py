@@ -9,7 +9,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._core.products import dot
-from .likelihood import Evidence, Likelihood, Local, Point, linearise, total
+from .likelihood import Evidence, Likelihood, Local, Point, Scores, Squares, linearise, total
 from .linalg import gram
 from .space import Space
 
@@ -51,18 +51,28 @@ class Objective(eqx.Module):
     def _priors(self) -> list[Prior]:
         return [] if self.prior is None else [self.prior]
 
+    @property
+    def _with_spaces(self) -> list[tuple[Likelihood, Space]]:
+        """Data hold their covariates centred, but a target's measure is of the model as the user sees it."""
+        return [(term, self.space if isinstance(term, Squares) else self.space.centred()) for term in self.terms]
+
     def loss(self, u: Point) -> Float[Array, ""]:
-        model = self.space.model(u)
-        loss = total([term.loss(model) for term in self.terms] + [prior.loss(u) for prior in self._priors])
+        of_terms = [term.loss(space.model(u)) for term, space in self._with_spaces]
+        loss = total(of_terms + [prior.loss(u) for prior in self._priors])
         return jnp.where(self.space.allows(u), loss, jnp.inf)
 
     def local(self, u: Point) -> Local:
-        local = total([term.local(self.space, u) for term in self.terms] + [prior.local(u) for prior in self._priors])
+        local = total(
+            [term.local(space, u) for term, space in self._with_spaces] + [prior.local(u) for prior in self._priors]
+        )
         return local._replace(loss=jnp.where(self.space.allows(u), local.loss, jnp.inf))
 
-    def evidence(self, u: Point, sandwich: bool) -> Evidence:
-        of_terms = [term.evidence(self.space, u, sandwich) for term in self.terms]
+    def evidence(self, u: Point) -> Evidence:
+        of_terms = [term.evidence(space, u) for term, space in self._with_spaces]
         return total(of_terms + [prior.evidence(u) for prior in self._priors])
+
+    def scores(self, u: Point) -> list[Scores]:
+        return [own for term, space in self._with_spaces if (own := term.scores(space, u)) is not None]
 
     def size(self) -> Float[Array, ""]:
         return total([term.size() for term in self.terms])
@@ -72,8 +82,9 @@ class Objective(eqx.Module):
         return self.size() * (_ROUNDINGS * jnp.finfo(dtype).eps) ** 2
 
     def starts(self, from_data: bool) -> Float[Array, "starts free"]:
-        models = self.terms[0].guesses(self.space.template) if from_data else [self.space.template]
-        return jnp.stack([self.space.vector(model) for model in models])
+        if not from_data:
+            return self.space.vector(self.space.template)[None]
+        return jnp.stack([self.space.centred().vector(model) for model in self.terms[0].guesses(self.space.template)])
 
     def refined(self) -> Self:
         return dataclasses.replace(self, terms=tuple(term.refined() for term in self.terms))

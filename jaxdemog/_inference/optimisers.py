@@ -21,7 +21,7 @@ class Search(NamedTuple):
     steps: Int[Array, ""]
     running: Bool[Array, ""]
     converged: Bool[Array, ""]
-    drifting: Bool[Array, " free"]  # still moving though the loss is not, so heading for a bound or for infinity
+    heading: Point  # 1 or -1 if still moving though the loss is not, and so on its way to a bound or to infinity; or 0
     memory: Any  # the optimiser's own
 
 
@@ -48,7 +48,7 @@ class Optimiser(eqx.Module):
             steps=jnp.array(0),
             running=jnp.array(True),
             converged=jnp.array(False),
-            drifting=jnp.zeros(u.shape, bool),
+            heading=jnp.zeros_like(u),
             memory=self.memory(u),
         )
 

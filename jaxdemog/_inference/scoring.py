@@ -70,7 +70,7 @@ def _reach(u: Point) -> Point:
     return jnp.maximum(_LEAST_REACH, abs(u) / 2)
 
 
-def _newton(gradient: Point, curvature: Matrix, u: Point, damping: ArrayLike = 0.0) -> tuple[Point, Bool[Array, ""]]:
+def newton(gradient: Point, curvature: Matrix, u: Point, damping: ArrayLike = 0.0) -> tuple[Point, Bool[Array, ""]]:
     """The step to the minimum of a quadratic, and whether it has one.
 
     Adding |gradient| / reach to the diagonal keeps each element's step within reach. The term vanishes at an optimum
@@ -142,7 +142,7 @@ def _propose(here: _Position, damping: Float[Array, ""]) -> tuple[Point, Point, 
     """The undamped step, which tells how far the optimum is; the damped step to try; and the curvature that it uses."""
     curvatures = jnp.stack([here.curvature, here.curvature, here.curvature + here.correction])
     dampings = damping * jnp.array([0, 1, 1])
-    steps, definite = jax.vmap(_newton, (None, 0, None, 0))(here.gradient, curvatures, here.u, dampings)
+    steps, definite = jax.vmap(newton, (None, 0, None, 0))(here.gradient, curvatures, here.u, dampings)
     undamped, plain, corrected = steps
     trusted = definite[2] & jnp.all(abs(corrected) <= 2 * _reach(here.u))
     return undamped, jnp.where(trusted, corrected, plain), here.curvature + trusted * here.correction
@@ -191,7 +191,7 @@ class Scoring(Optimiser):
             steps=search.steps,
             running=~converged & jnp.isfinite(here.loss) & (damping < _HOPELESS),
             converged=converged,
-            drifting=drifting,
+            heading=jnp.where(drifting, jnp.sign(undamped), 0),
             memory=_Memory(
                 gradient=here.gradient,
                 curvature=here.curvature,
@@ -205,9 +205,9 @@ class Scoring(Optimiser):
         )
 
 
-def verify(objective: Objective, u: Point) -> tuple[Bool[Array, ""], Bool[Array, " free"]]:
+def verify(objective: Objective, u: Point) -> tuple[Bool[Array, ""], Point]:
     """Whether another optimiser came near enough to the optimum, and which parameters are heading for a bound."""
     local = objective.local(u)
-    step, _ = _newton(local.gradient, local.curvature, u)
+    step, _ = newton(local.gradient, local.curvature, u)
     near = -dot(local.gradient, step) < _CLOSE_FOR_OTHERS + _tolerance(objective, u.dtype)
-    return near, abs(step) > _CLEARLY_DRIFTING * _reach(u)
+    return near, jnp.where(abs(step) > _CLEARLY_DRIFTING * _reach(u), jnp.sign(step), 0)

@@ -12,11 +12,13 @@ from jaxtyping import Array, Bool, Float
 
 from .._core.arrays import Scalar
 from .._core.components import Component, Slot, core_shape, slots, with_values
+from .._core.products import dot
 
 ModelT = TypeVar("ModelT", bound=Component)
 
 # A start that is on a bound, or beyond it, begins this far inside.
 _INSIDE = 1e-10
+_UNKNOWN_START = -2.0
 
 
 def element_names(slot: Slot) -> list[str]:
@@ -70,18 +72,32 @@ class Space(eqx.Module, Generic[ModelT]):
 
     template: ModelT  # supplies the structure, and the values of all that is not free
     spreads: Mapping[str, Scalar]
+    # With centred covariates, a level in the vector is that at the centres. Row i of this takes it to that at zero.
+    centring: Float[Any, "free free"] | None = None
 
-    def _unit(self, slot: Slot) -> Any:
+    def centred(self) -> "Space[ModelT]":
+        """The same vector, as a model of the centred covariates."""
+        return Space(self.template, self.spreads)
+
+    @property
+    def bounded(self) -> Bool[np.ndarray, " free"]:
+        """Which elements are logarithms or logits, and so have a scale that owes nothing to the user's units."""
+        free = free_slots(self.template)
+        has_bound = [slot.domain.above is not None or slot.domain.below is not None for slot in free]
+        return np.repeat(has_bound, [len(element_names(slot)) for slot in free])
+
+    def unit(self, slot: Slot) -> Any:
         return slot.domain.unit / self.spreads.get(slot.domain.per or "", 1)
 
     def model(self, u: Float[Array, " free"]) -> ModelT:
         values, used = {}, 0
+        u = u if self.centring is None else u - dot(self.centring, u)
         for slot, siblings, name in _with_siblings(self.template):
             if slot.role != "free":
                 continue
             if slot.leader is None:
                 size = int(np.prod(core_shape(slot)))
-                own = u[used : used + size].reshape(core_shape(slot)) * self._unit(slot)
+                own = u[used : used + size].reshape(core_shape(slot)) * self.unit(slot)
                 values[slot.name], used = _constrain(own, *slot.domain.bounds(siblings)), used + size
             siblings[name] = values[slot.name] = values[slot.leader or slot.name]
         return with_values(self.template, values)
@@ -93,9 +109,11 @@ class Space(eqx.Module, Generic[ModelT]):
             if slot.role == "free" and slot.leader is None:
                 bounds = slot.domain.bounds(siblings)
                 u = _unconstrain(jnp.asarray(given[slot.name]), *bounds)
+                u = jnp.where(jnp.isnan(given[slot.name]), _UNKNOWN_START, u)  # an earlier fit had no data on it
                 siblings[name] = _constrain(u, *bounds)
-                pieces.append(jnp.ravel(u) / self._unit(slot))
-        return jnp.concatenate(pieces)
+                pieces.append(jnp.ravel(u) / self.unit(slot))
+        u = jnp.concatenate(pieces)
+        return u if self.centring is None else u + dot(self.centring, u)
 
     def values(self, u: Float[Array, " free"]) -> Float[Array, " free"]:
         """The free parameters on the user's scale."""

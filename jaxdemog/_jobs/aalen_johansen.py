@@ -6,13 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.errors import InputError
+from .._core.errors import InputError, remark
 from .._data.base import as_table
 from .._data.populations import split
-from .._data.risk_sets import number_at_risk, spans
+from .._data.risk_sets import DECIMALS, number_at_risk, spans
+from .._results import statuses
 from .._results.intervals import critical_value
 from .._tables.columns import as_names, column, factorise, refuse_rows
 from .._tables.formats.reading import Source
+
+_CERTAIN = 1e-7  # an error under this is rounding, about a probability of 0 or 1
 
 
 def aalen_johansen(
@@ -29,7 +32,8 @@ def aalen_johansen(
 ) -> pd.DataFrame:
     """The chance of being in each state after each time at which someone moves, with Greenwood's standard error.
 
-    The columns are those in `by`, the time, `state`, `value`, `se`, `lower` and `upper`.
+    The columns are those in `by`, the time, `state`, `value`, `se`, `lower`, `upper` and `status`. That is
+    `boundary` where the estimate is 0 or 1, for Greenwood's formula then gives no spread.
 
     Args:
         episodes: A table of episodes, or its path.
@@ -39,7 +43,7 @@ def aalen_johansen(
         state: The column of each episode's state. With it, `event` is the column of the next state, such as `to`.
             Without it, everyone is in the state `"none"` until one of the competing causes in `event`.
         event: Missing when censored. Without `state`, 0 means censored too.
-        start: The state that everyone is in at first. By default, that of the earliest episode.
+        start: The state that everyone is in at first. By default, that of each population's earliest episode.
         weight: A column of weights, which count as repeated rows.
         level: The coverage of the limits, which are symmetric on the logit scale.
     """
@@ -51,38 +55,58 @@ def aalen_johansen(
     refuse_rows(table, here.isna().to_numpy(), state, "Every episode needs a state.")
     ends = (to.notna() & (to != (0 if state is None else here))).to_numpy()
     entry, exit_, weights = spans(table, time, length, weight, ends)
-    codes, states = pd.factorize(
-        pd.concat(
-            [here.iloc[np.argsort(entry, kind="stable")[:1]], here, to[ends].sort_values(key=lambda v: v.astype(str))]
-        )
-    )
-    source, target = codes[1 : len(table) + 1], pd.Index(states).get_indexer(pd.Index(to))
-    if start is not None and start not in list(states):
+    if start is not None and start not in {*here, *to[ends]}:
         raise InputError(f"`start` is {start!r}, which is not a state of the episodes.")
 
     keys, (rows,) = split([table], as_names(by))
+    episodes = pd.DataFrame(
+        {"here": here.to_numpy(), "to": to.to_numpy(), "ends": ends, "entry": entry, "exit": exit_, "weight": weights}
+    )
     frames = []
-    for population in range(len(keys)):
-        own = (rows.population == population) & (weights > 0)
-        times, when = np.unique(exit_[own & ends], return_inverse=True)
-        at_risk = number_at_risk(times, entry[own], exit_[own], weights[own], source[own], len(states))
-        cell, first = factorise([when, source[own & ends], target[own & ends]], len(when))
-        moves = (
-            when[first],
-            source[own & ends][first],
-            target[own & ends][first],
-            np.bincount(cell, weights[own & ends]),
+    for population, own in episodes.groupby(rows.population):
+        estimates = _estimates(own.loc[own["weight"] > 0], start).rename(
+            columns={"time": time if isinstance(time, str) else "time"}
         )
-        p, se = _product_integral(
-            np.eye(len(states))[0 if start is None else list(states).index(start)], at_risk, *moves
+        frames.append(
+            pd.concat([keys.iloc[np.full(len(estimates), population)].reset_index(drop=True), estimates], axis=1)
         )
-        frame = keys.iloc[np.full(p.size, population)].reset_index(drop=True)
-        frame[time if isinstance(time, str) else "time"] = np.repeat(times, len(states))
-        frames.append(frame.assign(state=np.tile(states, len(times)), value=p.ravel(), se=se.ravel()))
     result = pd.concat(frames, ignore_index=True)
     p, se = result["value"].to_numpy(), result["se"].to_numpy()
     factor = np.exp(np.minimum(z * se / np.maximum(p * (1 - p), 1e-12), 500))
-    return result.assign(lower=p / (p + (1 - p) * factor), upper=p * factor / (p * factor + 1 - p))
+    result = result.assign(lower=p / (p + (1 - p) * factor), upper=p * factor / (p * factor + 1 - p))
+    if np.isnan(p).any():
+        remark(f"Some populations are never in the state {start!r}, so their values are NaN. See the column `status`.")
+    return statuses.appended(
+        result, statuses.first_that_holds({statuses.NO_DATA: np.isnan(p), statuses.BOUNDARY: se < _CERTAIN})
+    )
+
+
+def _estimates(episodes: pd.DataFrame, start: Any) -> pd.DataFrame:
+    """The columns `time`, `state`, `value` and `se` for one population, whose states are those that it shows."""
+    entry, exit_, weights, ends = (episodes[name].to_numpy() for name in ("entry", "exit", "weight", "ends"))
+    here, to = episodes["here"].to_numpy(), episodes["to"].to_numpy()[ends]
+    states = pd.Index(
+        list(
+            dict.fromkeys(
+                [*here[np.argsort(entry, kind="stable")[:1]], *pd.unique(here), *sorted(pd.unique(to), key=str)]
+            )
+        ),
+        dtype=object,
+    )
+    source, target = states.get_indexer(pd.Index(here, dtype=object)), states.get_indexer(pd.Index(to, dtype=object))
+
+    times, when = np.unique(exit_[ends], return_inverse=True)
+    at_risk = number_at_risk(times, entry, exit_, weights, source, len(states))
+    cell, first = factorise([when, source[ends], target], len(when))
+    initial = (np.arange(len(states)) == 0 if start is None else states == start) * 1.0
+    moves = when[first], source[ends][first], target[first], np.bincount(cell, weights[ends])
+    p, se = _product_integral(initial if initial.any() else initial + np.nan, at_risk, *moves)
+
+    # Episodes of no length end just after the others that end at their time.
+    times = times.round(DECIMALS)
+    last = np.diff(times, append=np.inf) > 0
+    columns = {"time": np.repeat(times[last], len(states)), "state": np.tile(states, last.sum())}
+    return pd.DataFrame(columns | {"value": np.clip(p[last], 0, 1).ravel(), "se": se[last].ravel()})
 
 
 def _product_integral(

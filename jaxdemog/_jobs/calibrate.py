@@ -81,7 +81,9 @@ def calibrate(
     if se is None:  # exact figures say nothing of their errors
         optima = optima.without_errors()
     errors = "no" if se is None else "the targets'"
-    return Fit._of(keys, space, optima, status, errors, remarks, targets=report(keys, [labels], [figures], values))
+    return Fit._of(
+        keys, space, optima, status, errors, remarks, targets=report(keys, [labels], [figures], values, status)
+    )
 
 
 def _solvable(wanted: Target, space: Space, keys: pd.DataFrame) -> tuple[Figures, pd.DataFrame]:
@@ -113,7 +115,7 @@ def _nearest(objective: Objective, method: Method, tolerance: float) -> Optima:
     anchor(np.flatnonzero(np.sum(~np.isnan(figures.target), axis=1) < start.shape[1]))
     optima = optimise(objective, everyone, method, resume=start)
     # As many targets as parameters can still leave room, if some say the same thing.
-    loose = np.flatnonzero((prior.root[:, 0] == 0) & (optima.optimum.singular | optima.optimum.uninformed.any(1)))
+    loose = np.flatnonzero((prior.root[:, 0] == 0) & optima.unidentified)
     if len(loose):
         anchor(loose)
         optima = merged(optima, loose, optimise(objective, loose, method.quietly(), resume=start[loose]))

@@ -12,9 +12,10 @@ from jaxtyping import Array, Float
 
 from .._core.arrays import Numbers, Vector, new_views
 from .._core.bundle import as_component
-from .._core.components import Component, batch_shape, parameter
-from .._core.errors import InputError, SolverError
+from .._core.components import Component, batch_shape, parameter, slots
+from .._core.errors import InputError, SolverError, listing
 from .._core.precision import precision
+from .._results.statuses import CONVERGED
 from ..forces._force import Clocks, Force
 from ..forces._quadrature import Landmarks, Rule
 
@@ -65,8 +66,9 @@ def decompose(
     measure's gradient along the way. The models must have the same states and moves, but their laws may differ. Each
     may be a force, a model, or a dictionary of these; `measure` must use the forces, not their parameters.
 
-    The columns are `force`, `age`, `age_width` and `contribution`, with `element` if the measure is an array. Ages
-    beyond the edges have a row when they contribute. A number outside the forces, such as a delay, has one with no age.
+    The columns are `force`, `age`, `age_width`, `contribution` and `status`, with `element` if the measure is an array.
+    Ages beyond the edges have a row when they contribute. A number outside the forces, such as a delay, has one with no
+    age.
     """
     edges = np.asarray(ages, float)
     if edges.ndim != 1 or not edges.size or not np.all(np.diff(edges) > 0) or not np.isfinite(edges).all():
@@ -76,6 +78,8 @@ def decompose(
         raise InputError("`first` and `second` must each be one population, not a batch.")
     if "age" in first._covariates() | second._covariates():
         raise InputError("`age` is a covariate here, so it has no bands. Rename it, for instance to `entry_age`.")
+    if unknown := [slot.name for model in (first, second) for slot in slots(model) if np.isnan(slot.value).any()]:
+        raise InputError(f"{listing(unknown)} is NaN, as when a fit had no data on it. Give it a value with `replace`.")
     old, new = _named(first), _named(second)
     graphs = [getattr(model, "_graph", None) for model in (first, second)]
     if list(old) != list(new) or graphs[0] != graphs[1]:
@@ -119,4 +123,4 @@ def _table(parts: dict[str, Float[np.ndarray, "elements bands"]], edges: np.ndar
             bands = {"age": lo, "age_width": hi - lo} if part.shape[1] > 1 else {"age": np.nan, "age_width": np.nan}
             frame = pd.DataFrame({"element": element, "force": name, **bands, "contribution": part[element]})
             frames.append(frame.drop([i for i in {0, len(frame) - 1} if part[element, i] == 0]))
-    return pd.concat(frames, ignore_index=True).drop(columns=[] if several else "element")
+    return pd.concat(frames, ignore_index=True).drop(columns=[] if several else "element").assign(status=CONVERGED)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 from jax.typing import DTypeLike
 
 from .._core.components import Component
@@ -21,11 +22,12 @@ from .._inference.space import free_names
 from .._results import statuses
 from .._results.fit import Fit
 from .._results.targets import report
-from .._tables.columns import as_names
+from .._tables.columns import as_names, spelling
 from .setup import Given, Job, set_up
 
 # A constraint has to outweigh the data from the first round, so its weight is this many times their events.
 _OUTWEIGHING = 10
+_REWEIGHINGS = 3  # of targets by the dispersion, which itself moves a little with them
 
 _ERRORS: dict[str, Errors] = {
     "poisson": "poisson",
@@ -75,14 +77,14 @@ def fit(
     if start not in (None, "model", "data"):
         raise InputError(f"`start` must be 'model' or 'data', but is {start!r}. To start from values, fit an instance.")
     with precision(dtype):
-        job = set_up(model, data, as_names(by), cluster, strata, sandwich=kind == "sandwich")
+        job = set_up(model, data, as_names(by), cluster, strata, kind == "sandwich", "together" if pool else "apart")
         if kind == "quasi-poisson" and not all(isinstance(source, Counts) for source in job.sources):
             raise InputError("Only counts have a dispersion for quasi-Poisson errors. Use `errors='sandwich'`.")
         optimiser = chosen_optimiser(optimizer, job.objective.space.template, max_steps, batch_size, seed)
         with progress_bar("Fitting", len(job.keys), progress) as done:
             method = Method(optimiser, errors=kind, done=done, from_data=job.from_data or start == "data")
             objective, optima = _maximise(job, method, pool)
-        return _conclude(job, objective, optima, method)
+        return _conclude(job, objective, optima, method, pool, _cluster_hashes(job, cluster, strata))
 
 
 def _maximise(job: Job, method: Method, pool: bool) -> tuple[Objective, Optima]:
@@ -99,12 +101,35 @@ def _maximise(job: Job, method: Method, pool: bool) -> tuple[Objective, Optima]:
             job.remarks.append("The pooling did not settle, so its weight is uncertain. Try a simpler law.")
     else:
         optima = optimise(objective, everyone, method)
+    if method.errors == "quasi-poisson":
+        optima = _with_targets_unscaled(objective, optima, method)
     if constraints:
         optima = constrained(objective, optima, method, default_tolerance(optima.u.dtype), everyone)
     return objective, optima
 
 
-def _conclude(job: Job, objective: Objective, optima: Optima, method: Method) -> Fit:
+def _with_targets_unscaled(objective: Objective, optima: Optima, method: Method) -> Optima:
+    """The dispersion scales the variance of the counts alone, so against them a target weighs that many times more."""
+    soft = [term for term in figures_in(objective) if not term.exact]
+    for _ in range(_REWEIGHINGS if soft else 0):
+        dispersion = np.asarray(optima.optimum.goodness.dispersion)
+        for term in soft:
+            term.weight[:] = np.where(dispersion > 0, dispersion, 1)
+        optima = optimise(objective, np.arange(len(optima.u)), method.quietly(), resume=optima.u)
+    return optima
+
+
+def _cluster_hashes(job: Job, cluster: str | None, strata: str | None) -> np.ndarray:
+    """They let `estimate` see that two fits share clusters."""
+    names = [name for name in (strata, cluster) if name is not None]
+    labels = [
+        source.table[spelling(source.table, names, "cluster")].drop_duplicates() for source in job.sources if names
+    ]
+    hashes = [pd.util.hash_pandas_object(own.astype(str), index=False) for own in labels]  # pyright: ignore[reportAttributeAccessIssue]
+    return np.unique(np.concatenate([np.zeros(0, np.uint64), *hashes]))
+
+
+def _conclude(job: Job, objective: Objective, optima: Optima, method: Method, pool: bool, clusters: np.ndarray) -> Fit:
     """Give each population its status, and say what the user should know."""
     figures = figures_in(objective)
     reached = achieved(objective, optima.u) if figures else []
@@ -113,17 +138,28 @@ def _conclude(job: Job, objective: Objective, optima: Optima, method: Method) ->
 
     errors: str = method.errors
     remarks = [*job.remarks, *statuses.explanations(optima, status, job.keys, free_names(objective.space.template))]
-    if any(isinstance(source, Counts) and source.rates_alone for source in job.sources):
+    if any(isinstance(source, Counts) and source._rates_alone for source in job.sources):
         errors, optima = "no", optima.without_errors().without_goodness("loglik", "deviance", "dispersion")
         remarks.append(NO_ERRORS)
-    if errors == "poisson":
-        remarks += statuses.overdispersion(optima, status, job.keys)
+    else:
+        remarks += statuses.cautions(optima, status, job.keys, errors, pool)
     for message in remarks:
         remark(message)
 
-    targets = report(job.keys, job.labels, figures, reached) if figures else None
-    problem = objective, method.optimiser
-    return Fit._of(job.keys, objective.space, optima, status, errors, remarks, targets=targets, problem=problem)
+    targets = report(job.keys, job.labels, figures, reached, status) if figures else None
+    return Fit._of(
+        job.keys,
+        objective.space,
+        optima,
+        status,
+        errors,
+        remarks,
+        targets=targets,
+        problem=(objective, method.optimiser),
+        checksum=job.checksum,
+        clusters=clusters,
+        reading=job.reading,
+    )
 
 
 def _chosen_errors(errors: Any, cluster: str | None, strata: str | None) -> Errors:

@@ -27,7 +27,7 @@ def logrank_test(
     strata: str | Sequence[str] | None = None,
     weight: str | None = None,
 ) -> pd.DataFrame:
-    """Test that the groups in `between` have the same force at all times: columns `statistic`, `df` and `p_value`.
+    """Test that the groups in `between` have the same force at all times: `statistic`, `df`, `p_value`, `status`.
 
     `time` is the column of the clock at entry, or one number for all. `event` and `cause` are as for `Episodes`. With
     `strata`, groups are compared within each. Weights count as repeated rows.

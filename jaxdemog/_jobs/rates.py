@@ -11,9 +11,10 @@ from .._core.errors import InputError, listing, remark
 from .._data.base import as_table
 from .._data.cells import band_of
 from .._data.counts import Counts
+from .._results import statuses
 from .._results.intervals import critical_value
 from .._results.tests import chi_squared
-from .._tables.columns import column, numbers, refuse_rows, spelling
+from .._tables.columns import column, flags, numbers, refuse_rows, spelling
 from .._tables.formats.reading import Source
 
 Edges = Mapping[Any, Any]
@@ -26,7 +27,7 @@ def _clocks(table: pd.DataFrame) -> list[str]:
 def _rebanded(table: pd.DataFrame, edges: Edges) -> pd.DataFrame:
     """The table with each cell labelled by the wider band that holds it."""
     for clock, given in edges.items():
-        cuts, (lo, hi) = np.asarray(given, float), Counts(table).band(clock)
+        cuts, (lo, hi) = np.asarray(given, float), Counts(table)._band(clock)
         if cuts.ndim != 1 or len(cuts) < 2 or not np.all(np.diff(cuts) > 0):
             raise InputError(f"The `edges` of `{clock}` must be two or more increasing numbers, but are {given}.")
         band, cut = band_of(cuts, lo, hi)
@@ -44,7 +45,9 @@ def _summed(counts: Source, by: Any, edges: Edges | None, extra: Sequence[str] =
     table = as_table(counts)
     table = table.assign(**{name: numbers(table, name, least=0) for name in ("events", "exposure")})
     bands = [name for clock in _clocks(table) for name in (clock, f"{clock}_width")]
-    others = [name for name in table.columns if name not in (*bands, "events", "exposure")]
+    totals = ["events", "exposure", *["age_open"] * ("age_open" in table.columns)]
+    table = table.assign(**{name: flags(table, name) for name in totals[2:]})
+    others = [name for name in table.columns if name not in (*bands, *totals)]
     labels = others if by is None else spelling(table, by, "by")
     labels = list(dict.fromkeys([*labels, *extra, *(["cause"] if "cause" in table.columns else [])]))
     edges = edges or {}
@@ -60,13 +63,15 @@ def _summed(counts: Source, by: Any, edges: Edges | None, extra: Sequence[str] =
             [_rebanded(rows, by_cause.get(cause, {})) for cause, rows in table.groupby("cause", observed=True)]
         )
     groups = table.groupby([*labels, *bands] or np.zeros(len(table)), observed=True, dropna=False)
-    return pd.DataFrame(groups[["events", "exposure"]].sum()).reset_index(drop=not labels + bands)
+    return pd.DataFrame(groups[totals].sum()).reset_index(drop=not labels + bands)
 
 
 def rates(
     counts: Source, by: str | Sequence[str] | None = None, *, edges: Edges | None = None, level: float = 0.95
 ) -> pd.DataFrame:
     """Each cell's `rate` D/M, its `se` √D/M, and Garwood's exact limits `lower` and `upper`, which hold for any count.
+
+    A cell with no events has the `status` `boundary` and no error, and one with no exposure has `no_data`.
 
     Args:
         counts: A counts table.
@@ -80,8 +85,12 @@ def rates(
     events, exposure = table["events"].to_numpy(), table["exposure"].to_numpy()
     exposure = np.where(exposure > 0, exposure, np.nan)
     lower = np.where(events > 0, gammaincinv(np.maximum(events, 1e-300), (1 - level) / 2), 0)
-    columns = {"rate": events, "se": np.sqrt(events), "lower": lower, "upper": gammaincinv(events + 1, (1 + level) / 2)}
-    return table.assign(**{name: values / exposure for name, values in columns.items()})
+    se = np.sqrt(np.where(events > 0, events, np.nan))
+    columns = {"rate": events, "se": se, "lower": lower, "upper": gammaincinv(events + 1, (1 + level) / 2)}
+    last = {"age_open": table.pop("age_open") > 0} if "age_open" in table.columns else {}
+    status = statuses.first_that_holds({statuses.NO_DATA: np.isnan(exposure), statuses.BOUNDARY: events == 0})
+    table = table.assign(**{name: values / exposure for name, values in columns.items()}, **last)
+    return statuses.appended(table, status)
 
 
 def rates_test(
@@ -91,11 +100,11 @@ def rates_test(
 
     With R cells and S populations it has R(S - 1) degrees of freedom, less one for each cell that a population lacks.
     Every column that is not in `between` tells cells apart. There is a test for each value of `by`, and `edges` is as
-    in `rates`. The columns are `statistic`, `df` and `p_value`.
+    in `rates`. The columns are `statistic`, `df`, `p_value` and `status`.
     """
     counts = as_table(counts)
     between, by = spelling(counts, between, "between"), spelling(counts, by, "by")
-    table = _summed(counts, None, edges, [*between, *by])
+    table = _summed(counts, None, edges, [*between, *by]).drop(columns="age_open", errors="ignore")
     if (lost := table.loc[table["exposure"] == 0, "events"].sum()) > 0:
         remark(f"Left out the cells with no exposure, which held {lost:,.6g} events.")
     table = table.loc[table["exposure"] > 0]

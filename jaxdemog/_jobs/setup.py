@@ -2,24 +2,27 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from .._core.components import Component, slots
 from .._core.errors import InputError, listing
 from .._data.base import Data, Prepared, Request
+from .._data.census import Census
 from .._data.counts import Counts
-from .._data.populations import split
+from .._data.populations import Rows, split
 from .._data.targets import Target
 from .._engine.batches import as_batch, shared, single
 from .._inference.likelihood import Smoothing
 from .._inference.objective import Objective
 from .._inference.space import Space, element_names, free_names
 from .._tables.formats.reading import Source
+from ..forces._general import Table
 from ..models._model import Model
+from .centring import centres, centring
 
 Given: TypeAlias = Source | Data | Target  # a bare table holds counts
 
@@ -47,6 +50,8 @@ class Job:
     sources: list[Data]
     labels: list[pd.DataFrame]  # of each target's figures
     remarks: list[str]
+    reading: dict[str, Any]  # how to read counts as this job did
+    checksum: Float[np.ndarray, " populations"]
 
 
 def checked_names(model: Component, by: Sequence[str]) -> list[str]:
@@ -66,6 +71,7 @@ def set_up(
     cluster: str | None = None,
     strata: str | None = None,
     sandwich: bool = False,
+    centred: Literal["apart", "together"] | None = None,
 ) -> Job:
     sources, targets = _sources_and_targets(data)
     from_data = isinstance(model, type) and issubclass(model, Component)
@@ -75,17 +81,23 @@ def set_up(
 
     # Each table becomes a likelihood for every population.
     remarks: list[str] = []
-    keys, rows = split([source.table for source in sources], by)
+    tables = [source.table for source in sources]
+    keys, rows = split(tables, by)
+    middles = {} if centred is None else centres(start, tables, rows, pooled=centred == "together")
+    first_age = next((float(source.start) for source in sources if isinstance(source, Census)), None)
+    request = Request(start, rows[0], list(keys.columns), cluster, strata, remarks.append, sandwich, middles, first_age)
     prepared = [
-        source._prepare(Request(start, own, list(keys.columns), cluster, strata, remarks.append, sandwich))
-        for source, own in zip(sources, rows, strict=True)
+        source._prepare(dataclasses.replace(request, rows=own)) for source, own in zip(sources, rows, strict=True)
     ]
-    start = _hold_uninformed(start, prepared, remarks)
+    whole, start = start, _hold_uninformed(start, prepared, remarks)
+    if from_data and isinstance(sources[0], Counts):
+        remarks += _on_borrowed_edges(start, sources[0], rows[0])
     checked_names(start, list(keys.columns))
 
     # The likelihoods, any smoothing and any targets are the terms of one loss.
     spreads = {name: spread for table in prepared for name, spread in table.spreads.items()}
     space = Space(as_batch(start, len(keys)), shared(spreads))
+    space = dataclasses.replace(space, centring=centring(Space(start, spreads), whole, middles))
     example = single(space.template)
     figures = [target._figures(example, keys) for target in targets]
     smoothing = [Smoothing()] if example._roughness() else []
@@ -98,6 +110,8 @@ def set_up(
         sources=sources,
         labels=[labels for _, labels in figures],
         remarks=remarks,
+        reading=_reading(sources, first_age),
+        checksum=np.sum([np.broadcast_to(table.checksum, len(keys)) for table in prepared], axis=0),
     )
 
 
@@ -108,7 +122,30 @@ def _sources_and_targets(data: Given | Sequence[Given]) -> tuple[list[Data], lis
     sources = [item if isinstance(item, Data) else Counts(item) for item in given if not isinstance(item, Target)]
     if not sources:
         raise InputError("`data` holds no table. To match targets alone, use `calibrate`.")
+    alone = [isinstance(source, Counts) and source._rates_alone for source in sources]
+    if any(alone) and not all(alone):
+        raise InputError(
+            "A table of rates alone cannot be weighed against other data. Give it a column `exposure`, or make its "
+            "figures a `Target` with an `se`."
+        )
     return sources, [item for item in given if isinstance(item, Target)]
+
+
+def _reading(sources: Sequence[Data], first_age: float | None) -> dict[str, Any]:
+    options = next((source._options for source in sources if isinstance(source, Counts)), {})
+    return options | {"first_age": first_age}
+
+
+def _on_borrowed_edges(law: Component, counts: Counts, rows: Rows) -> list[str]:
+    """A class of table takes its edges from all the rows, which is the one way for a population to bear on another."""
+    if rows.populations == 1 or not isinstance(law, Table) or "age_width" not in counts.table.columns:
+        return []
+    lo, hi = (rows.pad(ends, np.nan) for ends in counts._band("age"))
+    if np.ptp(np.nanmin(lo, axis=1)) == np.ptp(np.nanmax(hi, axis=1)) == 0:
+        return []
+    return [
+        "The populations cover different ages, and all get the edges of the whole table. For others, fit an instance."
+    ]
 
 
 def _hold_uninformed(model: Component, prepared: Sequence[Prepared], remarks: list[str]) -> Component:

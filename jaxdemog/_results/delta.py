@@ -1,131 +1,245 @@
-"""The delta method over a batch."""
+"""The one way from estimates to a quantity's value, error, limits and status.
 
-import functools
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+Errors come from the delta method. Limits are the quantity's own values at the two points of the confidence ellipsoid,
+on the unconstrained scale, that its gradient points to. So they never leave its range.
+"""
 
-import jax
-import jax.numpy as jnp
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
+
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Bool
+from jaxtyping import Bool, Float, Int
 
-from .._core.errors import InputError, listing, remark
-from .._core.identity import Traced, differentiable
+from .._core.errors import remark
 from .._core.precision import precision
-from .._core.products import dot
 from .._data.populations import describe
-from .._engine.batches import chunk_size, map_rows, single
 from .._engine.progress import progress_bar
-from .._solvers.effort import MOST_EFFORT, with_effort
-from .intervals import critical_value
+from . import statuses
+from .intervals import critical_value, critical_values
+from .quantities import Quantities
 from .record import Estimates
 
+Table = Float[np.ndarray, "rows quantities"]
+Slopes = Float[np.ndarray, "rows quantities free"]
+Limits = Literal["in range", "symmetric"] | None
 
-def _propagate(*arguments: Any) -> Any:
-    """The value and standard error of each quantity, for one population, with its place among them."""
-    *parts, fn = arguments
-
-    def quantities(us: list[Array]) -> Any:
-        result = fn(*((space, u) for (space, *_), u in zip(parts, us, strict=True)))
-        named = result if isinstance(result, Mapping) else {"": result}
-        values = {(i, str(name)): jnp.asarray(value, us[0].dtype) for i, (name, value) in enumerate(named.items())}
-        return values, values
-
-    us = [u for _, u, *_ in parts]
-    free = sum(map(len, us))
-    few = free <= 8 or free <= 4 * sum(v.size for v in jax.eval_shape(quantities, us)[0].values())
-    slopes, values = (jax.jacfwd if few else jax.jacrev)(quantities, has_aux=True)(us)
-
-    def with_error(value: Array, slopes: list[Array]) -> tuple[Array, Array]:
-        variance, unknown = 0, False
-        for slope, (_, _, covariance, uninformed) in zip(slopes, parts, strict=True):
-            variance += jnp.sum(slope * (slope * covariance if covariance.ndim == 1 else dot(slope, covariance)), -1)
-            unknown |= jnp.any((slope != 0) & uninformed, -1)
-        return jnp.where(unknown, jnp.nan, value), jnp.where(unknown, jnp.nan, jnp.sqrt(jnp.maximum(variance, 0)))
-
-    return {key: with_error(value, slopes[key]) for key, value in values.items()}
+_MOST_NUMBERS = 2**24  # in the derivatives or the limits of one slab of populations
+_MOST_WITH_LIMITS = 2000  # each quantity's limits take two evaluations of all of them
+_FLAT = 1e-3  # a change along a flat direction counts if it is this share of the terms in it, or of the error
+_VANISHING = 0.2  # the share of itself by which a quantity that is on its way to 0 falls in one step toward a bound
 
 
-def _aligned(parts: Sequence[Estimates]) -> tuple[pd.DataFrame, list[np.ndarray]]:
-    """The populations that result from matching the parts' keys, and the row of each part for each."""
-    rows = [f"row of fit {i}" for i in range(len(parts))]
+@dataclasses.dataclass
+class Derived:
+    """Quantities for some populations."""
 
-    def match(left: pd.DataFrame, right: pd.DataFrame) -> pd.DataFrame:
-        common = [name for name in left.columns if name in right.columns]
-        return left.merge(right, on=common, how="outer") if common else left.merge(right, how="cross")
+    value: Table
+    se: Table
+    lower: Table
+    upper: Table
+    undefined: Bool[np.ndarray, "rows quantities"]  # NaN in spite of finite parameters
 
-    tables = [part.keys.assign(**{row: np.arange(len(part.keys))}) for part, row in zip(parts, rows, strict=True)]
-    joined = functools.reduce(match, tables)
-    keys = joined.drop(columns=rows)
-    if (unmatched := joined[rows].isna().any(axis=1).to_numpy()).any():  # pyright: ignore[reportAttributeAccessIssue]
-        raise InputError(
-            f"Not every fit has {describe(keys, unmatched)}. Fit the same values of {listing(keys.columns)}."
+
+def _variances(slopes: Slopes, covariance: np.ndarray) -> tuple[Table, Slopes]:
+    """Also the covariance of the parameters with each quantity. An unknown variance spoils only what depends on it."""
+    diagonal = covariance if covariance.ndim == 2 else np.diagonal(covariance, 0, 1, 2)
+    known = np.nan_to_num(covariance)
+    along = slopes * known[:, None] if covariance.ndim == 2 else slopes @ known
+    variance = np.sum(slopes * along, axis=-1)
+    unknown = np.any((slopes != 0) & np.isnan(diagonal)[:, None], axis=-1) | np.isnan(diagonal).all(1)[:, None]
+    return np.where(unknown, np.nan, np.where(variance < 0, 0, variance)), along
+
+
+def _arbitrary(part: Estimates, rows: np.ndarray, slopes: Slopes, se: Table) -> Bool[np.ndarray, "rows quantities"]:
+    """Whether each quantity changes along a direction in which the likelihood is flat both ways."""
+    arbitrary = np.any((slopes != 0) & part.uninformed[rows, None], axis=-1)
+    if part.flat is not None and part.heading is not None:
+        for row in np.array_split(some := np.flatnonzero(part.flat[rows].any((1, 2))), 1 + len(some) // 4096):
+            directions = (part.flat[rows[row]] * (part.heading[rows[row]] == 0)[..., None]).swapaxes(1, 2)
+            change, terms = slopes[row] @ directions, abs(slopes[row]) @ abs(directions)
+            arbitrary[row] |= np.any(abs(change) > _FLAT * (terms + np.nan_to_num(se[row])[..., None]), axis=-1)
+    return arbitrary
+
+
+def variances_of(part: Estimates, population: int, slopes: Float[np.ndarray, "quantities free"]) -> np.ndarray:
+    """Those of one population's quantities, NaN for any that the data do not determine."""
+    rows = np.array([population])
+    variance, _ = _variances(slopes[None], part.covariance[rows])
+    return np.where(_arbitrary(part, rows, slopes[None], np.sqrt(variance)), np.nan, variance)[0]
+
+
+def _in_range(
+    quantities: Quantities, populations: np.ndarray, value: Table, se: Table, steps: Slopes
+) -> tuple[Table, Table]:
+    """`steps` lead from the estimates to the edge of the confidence ellipsoid."""
+    lower, upper = (np.where(np.isnan(se), np.nan, value) for _ in range(2))
+    row, quantity = np.nonzero(np.isfinite(value) & (se > 0))
+    # A quantity that turns back on the way has its extreme somewhere before the end.
+    for share in (1, 1 / 2, 1 / 4):
+        points = quantities.u[populations[row]] + share * np.array([-1, 1])[:, None, None] * steps[row, quantity]
+        ends = quantities.at(np.tile(populations[row], 2), points.reshape(2 * len(row), points.shape[-1]))
+        down, up = ends[np.arange(2 * len(row)), np.tile(quantity, 2)].reshape(2, -1)
+        lower[row, quantity] = np.minimum(lower[row, quantity], np.minimum(down, np.fmin(up, down)))
+        upper[row, quantity] = np.maximum(upper[row, quantity], np.maximum(up, np.fmax(up, down)))
+        turned = (down > value[row, quantity]) | (up < value[row, quantity])
+        row, quantity = row[turned], quantity[turned]
+    return lower, upper
+
+
+def _with_room(regular: Table, off_bound: Table) -> Table:
+    """How far a quantity can go when a quadratic and a linear fall in the log-likelihood share the allowance.
+
+    Each argument is how far it could go with the whole allowance.
+    """
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return np.where(2 * off_bound > regular, off_bound + regular**2 / (4 * off_bound), regular + 0 * off_bound)
+
+
+def _allow_for_bounds(
+    quantities: Quantities, populations: np.ndarray, slopes: Slopes, derived: Derived, level: float
+) -> None:
+    """Take each value to its limit at the bounds, and widen its interval by the profile limits there."""
+    value = derived.value
+    rise, fall, drift = (np.zeros(value.shape) for _ in range(3))
+    to_plus, to_minus, rests = (np.zeros(value.shape, bool) for _ in range(3))
+    for part, rows, columns in zip(quantities.parts, quantities.rows, quantities.columns, strict=True):
+        if part.flat is None or part.heading is None or part.edges is None:
+            continue
+        row, element = np.nonzero(part.heading[rows[populations]])
+        if not len(row):
+            continue
+        own = rows[populations[row]]
+        edge = np.cumsum(part.heading.ravel() != 0)[own * part.heading.shape[1] + element] - 1
+        points = quantities.u[populations[row]].astype(float)
+        points[:, columns] = part.edges(level)[edge]
+        shift = np.where(np.isnan(points).any(1)[:, None], np.nan, quantities.at(populations[row], points) - value[row])
+
+        outward = part.heading[own, element, None] * part.flat[own, element]
+        terms = slopes[row][..., columns] * outward[:, None]
+        change = np.where(abs(terms.sum(-1)) > _FLAT * abs(terms).sum(-1), terms.sum(-1), 0)
+        # A quantity that settles at the bound has all but stopped changing. One that does not is going to infinity.
+        growing = (change * value[row] > 0) | (abs(change) < _VANISHING * abs(value[row]))
+        endless = np.where(
+            np.isnan(shift), growing & (abs(change) > _FLAT * abs(value[row])), abs(change) > _FLAT * abs(shift)
         )
-    return keys, [joined[row].to_numpy(int) for row in rows]
+        endless &= abs(change) > _FLAT * abs(value[row])
+        np.logical_or.at(to_plus, row, endless & (change > 0))
+        np.logical_or.at(to_minus, row, endless & (change < 0))
+        np.logical_or.at(rests, row, change != 0)
+        np.add.at(drift, row, change)
+        with np.errstate(invalid="ignore"):
+            np.maximum.at(rise, row, np.where(np.isnan(shift), np.where(change < 0, np.nan, 0), shift))
+            np.maximum.at(fall, row, np.where(np.isnan(shift), np.where(change > 0, np.nan, 0), -shift))
+
+    # Where nothing but a bound bears on a quantity, it has no error, but it has limits.
+    endless = to_plus | to_minus
+    vanishing = rests & ~endless & (-drift * np.sign(value) > _VANISHING * abs(value))
+    alone = endless | vanishing | (rests & (derived.se <= _FLAT * np.maximum(rise, fall))) | (rests & (derived.se == 0))
+    below, above = (np.where(alone, 0, gap) for gap in (value - derived.lower, derived.upper - value))
+    limit = np.select([to_plus & to_minus, to_plus, to_minus, vanishing], [np.nan, np.inf, -np.inf, 0], value)
+    start = np.where(vanishing, 0, value)
+    lower, upper = start - _with_room(below, fall), start + _with_room(above, rise)
+    # That sum is linear, so it must not carry a limit past 0 or 1 when neither part does.
+    lower = np.where(
+        (lower < 0) & (np.minimum(derived.lower, value - fall) >= 0), np.minimum(derived.lower, value - fall), lower
+    )
+    upper = np.where(
+        (upper > 1) & (np.maximum(derived.upper, value + rise) <= 1), np.maximum(derived.upper, value + rise), upper
+    )
+    derived.lower, derived.upper = np.where(to_minus, -np.inf, lower), np.where(to_plus, np.inf, upper)
+    derived.value, derived.se = limit, np.where(alone, np.nan, derived.se)
 
 
-def _lost(results: Any, parts: Sequence[Estimates], rows: list[np.ndarray]) -> Bool[np.ndarray, " populations"]:
-    """Which populations have a quantity that is NaN, though their parameters are not."""
-    fitted = np.all([np.isfinite(part.u[row]).all(1) for part, row in zip(parts, rows, strict=True)], axis=0)
-    return fitted & np.any([np.isnan(value.reshape(len(fitted), -1)).any(1) for value, _ in results.values()], axis=0)
+def _derive(quantities: Quantities, populations: Int[np.ndarray, " rows"], level: float, limits: Limits) -> Derived:
+    value, slopes = quantities.with_slopes(populations)
+    undefined = np.isnan(value) & np.isfinite(quantities.u[populations]).all(1)[:, None]
+    parts = [
+        (part, rows[populations], slopes[..., columns])
+        for part, rows, columns in zip(quantities.parts, quantities.rows, quantities.columns, strict=True)
+    ]
+    with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
+        variances, along = zip(*(_variances(own, part.covariance[rows]) for part, rows, own in parts), strict=True)
+        variance = np.sum(variances, axis=0)
+        se = np.sqrt(variance)
+        arbitrary = np.any([_arbitrary(part, rows, own, se) for part, rows, own in parts], axis=0)
+        for part, rows, own in parts:
+            if part.unknown is not None:
+                arbitrary |= np.sum(abs(own) * part.unknown[rows, None], axis=-1) > _FLAT * np.fmax(abs(value), 1)
+        value, se = np.where(arbitrary, np.nan, value), np.where(arbitrary | np.isnan(value), np.nan, se)
 
-
-def _over_the_batch(
-    fn: Callable[..., Any], parts: Sequence[Estimates], rows: list[np.ndarray], done: Callable[[float], None]
-) -> Any:
-    """With more steps for the solvers, if that could be why a quantity is NaN."""
-
-    def count(results: Any) -> None:
-        done(len(jax.tree.leaves(results)[0]))
-
-    arguments = [(tuple(part[1:]), row) for part, row in zip(parts, rows, strict=True)]
-    chunk, results, tried = chunk_size(len(rows[0]), 64 * sum(part.u.shape[1] for part in parts)), None, None
-    for level in range(MOST_EFFORT + 1):
-        harder = Traced.of(with_effort(fn, level), *(single((part.space, part.u)) for part in parts))
-        if harder == tried:  # there is no solver in it
-            break
-        results = map_rows(_propagate, *arguments, chunk=chunk, settings=(harder,), done=None if level else count)
-        tried = harder
-        if not _lost(results, parts, rows).any():
-            break
-    return results
-
-
-def values_and_errors(fn: Callable[..., Any], parts: Sequence[Estimates]) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """The populations, and each quantity's values and standard errors by name. A lone quantity has the name ""."""
-    keys, rows = _aligned(parts)
-    batches = [tuple(part[1:]) for part in parts]
-
-    def of_vectors(*points: Any) -> Any:
-        return fn(*(space.model(u) for space, u in points))
-
-    with precision(parts[0].u.dtype), differentiable(), progress_bar("Estimating", len(keys)) as done:
-        if len(keys) == 1 and all(np.isfinite(part.u).all() for part in parts):
-            # Outside `jit` a solver can refine its steps, and can say why it failed.
-            one = _propagate(*jax.tree.map(lambda leaf: jnp.array(leaf[0]), batches), of_vectors)
-            results = jax.tree.map(lambda leaf: np.asarray(leaf)[None], one)
+        # Welch and Satterthwaite's degrees of freedom, for a sum of variances that are each estimated.
+        noise = sum(
+            (own / variance) ** 2 / part.freedom[rows, None]
+            for own, (part, rows, _) in zip(variances, parts, strict=True)
+        )
+        reach = critical_values(level, 1 / np.nan_to_num(noise))
+        if limits == "in range":
+            steps = np.concatenate(along, axis=-1) * (reach / se)[..., None]
+            lower, upper = _in_range(quantities, populations, value, se, steps)
         else:
-            results = _over_the_batch(of_vectors, parts, rows, done)
+            lower, upper = value - reach * se, value + reach * se
+        derived = Derived(value, se, lower, upper, undefined)
+        if any(part.heading is not None and part.heading[rows].any() for part, rows, _ in parts):
+            _allow_for_bounds(quantities, populations, slopes, derived, level)
+    return derived
 
-    if (lost := _lost(results, parts, rows)).any():
+
+def derive(
+    fn: Callable[..., Any],
+    parts: Sequence[Estimates],
+    arguments: Sequence[int] = (0,),
+    *,
+    level: float = 0.95,
+    limits: Limits = "symmetric",
+) -> tuple[Quantities, Derived, np.ndarray]:
+    """The quantities of every population, and the worst status of the fits that each population's rest on."""
+    critical_value(level)
+    with precision(parts[0].u.dtype):
+        quantities = Quantities(fn, parts, arguments)
+        keys, size = quantities.keys, quantities.size
+        if limits == "in range" and size > _MOST_WITH_LIMITS:
+            remark(
+                f"The limits of more than {_MOST_WITH_LIMITS:,} quantities are symmetric, and may leave their range."
+            )
+            limits = "symmetric"
+        per_population = size * max(quantities.u.shape[1], 2 * size * (limits == "in range"))
+        slab, slabs = 1 << max(_MOST_NUMBERS // max(per_population, 1), 1).bit_length() - 1, []
+        with progress_bar("Estimating", len(keys)) as done:
+            for start in range(0, len(keys), slab):
+                slabs.append(_derive(quantities, np.arange(start, min(start + slab, len(keys))), level, limits))
+                done(len(slabs[-1].value))
+    derived = Derived(*map(np.concatenate, zip(*(vars(own).values() for own in slabs), strict=True)))
+
+    status = statuses.worst_of([part.status[rows] for part, rows in zip(parts, quantities.rows, strict=True)])
+    if (lost := derived.undefined.any(1)).any():
         remark(
-            f"A quantity is NaN in {describe(keys, lost)}: it is not defined there, it rests on a parameter with no "
-            "data, or a solver missed its tolerance. Call the function on `fit.model` to learn which."
+            f"A quantity is NaN in {describe(keys, lost)}: it is not defined there, or a solver missed its tolerance. "
+            "Call the function on `fit.model` to learn which."
         )
-    return keys, {name: result for (_, name), result in sorted(results.items())}
+    if (
+        lost := np.any((derived.se > 0) & np.isnan(derived.lower + derived.upper), 1) & (status == statuses.CONVERGED)
+    ).any():
+        remark(f"A limit is NaN in {describe(keys, lost)}, where the function is NaN. Try `method='symmetric'`.")
+    return quantities, derived, status
 
 
-def delta_method(fn: Callable[..., Any], parts: Sequence[Estimates], level: float) -> pd.DataFrame:
-    z = critical_value(level)
-    keys, results = values_and_errors(fn, parts)
-    value, se = (np.hstack([result[i].reshape(len(keys), -1) for result in results.values()]) for i in (0, 1))
-    sizes = [result[0][0].size for result in results.values()]
-    columns = {}
-    if "" not in results:
-        columns["quantity"] = np.tile(np.repeat(list(results), sizes), len(keys))
-    if any(result[0].ndim > 1 for result in results.values()):
+def delta_method(
+    fn: Callable[..., Any], parts: Sequence[Estimates], arguments: Sequence[int], level: float, limits: Limits
+) -> pd.DataFrame:
+    """A row for each population and quantity."""
+    quantities, derived, status = derive(fn, parts, arguments, level=level, limits=limits)
+    keys, shapes = quantities.keys, quantities.shapes
+    if message := statuses.remark_on_quantities(status, keys):
+        remark(message)
+    sizes = [int(np.prod(shape)) for shape in shapes.values()]
+    columns: dict[str, np.ndarray] = {}
+    if "" not in shapes:
+        columns["quantity"] = np.tile(np.repeat(list(shapes), sizes), len(keys))
+    if any(shapes.values()):
         columns["element"] = np.tile(np.concatenate([np.arange(size) for size in sizes]), len(keys))
-    value, se = value.ravel(), se.ravel()
-    columns |= {"value": value, "se": se, "lower": value - z * se, "upper": value + z * se}
-    return keys.iloc[np.repeat(np.arange(len(keys)), sum(sizes))].reset_index(drop=True).assign(**columns)
+    columns |= {name: getattr(derived, name).ravel() for name in ("value", "se", "lower", "upper")}
+    status = np.repeat(status, quantities.size)
+    columns["status"] = np.where(derived.undefined.ravel() & (status == statuses.CONVERGED), statuses.UNDEFINED, status)
+    return keys.iloc[np.repeat(np.arange(len(keys)), quantities.size)].reset_index(drop=True).assign(**columns)

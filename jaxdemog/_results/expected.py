@@ -19,6 +19,7 @@ from .._inference.likelihoods import counts as inference
 from .._inference.space import Space
 from .._tables.columns import numbers
 from .._tables.formats.reading import Source
+from . import statuses
 from .record import Record
 
 Residual = Literal["deviance", "pearson", "relative"]
@@ -55,16 +56,22 @@ def cells(fit: Record, table: pd.DataFrame, *, slopes: bool = False) -> Cells:
     keys, (rows,) = split([table], by)
     positions = _positions(fit, keys)
     with precision(fit._u.dtype):
-        request = Request(model=single(fit._space.template), rows=rows, by=by)
-        prepared = Counts(table.assign(events=0.0))._prepare(request)  # no expectation reads the events
+        options = dict(fit._reading)
+        start = options.pop("first_age", None)
+        request = Request(model=single(fit._space.template), rows=rows, by=by, start=start, checking=False)
+        data = Counts(table if "events" in table.columns else table.assign(events=0.0), **options)
+        prepared = data._prepare(request)
         likelihood = prepared.likelihood
         assert isinstance(likelihood, inference.Counts)
         assert prepared.lay_out is not None
         number = prepared.lay_out(np.arange(1, size + 1))  # of the row in each cell, or 0 for padding
         names = np.concatenate([np.full(b.events.shape[1], b.force or "", object) for b in likelihood.blocks])
         batches = (fit._space, positions), (fit._u, positions), (likelihood.refined(), np.arange(len(keys)))
-        chunk = chunk_size(len(keys), 8 * number.shape[1] * (fit._u.shape[1] if slopes else 1))
-        expected, derivatives = map_rows(_expected, *batches, chunk=chunk, settings=(slopes,))
+        wanted = slopes or bool(fit._uninformed[positions].any())
+        chunk = chunk_size(len(keys), 8 * number.shape[1] * (fit._u.shape[1] if wanted else 1))
+        expected, derivatives = map_rows(_expected, *batches, chunk=chunk, settings=(wanted,))
+    if wanted:  # a parameter that had no data has only its starting value
+        expected = np.where(np.any((derivatives != 0) & fit._uninformed[positions, :, None], axis=1), np.nan, expected)
 
     def by_row(values: np.ndarray, fill: Any = np.nan) -> np.ndarray:
         result = np.full((size + 1, *values.shape[2:]), fill, np.result_type(values, np.float64))
@@ -92,11 +99,13 @@ def fitted(fit: Record, counts: Source, residual: Residual = "deviance") -> pd.D
     """`counts` with the columns `expected` and `residual`."""
     given = as_table(counts)
     data = Counts(given)
-    table, expected = data.table, cells(fit, data.table).expected
+    table, found = data.table, cells(fit, data.table)
+    expected, status = found.expected, fit._status[found.population]
+    status = np.where(np.isnan(expected) & (status == statuses.CONVERGED), statuses.NO_DATA, status)
     values = residuals(numbers(table, "events", least=0), expected, residual)
-    if not data.rates_alone:
-        return table.assign(expected=expected, residual=values)
+    if not data._rates_alone:
+        return statuses.appended(given.assign(expected=expected, residual=values), status)
     if residual != "relative":
         remark(f"Rates alone have no {residual} residuals, so they are NaN. Ask for `residual='relative'`.")
         values = np.nan
-    return given.assign(expected=expected / table["exposure"].to_numpy(), residual=values)
+    return statuses.appended(given.assign(expected=expected / table["exposure"].to_numpy(), residual=values), status)

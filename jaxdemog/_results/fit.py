@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import os
 from collections.abc import Callable, Mapping
 from typing import Any, Literal
@@ -11,7 +12,7 @@ import pandas as pd
 from jaxtyping import Array
 
 from .._core.components import core_shape, slots, with_values
-from .._core.errors import InputError
+from .._core.errors import InputError, remark
 from .._core.precision import precision
 from .._core.products import dot
 from .._engine.batches import chunk_size, map_rows, single
@@ -22,7 +23,7 @@ from .._tables.formats.reading import Source
 from . import storage
 from .delta import delta_method
 from .expected import Residual, fitted
-from .intervals import critical_value
+from .intervals import critical_values
 from .profile import profiled
 from .record import Record
 from .summary import STATISTICS, Summary, summarise
@@ -43,12 +44,13 @@ class Fit(Record):
 
     @functools.cached_property
     def _parameters(self) -> dict[str, np.ndarray]:
-        """Every parameter and setting, with a row per population."""
+        return self._by_name(self._reported)
+
+    def _by_name(self, vectors: np.ndarray) -> dict[str, np.ndarray]:
+        """Every parameter and setting, with a row per population, given the free ones."""
         template, size = self._space.template, len(self._keys)
         ends = np.cumsum([np.prod(core_shape(slot), dtype=int) for slot in free_slots(template)])
-        free = dict(
-            zip((slot.name for slot in free_slots(template)), np.split(self._values, ends[:-1], 1), strict=True)
-        )
+        free = dict(zip((slot.name for slot in free_slots(template)), np.split(vectors, ends[:-1], 1), strict=True))
         values = {}
         for slot in slots(template):
             own = free[slot.leader or slot.name].reshape(size, *core_shape(slot)) if slot.role == "free" else slot.value
@@ -57,11 +59,10 @@ class Fit(Record):
 
     @functools.cached_property
     def model(self) -> Any:
-        """The fitted force or model."""
-        return with_values(
-            single(self._space.template),
-            {name: v if len(self._keys.columns) else v[0, ...] for name, v in self._parameters.items()},
-        )
+        """The fitted force or model. A parameter that no observation depends on is NaN in it."""
+        values = self._by_name(np.where(self._uninformed, np.nan, self._values))
+        plain = {name: own if len(self._keys.columns) else own[0, ...] for name, own in values.items()}
+        return with_values(single(self._space.template), plain)
 
     @property
     def status(self) -> Any:
@@ -99,7 +100,7 @@ class Fit(Record):
         if self._covariance.ndim == 2:
             raise InputError("A network, or a model with this many parameters, has no covariance.")
         rows = np.arange(len(self._keys))
-        batches = [(batch, rows) for batch in (self._space, self._u, self._covariance)]
+        batches = [(batch, rows) for batch in (self._space, self._u, np.nan_to_num(self._covariance))]
         with precision(self._u.dtype):
             matrix = map_rows(_reported_covariance, *batches, chunk=chunk_size(len(rows), self._covariance[0].size))
         lacking = np.isnan(self._se)
@@ -116,7 +117,8 @@ class Fit(Record):
     def to_frame(self) -> pd.DataFrame:
         """A row per population, with its status, each parameter and its standard error, and measures of fit.
 
-        A fixed parameter has an error of 0. One that no observation depends on has neither value nor error.
+        A fixed parameter has an error of 0. One at a bound has no error, and one that the data do not determine has no
+        value either.
         """
         template, index = self._space.template, {name: i for i, name in enumerate(self.names)}
         columns = {"status": self._status} | {name: self._statistics[name] for name in STATISTICS[:2]}
@@ -127,37 +129,41 @@ class Fit(Record):
             leaders = element_names(slot._replace(name=slot.leader or slot.name))
             for name, leader, value in zip(element_names(slot), leaders, values.T, strict=True):
                 i = index.get(leader)
-                columns[name] = value if i is None else np.where(self._uninformed[:, i], np.nan, value)
+                columns[name] = value
                 columns[f"{name}_se"] = np.zeros_like(value) if i is None else self._se[:, i]
         columns |= {name: self._statistics[name] for name in STATISTICS[2:]}
         return pd.DataFrame({name: self._keys[name] for name in self._keys.columns} | columns)
 
     def estimate(
-        self, fn: Callable[[Any], Any], *, level: float = 0.95, method: Literal["delta", "profile"] = "delta"
+        self,
+        fn: Callable[[Any], Any],
+        *,
+        level: float = 0.95,
+        method: Literal["delta", "symmetric", "profile"] = "delta",
     ) -> pd.DataFrame:
-        """Any differentiable `fn(model)`, with its standard error by the delta method, and an interval.
+        """Any differentiable `fn(model)`, with its standard error by the delta method, an interval and a status.
 
         `fn` gets one population's model, and returns a number, an array, or a dictionary of these. The columns are
-        those in `by`, `quantity` for a dictionary, `element` for an array, and `value`, `se`, `lower` and `upper`.
-        `method="profile"` takes the interval from the profile likelihood, which is slower but need not be symmetric.
+        those in `by`, `quantity` for a dictionary, `element` for an array, `value`, `se`, `lower`, `upper`, `status`.
+        The limits stay within the quantity's range. `method="symmetric"` makes them the value plus or minus some
+        errors, and `method="profile"` takes them from the profile likelihood, which is slower.
         """
-        if method not in ("delta", "profile"):
-            raise InputError(f"`method` must be 'delta' or 'profile', but is {method!r}.")
-        if method == "delta":
-            return estimate(fn, self, level=level)
+        if method not in ("delta", "symmetric", "profile"):
+            raise InputError(f"`method` must be 'delta', 'symmetric' or 'profile', but is {method!r}.")
+        if method != "profile":
+            return estimate(fn, self, level=level, method=method)
         if self._problem is None or self.errors not in ("poisson", "quasi-poisson"):
             raise InputError(
                 "A profile needs a fresh fit to data, with Poisson or quasi-Poisson errors. Use the delta method."
             )
         (objective, optimiser), table = self._problem, estimate(fn, self, level=level)
         scale = self._statistics["dispersion"] if self.errors == "quasi-poisson" else np.ones(len(self._keys))
+        cutoff = critical_values(level, self._statistics["freedom"]) * np.sqrt(scale)
         with precision(self._u.dtype):
-            return profiled(
-                table, fn, objective, self._u, Method(optimiser, "poisson"), critical_value(level) * np.sqrt(scale)
-            )
+            return profiled(table, fn, objective, self._u, Method(optimiser, "poisson"), cutoff)
 
     def fitted(self, counts: Source, *, residual: Residual = "deviance") -> pd.DataFrame:
-        """`counts` with each row's `expected` events and its `residual`. Both are NaN in rows that `fit` leaves out."""
+        """`counts` with each row's `expected` events, `residual` and `status`. Rows that `fit` leaves out have NaN."""
         return fitted(self, counts, residual)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -185,11 +191,30 @@ def _reported_covariance(space: Space, u: Point, covariance: Array) -> Array:
     return dot(slopes.T, dot(covariance, slopes))
 
 
-def estimate(fn: Callable[..., Any], *fits: Fit, level: float = 0.95) -> pd.DataFrame:
+def estimate(
+    fn: Callable[..., Any], *fits: Fit, level: float = 0.95, method: Literal["delta", "symmetric"] = "delta"
+) -> pd.DataFrame:
     """As `Fit.estimate`, for a function of one model from each of several independent fits.
 
-    Fits with `by` are matched on the columns that they have in common.
+    Fits with `by` are matched on the columns that they have in common. One fit may be given more than once.
     """
     if not callable(fn) or not fits or not all(isinstance(fit, Fit) for fit in fits):
         raise InputError("`estimate` takes a function of the model, such as `lambda law: law.tfr`, and then any fits.")
-    return delta_method(fn, [fit._estimates for fit in fits], level)
+    if method not in ("delta", "symmetric"):
+        raise InputError(f"`method` must be 'delta' or 'symmetric', but is {method!r}.")
+    distinct = list(dict.fromkeys(fits))
+    for first, second in itertools.combinations(distinct, 2):
+        _remark_on_dependence(first, second)
+    parts, arguments = [fit._estimates for fit in distinct], [distinct.index(fit) for fit in fits]
+    return delta_method(fn, parts, arguments, level, "in range" if method == "delta" else "symmetric")
+
+
+def _remark_on_dependence(first: Fit, second: Fit) -> None:
+    fewer, more = sorted((fit._statistics["checksum"] for fit in (first, second)), key=len)
+    if shared := len(np.intersect1d(first._clusters, second._clusters)):
+        remark(
+            f"Two of the fits share {shared:,} clusters, but the errors take them as independent. If they are from one "
+            "survey, fit both groups at once, with `Effects` for the difference."
+        )
+    elif np.isin(fewer, more).all():
+        remark("Two of the fits seem to be to the same data, but the errors take them as independent.")

@@ -34,7 +34,8 @@ def profiled(
     rows, side, goal = np.arange(len(owner)), np.repeat([-1, 1], len(table)), cutoff[owner]
     free = take(objective, owner)
     names = tuple(dict.fromkeys(table["quantity"])) if "quantity" in table.columns else None
-    usable = se > 0
+    usable = se > 0  # with no error, a quantity is fixed, or has its profile limits already
+    given = np.concatenate([table["lower"], table["upper"]])
     scale = np.repeat(np.where(usable, se, 1)[:, None], count, axis=1)
     figures = Figures(
         measure=Traced.of(fn, single(objective.space.template)),
@@ -52,7 +53,7 @@ def profiled(
 
     points, best = u[owner], loss(u[owner])
     # The signed root is nearly linear in the quantity, so the secant method needs few steps.
-    distance, previous, limit = goal.copy(), (0 * goal, 0 * goal), np.where(se == 0, value, np.nan)
+    distance, previous, limit = goal.copy(), (0 * goal, 0 * goal), np.where(usable, np.nan, given)
     active = rows[usable]
     for _ in range(_ROUNDS):
         figures.target[rows, element] = np.where(usable, value + side * distance * se, np.nan)

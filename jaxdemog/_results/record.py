@@ -1,18 +1,20 @@
 """The numbers that a fit consists of."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import NamedTuple, Protocol, Self
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
+from numpy.typing import ArrayLike
 
 from .._engine.search import Optima
 from .._inference.objective import Objective
 from .._inference.optimisers import Optimiser
 from .._inference.space import Space
 from . import statuses
+from .edges import Edges, find_edges, moved_to
 
 
 class Parametrised(Protocol):
@@ -22,13 +24,24 @@ class Parametrised(Protocol):
 
 
 class Estimates(NamedTuple):
-    """A batch of estimates: `space.model(u)`, where `u` has this covariance, or these variances."""
+    """A batch of estimates: `space.model(u)`, where `u` has this covariance, or these variances.
+
+    The other fields are as in an `Optimum`. Without `flat` there are no flat directions.
+    """
 
     keys: pd.DataFrame
     space: Parametrised
     u: Float[np.ndarray, "populations free"]
     covariance: Float[np.ndarray, "populations free *free"]
     uninformed: Bool[np.ndarray, "populations free"]
+    status: np.ndarray
+    freedom: Float[np.ndarray, " populations"]
+    flat: Float[np.ndarray, "populations free free"] | None = None
+    heading: Float[np.ndarray, "populations free"] | None = None
+    edges: Callable[[float], Edges] | None = None  # for a level of coverage
+    unknown: Float[np.ndarray, "populations free"] | None = (
+        None  # the likely size of elements that are set to 0 for want of data
+    )
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -45,10 +58,16 @@ class Record:
     _status: np.ndarray
     _statistics: dict[str, Float[np.ndarray, " populations"]]
     _history: tuple[Int[np.ndarray, " steps"], Float[np.ndarray, " steps"]]
+    _reported: Float[np.ndarray, "populations free"]
+    _flat: Float[np.ndarray, "populations free free"]
+    _heading: Float[np.ndarray, "populations free"]
+    _clusters: np.ndarray  # a hash of each cluster's label, if the errors are by design
+    _reading: dict[str, Any]  # the keywords with which its counts were read, so that `fitted` reads them alike
     errors: str
     remarks: tuple[str, ...]
     targets: pd.DataFrame | None = None  # each target, the value reached, and the miss
     _problem: tuple[Objective, Optimiser] | None = None
+    _edges: dict[float, Edges] = dataclasses.field(default_factory=dict)  # by level, once they have been asked for
 
     @classmethod
     def _of(
@@ -62,6 +81,9 @@ class Record:
         *,
         targets: pd.DataFrame | None = None,
         problem: tuple[Objective, Optimiser] | None = None,
+        checksum: ArrayLike = np.nan,
+        clusters: ArrayLike = (),
+        reading: Mapping[str, Any] | None = None,
     ) -> Self:
         """The record of a search, with NaN for whatever its status does not support."""
         optimum, goodness = optima.optimum, optima.optimum.goodness
@@ -72,6 +94,8 @@ class Record:
         statistics = {name: _blank(getattr(goodness, name), no_values) for name in measures}
         statistics["cells"] = np.asarray(goodness.freedom + goodness.parameters)
         statistics["size"] = np.asarray(goodness.size)
+        statistics["checksum"] = np.full(len(keys), checksum, float)
+        statistics["freedom"] = np.asarray(optimum.freedom)
         statistics["aic"] = 2 * (statistics["parameters"] - statistics["loglik"])
         return cls(
             _keys=keys,
@@ -84,6 +108,11 @@ class Record:
             _status=status,
             _statistics=statistics,
             _history=optima.history,
+            _reported=_blank(np.where(no_errors[:, None], optimum.values, optimum.reported), no_values),
+            _flat=np.where(no_errors.reshape(-1, *[1] * (optimum.flat.ndim - 1)), 0, optimum.flat),
+            _heading=np.where(no_errors[:, None], 0, optimum.heading),
+            _clusters=np.asarray(clusters, np.uint64),
+            _reading=dict(reading or {}),
             errors=errors,
             remarks=tuple(remarks),
             targets=targets,
@@ -92,7 +121,27 @@ class Record:
 
     @property
     def _estimates(self) -> Estimates:
-        return Estimates(self._keys, self._space, self._u, self._covariance, self._uninformed)
+        return Estimates(
+            keys=self._keys,
+            space=self._space,
+            u=self._u,
+            covariance=self._covariance,
+            uninformed=self._uninformed,
+            status=self._status,
+            freedom=self._statistics["freedom"],
+            flat=self._flat if self._flat.ndim == 3 else None,
+            heading=self._heading,
+            edges=self._edges_at,
+        )
+
+    def _edges_at(self, level: float) -> Edges:
+        """They cost a search each, so they are found only when an interval needs them, or the fit is saved."""
+        if level not in self._edges:
+            if self._problem is None:
+                return moved_to(level, self._edges, self._flat, self._heading)
+            scale = self._statistics["dispersion"] if self.errors == "quasi-poisson" else np.ones(len(self._u))
+            self._edges[level] = find_edges(self._problem[0], self._u, self._flat, self._heading, level, scale)
+        return self._edges[level]
 
 
 def _blank(values: Array | np.ndarray, populations: Bool[np.ndarray, " populations"]) -> np.ndarray:

@@ -1,45 +1,64 @@
 """Each population's status, and the remarks that explain those that are not `converged`."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool
+from numpy.typing import ArrayLike
 
 from .._core.errors import listing
 from .._data.populations import describe
 from .._engine.search import Optima
-from .._inference.covariance import singular_below
 
 CONVERGED, BOUNDARY, NOT_IDENTIFIED = "converged", "boundary", "not_identified"
 NOT_CONVERGED, IMPOSSIBLE, NO_DATA, UNREACHABLE = "not_converged", "impossible", "no_data", "unreachable"
+UNDEFINED = "undefined"  # of a quantity: the fit is sound, but the quantity is NaN there
+
+WORST_FIRST = (NO_DATA, IMPOSSIBLE, UNREACHABLE, NOT_CONVERGED, NOT_IDENTIFIED, BOUNDARY, UNDEFINED, CONVERGED)
+
+# With fewer events than this, intervals can cover under 90% (benchmarks/intervals.py): by the likelihood, for a law of
+# several parameters, and by the data's own spread.
+_FEW_EVENTS, _FEW_FOR_A_SPREAD = 20, 50
 
 
-def judge(optima: Optima, observed: Bool[Any, " populations"], unreachable: Any = False) -> np.ndarray:
-    optimum = optima.optimum
-    tests = {
-        NO_DATA: ~observed,
-        IMPOSSIBLE: ~np.isfinite(optima.loss),
-        UNREACHABLE: unreachable,
-        NOT_CONVERGED: ~optima.converged,
-        NOT_IDENTIFIED: optimum.uninformed.any(1) | (optimum.singular & ~optima.at_bound.any(1)),
-        BOUNDARY: optima.at_bound.any(1),
-    }
-    return np.array([*tests, CONVERGED], dtype=object)[np.select(list(tests.values()), range(len(tests)), len(tests))]
+def first_that_holds(tests: Mapping[str, ArrayLike]) -> np.ndarray:
+    """For each row, the worst status whose test holds, or else `converged`."""
+    names = [name for name in WORST_FIRST if name in tests]
+    chosen = np.select([np.asarray(tests[name], bool) for name in names], range(len(names)), len(names))
+    return np.array([*names, CONVERGED], dtype=object)[chosen]
 
 
-def _confounded(information: np.ndarray) -> Bool[np.ndarray, "populations free"]:
-    """The parameters that take part in a direction along which the likelihood is flat."""
-    scale = np.sqrt(abs(np.diagonal(information, axis1=1, axis2=2)))
-    empty, scale = scale == 0, np.where(scale == 0, 1, scale)
-    scaled = information / scale[:, None] / scale[:, :, None] + empty[:, None] * np.eye(scale.shape[1])
-    values, vectors = np.linalg.eigh(np.nan_to_num(scaled))
-    flat = values < 10 * singular_below(information.dtype)
-    return np.any((abs(vectors) > 0.01) & flat[:, None], axis=2)
+def worst_of(several: Sequence[np.ndarray]) -> np.ndarray:
+    """Row by row."""
+    if len(several) == 1:
+        return several[0]
+    return first_that_holds({name: np.any([own == name for own in several], axis=0) for name in WORST_FIRST})
+
+
+def appended(table: pd.DataFrame, status: np.ndarray) -> pd.DataFrame:
+    """`table` with a last column `status`. If that name is taken, as by marital status, it is `fit_status`."""
+    return table.assign(**{"fit_status" if "status" in table.columns else "status": status})
+
+
+def judge(optima: Optima, observed: Bool[np.ndarray, " populations"], unreachable: ArrayLike = False) -> np.ndarray:
+    """Beside a bound it is usual for other parameters to lose their meaning, so that counts as the bound's doing."""
+    return first_that_holds(
+        {
+            NO_DATA: ~observed,
+            IMPOSSIBLE: ~np.isfinite(optima.loss),
+            UNREACHABLE: unreachable,
+            NOT_CONVERGED: ~optima.converged,
+            NOT_IDENTIFIED: np.any(optima.optimum.uninformed, axis=1) | (optima.unidentified & ~optima.at_bound),
+            BOUNDARY: optima.at_bound,
+        }
+    )
 
 
 def explanations(optima: Optima, status: np.ndarray, keys: pd.DataFrame, names: Sequence[str]) -> Iterator[str]:
+    optimum = optima.optimum
+    arbitrary, no_error = np.isnan(optimum.reported), np.isnan(optimum.se)
+
     def culprits(marked: np.ndarray) -> str:
         return listing(np.array(names)[marked.any(0)])
 
@@ -64,33 +83,78 @@ def explanations(optima: Optima, status: np.ndarray, keys: pd.DataFrame, names: 
             "simpler law, or a larger `max_steps`."
         )
     if (chosen := status == NOT_IDENTIFIED).any():
-        marked = np.asarray(optima.optimum.uninformed)[chosen] | _confounded(
-            np.asarray(optima.optimum.information)[chosen]
-        )
         yield (
-            f"Not identified: in {describe(keys, chosen)} the data do not determine {culprits(marked)}, so errors are "
-            "NaN. Hold some of these fixed, or simplify the model. In `model`, one with no data keeps its start."
+            f"Not identified: in {describe(keys, chosen)} the data do not determine {culprits(arbitrary[chosen])}, "
+            "which are NaN, as is whatever rests on them. Hold some of these fixed, or simplify the model."
         )
     if (chosen := status == BOUNDARY).any():
         yield (
             f"At a boundary: in {describe(keys, chosen)} there is no finite maximum inside the bounds of "
-            f"{culprits(optima.at_bound[chosen])}. Such a parameter has no error, and other errors take it as fixed."
+            f"{culprits((no_error & ~arbitrary)[chosen])}. Such a parameter has no error, and other errors take it as "
+            "fixed. `estimate` gives limits that allow for it."
+        )
+    if (chosen := (status == CONVERGED) & arbitrary.any(1)).any():
+        yield (
+            f"In {describe(keys, chosen)} the value of {culprits(arbitrary[chosen])} where the covariates are 0 is too "
+            "small or too large for a number, so it is NaN. Subtract a constant from the covariate, such as 2020."
         )
 
 
-def overdispersion(optima: Optima, status: np.ndarray, keys: pd.DataFrame) -> Iterator[str]:
+def cautions(optima: Optima, status: np.ndarray, keys: pd.DataFrame, errors: str, pooled: bool) -> Iterator[str]:
+    """Remarks on the errors of fits that are otherwise sound."""
+    optimum, goodness = optima.optimum, optima.optimum.goodness
+    if optimum.covariance.ndim == 2:
+        return
+    sound = (status == CONVERGED) | (status == BOUNDARY)
+    unknown = np.isnan(np.diagonal(optimum.covariance, 0, 1, 2)).any(1)
+    if errors != "poisson" and (chosen := sound & unknown).any():
+        yield (
+            f"In {describe(keys, chosen)} too few cells or clusters are left to show their spread, so some {errors} "
+            "errors are NaN. Use `errors='poisson'`, or fewer parameters."
+        )
+    least = _FEW_EVENTS if errors == "poisson" else _FEW_FOR_A_SPREAD
+    few = np.asarray((goodness.events < least) & ((goodness.parameters > 1.5) | (errors != "poisson")))
+    if not pooled and (chosen := (status == CONVERGED) & few & ~unknown).any():
+        yield (
+            f"With fewer than {least} events, in {describe(keys, chosen)}, a 95% interval may cover the truth "
+            "under 90% of the time. Use fewer parameters, wider areas, or `pool=True`."
+        )
+    if errors == "poisson":
+        yield from _overdispersion(optima, sound, keys)
+
+
+def _overdispersion(optima: Optima, sound: np.ndarray, keys: pd.DataFrame) -> Iterator[str]:
     """A remark if the counts vary more than Poisson counts could by chance, over a batch of this size."""
     goodness = optima.optimum.goodness
     with np.errstate(invalid="ignore", divide="ignore"):
         # Wilson and Hilferty's normal approximation to the chi-squared distribution of the deviance.
         variance = 2 / (9 * goodness.freedom)
         z = (np.cbrt(goodness.deviance / goodness.freedom) - 1 + variance) / np.sqrt(variance)
-    beyond_chance = z > np.sqrt(2 * np.log(100 * len(status)))
-    chosen = ((status == CONVERGED) | (status == BOUNDARY)) & beyond_chance & (goodness.dispersion > 1.5)
+    beyond_chance = z > np.sqrt(2 * np.log(100 * len(sound)))
+    chosen = sound & beyond_chance & (goodness.dispersion > 1.5)
     if chosen.any():
         typical = np.median(goodness.dispersion[chosen])
         yield (
-            f"In {describe(keys, chosen)} the {'median ' if chosen.sum() > 1 else ''}dispersion is {typical:,.4g}, "
-            f"so Poisson errors are about {np.sqrt(typical):.3g} times too narrow. "
-            "To allow for it, give `errors='quasi-poisson'`."
+            f"In {describe(keys, chosen)} the {'median ' if chosen.sum() > 1 else ''}dispersion is {typical:,.4g}. If "
+            f"that is noise from cell to cell, Poisson errors are about {np.sqrt(typical):.3g} times too narrow: give "
+            "`errors='quasi-poisson'`. If the law misses the shape, as is usual in national data, no standard error "
+            "measures that: look at the residuals, or try a more flexible law."
         )
+
+
+def remark_on_quantities(status: np.ndarray, keys: pd.DataFrame) -> str | None:
+    """What to say of a derived table, given a status for each of its populations."""
+    meanings = {
+        NO_DATA: "there are no data",
+        IMPOSSIBLE: "the fit failed",
+        UNREACHABLE: "the targets were missed",
+        NOT_CONVERGED: "the values are only where the search stopped",
+        NOT_IDENTIFIED: "what the data do not determine is NaN",
+        BOUNDARY: "what rests on a parameter at a bound has a profile limit on that side",
+    }
+    parts = [
+        f"{name} in {describe(keys, status == name)}, where {text}"
+        for name, text in meanings.items()
+        if (status == name).any()
+    ]
+    return f"See the column `status`. It is {'; '.join(parts)}." if parts else None

@@ -149,3 +149,12 @@ def factorise(columns: Sequence[Any], rows: int) -> tuple[Codes, Codes]:
     first = np.full(size, -1)
     first[codes[::-1]] = np.arange(rows)[::-1]
     return (codes if first.min(initial=0) >= 0 else (np.cumsum(first >= 0) - 1)[codes]), first[first >= 0]
+
+
+def flags(table: pd.DataFrame, name: str) -> np.ndarray:
+    """A column of true and false, however a file has spelled them. An empty field is false."""
+    codes, labels = pd.factorize(table[name])
+    words = [str(label).casefold().removesuffix(".0") for label in labels]
+    unknown = np.array([word not in ("true", "1", "false", "0", "") for word in words] + [False])
+    refuse_rows(table, unknown[codes], name, "It must be true or false.")
+    return np.array([word in ("true", "1") for word in words] + [False])[codes]

@@ -65,5 +65,5 @@ class Effects(Force):
             if levels is None:
                 total += self.coefficients[name] * clocks[name]
             for code, level in enumerate((levels or ())[1:], 1):
-                total += self.coefficients[f"{name}_{level}"] * (clocks[name] == code)
+                total += jnp.where(clocks[name] == code, self.coefficients[f"{name}_{level}"], 0)
         return jnp.exp(total)

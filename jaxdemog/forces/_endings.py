@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._core.arrays import is_traced
-from ._force import Clocks, Force, Product, Span, Sum
+from ._force import Clocks, Force, Product, Span, Sum, parts_of
 from ._general import Table
 from ._quadrature import Landmarks, rounding
 
@@ -83,16 +83,10 @@ def continued(force: Force, *, of_death: bool) -> Force:
     return visit(force, whole=True, factor=False)
 
 
-def _parts_of(force: Force) -> Iterator[Force]:
-    yield force
-    for inner in force._inner:
-        yield from _parts_of(inner)
-
-
 def assumptions(name: str, force: Force, read: Mapping[str, Span], *, of_death: bool) -> Iterator[str]:
     """What a user should know of the tables in `force`, when each clock is `read` over a span of plain numbers."""
     force = continued(force, of_death=of_death)
-    factors = [term for part in _parts_of(force) if isinstance(part, Product) for term in part.terms]
+    factors = [term for part in parts_of(force) if isinstance(part, Product) for term in part.terms]
     for clock in read.keys() & ({"age", "year"} if of_death else {"year"}):
         asked, support = read[clock], force._support(clock)
         if is_traced(support):
@@ -100,7 +94,7 @@ def assumptions(name: str, force: Force, read: Mapping[str, Span], *, of_death: 
         remedy = "To decide for yourself, give the table an infinite edge there, with a rate or 0."
         if asked.first < support.first:
             yield f"`{name}` is zero before {clock} {support.first:g}, where its table begins. {remedy}"
-        for part in _parts_of(force):
+        for part in parts_of(force):
             table = part.table if isinstance(part, _Continued) else part
             if not isinstance(table, Table) or table.clock != clock or is_traced(table.edges):
                 continue

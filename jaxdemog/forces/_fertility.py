@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from .._core.arrays import Numbers, Scalar, new_views
 from .._core.components import parameter
 from .._core.products import dot
-from ._law import Guess, Law
+from ._law import Guess, LawOfTheLiving
 from ._nuptiality import ever_married
 from ._schedule import Schedule
 
@@ -44,12 +44,14 @@ def _two_humps(seen: Schedule) -> list[tuple[Any, ...]]:
     return humps
 
 
-class Hadwiger(Law):
+class Hadwiger(LawOfTheLiving):
     """The total fertility rate times an inverse Gaussian density with this mean and standard deviation."""
 
     tfr: Scalar = parameter(0.0, closed=True)
     mean: Scalar = parameter(0.0)
     sd: Scalar = parameter(0.0)
+
+    _level: ClassVar[tuple[str, ...]] = ("tfr",)
 
     formula: ClassVar[str] = "tfr (mean/x)^(3/2) exp(-mean (x - mean)^2 / (2 sd^2 x)) / (sd sqrt(2 pi))"
 
@@ -63,7 +65,7 @@ class Hadwiger(Law):
         return [(self.mean, self.sd)]
 
 
-class HadwigerMixture(Law):
+class HadwigerMixture(LawOfTheLiving):
     """The sum of an early and a late Hadwiger hump."""
 
     tfr1: Scalar = parameter(0.0, closed=True)
@@ -72,6 +74,8 @@ class HadwigerMixture(Law):
     tfr2: Scalar = parameter(0.0, closed=True)
     mean2: Scalar = parameter(lambda p: p.mean1, closed=True)
     sd2: Scalar = parameter(0.0)
+
+    _level: ClassVar[tuple[str, ...]] = ("tfr1", "tfr2")
 
     formula: ClassVar[str] = "Hadwiger(tfr1, mean1, sd1) + Hadwiger(tfr2, mean2, sd2)"
 
@@ -86,13 +90,15 @@ class HadwigerMixture(Law):
         return [(self.mean1, self.sd1), (self.mean2, self.sd2)]
 
 
-class Gamma(Law):
+class Gamma(LawOfTheLiving):
     """The total fertility rate times a gamma density that begins at age `start`."""
 
     tfr: Scalar = parameter(0.0, closed=True)
     mean: Scalar = parameter(0.0)
     sd: Scalar = parameter(0.0)
     start: Scalar = parameter(0.0, lambda p: p.mean * (1 - 1e-9), closed=True)
+
+    _level: ClassVar[tuple[str, ...]] = ("tfr",)
 
     formula: ClassVar[str] = "tfr u^(k - 1) exp(-u/s) / (Gamma(k) s^k), u = x - start, k s = mean - start, k s^2 = sd^2"
 
@@ -113,7 +119,7 @@ class Gamma(Law):
         return [(self.mean, self.sd)]
 
 
-class Beta(Law):
+class Beta(LawOfTheLiving):
     """The total fertility rate times a beta density from age `start` to age `end`, which is at most 150."""
 
     tfr: Scalar = parameter(0.0, closed=True)
@@ -121,6 +127,8 @@ class Beta(Law):
     sd: Scalar = parameter(0.0)
     start: Scalar = parameter(0.0, lambda p: p.mean * (1 - 1e-9), closed=True)
     end: Scalar = parameter(lambda p: p.mean + p.sd**2 / (p.mean - p.start), 150.0)
+
+    _level: ClassVar[tuple[str, ...]] = ("tfr",)
 
     formula: ClassVar[str] = "tfr u^(A - 1) (1 - u)^(B - 1) / (Beta(A, B) (end - start)), u = (x - start)/(end - start)"
 
@@ -145,13 +153,15 @@ class Beta(Law):
         return [(self.mean, self.sd)]
 
 
-class PeristeraKostaki1(Law):
+class PeristeraKostaki1(LawOfTheLiving):
     """A bell of height `peak` at age `mode`, with one width on the left and another on the right."""
 
     peak: Scalar = parameter(0.0, closed=True)
     mode: Scalar = parameter(0.0)
     left: Scalar = parameter(0.0)
     right: Scalar = parameter(0.0)
+
+    _level: ClassVar[tuple[str, ...]] = ("peak",)
 
     formula: ClassVar[str] = "peak exp(-((x - mode)/s)^2), s = left up to the mode and right after it"
 
@@ -169,7 +179,7 @@ class PeristeraKostaki1(Law):
         return [(self.mode, self.left), (self.mode, self.right)]
 
 
-class PeristeraKostaki2(Law):
+class PeristeraKostaki2(LawOfTheLiving):
     """The sum of an early and a late bell."""
 
     peak1: Scalar = parameter(0.0, closed=True)
@@ -178,6 +188,8 @@ class PeristeraKostaki2(Law):
     peak2: Scalar = parameter(0.0, closed=True)
     mode2: Scalar = parameter(lambda p: p.mode1, closed=True)
     width2: Scalar = parameter(0.0)
+
+    _level: ClassVar[tuple[str, ...]] = ("peak1", "peak2")
 
     formula: ClassVar[str] = "peak1 exp(-((x - mode1)/width1)^2) + peak2 exp(-((x - mode2)/width2)^2)"
 
@@ -195,13 +207,15 @@ class PeristeraKostaki2(Law):
         return [(self.mode1, self.width1), (self.mode2, self.width2)]
 
 
-class Schmertmann(Law):
+class Schmertmann(LawOfTheLiving):
     """The quadratic spline that leaves zero at age `start`, reaches `peak` at `mode` and has halved by age `half`."""
 
     peak: Scalar = parameter(0.0, closed=True)
     start: Scalar = parameter(0.0, closed=True)
     mode: Scalar = parameter(lambda p: p.start)
     half: Scalar = parameter(lambda p: p.mode)
+
+    _level: ClassVar[tuple[str, ...]] = ("peak",)
 
     formula: ClassVar[str] = "peak times the sum of theta[k] max(x - t[k], 0)^2, with knots t from start, mode and half"
 
@@ -258,11 +272,13 @@ def _marital_fertility(x: Ages, control: Scalar) -> Ages:
     return jnp.interp(x, middles, natural) * jnp.exp(-control * jnp.interp(x, middles, pattern))
 
 
-class CoaleTrussellMarital(Law):
+class CoaleTrussellMarital(LawOfTheLiving):
     """Fertility within marriage: natural fertility at some `level` (M), lowered by a degree of `control` (m)."""
 
     level: Scalar = parameter(0.0, closed=True)
     control: Scalar = parameter()
+
+    _level: ClassVar[tuple[str, ...]] = ("level",)
 
     formula: ClassVar[str] = "level n(x) exp(control v(x))"
 
@@ -277,7 +293,7 @@ class CoaleTrussellMarital(Law):
         return [_MIDDLES]
 
 
-class CoaleTrussell(Law):
+class CoaleTrussell(LawOfTheLiving):
     """Marital fertility times the share married, for a Coale-McNeil age at marriage with this mean and sd.
 
     `level` is the product of M and the share who ever marry, which overall rates cannot tell apart.
@@ -287,6 +303,8 @@ class CoaleTrussell(Law):
     control: Scalar = parameter()
     marriage_mean: Scalar = parameter(0.0)
     marriage_sd: Scalar = parameter(0.0)
+
+    _level: ClassVar[tuple[str, ...]] = ("level",)
 
     formula: ClassVar[str] = "level G(x) n(x) exp(control v(x)), G the Coale-McNeil share married"
 

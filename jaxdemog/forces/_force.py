@@ -4,8 +4,8 @@ import abc
 import functools
 import operator
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple, Self, TypeAlias, TypeVar
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -43,6 +43,10 @@ class Span(NamedTuple):
 
 class Force(Component):
     """A force of transition, per year, as a function of one or more clocks."""
+
+    # The parameters which, all multiplied by one factor, multiply the force by it. Logarithms are added to instead.
+    _level: ClassVar[tuple[str, ...]] = ()
+    _may_be_mortality: ClassVar[bool] = True
 
     @property
     @abc.abstractmethod
@@ -154,6 +158,13 @@ def map_forces(change: Callable[[Force], Force], tree: _Tree) -> _Tree:
     return jax.tree.map(lambda node: change(node) if is_inner_force(node) else node, tree, is_leaf=is_inner_force)
 
 
+def parts_of(force: Force) -> Iterator[Force]:
+    """`force` and every force inside it."""
+    yield force
+    for inner in force._inner:
+        yield from parts_of(inner)
+
+
 def timed_clocks(force: Force) -> set[str]:
     """The names that some part of `force` reads as a clock, and not as a covariate."""
     covariates = set(force._covariates())
@@ -208,6 +219,8 @@ class Constant(Force):
     """A force that reads no clock."""
 
     rate: Scalar = parameter(0.0, closed=True)
+
+    _level: ClassVar[tuple[str, ...]] = ("rate",)
 
     @property
     def clocks(self) -> tuple[str, ...]:

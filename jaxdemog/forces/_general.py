@@ -74,6 +74,8 @@ class Piecewise(Table):
 
     rates: Vector = parameter(0.0, closed=True, ndim=1)
 
+    _level: ClassVar[tuple[str, ...]] = ("rates",)
+
     formula: ClassVar[str] = "rates[i] for edges[i] <= x < edges[i + 1]"
 
     def __init__(self, edges: Numbers, rates: Numbers) -> None:
@@ -110,6 +112,8 @@ class Spline(Table):
 
     coefficients: Vector = parameter(ndim=1)
     smoothing: Scalar = parameter(0.0, closed=True)
+
+    _level: ClassVar[tuple[str, ...]] = ("coefficients",)
 
     formula: ClassVar[str] = "exp(sum of coefficients[i] B[i](x))"
     _settings: ClassVar[tuple[str, ...]] = ("smoothing",)
@@ -159,6 +163,8 @@ class Topals(_OnEdges):
     standard: Force
     offsets: Vector = parameter(ndim=1)
     smoothing: Scalar = parameter(0.0, closed=True)
+
+    _level: ClassVar[tuple[str, ...]] = ("offsets",)
 
     formula: ClassVar[str] = "standard(x) exp(offsets, interpolated at x)"
     _settings: ClassVar[tuple[str, ...]] = ("standard", "smoothing")

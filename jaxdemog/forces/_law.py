@@ -77,6 +77,12 @@ class Law(Force):
         return [with_values(self, guess) for guess in self.guesses(schedules[self.clock])]
 
 
+class LawOfTheLiving(Law):
+    """A law of fertility or of marriage. An open age group is never weighted by survival under it."""
+
+    _may_be_mortality: ClassVar[bool] = False
+
+
 def laws() -> dict[str, type[Force]]:
     """Every law that has been defined, by its name on the command line."""
     found = [Constant, *(law for law in descendants(Law) if not law.__name__.startswith("_"))]

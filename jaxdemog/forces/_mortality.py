@@ -34,6 +34,8 @@ class Gompertz(Law):
     a: Scalar = parameter(0.0, closed=True)
     b: Scalar = parameter(unit=_SLOPE)
 
+    _level: ClassVar[tuple[str, ...]] = ("a",)
+
     formula: ClassVar[str] = "a exp(b x)"
 
     def hazard(self, x: Ages) -> Ages:
@@ -50,6 +52,8 @@ class Makeham(Law):
     a: Scalar = parameter(0.0, closed=True)
     b: Scalar = parameter(unit=_SLOPE)
     c: Scalar = parameter(0.0, closed=True)
+
+    _level: ClassVar[tuple[str, ...]] = ("a", "c")
 
     formula: ClassVar[str] = "a exp(b x) + c"
 
@@ -69,6 +73,8 @@ class Siler(Law):
     c: Scalar = parameter(0.0, closed=True)
     a2: Scalar = parameter(0.0, closed=True)
     b2: Scalar = parameter(0.0)
+
+    _level: ClassVar[tuple[str, ...]] = ("a1", "c", "a2")
 
     formula: ClassVar[str] = "a1 exp(-b1 x) + c + a2 exp(b2 x)"
 

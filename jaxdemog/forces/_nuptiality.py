@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from .._core.arrays import Scalar
 from .._core.components import parameter
 from .._core.products import dot
-from ._law import Guess, Law
+from ._law import Guess, LawOfTheLiving
 from ._schedule import Schedule
 
 Ages = Float[Array, "*x"]
@@ -64,7 +64,7 @@ def _marriages(seen: Schedule) -> tuple[Any, Any, Any]:
     return jnp.minimum(ever, 0.99), mean, jnp.sqrt(dot(married, (age - mean) ** 2) / ever + 0.1)
 
 
-class CoaleMcNeil(Law):
+class CoaleMcNeil(LawOfTheLiving):
     """The force under which a share `ever` marry, at Coale-McNeil ages with this mean and standard deviation."""
 
     ever: Scalar = parameter(0.0, 1.0, closed=True)
@@ -85,7 +85,7 @@ class CoaleMcNeil(Law):
         return [(self.mean, self.sd)]
 
 
-class Hernes(Law):
+class Hernes(LawOfTheLiving):
     """Marriage by diffusion: a share `ever` marry, with an `attractiveness` at 15 that falls at the rate `decay`."""
 
     ever: Scalar = parameter(0.0, 1.0)

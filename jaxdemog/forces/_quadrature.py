@@ -59,11 +59,14 @@ class Rule(NamedTuple):
     order: int = 3
     panels: int = 1
     clustered: bool = False  # crowd the nodes toward both ends, where a law such as the gamma has no derivative
+    graded: bool = False  # crowd them far more, toward the start alone, where a force may be infinite
 
     def points(self) -> tuple[Float[np.ndarray, " nodes"], Float[np.ndarray, " nodes"]]:
         x, w = np.polynomial.legendre.leggauss(self.order)
         x = ((x + 1) / 2 + np.arange(self.panels)[:, None]).ravel() / self.panels
         w = np.tile(w / 2, self.panels) / self.panels
+        if self.graded:
+            return x**5, w * 5 * x**4
         if self.clustered:
             return x**3 * (10 - 15 * x + 6 * x**2), w * 30 * (x * (1 - x)) ** 2
         return x, w

@@ -42,7 +42,7 @@ def counts_of(fit: Fit, counts: Any, select: Select) -> tuple[pd.DataFrame, bool
     if not isinstance(fit, Fit):
         raise InputError(f"`fit` must be a result of `jaxdemog.fit`, but is a {type(fit).__name__}.")
     data = Counts(counts)
-    return data.table.loc[selected(data.table, select)], data.rates_alone
+    return data.table.loc[selected(data.table, select)], data._rates_alone
 
 
 def forces_among(names: np.ndarray, order: Sequence[str], force: str | Sequence[str] | None) -> list[str]:

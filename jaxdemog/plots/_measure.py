@@ -135,7 +135,7 @@ def _tidy(table: pd.DataFrame, names: list[str], level: float | None) -> tuple[p
         part = pd.DataFrame(columns | {"_value": value, "_lower": lower, "_upper": upper})
         part = part if labels is None else part.loc[labels == name]
         part = part.assign(_failed=~part["_status"].isin(SOUND) | ~np.isfinite(part["_value"]))
-        # `estimate` gives no status, so a lone missing error is the only sign of a failed fit.
+        # A table may have no status, and then a lone missing error is the only sign of a failed fit.
         parts.append(part.assign(_doubtful=part["_lower"].isna() & part["_lower"].notna().any() & ~part["_failed"]))
     coverage = "with intervals" if own_limits else f"{100 * (level or 0.95):g}% intervals"
     return pd.concat(parts, ignore_index=True), names, coverage

@@ -14,6 +14,7 @@ from .._data.counts import Counts
 from .._data.moves import forces_of
 from .._data.populations import split
 from .._engine.batches import single
+from .._results.delta import variances_of
 from .._results.expected import Cells, cells
 from .._results.fit import Fit
 from .._results.intervals import critical_value
@@ -117,7 +118,7 @@ def _clock(table: pd.DataFrame, force: Force, clock: str | None) -> str:
 
 
 def _sliced(table: pd.DataFrame, clock: str) -> pd.DataFrame:
-    lo, hi = (np.repeat(ends, _SLICES) for ends in Counts(table).band(clock))
+    lo, hi = (np.repeat(ends, _SLICES) for ends in Counts(table)._band(clock))
     width, part = (hi - lo) / _SLICES, np.tile(np.arange(_SLICES), len(table))
     return table.iloc[np.repeat(np.arange(len(table)), _SLICES)].assign(
         **{clock: lo + part * width, f"{clock}_width": width}
@@ -127,7 +128,7 @@ def _sliced(table: pd.DataFrame, clock: str) -> pd.DataFrame:
 def _pooled(table: pd.DataFrame, found: Cells, fit: Fit, i: int, name: str, clocks: dict[str, str]) -> _Rates:
     """Expected events over exposure in each band, for one population and force, with errors by the delta method."""
     own = (found.population == i) & (found.force == name)
-    bands, band = np.unique(np.stack(Counts(table).band(clocks[name]))[:, own].round(9), axis=1, return_inverse=True)
+    bands, band = np.unique(np.stack(Counts(table)._band(clocks[name]))[:, own].round(9), axis=1, return_inverse=True)
 
     def total(values: np.ndarray) -> np.ndarray:
         sums = np.zeros((bands.shape[1], *values.shape[1:]))
@@ -137,8 +138,7 @@ def _pooled(table: pd.DataFrame, found: Cells, fit: Fit, i: int, name: str, cloc
     exposure, variance = total(numbers(table, "exposure")), np.nan
     if found.slopes is not None:
         slopes = total(found.slopes)
-        variance = np.sum(slopes @ fit._covariance[i] * slopes, 1)
-        variance = np.where(np.any((slopes != 0) & fit._uninformed[i], 1), np.nan, np.maximum(variance, 0))
+        variance = variances_of(fit._estimates, i, slopes)
     return _Rates(bands[0], bands[1], total(found.expected) / exposure, np.sqrt(variance) / exposure)
 
 

@@ -99,7 +99,7 @@ def _extent(table: pd.DataFrame, name: str) -> tuple[np.ndarray, np.ndarray, lis
     """Where each row's cell starts and ends on an axis, and the names along it if they are not times."""
     values = column(table, name, " for an axis")
     if f"{name}_width" in table.columns:
-        return *Counts(table).band(name), []
+        return *Counts(table)._band(name), []
     if year_column([name]) and values.dtype.kind in "iuf":
         start = numbers(table, name)
         steps = np.diff(np.unique(start))

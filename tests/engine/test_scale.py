@@ -51,7 +51,7 @@ def fit_once(rate):
     )
     objective = jax.tree.map(lambda leaf: jnp.asarray(leaf) * rate, objective)
     found, _ = optimiser.advance(objective, optimiser.begin(objective.starts(True)[0]), 8)
-    return examine(objective, found.u, found.drifting, "poisson").se.sum()
+    return examine(objective, found.u, found.heading, "poisson").se.sum()
 
 
 def forward(rate):

@@ -69,8 +69,10 @@ def test_everything_against_scipy():
     assert "tfr (mean/x)" in repr(fit)
     assert fit.history["loss"].iloc[-1] == pytest.approx(deviance / 2)
 
-    table = fit.estimate(lambda f: {"sum": f.tfr + f.sd, "both": jnp.stack([f.mean, f.sd])}, level=0.9)
-    assert list(table) == ["quantity", "element", "value", "se", "lower", "upper"]
+    table = fit.estimate(
+        lambda f: {"sum": f.tfr + f.sd, "both": jnp.stack([f.mean, f.sd])}, level=0.9, method="symmetric"
+    )
+    assert list(table) == ["quantity", "element", "value", "se", "lower", "upper", "status"]
     assert table["se"][0] == pytest.approx(np.sqrt([1, 0, 1] @ bread @ [1, 0, 1]), rel=1e-4)
     assert table["upper"][2] == pytest.approx(best.x[2] + 1.644854 * np.sqrt(bread[2, 2]))
 
@@ -112,9 +114,8 @@ def test_a_batch_equals_its_members_and_failures_stay_apart(repeated):
     assert frame.loc["twice", "tfr_se"] == pytest.approx(alone["tfr_se"] / np.sqrt(1 + repeated))
     np.testing.assert_allclose(frame.loc["gaps", NAMES].astype(float), [3, 25, 4], rtol=0.03)
     np.testing.assert_allclose(fit.model.fix(sd=alone["sd"])(25.0)[2], hadwiger(25, *alone[NAMES]))
-    np.testing.assert_allclose(
-        fit.estimate(lambda f: f.tfr)["se"], frame["tfr_se"].mask(frame["status"] == "boundary", 0), atol=1e-3
-    )
+    np.testing.assert_allclose(fit.estimate(lambda f: f.tfr)["se"], frame["tfr_se"])
+    assert any("repeat an earlier one" in remark for remark in fit.remarks) == repeated
 
 
 def test_populations_with_cells_of_their_own():
@@ -175,7 +176,8 @@ def test_a_singular_information_names_its_parameters():
     with pytest.warns(jd.Remark, match="do not determine hadwiger.tfr, constant.rate,"):
         fit = jd.fit(Hadwiger(2, 28, 5) * Constant(1.5), population(seed=1))
     assert fit.status == "not_identified"
-    assert np.isnan(fit.covariance).all()
+    assert list(np.isnan(np.diag(fit.covariance))) == [True, False, False, True]
+    np.testing.assert_allclose(fit.covariance[1:3, 1:3], jd.fit(Hadwiger, population(seed=1)).covariance[1:, 1:], 1e-4)
 
 
 def test_a_boundary_is_reported_and_can_be_left():
@@ -284,7 +286,10 @@ COUNTS = population()
         (lambda: jd.fit("hadwiger", COUNTS), "`model` must be"),
         (lambda: jd.fit(jd.forces.Topals, COUNTS), "needs a standard"),
         (lambda: jd.fit(Constant(0.1).fix("rate"), COUNTS), "nothing to fit"),
-        (lambda: jd.fit(jd.models.parity([Constant(0.1)] * 2), COUNTS), "could inform any of"),
+        (
+            lambda: jd.fit(jd.Model({("a", "b"): Constant(0.1), ("a", "c"): Constant(0.1)}), COUNTS),
+            "could inform any of",
+        ),
         (lambda: jd.fit(Hadwiger([1, 2], 28, 5), COUNTS), "batch of shape"),
     ],
 )

@@ -89,6 +89,14 @@ def test_format_1_opens():
                 np.testing.assert_allclose(calibrated.model[name].parameters[key], value, rtol=1e-6, err_msg=name)
 
 
+def test_format_2_opens():
+    fit = jd.load(SAVED / "format-2-counts.zip")
+    table = fit.estimate(lambda m: m.forces["fertility_1"].rate)
+    assert list(table["status"]) == ["converged", "boundary"]
+    expected = [[0.04, 0.02, 0.04 * np.exp(1.959964 / 2)], [0, np.nan, 1.959964**2 / 200]]
+    np.testing.assert_allclose(table[["value", "se", "upper"]], expected, rtol=1e-4)
+
+
 def test_failures_are_plain_and_leave_the_old_file(fit, tmp_path, monkeypatch):
     path = tmp_path / "fit.zip"
     fit.save(path)

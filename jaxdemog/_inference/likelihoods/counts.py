@@ -15,7 +15,7 @@ from ...forces._force import Force
 from ...forces._quadrature import Band, Rule, Spread
 from ...forces._schedule import Schedule
 from ...models._model import Model
-from ..likelihood import Evidence, Likelihood, Local, Point, Survey, linearise, subsample
+from ..likelihood import Evidence, Likelihood, Local, Point, Scores, Survey, linearise, subsample
 from ..linalg import gram
 from ..space import Space
 
@@ -57,18 +57,23 @@ class Block(eqx.Module):
     exposure: Float[Array, " rows"]
     cell: Int[Array, " rows"] | None  # of each row, if rows and cells are not one to one
 
-    def expected(self, model: Rated) -> Float[Array, " rows"]:
+    def rates(self, model: Rated) -> Float[Array, " cells"]:
+        """The events for each year of exposure."""
         force = force_in(model, self.force)
-        purged = self.moves is not None and isinstance(model, Model)
-        average = self._purged_average(model, force) if purged else force._average(self.cells)  # pyright: ignore[reportArgumentType]
+        if self.moves is not None and isinstance(model, Model):
+            return self._purged_average(model, force)
+        return force._average(self.cells)
+
+    def expected(self, model: Rated) -> Float[Array, " rows"]:
+        average = self.rates(model)
         average = average if self.cell is None or not average.ndim else average[self.cell]
         return jnp.where(self.exposure > 0, self.exposure * average, 0)  # whatever the force is in others' cells
 
-    def one_to_one(self) -> "Block":
+    def one_to_one(self) -> Self:
         if self.cell is None:
             return self
         cells, moves = jax.tree.map(lambda values: values[self.cell], (self.cells, self.moves))
-        return Block(self.force, cells, moves, self.events, self.exposure, None)
+        return dataclasses.replace(self, cells=cells, moves=moves, cell=None)
 
     def _purged_average(self, model: Model, force: Force) -> Float[Array, " cells"]:
         # Diffrax is slow to import, and no other fit to counts needs it.
@@ -139,16 +144,13 @@ class Counts(Likelihood[Rated]):
         gradient = jnp.sum(slopes * (1 - self.events * inverse), axis=-1)
         return Local(self._half_deviance(expected), gradient, gram(slopes, inverse))
 
-    def evidence(self, space: Space, u: Point, sandwich: bool) -> Evidence:
+    def evidence(self, space: Space, u: Point) -> Evidence:
         expected, inverse, slopes = self._linearise(space, u)
         events, half_deviance = self.events, self._half_deviance(expected)
-        scores = slopes * (events * inverse - 1)
-        variability = gram(scores) if self.survey is None else self.survey.variability(scores)
         finer = with_rule(self, lambda rule: rule._replace(order=rule.order + 1)).expected(space.model(u))
         return Evidence(
             loglik=_saturated(events).sum() - half_deviance,
             information=gram(slopes, inverse),
-            variability=variability if sandwich else 0.0,
             deviance=2 * half_deviance,
             pearson=dot((events - expected) ** 2, inverse),
             cells=sum(jnp.sum(block.exposure > 0, dtype=u.dtype) for block in self.blocks),
@@ -156,11 +158,20 @@ class Counts(Likelihood[Rated]):
             coarseness=dot((finer - expected) ** 2, jnp.minimum(inverse, 1)),
         )
 
+    def scores(self, space: Space, u: Point) -> Scores:
+        _, inverse, slopes = self._linearise(space, u)
+        return Scores(slopes * (self.events * inverse - 1), slopes * jnp.sqrt(inverse), self.survey)
+
     def size(self) -> Float[Array, ""]:
         return self.events.sum()
 
     def guesses(self, model: Rated) -> Sequence[Rated]:
-        return guessed(model, {block.force: block.schedules() for block in self.blocks})
+        schedules: dict[str | None, dict[str, Schedule]] = {}
+        for block in self.blocks:
+            if own := block.schedules():
+                earlier = [schedules[block.force]] if block.force in schedules else []
+                schedules[block.force] = jax.tree.map(lambda *parts: jnp.concatenate(parts), *earlier, own)
+        return guessed(model, schedules) if schedules else [model]
 
     def refined(self) -> Self:
         return with_rule(self, lambda rule: rule._replace(panels=6 * rule.panels))

@@ -5,13 +5,14 @@ from collections.abc import Callable, Sequence
 from typing import Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._core.products import dot
 from ...forces._quadrature import Rule
 from ...forces._schedule import Schedule
-from ..likelihood import Evidence, Likelihood, Local, Point, Survey, linearise, log_or_zero, subsample
+from ..likelihood import Evidence, Likelihood, Local, Point, Scores, Survey, linearise, log_or_zero, subsample
 from ..linalg import gram
 from ..space import Space
 from .counts import Rated, force_in, guessed
@@ -87,19 +88,27 @@ class Spells(Likelihood[Rated]):
     def local(self, space: Space, u: Point) -> Local:
         return self._expand(space, u)[0]
 
-    def evidence(self, space: Space, u: Point, sandwich: bool) -> Evidence:
-        local, scores, expected = self._expand(space, u)
+    def evidence(self, space: Space, u: Point) -> Evidence:
+        local, _, expected = self._expand(space, u)
         finer = self._with_rule(lambda rule: rule._replace(order=rule.order + 1))._terms(space.model(u))[1]
         changes = jnp.stack([abs(a.sum(0) - b.sum(0)).sum() for a, b in zip(finer, expected, strict=True)])
         coarseness = dot(changes**2, 1 / (1 + jnp.stack([mean.sum() for mean in expected])))
-        variability = 0.0 if self.survey is None else self.survey.variability(scores)
         size = self.size() + sum(block.pieces.weights.sum() for block in self.blocks)
         return Evidence(
             loglik=-local.loss,
             information=local.curvature,
-            variability=variability,
             size=size,
             coarseness=100 * coarseness,
+        )
+
+    def scores(self, space: Space, u: Point) -> Scores:
+        _, scores, expected = self._expand(space, u)
+        # The information comes from the time at risk, not from the events.
+        means = jnp.concatenate(
+            [jnp.zeros_like(block.events.weights) for block in self.blocks] + [m.sum(0) for m in expected]
+        )
+        return Scores(
+            scores, jnp.where(means > 0, scores * jax.lax.rsqrt(jnp.where(means > 0, means, 1)), 0), self.survey
         )
 
     def size(self) -> Float[Array, ""]:
@@ -112,7 +121,8 @@ class Spells(Likelihood[Rated]):
         return dataclasses.replace(self, blocks=tuple(dataclasses.replace(b, rule=change(b.rule)) for b in self.blocks))
 
     def refined(self) -> Self:
-        return self._with_rule(lambda rule: rule._replace(panels=4 * rule.panels))
+        """The nodes crowd toward the start of each piece too, where a force such as Weibull's may be infinite."""
+        return self._with_rule(lambda rule: Rule(order=6, panels=3 * rule.panels, graded=True))
 
     def sample(self, key: PRNGKeyArray, size: int) -> Self:
         def draw(block: AtRisk) -> AtRisk:

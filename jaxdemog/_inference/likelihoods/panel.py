@@ -94,8 +94,8 @@ class Visits(Observations[Model]):
         piece = jnp.sum(self.y[:, None] > breaks, axis=1)
         return p, (generators * (1 - np.eye(size)))[self.kind * (len(breaks) + 1) + piece, :, self.target]  # pyright: ignore[reportOptionalOperand]
 
-    def evidence(self, space: Space, u: Point, sandwich: bool) -> Evidence:
-        evidence = super().evidence(space, u, sandwich)
+    def evidence(self, space: Space, u: Point) -> Evidence:
+        evidence = super().evidence(space, u)
         if self.kind is None:
             return evidence
         _, generators, times = self._pieces(space.model(u)._continued())

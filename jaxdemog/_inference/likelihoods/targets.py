@@ -41,7 +41,7 @@ class Figures(Squares):
     def residuals(self, model: Component) -> Float[Array, " figures"]:
         return jnp.sqrt(self.weight) * (self._misses(model) + self.shift)
 
-    def evidence(self, space: Space, u: Point, sandwich: bool) -> Evidence:
+    def evidence(self, space: Space, u: Point) -> Evidence:
         information = self.local(space, u).curvature
         variability = 0.0 if self.exact else self.weight * information
         return Evidence.of_no_data(information=information, variability=variability)

@@ -109,10 +109,10 @@ class Outcomes(Observations[Conception]):
         chance, least, _ = self._chances(model)
         return log_or_zero(jnp.where(chance < least, least, chance), self.weights)
 
-    def evidence(self, space: Space, u: Point, sandwich: bool) -> Evidence:
+    def evidence(self, space: Space, u: Point) -> Evidence:
         chance, least, coarse = self._chances(space.model(u))
         coarse |= jnp.any((chance < least) & (self.weights > 0))
-        return super().evidence(space, u, sandwich)._replace(coarseness=jnp.where(coarse, jnp.inf, 0))
+        return super().evidence(space, u)._replace(coarseness=jnp.where(coarse, jnp.inf, 0))
 
     def refined(self) -> Self:
         return dataclasses.replace(self, plan=self.plan._replace(steps=3 * self.plan.steps, types=2 * self.plan.types))

@@ -16,6 +16,7 @@ EDGE, RANGE, AND_UNDER, UP_TO, AND_OVER, TOTAL, UNKNOWN = range(7)
 ROUNDING = 1e-8  # years; edges such as twelfths do not add up exactly
 
 _OLDEST = 150  # anything above is a code, such as 999
+OPEN_FROM = 60  # an open group that begins earlier is taken for one of births, whose ages end soon after
 _BROADEST = 10  # years; a wider group that holds others is always a subtotal
 _AGE = r"(\d+(?:[.,]\d+)?)"
 _WORDS = re.compile(

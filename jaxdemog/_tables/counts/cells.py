@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from ..._core.errors import InputError, listing, remark
-from ..columns import as_text, find_column, numeric_column, numeric_columns
+from ..columns import as_text, find_column, flags, numeric_column, numeric_columns
 from ..formats.numerals import typed_columns
 from ..formats.origin import origin, rows_named, where
 from ..labels import remark_on_lookalikes
-from .ages import EDGE, TOTAL, UNKNOWN, counted_twice, nestings, parse_ages
+from .ages import AND_OVER, EDGE, TOTAL, UNKNOWN, counted_twice, nestings, parse_ages
 from .roles import clock_columns, combine, grouping_columns
 
 _FEW_LABELS = 10_000  # among more, names that differ only in case are no surprise, and slow to find
@@ -129,7 +129,7 @@ def read_cells(
 ) -> Cells:
     """The cells of `table`, with the counts in the columns `names`, of which the first `leading` hold `role`."""
     pairs = clock_columns(table, age_column)
-    taken = [*names, *(name for pair in pairs.values() for name in pair if name)]
+    taken = [*names, *(name for pair in pairs.values() for name in pair if name), "age_open"]
     tidy = names in (["events", "exposure"], ["rate"]) and all(width for _, width in pairs.values())
     values = np.column_stack(numeric_columns(table, names, flags=True))
     ages, widths = pairs.pop("age", (None, None))
@@ -145,6 +145,9 @@ def read_cells(
     if widths:
         given = _widths(table, widths)
         width = _checked(table, widths, given, (width > 0) & (width != given), "Make it agree with the age's label.")
+
+    if "age_open" in table.columns:
+        kind = np.where(flags(table, "age_open"), AND_OVER, kind)
 
     clocks = {}
     for name, (edge, span) in pairs.items():

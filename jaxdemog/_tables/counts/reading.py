@@ -13,6 +13,7 @@ from ..columns import find_column
 from ..formats.origin import origin
 from ..formats.reading import Source, read_table
 from . import rates
+from .ages import AND_OVER, OPEN_FROM
 from .cells import Cells, Choices, check_distinct, read_cells, usable, without_unused
 from .databases import check_pair, check_title, says_births
 from .derived import STOCKS, exposure_from_stock, summed
@@ -74,7 +75,8 @@ def read_counts(
 
     Returns:
         A row for each cell: the grouping columns, `age`, `age_width`, any other clock and its width, then `events`
-        and `exposure`, or else `rate`. Births by order also give `parity`, the parity before the birth.
+        and `exposure`, or else `rate`. Births by order also give `parity`, the parity before the birth. A last
+        column `age_open` marks open groups from age 60 up, such as 85+, if there are any.
 
     Raises:
         InputError: A file is ambiguous or wrong. The message names the line and the remedy.
@@ -236,5 +238,9 @@ def _counts_table(
     columns |= {"age": age[cell], "age_width": width[cell]} if top.has_age else {}
     columns |= {name: values[rows[cell]] for name, values in top.clocks.items()}
     if exposure is None:
-        return pd.DataFrame(columns | {"rate": events[cell, parity]}, copy=False)
-    return pd.DataFrame(columns | {"events": events[cell, parity], "exposure": exposure[cell, parity]}, copy=False)
+        columns["rate"] = events[cell, parity]
+    else:
+        columns |= {"events": events[cell, parity], "exposure": exposure[cell, parity]}
+    is_open = ((top.kind[rows] == AND_OVER) | (other.kind[partners] == AND_OVER))[cell]
+    is_open &= (age[cell] >= OPEN_FROM - 0.5) | ("age_open" in top.table.columns)
+    return pd.DataFrame(columns | ({"age_open": is_open} if is_open.any() else {}), copy=False)

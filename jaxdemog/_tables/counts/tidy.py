@@ -15,7 +15,7 @@ def as_it_stands(table: pd.DataFrame, limits: tuple[float, float]) -> pd.DataFra
 
     Otherwise None, and the general way must read the table, or say what is wrong with it.
     """
-    if not {"age", "age_width", "events", "exposure"} <= set(table.columns) or "rate" in table:
+    if not {"age", "age_width", "events", "exposure"} <= set(table.columns) or "rate" in table or "age_open" in table:
         return None
     pairs = clock_columns(table, None)
     numeric = [*(name + end for name in pairs for end in ("", "_width")), "events", "exposure"]

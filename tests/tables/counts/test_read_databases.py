@@ -119,6 +119,7 @@ def test_norway(data):
         counts = read_counts(*files, events="Female")
     expected = published(files[0]).merge(published(files[1]), on=["Year", "Age"]).query("Female_y > 0")
     assert counts["Year"].nunique() == 177
+    assert list(counts.pop("age_open")) == list(counts["age"] == 110)
     np.testing.assert_allclose(counts.drop(columns="age_width"), expected[["Year", "Age", "Female_x", "Female_y"]])
 
 

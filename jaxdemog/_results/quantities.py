@@ -1,0 +1,118 @@
+"""A user's function of one or more fits, evaluated and differentiated over a batch."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float, Int
+
+from .._core.errors import InputError, listing
+from .._core.identity import Traced, differentiable
+from .._data.populations import describe
+from .._engine.batches import chunk_size, map_rows, single
+from .._solvers.effort import MOST_EFFORT, with_effort
+from .record import Estimates, Parametrised
+
+Points = Float[np.ndarray, "rows free"]
+
+_COST = 64  # numbers for each parameter: a quantity usually has a solver in it
+
+
+def _aligned(parts: Sequence[Estimates]) -> tuple[pd.DataFrame, list[np.ndarray]]:
+    """The populations that result from matching the parts' keys, and the row of each part for each."""
+    rows = [f"row of fit {i}" for i in range(len(parts))]
+
+    def match(left: pd.DataFrame, right: pd.DataFrame) -> pd.DataFrame:
+        common = [name for name in left.columns if name in right.columns]
+        return left.merge(right, on=common, how="outer") if common else left.merge(right, how="cross")
+
+    tables = [part.keys.assign(**{row: np.arange(len(part.keys))}) for part, row in zip(parts, rows, strict=True)]
+    joined = functools.reduce(match, tables)
+    keys = joined.drop(columns=rows)
+    if (unmatched := joined[rows].isna().any(axis=1).to_numpy()).any():  # pyright: ignore[reportAttributeAccessIssue]
+        raise InputError(
+            f"Not every fit has {describe(keys, unmatched)}. Fit the same values of {listing(keys.columns)}."
+        )
+    return keys, [joined[row].to_numpy(int) for row in rows]
+
+
+def _values(spaces: Sequence[Parametrised], u: Float[Array, " free"], fn: Traced) -> Float[Array, " quantities"]:
+    return fn(spaces, u)
+
+
+def _with_slopes(spaces: Sequence[Parametrised], u: Float[Array, " free"], fn: Callable[..., Array], size: int) -> Any:
+    def twice(u: Array) -> tuple[Array, Array]:
+        values = fn(spaces, u)
+        return values, values
+
+    forward = len(u) <= 8 or len(u) <= 4 * size  # a reverse pass costs about four forward ones
+    slopes, values = (jax.jacfwd if forward else jax.jacrev)(twice, has_aux=True)(u)
+    return values, slopes
+
+
+class Quantities:
+    """All that `fn` returns, as one vector, and as a function of one vector that joins those of the `parts`.
+
+    `arguments` says which part each of the function's arguments is, so that one fit may be given twice.
+    """
+
+    def __init__(self, fn: Callable[..., Any], parts: Sequence[Estimates], arguments: Sequence[int]) -> None:
+        self.parts, (self.keys, self.rows) = parts, _aligned(parts)
+        ends = np.cumsum([part.u.shape[1] for part in parts])
+        self.columns = [slice(end - part.u.shape[1], end) for part, end in zip(parts, ends, strict=True)]
+        self.u = np.hstack([part.u[rows] for part, rows in zip(parts, self.rows, strict=True)])
+        self.shapes: dict[str, tuple[int, ...]] = {}  # by name, in the user's order. A lone quantity has the name ""
+
+        def flattened(spaces: Sequence[Parametrised], u: Array) -> Array:
+            models = [space.model(u[own]) for space, own in zip(spaces, self.columns, strict=True)]
+            result = fn(*(models[i] for i in arguments))
+            named = result if isinstance(result, Mapping) else {"": result}
+            values = {str(name): jnp.asarray(value, u.dtype) for name, value in named.items()}
+            self.shapes = {name: value.shape for name, value in values.items()}
+            return jnp.concatenate([jnp.ravel(value) for value in values.values()])
+
+        self._fn, self._example = flattened, ([single(part.space) for part in parts], self.u[0])
+        self._traced = [Traced.of(flattened, *self._example)]
+        self.size = sum(int(np.prod(shape)) for shape in self.shapes.values())
+
+    def _at_effort(self, level: int) -> Traced | None:
+        """The function with more steps for its solvers, or None if that changes nothing."""
+        if level == len(self._traced):
+            self._traced.append(Traced.of(with_effort(self._fn, level), *self._example))
+        return None if level and self._traced[level] == self._traced[level - 1] else self._traced[level]
+
+    def _map(self, kernel: Callable[..., Any], populations: np.ndarray, points: Points, *settings: Any) -> Any:
+        """With more steps for the solvers, as long as that could be why a value is NaN."""
+        chunk, results = chunk_size(len(points), _COST * points.shape[1]), None
+        spaces = [(part.space, rows[populations]) for part, rows in zip(self.parts, self.rows, strict=True)]
+        for level in range(MOST_EFFORT + 1):
+            if (fn := self._at_effort(level)) is None:
+                break
+            batches = *spaces, (points.astype(self.u.dtype), np.arange(len(points)))
+            results = map_rows(_gathered, *batches, chunk=chunk, settings=((kernel, fn, *settings),))
+            if not np.isnan(jax.tree.leaves(results)[0][np.isfinite(points).all(1)]).any():
+                break
+        return jax.tree.map(lambda values: np.asarray(values, float), results)
+
+    def at(self, populations: Int[np.ndarray, " rows"], points: Points) -> Float[np.ndarray, "rows quantities"]:
+        """The quantities of these populations at other points than their estimates."""
+        return self._map(_values, populations, points) if len(points) else np.zeros((0, self.size))
+
+    def with_slopes(self, populations: Int[np.ndarray, " rows"]) -> tuple[np.ndarray, np.ndarray]:
+        """Their values, and their derivatives along a last axis."""
+        if len(self.keys) > 1 or not np.isfinite(self.u).all():
+            return self._map(_with_slopes, populations, self.u[populations], self.size)
+        # Outside `jit` a solver can refine its steps, and can say why it failed.
+        with differentiable():
+            spaces, u = jax.tree.map(jnp.array, self._example)
+            values, slopes = _with_slopes(spaces, u, self._fn, self.size)
+        return np.asarray(values, float)[None], np.asarray(slopes, float)[None]
+
+
+def _gathered(*arguments: Any) -> Any:
+    *spaces, u, (kernel, *settings) = arguments
+    return kernel(spaces, u, *settings)
