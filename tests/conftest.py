@@ -1,5 +1,6 @@
 import gc
 import os
+import tempfile
 from pathlib import Path
 
 import jax
@@ -18,9 +19,28 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+def pytest_configure(config):
+    """The tests share a cache of their own, which starts empty."""
+    if not hasattr(config, "workerinput"):
+        folder = tempfile.TemporaryDirectory()
+        os.environ["JAXDEMOG_CACHE"] = folder.name
+        config.add_cleanup(folder.cleanup)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _room_for_programs():
+    """JAX keeps what the tests compile themselves, until a process runs out of memory maps."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_text().count("\n") > 35_000:
+        jax.clear_caches()
+        gc.collect()
+
+
 @pytest.fixture
-def compilations():
-    """A list that gains an entry for each program that JAX prepares to compile."""
+def compilations(monkeypatch):
+    """A list that gains an entry for each program that JAX prepares to compile. None comes from the disk."""
+    monkeypatch.setenv("JAXDEMOG_CACHE", "")
     programs = []
 
     def note(event, seconds, **about):

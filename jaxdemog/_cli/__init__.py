@@ -1,12 +1,12 @@
 """The command line. Each command imports JAX and pandas only when it runs, so that `--help` is quick."""
 
 import gc
+import os
 from typing import Annotated
 
 import typer
 
 from . import counts, demo, fit, parity, reproduction, simulate, tabulate
-from .cache import use_cache
 from .common import command
 
 app = typer.Typer(
@@ -46,5 +46,8 @@ for _function in (
 
 def main() -> None:
     gc.set_threshold(1_000_000)  # importing and tracing make many objects and little garbage
-    use_cache()
-    app(prog_name="jaxdemog")
+    os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # for profilers alone, and slow to record
+    try:
+        app(prog_name="jaxdemog")
+    finally:
+        gc.freeze()  # or Python would walk through all those objects once more on its way out

@@ -1,6 +1,8 @@
 """What the commands share: their options, their output, and how they report trouble."""
 
+import contextlib
 import csv
+import errno
 import functools
 import io
 import itertools
@@ -9,7 +11,7 @@ import re
 import shlex
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -27,6 +29,8 @@ Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the result
 By = Annotated[str | None, typer.Option(help="The columns that tell populations apart, such as Code,Year.")]
 Errors = Annotated[str | None, typer.Option(help="poisson (the default), quasi-poisson or sandwich.")]
 Ages = Annotated[str | None, typer.Option(help="Keep the ages from one up to another, such as 15:50.")]
+Dtype = Annotated[str, typer.Option(help="The precision: float64, or float32, which a TPU needs.")]
+Verbose = Annotated[bool, typer.Option("--verbose", "-v", help="Say on which device the work runs.")]
 ExposureFile = Annotated[
     Path | None, typer.Argument(metavar="[EXPOSURE]", help="The exposure, if in a file of its own.")
 ]
@@ -59,14 +63,35 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
                     check_output(options["output"])
                 if options.get("plot") is not None:
                     plotting().check(options["plot"])
-                function(**options)
+                with _computing(options):
+                    function(**options)
             except (InputError, SolverError) as error:
                 say("error", error)
                 raise typer.Exit(2) from None
-            except BrokenPipeError:  # as after `| head`; Python would complain again on exit
-                os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            except OSError as error:
+                if error.errno not in (errno.EPIPE, errno.ENOSPC, errno.EDQUOT):
+                    raise
+                os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains again on exit
+                if error.errno != errno.EPIPE:  # which is usual after `| head`
+                    say("error", f"Cannot write the results: {error.strerror}. Make room, or write them elsewhere.")
+                    raise typer.Exit(2) from None
 
     return run
+
+
+@contextlib.contextmanager
+def _computing(options: dict[str, Any]) -> Iterator[None]:
+    """For a command that uses JAX, which is one that has `--dtype`."""
+    if "dtype" not in options:
+        yield
+        return
+    from .._core.devices import describe_devices
+    from .._core.programs import one_off
+
+    with one_off():
+        yield
+    if options["verbose"]:
+        typer.echo(f"note: Computed in {options['dtype']} on {describe_devices()}.", err=True)
 
 
 def plotting() -> Any:

@@ -10,6 +10,8 @@ def demo(
     populations: Annotated[int, typer.Option(min=1, max=100_000, help="How many populations to simulate.")] = 2000,
     seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same data.")] = 0,
     plot: common.Plot = None,
+    dtype: common.Dtype = "float64",
+    verbose: common.Verbose = False,
 ) -> None:
     """Fit a batch of simulated populations, and show the estimates beside the truth. It needs no file."""
     import numpy as np
@@ -26,7 +28,7 @@ def demo(
 
     rng, ages, women = np.random.default_rng(seed), np.arange(15.0, 50), 2000
     law = Hadwiger(*(rng.uniform(lo, hi, populations) for lo, hi in ((1.2, 3.5), (25, 32), (4.5, 6.5))))  # pyright: ignore
-    with precision("float64"):
+    with precision(dtype):
         rates = (law(ages) + 4 * law(ages + 0.5) + law(ages + 1)) / 6  # Simpson's rule over each year of age
         births = rng.poisson(women * np.asarray(rates))
         truth = law.parameters | {"net births": np.asarray(surviving_births(law))}
@@ -35,7 +37,7 @@ def demo(
 
     typer.echo(f"Simulated data: births in {populations:,} populations, each with {women:,} women at every age.")
     began = time.perf_counter()
-    fitted = fit(Hadwiger, counts, by="population")
+    fitted = fit(Hadwiger, counts, by="population", dtype=dtype)
     converged, seconds = np.sum(fitted.status == "converged"), time.perf_counter() - began
     typer.echo(f"Fitted Hadwiger's law to them all in {seconds:.1f} s, with compilation: {converged:,} converged.\n")
 
@@ -51,7 +53,7 @@ def demo(
     typer.echo("\nNet births allow for mortality, and come from solving the forward equations.")
     typer.echo("The 95% intervals cover the truth in " + ", ".join(f"{v:.1%} ({k})" for k, v in covered.items()) + ".")
 
-    joint = reproduction_table(examples.pollard_table(7), sex_ratio=1.045, father_factor=1.04532).iloc[0]
+    joint = reproduction_table(examples.pollard_table(7), sex_ratio=1.045, father_factor=1.04532, dtype=dtype).iloc[0]
     typer.echo(
         f"\nReal data, Australia in 1944 (Pollard 1948): men grow by {joint.male_rate:.3%} a year and women by "
         f"{joint.female_rate:.3%}.\nThe joint rate σ is {joint.joint_rate:.4%}, which Pollard gives as 0.592%."

@@ -29,13 +29,15 @@ def fit(
         Path | None,
         typer.Option(metavar="FOLDER", help="Keep the results of a long run here in parts, and resume from them."),
     ] = None,
+    dtype: common.Dtype = "float64",
+    verbose: common.Verbose = False,
 ) -> None:
     """Fit a law to the events and exposure of each population."""
     from .._jobs.fit import fit
     from .expressions import parse_force
 
     law = parse_force(force)
-    options: dict[str, Any] = {"errors": errors}
+    options: dict[str, Any] = {"errors": errors} | ({} if dtype == "float64" else {"dtype": dtype})
     if parts is None:
         counts = reading.counts(events_file, exposure_file)
         fitted = fit(law, counts, common.names(by), **options)
@@ -45,11 +47,12 @@ def fit(
     if plot is not None:
         raise InputError("A run in --parts keeps no fit for --plot. Draw a few populations, chosen with --select.")
 
-    from .._jobs.parts import fit_in_parts
+    from .._data.blocks import is_tidy_parquet
+    from .._jobs.parts import run_in_parts
+    from .._tables.counts.reading import read_counts
 
-    if events_file.suffix.lower() == ".parquet" and exposure_file is None and reading == Reading():
-        return common.emit(
-            fit_in_parts(law, events_file, common.names(by), parts, **options), output
-        )  # read part by part
-    counts = reading.counts(events_file, exposure_file)
-    return common.emit(fit_in_parts(law, counts, common.names(by), parts, **options), output)
+    # A tidy table goes through the reader a part at a time, and any other all at once.
+    streamed = exposure_file is None and reading == Reading() and is_tidy_parquet(events_file)
+    counts = events_file if streamed else reading.counts(events_file, exposure_file)
+    results = run_in_parts(law, counts, common.names(by), parts, options, read=read_counts if streamed else None)
+    return common.emit(results, output)

@@ -22,6 +22,8 @@ def parity(
     errors: Errors = None,
     output: Output = None,
     plot: common.Plot = None,
+    dtype: common.Dtype = "float64",
+    verbose: common.Verbose = False,
 ) -> None:
     """Total fertility, childlessness, mean age and progression ratios from births and exposure by parity."""
     from .._jobs.parity import parity_table
@@ -30,7 +32,7 @@ def parity(
     law = None if force is None else law_named(force)
     counts = reading.counts(births_file, exposure_file)
     choices: dict[str, Any] = {"method": method, "force": law, "errors": errors, "open_ended": open_ended}
-    results = parity_table(counts, common.names(by), **choices)
+    results = parity_table(counts, common.names(by), dtype=dtype, **choices)
     if plot is not None:
         common.plotting().draw_table(results, plot)
     common.emit(results, output)

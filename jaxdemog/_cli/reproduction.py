@@ -22,6 +22,8 @@ def reproduction(
     decimal: common.Decimal = None,
     encoding: common.Encoding = None,
     sheet: common.Sheet = None,
+    dtype: common.Dtype = "float64",
+    verbose: common.Verbose = False,
 ) -> None:
     """Reproduction rates and Lotka's rate of increase for one sex, or Pollard's joint rate for two."""
     from .._jobs.reproduction import reproduction_table
@@ -29,7 +31,7 @@ def reproduction(
 
     rows = read_table(table, decimal=decimal, encoding=encoding, sheet=sheet)
     options = {"sex_ratio": sex_ratio, "father_factor": father_factor, "age_column": age_column}
-    results = reproduction_table(rows, by=common.names(by) or None, **options)
+    results = reproduction_table(rows, by=common.names(by) or None, dtype=dtype, **options)
     if plot is not None:
         common.plotting().draw_table(results, plot)
     common.emit(results, output)

@@ -28,6 +28,8 @@ def simulate(
     cohort: Annotated[float | None, typer.Option(help="Their date of birth, for a column of calendar time.")] = None,
     seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same lives.")] = 0,
     output: Output = None,
+    dtype: common.Dtype = "float64",
+    verbose: common.Verbose = False,
 ) -> None:
     """Draw individual life histories from a model, as a table of episodes."""
     from .. import models
@@ -41,7 +43,7 @@ def simulate(
         births, deaths = _parsed(fertility), _parsed(mortality)
         model = models.age(births[0], deaths) if len(births) == 1 else models.parity(births, deaths)
     start: dict[str, Any] = {} if cohort is None else {"cohort": cohort}
-    common.emit(simulate(model, women, *common.age_range(ages), seed=seed, **start), output)
+    common.emit(simulate(model, women, *common.age_range(ages), seed=seed, dtype=dtype, **start), output)
 
 
 def _parsed(value: Any) -> Any:

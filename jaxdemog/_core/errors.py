@@ -1,9 +1,11 @@
 """How the library tells a user that something is wrong, or worth knowing."""
 
+import contextlib
+import contextvars
 import functools
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 _NOT_THE_USERS = str(Path(__file__).parents[1]), functools.__file__
@@ -21,8 +23,26 @@ class Remark(UserWarning):
     """Something to know about a result, such as cells left out or errors that are too narrow."""
 
 
+_RECORDS = contextvars.ContextVar[tuple[tuple[list[str], bool], ...]]("records", default=())
+
+
+@contextlib.contextmanager
+def recording_remarks(*, silently: bool = False) -> Iterator[list[str]]:
+    """Yields a list that gains each remark, so that it can be made again where the work is not done again."""
+    record: list[str] = []
+    token = _RECORDS.set((*_RECORDS.get(), (record, silently)))
+    try:
+        yield record
+    finally:
+        _RECORDS.reset(token)
+
+
 def remark(message: str) -> None:
     """Warn with a `Remark` that points at the user's own line."""
+    for record, silently in reversed(_RECORDS.get()):
+        record.append(message)
+        if silently:
+            return
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_NOT_THE_USERS):
         frame, level = frame.f_back, level + 1

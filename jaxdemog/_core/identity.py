@@ -8,6 +8,7 @@ import contextlib
 import dataclasses
 import functools
 import hashlib
+import re
 import uuid
 import weakref
 from collections.abc import Callable, Iterator
@@ -28,6 +29,12 @@ _T = TypeVar("_T")
 _DIGESTS: "weakref.WeakKeyDictionary[Jaxpr, str]" = weakref.WeakKeyDictionary()
 # The rules of a custom derivative are traced only when they are needed, so they go by their names.
 _RULES = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
+# That is enough for those of packages whose versions are known. Any other, or a call to the host, can change unseen.
+_KNOWN_RULE = re.compile(r"[/\\](jax[/\\]_src|equinox|diffrax|jaxdemog[/\\]_solvers|jaxdemog[/\\]reproduction)[/\\]")
+_INCOMPLETE = "+"
+
+# While this is on, the library's own compiled functions are traced as one step each. JAX keeps such traces apart.
+OUTLINING = jax.make_user_context(False)
 
 
 @contextlib.contextmanager
@@ -42,8 +49,18 @@ def differentiable() -> Iterator[None]:
         ) from error
 
 
+def is_complete(digest: str) -> bool:
+    return _INCOMPLETE not in digest
+
+
+def known_part(digest: str) -> str:
+    return digest.partition(_INCOMPLETE)[0]
+
+
 def _hashed(description: object) -> str:
-    return hashlib.sha256(repr(description).encode()).hexdigest()
+    """The mark of anything incomplete in it is passed on."""
+    text = repr(description)
+    return hashlib.sha256(text.encode()).hexdigest() + _INCOMPLETE * (f"{_INCOMPLETE}'" in text)
 
 
 def _describe(value: object) -> object:
@@ -70,7 +87,12 @@ def _digest_of_program(program: Jaxpr) -> str:
         return _describe(atom.val) if isinstance(atom, Literal) else numbers.setdefault(atom, len(numbers))
 
     def setting(key: str, value: Any) -> object:
-        return getattr(getattr(value, "debug_info", None), "func_src_info", None) if key in _RULES else _describe(value)
+        if key == "callback":
+            return _INCOMPLETE
+        if key not in _RULES:
+            return _describe(value)
+        source = getattr(getattr(value, "debug_info", None), "func_src_info", None)
+        return source if source is None or _KNOWN_RULE.search(source) else source + _INCOMPLETE
 
     inputs = [(name(atom), str(atom.aval)) for atom in (*program.constvars, *program.invars)]
     steps = [
@@ -86,7 +108,7 @@ def _digest_of_program(program: Jaxpr) -> str:
 
 
 def digest_of(fn: Callable[..., object], *arguments: object) -> str:
-    """What `fn` computes from arguments of these shapes."""
+    """What `fn` computes from arguments of these shapes. If that is not known in full, no two digests are equal."""
     order: list[object] = []  # JAX sorts a dictionary's entries
 
     def run(*arguments: object) -> object:
@@ -96,7 +118,8 @@ def digest_of(fn: Callable[..., object], *arguments: object) -> str:
 
     with differentiable():
         program, result = jax.make_jaxpr(run, return_shape=True)(*arguments)
-    return _hashed((_describe(program), str(jax.tree.structure(result)), order))
+    digest = _hashed((_describe(program), str(jax.tree.structure(result)), order))
+    return digest if is_complete(digest) else digest + uuid.uuid4().hex
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,7 +131,11 @@ class Traced:
 
     @classmethod
     def of(cls, fn: Callable[..., Any], *arguments: object) -> "Traced":
-        return cls(fn, digest_of(fn, *arguments))
+        try:
+            with OUTLINING(True):
+                return cls(fn, digest_of(fn, *arguments))
+        except ValueError:  # an outline has no derivative. Any other error comes again
+            return cls(fn, digest_of(fn, *arguments))
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return self.fn(*args, **kwargs)
@@ -117,6 +144,11 @@ class Traced:
 @functools.cache
 def runs_user_code(cls: type) -> bool:
     return issubclass(cls, Component) and (cls._holds_function or cls.__module__.partition(".")[0] != "jaxdemog")
+
+
+def _probe(part: Component) -> object:
+    values = {name: value for name, value, _ in part._own()}
+    return part._probe(), part._roughness(), [domain.bounds(values) for _, _, domain in part._own()]
 
 
 def keyed(tree: _T, example: Callable[[Component], Component] = lambda part: part) -> tuple[_T, tuple[str, ...]]:
@@ -129,7 +161,7 @@ def keyed(tree: _T, example: Callable[[Component], Component] = lambda part: par
     def visit(node: Any) -> Any:
         if not runs_user_code(type(node)):
             return node
-        digests.append(digest_of(lambda part: over_batch(type(part)._probe, part), example(node)))
+        digests.append(digest_of(lambda part: over_batch(_probe, part), example(node)))
         return node._keyed(digests[-1])
 
     return jax.tree.map(visit, tree, is_leaf=lambda node: runs_user_code(type(node))), tuple(digests)

@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from jaxtyping import Bool, Float
 
 from .._core.components import Component
 from .._core.errors import InputError, listing
+from .._engine.batches import padded_size
 from .._inference.likelihood import Likelihood, Survey
 from .._tables.columns import column, factorise, numbers, refuse_rows
 from .._tables.formats.reading import Source, read_table
@@ -57,6 +59,8 @@ def as_table(source: Source) -> pd.DataFrame:
 class Data(abc.ABC):
     """A table, and how to read it as observations of a model."""
 
+    _first_age: float | None = None  # at which these data say that everyone is in the model's first state
+
     def __init__(self, table: Source) -> None:
         self.table = as_table(table)
 
@@ -80,7 +84,7 @@ class Data(abc.ABC):
     def _covariates(self, request: Request) -> dict[str, Float[np.ndarray, " rows"]]:
         """The covariates that the forces read, less their centres."""
         model, table = request.model, self.table
-        if isinstance(model, Force):
+        if isinstance(model, Force) and model._covariates():
             refuse_clashes([model])
         found = {}
         for name, levels in model._covariates().items():
@@ -126,10 +130,13 @@ def remark_on_weights(weights: Float[np.ndarray, " rows"], name: str | None, rem
     )
 
 
-def survey(
-    clusters: tuple[np.ndarray, np.ndarray] | None, lay_out: Callable[[np.ndarray], np.ndarray]
-) -> Survey | None:
-    return None if clusters is None else Survey(lay_out(clusters[0]), clusters[1][None])  # pyright: ignore[reportArgumentType]
+def survey(clusters: tuple[np.ndarray, np.ndarray] | None, lay_out: Callable[[np.ndarray], Any]) -> Survey | None:
+    if clusters is None:
+        return None
+    cluster, stratum = clusters
+    size = padded_size(len(stratum))  # the clusters that pad it are empty, and have a stratum to themselves
+    strata: Any = np.pad(stratum, (0, size - len(stratum)), constant_values=size - 1)
+    return Survey(lay_out(cluster), strata[None])
 
 
 def spreads(covariates: dict[str, np.ndarray]) -> dict[str, float]:

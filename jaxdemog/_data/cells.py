@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
+from .._engine.batches import padded_size
 from .._tables.columns import factorise
 from .populations import Rows
 
@@ -28,21 +29,37 @@ class Layout:
     """
 
     def __init__(self, rows: Rows, keys: list[np.ndarray]) -> None:
-        self.rows = rows
-        cell, self.first = factorise(keys, len(rows.population))
-        self.place: Int[np.ndarray, " rows"] = rows.population * len(self.first) + cell
-        self.shared = len(self.first) <= 2 * rows.counts.max()
-        self.repeats = np.bincount(self.place).max() > 1 if self.shared else len(np.unique(self.place)) < len(cell)
+        self.rows, size = rows, int(rows.counts.max())
+        # In the commonest table every population has the first one's rows, so those alone need looking at.
+        alike = rows.is_grid and all((key.reshape(-1, size) == key[:size]).all() for key in keys)
+        cell, self.first = (
+            factorise([key[:size] for key in keys], size) if alike else factorise(keys, len(rows.population))
+        )
+        self._width = padded_size(len(self.first))
+        self._in_order = alike and np.array_equal(cell, np.arange(size))
+        self.shared, self.repeats, self.index = len(self.first) <= 2 * size, False, None
+        if self._in_order:
+            return
+        cell = np.tile(cell, rows.populations) if alike else cell
+        self._place = rows.population * self._width + cell
+        self.repeats = np.bincount(self._place).max() > 1 if self.shared else len(np.unique(self._place)) < len(cell)
         self.index: Any = rows.pad(cell) if self.shared and self.repeats else None
 
     def cells(self, values: np.ndarray) -> Any:
-        """Values that describe a cell."""
-        return values[self.first][None] if self.shared else self.rows.pad(values)
+        """Values that describe a cell. The padding repeats the last."""
+        if not self.shared:
+            return self.rows.pad(values)
+        return values[self.first[np.minimum(np.arange(self._width), len(self.first) - 1)]][None]
 
     def counts(self, values: np.ndarray) -> Any:
         """Values that belong to a row, with zeros for padding."""
         if self.repeats or not self.shared:
             return self.rows.pad(values, 0)
-        laid = np.zeros(self.rows.populations * len(self.first), values.dtype)
-        laid[self.place] = values
-        return laid.reshape(self.rows.populations, -1)
+        if self._in_order and self._width == len(self.first):
+            return values.reshape(-1, self._width)
+        laid = np.zeros((self.rows.populations, self._width), values.dtype)
+        if self._in_order:
+            laid[:, : len(self.first)] = values.reshape(len(laid), -1)
+        else:
+            laid.ravel()[self._place] = values
+        return laid

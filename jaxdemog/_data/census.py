@@ -40,6 +40,7 @@ class Census(Data):
     ) -> None:
         super().__init__(counts)
         self.age, self.parity, self.count, self.start, self.top = age, parity, count, start, top
+        self._first_age = float(start)
 
     def _prepare(self, request: Request) -> Prepared:
         graph, table, rows = graph_of(request.model), self.table, request.rows

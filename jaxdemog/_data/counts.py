@@ -14,6 +14,7 @@ from .._inference.likelihoods import counts as inference
 from .._inference.likelihoods.averaged import SolvedCounts, SurvivalWeighted
 from .._tables.columns import column, find_column, flags, numbers, refuse_rows
 from .._tables.formats.reading import Source
+from ..forces._endings import OLD_AGE, continued
 from ..forces._force import Force, parts_of
 from ..forces._quadrature import Band, Point, Rule
 from ..models._graph import BIRTH
@@ -56,6 +57,7 @@ class Counts(Data):
             raise InputError(f"`weighting` must be 'uniform' or 'survival', but is {weighting!r}.")
         if start is not None and not 0 <= start < np.inf:
             raise InputError(f"`start` must be an age, 0 or more, but is {start!r}.")
+        self._bands: dict[str, tuple[np.ndarray, np.ndarray]] = {}
         self._weighting, self._start, table = weighting, start, self.table
         self._rates_alone = "rate" in table.columns and not {"events", "exposure"}.intersection(table.columns)
         if "rate" in table.columns and "events" not in table.columns:
@@ -87,6 +89,11 @@ class Counts(Data):
             refuse_rows(self.table.assign(age_width=np.inf), chosen, "age_width", remedy)
 
     def _band(self, clock: str) -> tuple[np.ndarray, np.ndarray]:
+        if clock not in self._bands:
+            self._bands[clock] = self._read_band(clock)
+        return self._bands[clock]
+
+    def _read_band(self, clock: str) -> tuple[np.ndarray, np.ndarray]:
         lo = numbers(self.table, clock, ", which the force reads")
         width = column(self.table, f"{clock}_width", f", the width in years of each band of `{clock}`")
         refuse_rows(
@@ -100,9 +107,21 @@ class Counts(Data):
         return np.unique(np.concatenate([pd.unique(ends) for ends in self._band(clock)]).round(9))
 
     def _blank(self, law: type[Component]) -> Component:
-        return law._blank(lambda: self._edges("age"))
+        def edges() -> np.ndarray:
+            """An open group of deaths reaches old age, so that a table on these edges goes on."""
+            found = self._edges("age")
+            if self._open.any() and self._causes != {BIRTH}:
+                found[-1] = max(found[-1], OLD_AGE)
+            return found
+
+        return law._blank(edges)
+
+    @property
+    def _causes(self) -> set[Any]:
+        return set(self.table["cause"].unique()) if "cause" in self.table.columns else set()
 
     def _prepare(self, request: Request) -> Prepared:
+        self._bands = {}  # the table may have been edited since an earlier fit
         events, exposure = (
             numbers(self.table, name, "; see `read_counts`", least=0) for name in ("events", "exposure")
         )
@@ -131,7 +150,7 @@ class Counts(Data):
             return np.hstack([layout.counts(values[chosen]) for _, layout, chosen in laid])
 
         age = self._band("age")[0] if {"age", "age_width"} <= set(self.table.columns) else 0
-        kind = SolvedCounts if lumps else inference.Counts
+        kind = SolvedCounts if lumps or moves is not None else inference.Counts
         return Prepared(
             likelihood=kind(tuple(block for block, _, _ in laid), survey(clusters, laid_out)),
             observed=np.any([layout.rows.counts > 0 for _, layout, _ in laid], axis=0),
@@ -177,10 +196,9 @@ class Counts(Data):
             source = next(move.source for move in graph.moves if move.force == name)
             deaths = tuple(move.force for move in graph.moves if move.source == source and move.force in model._deadly)
             return deaths if model.purged_at is None else ()
-        causes = set(self.table["cause"].unique()) if "cause" in self.table.columns else set()
-        if causes == {BIRTH} or not all(part._may_be_mortality for part in parts_of(model)):
+        if self._causes == {BIRTH} or not all(part._may_be_mortality for part in parts_of(model)):
             return ()
-        if len(causes) > 1:
+        if len(self._causes) > 1:
             request.remark(
                 "Each cause is weighted by survival from itself alone. For that from all, fit a `Model` of them."
             )
@@ -205,6 +223,14 @@ class Counts(Data):
         }
         if deadly and self._open[chosen].all():
             readings["age"] = (lo := readings["age"][0]), np.maximum(lo + _LEAST_STAY, _OLDEST)
+            if (
+                name in deadly
+                and lo.min() < (end := continued(forces[name], of_death=True)._support("age").last) < np.inf
+            ):
+                raise InputError(
+                    f"The table of death rates ends at age {end:g}, within the open group. Make its last edge "
+                    f"{OLD_AGE:g} or more."
+                )
         own_moves = [] if moves is None else [moves[chosen]]
         layout = Layout(request.rows[chosen], [*itertools.chain(*readings.values()), *own_moves])
         fields: dict[str, Any] = {
@@ -220,6 +246,12 @@ class Counts(Data):
         band = fields["cells"]["age"]
         fields["cells"]["age"] = Band(band.lo, band.hi, Rule(5, min(math.ceil(band.widest / 3), 10)), band.widest)
         return SurvivalWeighted(**fields, deadly=deadly, youngest=float(readings["age"][0].min())), layout, chosen
+
+    def _check_repeats(self, rows: Rows, remark: Callable[[str], None]) -> None:
+        """For jobs that lay out cells themselves, as `_check_rows` is for a fit."""
+        check_copies(self.table, rows, remark)
+        if {"age", "age_width"} <= set(self.table.columns):
+            check_overlaps(self.table, rows, self._band("age"), remark)
 
     def _check_rows(self, request: Request, layouts: list[tuple[Layout, Chosen]]) -> None:
         """The layouts show at little cost whether any people can have been counted twice."""

@@ -1,27 +1,36 @@
 """An episodes table as an exact likelihood."""
 
+import dataclasses
 from collections import defaultdict
-from typing import Any
+from typing import Any, TypeVar
 
+import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from .._core.components import Component
 from .._core.errors import InputError, listing
-from .._inference.likelihoods.episodes import AtRisk, Moments, Spells
-from .._tables.columns import column, numbers, refuse_rows
+from .._engine.batches import padded_size
+from .._inference.likelihoods.episodes import AtRisk, Moments, Pieces, Spells
+from .._tables.columns import column, factorise, numbers, refuse_rows
 from .._tables.formats.reading import Source
 from ..forces._force import Force
 from ..forces._quadrature import Rule
+from ..forces._schedule import Schedule
 from ..models._graph import BIRTH
 from ..models._model import Model
 from .base import Data, Prepared, Request, spreads, survey
 from .moves import describe_values, forces_of, matching_moves, require_model, state_columns
+from .overlaps import check_copies
+from .populations import Rows
 
 Index = Int[np.ndarray, " rows"]
 
+_M = TypeVar("_M", bound=Moments)
+
 _LONGEST_PIECE = 2.0  # years
+_SLAB = 2**16  # episodes that are cut into pieces at once
 _INSTANT = 1e-9  # an event on a jump of its force belongs to the side from which it came
 
 
@@ -140,6 +149,8 @@ class Episodes(Data):
         weights = self._checked_weights(self.weight, request)
         blocks, layouts, observed = [], ([], []), np.zeros(request.rows.populations, bool)
         assigned = self._assign(request)
+        if "id" in self.table.columns and not self.table["id"].is_unique:
+            check_copies(self.table, request.rows, request.remark)
         for name, (at_risk, ending) in assigned.items():
             force = forces[name]
             clocks = {clock: covariates[clock] if clock in covariates else self._clock(clock) for clock in force.clocks}
@@ -149,28 +160,28 @@ class Episodes(Data):
             )
             owner = at_risk[owner]
 
-            def moments(rows: Index, elapsed: Any, scale: Any, clocks: Any = clocks, running: Any = running) -> Moments:
-                pad = request.rows[rows].pad
-                still = {clock: pad(v[rows]) for clock, v in clocks.items() if clock not in running}
-                return Moments(
-                    {c: pad(v[rows] + elapsed) for c, v in running.items()}, still, pad(weights[rows] * scale, 0)
-                )
-
-            events = moments(ending, np.maximum(length[ending] - _INSTANT, 0), 1)
-            lengths_laid: Any = request.rows[owner].pad(lengths)
+            still = {clock: values for clock, values in clocks.items() if clock not in running}
+            events = _moments(running, still, weights, ending, np.maximum(length[ending] - _INSTANT, 0))
+            pieces = _moments(running, still, weights, owner, begins)
+            pieces = Pieces(pieces.running, pieces.still, pieces.weights * lengths, lengths)  # pyright: ignore[reportArgumentType]
+            of_events, of_pieces = request.rows[ending], request.rows[owner]
             blocks.append(
-                AtRisk(name, Rule(1 if force._stepwise else 3), events, moments(owner, begins, lengths), lengths_laid)
+                AtRisk(
+                    force=name,
+                    rule=Rule(1 if force._stepwise else 3),
+                    events=_by_population(events, of_events),
+                    pieces=_by_population(pieces, of_pieces),
+                    schedules=_schedules(events, of_events, pieces, of_pieces),
+                )
             )
             layouts[0].append(ending)
             layouts[1].append(owner)
-            observed |= request.rows[owner].counts > 0
+            observed |= of_pieces.counts > 0
 
         each_its_own = np.arange(len(length)), np.zeros(len(length), int)
         people = "id" if request.sandwich and "id" in self.table.columns and not self.table["id"].is_unique else None
         clusters = (self._clusters(request, people) or each_its_own) if request.sandwich else None
-        design = survey(
-            clusters, lambda v: np.hstack([request.rows[rows].pad(v[rows]) for rows in layouts[0] + layouts[1]])
-        )
+        design = survey(clusters, lambda v: [request.rows[rows].records(v[rows]) for rows in layouts[0] + layouts[1]])
         return Prepared(
             likelihood=Spells(tuple(blocks), design),
             observed=observed,
@@ -184,8 +195,53 @@ def _exits(model: Model, state: int) -> tuple[tuple[str, str], ...]:
     return tuple((move.force, move.cause) for move in model._graph.moves if move.source == state)
 
 
+def _moments(running: dict[str, Any], still: dict[str, Any], weights: Any, rows: Index, elapsed: np.ndarray) -> Moments:
+    """Those that come so long after the starts of some episodes."""
+    return Moments(
+        {clock: values[rows] + elapsed for clock, values in running.items()},
+        {clock: values[rows] for clock, values in still.items()},
+        weights[rows],
+    )
+
+
+def _by_population(moments: _M, rows: Rows) -> _M:
+    clocks = jax.tree.map(rows.records, dataclasses.replace(moments, weights=None))
+    return dataclasses.replace(clocks, weights=rows.records(np.asarray(moments.weights), 0))
+
+
+def _schedules(events: Moments, of_events: Rows, pieces: Pieces, of_pieces: Rows) -> dict[str, Schedule]:
+    """The events and the time at risk, by whole years of each clock."""
+
+    def schedule(at_events: Any, at_pieces: Any) -> Schedule:
+        years = np.floor(np.concatenate([at_events, at_pieces, [0] * (not len(at_pieces))]))
+        band, first = factorise([years], len(years))
+        size = padded_size(len(first))
+        lo: Any = np.pad(years[first], (0, size - len(first)), mode="edge")[None]
+
+        def summed(moments: Any, rows: Rows, band: Index) -> Any:
+            cell = rows.population * size + band[: len(rows.population)]
+            return np.bincount(cell, moments.weights, rows.populations * size).reshape(-1, size).astype(float)
+
+        return Schedule(lo, lo + 1, summed(events, of_events, band), summed(pieces, of_pieces, band[len(at_events) :]))
+
+    found = {
+        clock: schedule(events.running[clock], start + pieces.lengths / 2) for clock, start in pieces.running.items()
+    }
+    return found or {"": schedule(0 * events.weights, 0 * pieces.weights)}
+
+
 def _pieces(force: Force, clocks: dict[str, np.ndarray], length: np.ndarray) -> tuple[Index, np.ndarray, np.ndarray]:
     """Episodes cut at the force's breaks and into short pieces: each one's episode, start and length."""
+    slabs = []
+    for first in range(0, len(length), _SLAB):
+        slab = slice(first, first + _SLAB)
+        owner, *rest = _cut(force, {clock: values[slab] for clock, values in clocks.items()}, length[slab])
+        slabs.append((owner + first, *rest))
+    owner, begins, lengths = map(np.concatenate, zip(*slabs, strict=True))
+    return owner, begins, lengths
+
+
+def _cut(force: Force, clocks: dict[str, np.ndarray], length: np.ndarray) -> tuple[Index, np.ndarray, np.ndarray]:
     owners, cuts = [np.arange(len(length))] * 2, [0 * length, length]
     # Breaks that move with the parameters are left to the check on the quadrature.
     grids = [(force._landmarks(clock).known, start) for clock, start in clocks.items()]

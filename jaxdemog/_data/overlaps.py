@@ -15,8 +15,8 @@ _MEASURES = ("events", "exposure", "rate", "age", "age_width", "age_open")
 
 def bands_overlap(lo: np.ndarray, hi: np.ndarray) -> bool:
     """Whether any two different bands do."""
-    bands = np.unique(np.stack([lo, hi], axis=1), axis=0)
-    return bool(np.any(bands[1:, 0] < np.maximum.accumulate(bands[:-1, 1]) - _ROUNDING))
+    first = factorise([lo, hi], len(lo))[1]
+    return bool(np.any(lo[first[1:]] < np.maximum.accumulate(hi[first[:-1]]) - _ROUNDING))
 
 
 def _codes(table: pd.DataFrame, names: list[str]) -> list[np.ndarray]:

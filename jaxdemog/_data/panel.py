@@ -93,19 +93,20 @@ class Panel(Data):
         weights, running = opening._checked_weights(self.weight, request), {}
         if "year" in model._timed_clocks:
             running["year"] = numbers(opening.table, "year", ", which a force reads") - time[first]
-        clockwork = Clockwork(*({name: rows.pad(v) for name, v in own.items()} for own in (running, covariates)))
+        clockwork = Clockwork(*({name: rows.records(v) for name, v in own.items()} for own in (running, covariates)))
         kind, examples = factorise(list(covariates.values()), len(first))
         pieces = len(examples) * (len(model._landmarks("age").known) + 1)
         by_series = pieces <= _MOST_PIECES and not running and all(force._stepwise for force in model.forces.values())
         kinds: Any = {name: values[examples][None] for name, values in covariates.items() if by_series}
         clusters = self._clusters(request, default=self.id if request.sandwich else None)
         likelihood = Visits(
-            rows.pad(weights, 0),
-            survey(clusters, lambda values: rows.pad(values[first])),
-            *map(rows.pad, (time[first], time[second], state[first], state[second], exact)),
+            rows.records(weights, 0),
+            survey(clusters, lambda values: rows.records(values[first])),
+            *map(rows.records, (time[first], time[second], state[first], state[second], exact)),
             clockwork=clockwork,
-            kind=rows.pad(kind) if by_series else None,
+            kind=rows.records(kind) if by_series else None,
             kinds=kinds,
         )
-        checksum = rows.totals(weights * np.sqrt(time[second] - time[first]))
+        move = state[first] * len(model.states) + state[second]
+        checksum = rows.totals(weights * np.sqrt((time[second] - time[first]) * (1 + move)))
         return Prepared(likelihood, rows.counts > 0, spreads=spreads(covariates), checksum=checksum)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
+from .._engine.batches import Ragged
 from .._tables.columns import Codes, factorise, refuse_rows, spelling
 
 
@@ -24,45 +25,84 @@ class Rows:
 
     @functools.cached_property
     def counts(self) -> Int[np.ndarray, " populations"]:
+        if self.is_grid:
+            return np.full(self.populations, len(self.population) // self.populations)
         return np.bincount(self.population, minlength=self.populations)
+
+    @functools.cached_property
+    def _order(self) -> Codes:
+        return np.argsort(self.population, kind="stable")
 
     @functools.cached_property
     def places(self) -> Codes:
         """The place of each row within its population."""
-        order = np.argsort(self.population, kind="stable")
-        places = np.empty_like(order)
-        places[order] = np.arange(len(order)) - np.repeat(np.cumsum(self.counts) - self.counts, self.counts)
+        places = np.empty_like(self._order)
+        places[self._order] = np.arange(len(places)) - np.repeat(np.cumsum(self.counts) - self.counts, self.counts)
         return places
 
+    @functools.cached_property
+    def is_grid(self) -> bool:
+        """Whether the populations come in order, each with the same number of rows."""
+        size, rest = divmod(len(self.population), self.populations)
+        return (
+            size > 0 and not rest and bool((np.arange(self.populations) == self.population.reshape(-1, size).T).all())
+        )
+
     def totals(self, values: np.ndarray) -> np.ndarray:
+        if self.is_grid:
+            return np.reshape(values, (self.populations, -1)).sum(1, float)
         return np.bincount(self.population, values, self.populations)
 
     def pad(self, values: np.ndarray, fill: Any = None) -> Any:
         """A row per population, filled up with `fill`, or else with a harmless copy of the first value."""
-        if not len(values):
-            return np.zeros((self.populations, 1), values.dtype)
-        padded = np.full((self.populations, self.counts.max()), values[0] if fill is None else fill, values.dtype)
-        padded[self.population, self.places] = values
-        return padded
+        return self._ragged(values, fill).padded()
+
+    def records(self, values: np.ndarray, fill: Any = None) -> Any:
+        """As `pad`, for populations that may differ greatly in size. The engine pads those of each size apart."""
+        return self.pad(values, fill) if self.populations == 1 else self._ragged(values, fill)
+
+    def _ragged(self, values: np.ndarray, fill: Any) -> Ragged:
+        fill = 0 if not len(values) else values[0] if fill is None else fill
+        return Ragged(
+            values if self.is_grid else values[self._order], np.cumsum(self.counts) - self.counts, self.counts, fill
+        )
 
 
 def split(tables: Sequence[pd.DataFrame], by: Sequence[str]) -> tuple[pd.DataFrame, list[Rows]]:
     """The distinct values of the `by` columns, in order, and where the rows of each table belong.
 
-    The columns are spelled as in the first table.
+    The columns are spelled as in the first table. Only the first row of each run of like labels is looked up.
     """
-    by, labels = spelling(tables[0], by, "by"), []
+    by, heads, lengths = spelling(tables[0], by, "by"), [], []
     for table in tables:
-        labels.append(table[spelling(table, by, "by")].set_axis(by, axis=1))
-        for name in by:
-            refuse_rows(table, labels[-1][name].isna().to_numpy(), name, "Every row needs a group.")
-    sizes = [len(table) for table in tables]
-    keys = labels[0] if len(tables) == 1 else pd.concat(labels)
-    codes, first = factorise([keys[name] for name in by], sum(sizes))
-    rows = [Rows(part, len(first)) for part in np.split(codes, np.cumsum(sizes)[:-1])]
-    keys = pd.DataFrame(keys).iloc[first].reset_index(drop=True)
-    keys.attrs = {}  # they are no longer rows of a file
-    return keys, rows
+        columns = [table[name].array for name in spelling(table, by, "by")]
+        starts = _run_starts(columns, len(table))
+        heads.append(
+            pd.DataFrame({name: own.take(starts) for name, own in zip(by, columns, strict=True)}, range(len(starts)))
+        )
+        lengths.append(np.diff(starts, append=len(table)))
+        for name, own in zip(by, columns, strict=True):
+            if own.take(starts).isna().any():
+                refuse_rows(table, own.isna(), name, "Every row needs a group.")
+    keys = heads[0] if len(tables) == 1 else pd.concat(heads)
+    codes, first = factorise([keys[name] for name in by], len(keys))
+    parts = np.split(codes, np.cumsum([len(own) for own in heads])[:-1])
+    rows = [Rows(np.repeat(part, own), len(first)) for part, own in zip(parts, lengths, strict=True)]
+    return keys.take(first).reset_index(drop=True), rows
+
+
+def _run_starts(columns: Sequence[Any], rows: int) -> Codes:
+    starts = np.zeros(rows, bool)
+    starts[:1] = True
+    for values in columns:
+        if isinstance(values, pd.Categorical):
+            values = values.codes
+        elif isinstance(values, pd.arrays.NumpyExtensionArray) and values.dtype.kind in "fiub":
+            values = np.asarray(values)
+        else:
+            values = pd.factorize(values)[0]
+        starts[1:] |= values[1:] != values[:-1]
+    return np.flatnonzero(starts)
 
 
 def describe(keys: pd.DataFrame, chosen: Any) -> str:
@@ -70,7 +110,6 @@ def describe(keys: pd.DataFrame, chosen: Any) -> str:
     if keys.columns.empty:
         return "the population"
     index = np.flatnonzero(chosen)
-    names = [
-        " ".join(map(str, key)) for key in zip(*(keys[name].array[index[:3]] for name in keys.columns), strict=True)
-    ]
+    columns = [keys[name].array for name in keys.columns]
+    names = [" ".join(str(own[i]) for own in columns) for i in index[:3]]
     return f"{len(index):,} of {len(keys):,} populations ({', '.join(names)}{', ...' * (len(index) > 3)})"

@@ -9,8 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._inference.likelihood import Point
 from .._inference.likelihoods.targets import Figures
 from .._inference.objective import Objective
-from .batches import chunk_size, map_rows
-from .search import Method, Optima, merged, optimise
+from .search import Method, Optima, map_objective, merged, optimise
 
 Values = Float[np.ndarray, "populations figures"]
 
@@ -37,7 +36,11 @@ def _values(objective: Objective, u: Point) -> list[Array]:
 def achieved(objective: Objective, u: Float[np.ndarray, "populations free"]) -> list[Values]:
     """The measures of each `Figures` term."""
     rows = np.arange(len(u))
-    return map_rows(_values, (objective, rows), (u, rows), chunk=chunk_size(len(u), 64 * u.shape[1]))
+    return map_objective(
+        _values,
+        (objective, rows),
+        (u, rows),
+    )
 
 
 def misses(term: Figures, values: Values) -> Values:

@@ -14,7 +14,7 @@ from jaxtyping import Float
 from .._core.errors import InputError
 from .._inference.covariance import standard_errors
 from .._inference.objective import Objective, Prior
-from .batches import chunk_size, map_rows
+from .chunks import map_rows
 from .search import Method, Optima, optimise, starting_points
 
 Matrices = Float[np.ndarray, "populations free free"]
@@ -93,6 +93,6 @@ def _widened(objective: Objective, optima: Optima, good: np.ndarray, pool: Pool)
 
     rows = np.arange(len(good))
     batches = (objective.space, rows), (optima.u, rows), (covariance, rows)
-    se = map_rows(standard_errors, *batches, chunk=chunk_size(len(rows), covariance[0].size))
+    se = map_rows(standard_errors, *batches, cost=covariance[0].size, solves=False)
     optimum = optima.optimum._replace(covariance=covariance, se=np.where(good[:, None], se, optima.optimum.se))
     return dataclasses.replace(optima, optimum=optimum)

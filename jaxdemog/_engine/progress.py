@@ -11,7 +11,7 @@ _PATIENCE = 0.7  # seconds
 @contextlib.contextmanager
 def progress_bar(label: str, total: int | None, show: bool | None = None) -> Iterator[Callable[[float], None]]:
     """Yields a function to call with the amount just finished. `show=True` shows the bar in any case."""
-    if not (sys.stderr.isatty() or "ipykernel" in sys.modules if show is None else show):
+    if sys.stderr is None or not (sys.stderr.isatty() or "ipykernel" in sys.modules if show is None else show):
         yield lambda amount: None
         return
     from rich.console import Console

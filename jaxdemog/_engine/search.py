@@ -1,29 +1,35 @@
 """Optimising a batch: several starts for each population, with those that have finished retired as it goes."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
 from .._core.components import Component, core_shape
+from .._core.devices import current_device
 from .._core.errors import InputError
-from .._inference.covariance import Errors, Goodness, Optimum, examine, examine_lightly
+from .._inference.covariance import Errors, Goodness, Optimum
 from .._inference.objective import Objective
-from .._inference.optimisers import Optimiser, Search
-from .._inference.scoring import Scoring, verify
+from .._inference.optimisers import Optimiser
+from .._inference.scoring import Scoring
 from .._inference.space import free_slots
-from .batches import chunk_size, map_rows, take
+from . import rounds
+from .batches import Index, Selection, by_size, in_order, take
+from .chunks import Station, Worker, count, download, first_rows, map_rows, run_chunks
+from .lanes import Lanes
+from .plans import plan_for
+from .tiles import Chunk
 
 _Record = TypeVar("_Record", Optimum, Goodness)
 
 _REFINEMENTS = 2  # of the quadrature, for a population whose fitted force is too sharp for it
 _MANY = 400  # parameters, beyond which a matrix of them costs more than it saves
 _MOST_SCORING_STEPS, _MOST_DESCENT_STEPS = 1000, 10_000
-_TIED = 1e-6  # losses that differ by less are the same optimum
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,6 +41,10 @@ class Optima:
     converged: Bool[np.ndarray, " populations"]
     optimum: Optimum  # of NumPy arrays
     history: tuple[Int[np.ndarray, " steps"], Float[np.ndarray, " steps"]]  # the population, and the loss, of each step
+
+    @property
+    def by_population(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, Optimum]:
+        return self.u, self.loss, self.converged, self.optimum
 
     @property
     def at_bound(self) -> Bool[np.ndarray, " populations"]:
@@ -95,95 +105,88 @@ def chosen_optimiser(
 
 def cost_of(objective: Objective, derivatives: int) -> int:
     """Roughly the numbers that one population takes, with this many derivatives."""
-    sizes = [leaf[0].size for leaf in jax.tree.leaves(objective)] + [term.cost for term in objective.terms]
+    sizes = [leaf[0].size for leaf in jax.tree.leaves(objective)] + [term.cost() for term in objective.terms]
     return max(sizes) * derivatives
 
 
-def _population_count(objective: Objective) -> int:
-    return max(map(len, jax.tree.leaves(objective)))
+def map_objective(
+    fn: Callable[..., Any],
+    objective: Selection,
+    *others: Selection,
+    derivatives: int = 1,
+    settings: tuple[Any, ...] = (),
+) -> Any:
+    """As `map_rows`, for a function whose first argument is an objective."""
+    return map_rows(
+        fn,
+        objective,
+        *others,
+        cost=lambda own, *_: cost_of(own, derivatives),
+        settings=settings,
+        solves=objective[0].solves,
+    )
 
 
-def starting_points(objective: Objective, rows: np.ndarray, method: Method) -> Float[np.ndarray, "rows starts free"]:
-    chunk = chunk_size(_population_count(objective), cost_of(objective, method.optimiser.width(objective)))
-    return map_rows(Objective.starts, (objective, rows), chunk=chunk, settings=(method.from_data,))
+def starting_points(objective: Objective, rows: Index, method: Method) -> Float[np.ndarray, "rows starts free"]:
+    return map_objective(rounds.starts_of, (objective, rows), settings=(method.from_data,))
 
 
-def _begin(points: Float[Array, "starts free"], optimiser: Optimiser) -> Search:
-    return jax.vmap(optimiser.begin)(points)
+def _hire(method: Method, large: bool, station: Station) -> Worker[Optima]:
+    """The programs compile side by side."""
+    optimiser, plan, shapes = method.optimiser, station.plan, station.chunk
+    begin = station.program(rounds.begin, [shapes], optimiser, method.from_data, plan.lanes)
+    arguments = shapes, begin.results
+    advances = {}
+    for width in plan.tiles:
+        fewest = 1 if width == plan.tiles[-1] else width
+        advances[fewest] = station.program(rounds.advance, arguments, optimiser, Lanes(width, plan.on_cpu), fewest)
+    verifying = not large and not isinstance(optimiser, Scoring)
+    finish = station.program(rounds.finish, arguments, method.errors, verifying, large, plan.lanes)
+    starts = len(begin.results.u) // plan.chunk
 
+    def work(chunk: Chunk, populations: int) -> Optima:
+        searches, running, logs = begin(chunk), populations * starts, []
+        while running:
+            advance = advances[max(fewest for fewest in advances if fewest <= running)]
+            searches, log, left = advance(chunk, searches)
+            logs.append(log)
+            finished, running = running, int(download(left))
+            method.done((finished - running) / starts)
+        best: rounds.Best = first_rows(finish(chunk, searches), populations)
+        history = _history(download(logs), best.start)
+        return Optima(u=best.u, loss=best.loss, converged=best.converged, optimum=best.optimum, history=history)
 
-def _begin_at_starts(objective: Objective, optimiser: Optimiser, from_data: bool) -> Search:
-    return _begin(objective.starts(from_data), optimiser)
+    def _history(logs: list[rounds.Log], best: Index) -> tuple[np.ndarray, np.ndarray]:
+        search, losses = (np.concatenate(part) for part in list(zip(*logs, strict=True))[:2])
+        real = search < len(best) * starts
+        search, losses = search[real], losses[real]
+        taken = ~np.isnan(losses)
+        count(computed=sum(int(log.computed) for log in logs), active=int(taken.sum()))
+        taken &= (search % starts == best[search // starts])[:, None]
+        return np.repeat(search // starts, taken.sum(1)), losses[taken]
 
-
-def _advance(objective: Objective, search: Search, optimiser: Optimiser) -> tuple[Search, Array]:
-    return optimiser.advance(objective, search, optimiser.round)
-
-
-def _put(whole: Any, rows: np.ndarray, part: Any) -> None:
-    for into, values in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
-        into[rows] = values
-
-
-def _descend(
-    objective: Objective, search: Search, owner: np.ndarray, method: Method, chunk: int, starts: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Run every search to its end, in place. Returns the row, and the loss, of each step."""
-    optimiser, active, rows, losses = method.optimiser, np.arange(len(owner)), [], []
-
-    def count(result: tuple[Search, Any]) -> None:
-        """A search counts as done by the share of its steps that it has used, and wholly when it ends."""
-        now = np.where(result[0].running, result[0].steps / optimiser.max_steps, 1)
-        method.done(float(np.sum(now - len(rows) * optimiser.round / optimiser.max_steps)) / starts)
-
-    while len(active):
-        arguments = (objective, owner[active]), (search, active)
-        moved, history = map_rows(_advance, *arguments, chunk=chunk, settings=(optimiser,), done=count)
-        _put(search, active, moved)
-        taken = ~np.isnan(history)
-        rows.append(np.repeat(active, taken.sum(1)))
-        losses.append(history[taken])
-        active = active[moved.running]
-    return np.concatenate(rows), np.concatenate(losses)
-
-
-def _best_of_starts(search: Search, starts: int) -> Int[np.ndarray, " populations"]:
-    """The row of each population's best search. Of those that tie, it is one that has converged inside the bounds."""
-    merit = search.loss + _TIED * (2 * ~search.converged + (search.heading != 0).any(1))
-    by_population = merit.reshape(-1, starts)
-    return np.arange(len(by_population)) * starts + np.argmin(by_population, axis=1)
+    return work
 
 
 def _search_once(
-    objective: Objective, rows: Int[np.ndarray, " rows"], method: Method, resume: Float[np.ndarray, "rows free"] | None
+    objective: Objective, rows: Index, method: Method, resume: Float[np.ndarray, "rows free"] | None
 ) -> Optima:
-    optimiser, order = method.optimiser, np.arange(len(rows))
-    # Chunks are sized for the whole batch, so that a search of a few populations reuses its compiled code.
-    populations, cost = _population_count(objective), cost_of(objective, optimiser.width(objective))
-    chunk = chunk_size(populations, cost)
-
-    # One search for each start of each population.
-    if resume is None:
-        search = map_rows(_begin_at_starts, (objective, rows), chunk=chunk, settings=(optimiser, method.from_data))
-    else:
-        search = map_rows(_begin, (resume[:, None], order), chunk=chunk, settings=(optimiser,))
-    starts = search.loss.shape[1]
-    owner = np.repeat(order, starts)
-    search = jax.tree.map(lambda values: values.reshape(len(owner), *values.shape[2:]), search)
-    stepped, losses = _descend(objective, search, rows[owner], method, chunk_size(populations * starts, cost), starts)
-
-    best = _best_of_starts(search, starts)
-    u, converged, heading = search.u[best], search.converged[best], search.heading[best]
-    large = not isinstance(optimiser, Scoring) and is_large(objective.space.template)
-    if not large and not isinstance(optimiser, Scoring):
-        converged, heading = map_rows(verify, (objective, rows), (u, order), chunk=chunk)
-    heading = heading * converged[:, None]
-
-    arguments = (objective, rows), (u, order), (heading, order)
-    optimum = map_rows(examine_lightly if large else examine, *arguments, chunk=chunk, settings=(method.errors,))
-    of_best = stepped == best[owner[stepped]]
-    history = owner[stepped[of_best]], losses[of_best]
-    return Optima(u=u, loss=search.loss[best], converged=converged, optimum=optimum, history=history)
+    large = not isinstance(method.optimiser, Scoring) and is_large(objective.space.template)
+    selections = [(objective, rows)] if resume is None else [(objective, rows), (resume, np.arange(len(rows)))]
+    places, found = [], []
+    for group, own in by_size(selections):
+        # The plan is for the whole batch, so that a further search of a few populations reuses its programs.
+        populations = max(len(group), *map(len, jax.tree.leaves(own[0][0])))
+        cost = cost_of(own[0][0], method.optimiser.width(objective))
+        plan = plan_for(
+            current_device(), populations, cost, solves=objective.solves or not isinstance(method.optimiser, Scoring)
+        )
+        for piece, optima in run_chunks(own, plan, functools.partial(_hire, method, large)):
+            places.append(group[piece])
+            found.append(optima)
+    owners = np.concatenate([place[optima.history[0]] for place, optima in zip(places, found, strict=True)])
+    history = owners, np.concatenate([optima.history[1] for optima in found])
+    return Optima(*in_order(places, [optima.by_population for optima in found]), history)
 
 
 def optimise(
@@ -212,8 +215,8 @@ def optimise(
 
 def merged(optima: Optima, rows: Int[np.ndarray, " rows"], again: Optima) -> Optima:
     """`optima`, with the results of `rows` replaced by those of a further search."""
-    fields = [field.name for field in dataclasses.fields(Optima) if field.name != "history"]
-    _put([getattr(optima, name) for name in fields], rows, [getattr(again, name) for name in fields])
+    for whole, part in zip(*(jax.tree.leaves(own.by_population) for own in (optima, again)), strict=True):
+        whole[rows] = part
     owners, losses = again.history
     history = np.concatenate([optima.history[0], rows[owners]]), np.concatenate([optima.history[1], losses])
     return dataclasses.replace(optima, history=history)

@@ -11,7 +11,7 @@ from .._core.products import dot
 from ..forces._knots import landmarks_of
 from ..models._graph import CLOCKS
 from .likelihood import Evidence, Point, linearise
-from .linalg import Swept, solve, sweep, vanishes
+from .linalg import Swept, diagonal_of, solve, sweep, vanishes
 from .objective import Objective
 from .sandwich import spread_of
 from .space import Space
@@ -22,7 +22,7 @@ Matrix = Float[Array, "free free"]
 # Quadrature is too coarse if a finer rule moves the expected counts by this much of a chi-squared.
 _COARSE = 1e-3
 _NO_FREEDOM = 1e-6  # effective parameters are not whole numbers, so rounding can leave this many degrees of freedom
-_NO_RESIDUAL = 1e-6  # a sandwich variance under this share of the model's own comes from residuals that are all zero
+_NO_RESIDUAL = 1e-6  # a variance under this share of the model's own comes from residuals that are all zero
 
 # The least information that determines an element, once the others have had their say. For a logarithm the first is an
 # error of 1,000. What is heading for a bound has about 1e-8 left when the search stops, far under the second.
@@ -151,9 +151,16 @@ def _sandwich(objective: Objective, u: Point, inverse: Matrix, evidence: Evidenc
     variability = sum((spread.variance for spread in spreads), jnp.zeros_like(inverse))
     covariance = dot(inverse, dot(variability + evidence.variability + evidence.penalty, inverse))
     freedom = jnp.nansum(jnp.array([spread.freedom for spread in spreads])) if spreads else jnp.array(jnp.inf)
-    unseen = jnp.diagonal(covariance) < _NO_RESIDUAL * jnp.diagonal(inverse)
-    unseen = (unseen & bool(spreads)) | ((freedom <= _NO_FREEDOM) & (jnp.diagonal(inverse) > 0))
+    unseen = diagonal_of(covariance) < _NO_RESIDUAL * diagonal_of(inverse)
+    unseen = (unseen & bool(spreads)) | ((freedom <= _NO_FREEDOM) & (diagonal_of(inverse) > 0))
     return jnp.where(unseen[:, None] | unseen[None], jnp.nan, covariance), jnp.maximum(freedom, 1)
+
+
+def _inflation(objective: Objective, goodness: Goodness) -> Float[Array, ""]:
+    """The dispersion, if the cells show any. A pool has weighed them as Poisson counts, so it takes none under 1."""
+    pooled = objective.prior is not None and objective.prior.root.ndim == 2
+    dispersion = jnp.maximum(goodness.dispersion, 1) if pooled else goodness.dispersion
+    return jnp.where((dispersion > _NO_RESIDUAL) & (goodness.freedom > 1 - _NO_FREEDOM), dispersion, jnp.nan)
 
 
 def standard_errors(space: Space, u: Point, covariance: Matrix) -> Float[Array, " free"]:
@@ -161,7 +168,7 @@ def standard_errors(space: Space, u: Point, covariance: Matrix) -> Float[Array, 
     _, slopes = linearise(space.values, u)
     size = abs(slopes).max(axis=0)  # so that a tiny or huge value is not squared
     scaled = slopes / jnp.where(size > 0, size, 1)
-    unknown = jnp.isnan(jnp.diagonal(covariance))
+    unknown = jnp.isnan(diagonal_of(covariance))
     variances = jnp.sum(scaled * dot(jnp.where(jnp.isnan(covariance), 0, covariance), scaled), axis=0)
     known = (size > 0) & ~jnp.any((slopes != 0) & unknown[:, None], axis=0)
     return jnp.where(known, size * jnp.sqrt(jnp.where(variances < 0, 0, variances)), jnp.nan)
@@ -178,7 +185,7 @@ def examine(objective: Objective, u: Point, heading: Point, errors: Errors) -> O
     """`heading` is the way that each element was still going when the search converged."""
     evidence = objective.evidence(u)
     information = evidence.information + evidence.penalty
-    uninformed = vanishes(jnp.diagonal(information)) & (heading == 0)
+    uninformed = vanishes(diagonal_of(information)) & (heading == 0)
     held, inverse, flat = _determine(objective, u, heading, evidence)
     heading = jnp.where(held, heading, 0)
     # With no events, once a level has vanished it does not matter where the other parameters were going.
@@ -194,13 +201,13 @@ def examine(objective: Objective, u: Point, heading: Point, errors: Errors) -> O
     if errors == "sandwich":
         covariance, freedom = _sandwich(objective, u, covariance, evidence)
     elif errors == "quasi-poisson":
-        covariance, freedom = covariance * goodness.dispersion, goodness.freedom
+        covariance, freedom = covariance * _inflation(objective, goodness), goodness.freedom
 
     # A parameter is undetermined if a flat direction moves it by a fair part of what its own element would, or of
     # the error that it would otherwise have.
     values, slopes = linearise(objective.space.values, u)
     change, by_chance = abs(dot(flat, slopes)), standard_errors(objective.space, u, inverse)
-    moved = (change > _ASIDE * abs(jnp.diagonal(slopes))) | ((change > _ASIDE * by_chance) & (heading == 0)[:, None])
+    moved = (change > _ASIDE * abs(diagonal_of(slopes))) | ((change > _ASIDE * by_chance) & (heading == 0)[:, None])
     arbitrary = jnp.any(moved & (heading == 0)[:, None], axis=0) | (held & (heading == 0))
     at_bound = jnp.any(moved & (heading != 0)[:, None], axis=0) | (heading != 0)
     limits = _at_their_limits(objective.space, u, dot(heading, flat))

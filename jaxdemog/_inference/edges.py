@@ -29,7 +29,7 @@ class _Walk(NamedTuple):
 def profile_edge(
     objective: Objective, u: Point, inward: Point, own: Bool[Array, " free"], fall: Float[Array, ""]
 ) -> Point:
-    """The point at which the loss, at its least for each value of the element `own`, exceeds that at `u` by `fall`.
+    """The point at which the loss, at its least for each value of the elements `own`, exceeds that at `u` by `fall`.
 
     `inward` is the flat direction that moves that element off its bound. The loss rises about exponentially along it,
     so Newton's method is applied to its logarithm. The result is NaN if there is no such point.

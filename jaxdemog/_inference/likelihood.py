@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from .._core.components import Component
 from .._core.products import dot
@@ -17,6 +17,8 @@ from .space import ModelT, Space
 
 Point = Float[Array, " free"]
 _T = TypeVar("_T")
+
+SOLVER_COST = 64  # about the numbers that a solver works on at once
 
 
 class Local(NamedTuple):
@@ -61,7 +63,7 @@ def total(parts: Sequence[_T]) -> _T:
 class Survey(eqx.Module):
     """The cluster of each observation, and the stratum of each cluster."""
 
-    cluster: Int[Array, " observations"]
+    cluster: PyTree[Int[Array, " _"]]  # an array over the observations, or several that make one end to end
     stratum: Int[Array, " clusters"]
 
 
@@ -77,8 +79,11 @@ class Scores(NamedTuple):
 class Likelihood(eqx.Module, Generic[ModelT]):
     """One kind of data from one population."""
 
-    # Roughly the numbers that evaluating it takes, if that is more than its largest array holds.
-    cost: ClassVar[int] = 0
+    solves: ClassVar[bool] = True  # whether a solver may run in it, so that small arrays can mean much work
+
+    def cost(self) -> int:
+        """Roughly the numbers that evaluating it takes, if that is more than its largest array holds."""
+        return 0
 
     @abc.abstractmethod
     def loss(self, model: ModelT) -> Float[Array, ""]: ...
@@ -191,6 +196,8 @@ class Squares(Likelihood[Component]):
 
 class Smoothing(Squares):
     """The roughness penalties of splines."""
+
+    solves: ClassVar[bool] = False
 
     def residuals(self, model: Component) -> Float[Array, " residuals"]:
         return 2**0.5 * jnp.concatenate(model._roughness())

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._core.products import dot
 
-_UNROLLED = 8
+_UNROLLED, _UNROLLED_SWEEPS = 8, 4  # parameters, up to which loops over them are written out
 
 
 def gram(rows: Float[Array, "p n"], weights: Float[Array, " n"] | float = 1.0) -> Float[Array, "p p"]:
@@ -19,6 +19,11 @@ def gram(rows: Float[Array, "p n"], weights: Float[Array, " n"] | float = 1.0) -
     if len(rows) > _UNROLLED:
         return dot(rows * weights, rows.T)
     return jnp.sum((rows * weights)[:, None] * rows, axis=-1)
+
+
+def diagonal_of(matrix: Float[Array, "p p"]) -> Float[Array, " p"]:
+    """As a slice, which is far faster than the indexing of `jnp.diagonal`."""
+    return jax.lax.slice_in_dim(matrix.ravel(), 0, None, len(matrix) + 1)
 
 
 def vanishes(values: Array) -> Array:
@@ -33,7 +38,7 @@ def solve(
 
     The matrix is scaled to a unit diagonal and `ridge` is added to that. A row of zeros becomes one of the identity.
     """
-    size, diagonal = len(matrix), abs(jnp.diagonal(matrix))
+    size, diagonal = len(matrix), abs(diagonal_of(matrix))
     empty = vanishes(diagonal)
     scale = jax.lax.rsqrt(jnp.where(empty, 1, diagonal))[:, None]
     table = jnp.concatenate([matrix * scale * scale.T + jnp.diag(ridge + empty), right * scale], axis=1)
@@ -65,14 +70,14 @@ def sweep(matrix: Float[Array, "p p"], least: Float[Array, " p"], rounding: floa
 
     A coordinate is held if its pivot is under `least`, or under `rounding` times its diagonal element.
     """
-    size, diagonal = len(matrix), jnp.diagonal(matrix)
+    size, diagonal = len(matrix), diagonal_of(matrix)
     usable = (diagonal > 0) & ~vanishes(diagonal) & jnp.isfinite(diagonal)
     scale = jax.lax.rsqrt(jnp.where(usable, diagonal, 1))
     threshold = jnp.where(usable, jnp.maximum(least * scale**2, rounding), jnp.inf)
 
     def step(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
         table, held = state
-        pivots = jnp.diagonal(table)
+        pivots = diagonal_of(table)
         eligible = held & (pivots > threshold)
         chosen = eligible & (jnp.arange(size) == jnp.argmax(jnp.where(eligible, pivots - 2 * turn, -jnp.inf)))
         row = jnp.sum(jnp.where(chosen[:, None], table, 0), axis=0)
@@ -82,7 +87,12 @@ def sweep(matrix: Float[Array, "p p"], least: Float[Array, " p"], rounding: floa
         return (kept - jnp.outer(row, row) / pivot, held & ~chosen), None
 
     scaled = jnp.where(jnp.outer(usable, usable), matrix * jnp.outer(scale, scale), 0)
-    (table, held), _ = jax.lax.scan(step, (scaled, jnp.ones(size, bool)), length=size, unroll=size <= 4)
+    table, held = scaled, jnp.ones(size, bool)
+    if size > _UNROLLED_SWEEPS:
+        (table, held), _ = jax.lax.scan(step, (table, held), length=size)
+    else:
+        for _ in range(size):
+            (table, held), _ = step((table, held), None)
     inverse = jnp.where(jnp.outer(~held, ~held), -table * jnp.outer(scale, scale), 0)
     making_up = jnp.where(jnp.outer(held, ~held), -table * jnp.outer(1 / scale, scale), 0)
     return Swept(held, inverse, making_up + jnp.diag(held))

@@ -56,6 +56,10 @@ class Objective(eqx.Module):
         """Data hold their covariates centred, but a target's measure is of the model as the user sees it."""
         return [(term, self.space if isinstance(term, Squares) else self.space.centred()) for term in self.terms]
 
+    @property
+    def solves(self) -> bool:
+        return any(term.solves for term in self.terms)
+
     def loss(self, u: Point) -> Float[Array, ""]:
         of_terms = [term.loss(space.model(u)) for term, space in self._with_spaces]
         loss = total(of_terms + [prior.loss(u) for prior in self._priors])

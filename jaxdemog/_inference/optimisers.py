@@ -4,7 +4,6 @@ import abc
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
@@ -52,15 +51,13 @@ class Optimiser(eqx.Module):
             memory=self.memory(u),
         )
 
-    def advance(self, objective: Objective, search: Search, steps: int) -> tuple[Search, Float[Array, " steps"]]:
-        """Take up to `steps` steps, and return the loss after each."""
+    def advance(self, objective: Objective, search: Search) -> Search:
+        """One step, if the search is running. If not, only its memory may change."""
+        moved = self.step(objective, search)
+        moved = moved._replace(steps=search.steps + 1, running=moved.running & (search.steps + 1 < self.max_steps))
+        kept = (jnp.where(search.running, new, old) for new, old in zip(moved[:-1], search[:-1], strict=True))
+        return Search(*kept, memory=moved.memory)
 
-        def body(carry: tuple[Search, Array, Array]) -> tuple[Search, Array, Array]:
-            search, losses, i = carry
-            search = self.step(objective, search)
-            taken = search.steps + 1
-            search = search._replace(steps=taken, running=search.running & (taken < self.max_steps))
-            return search, jnp.where(jnp.arange(steps) == i, search.loss, losses), i + 1
-
-        start = search, jnp.full(steps, jnp.nan, search.u.dtype), jnp.array(0)
-        return jax.lax.while_loop(lambda carry: carry[0].running & (carry[2] < steps), body, start)[:2]
+    def beaten(self, searches: Search, before: Float[Array, " starts"]) -> Bool[Array, " starts"]:
+        """Which of one population's searches cannot win, given their losses a round `before`."""
+        return jnp.zeros_like(searches.running)

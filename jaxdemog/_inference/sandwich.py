@@ -43,7 +43,8 @@ def spread_of(own: Scores, inverse: Float[Array, "free free"]) -> Spread:
         return Spread(gram(own.scores, _inflation(leverage, cells)), freedom)
 
     # The linearised variance of a total, for clusters drawn with replacement within strata.
-    cluster, stratum, size = own.survey.cluster, own.survey.stratum, len(own.survey.stratum)
+    cluster, stratum = jnp.concatenate(jax.tree.leaves(own.survey.cluster)), own.survey.stratum
+    size = len(stratum)
     totals, share = (jax.ops.segment_sum(values, cluster, size) for values in (own.scores.T, leverage / parameters))
     in_stratum = jax.ops.segment_sum(jnp.ones(size), stratum, size)[stratum]
     centred = totals - jax.ops.segment_sum(totals, stratum, size)[stratum] / in_stratum[:, None]

@@ -40,6 +40,8 @@ _UNDAMPED, _HOPELESS = 1e-6, 1e9
 
 # Scoring alone is best far from the optimum, and settles an easy problem within this many steps.
 _PLAIN_STEPS = 5
+# Of several starts, one is dropped if it is this near the leader, or would need this many rounds to reach its loss.
+_SAME_TRACK, _ROUNDS_TO_CATCH_UP = 0.01, 1000
 # A loss that comes through an adaptive solver can be off by this much.
 _SOLVER_NOISE = 1e-4
 
@@ -203,6 +205,16 @@ class Scoring(Optimiser):
                 earlier=jnp.where(kept & (search.steps > 0), search.loss, loss),
             ),
         )
+
+    def beaten(self, searches: Search, before: Float[Array, " starts"]) -> Bool[Array, " starts"]:
+        """One that is on the leader's track, or too far behind at the pace at which it gains."""
+        import os
+
+        leader = jnp.argmin(searches.loss)
+        behind, memory = searches.loss - searches.loss[leader], searches.memory
+        following = jnp.all(abs(searches.u - searches.u[leader]) < float(os.environ.get("SAME", _SAME_TRACK)), axis=1)
+        pace = before - searches.loss + memory.distance
+        return (behind > 0) & (following | (behind > float(os.environ.get("PACE", _ROUNDS_TO_CATCH_UP)) * pace))
 
 
 def verify(objective: Objective, u: Point) -> tuple[Bool[Array, ""], Point]:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._core.errors import InputError, remark
 from .._data.base import as_table
-from .._data.populations import split
+from .._data.populations import describe, split
 from .._data.risk_sets import DECIMALS, number_at_risk, spans
 from .._results import statuses
 from .._results.intervals import critical_value
@@ -33,7 +33,7 @@ def aalen_johansen(
     """The chance of being in each state after each time at which someone moves, with Greenwood's standard error.
 
     The columns are those in `by`, the time, `state`, `value`, `se`, `lower`, `upper` and `status`. That is
-    `boundary` where the estimate is 0 or 1, for Greenwood's formula then gives no spread.
+    `boundary` where the estimate is 0 or 1, for Greenwood's formula then gives no spread. The limit is then binomial.
 
     Args:
         episodes: A table of episodes, or its path.
@@ -62,8 +62,9 @@ def aalen_johansen(
     episodes = pd.DataFrame(
         {"here": here.to_numpy(), "to": to.to_numpy(), "ends": ends, "entry": entry, "exit": exit_, "weight": weights}
     )
-    frames = []
+    frames, gaps = [], np.zeros(len(keys), bool)
     for population, own in episodes.groupby(rows.population):
+        gaps[population] = _has_gap(own)
         estimates = _estimates(own.loc[own["weight"] > 0], start).rename(
             columns={"time": time if isinstance(time, str) else "time"}
         )
@@ -73,7 +74,12 @@ def aalen_johansen(
     result = pd.concat(frames, ignore_index=True)
     p, se = result["value"].to_numpy(), result["se"].to_numpy()
     factor = np.exp(np.minimum(z * se / np.maximum(p * (1 - p), 1e-12), 500))
-    result = result.assign(lower=p / (p + (1 - p) * factor), upper=p * factor / (p * factor + 1 - p))
+    # Where all of n people are in a state, or none, the binomial likelihood gives the limit.
+    room = np.where(se < _CERTAIN, -np.expm1(-(z**2) / 2 / result.pop("known").to_numpy()), 0)
+    lower, upper = p / (p + (1 - p) * factor), p * factor / (p * factor + 1 - p)
+    result = result.assign(lower=lower * (1 - room), upper=upper + (1 - upper) * room)
+    if gaps.any():
+        remark(f"In {describe(keys, gaps)} there are times when nobody is at risk. No moves are taken to happen then.")
     if np.isnan(p).any():
         remark(f"Some populations are never in the state {start!r}, so their values are NaN. See the column `status`.")
     return statuses.appended(
@@ -81,8 +87,16 @@ def aalen_johansen(
     )
 
 
+def _has_gap(episodes: pd.DataFrame) -> bool:
+    entry, exit_ = episodes.sort_values("entry")[["entry", "exit"]].to_numpy().T.round(DECIMALS)
+    return bool(np.any(entry[1:] > np.maximum.accumulate(exit_[:-1])))
+
+
 def _estimates(episodes: pd.DataFrame, start: Any) -> pd.DataFrame:
-    """The columns `time`, `state`, `value` and `se` for one population, whose states are those that it shows."""
+    """The columns `time`, `state`, `value` and `se` for one population, whose states are those that it shows.
+
+    `known` is the number whose state is known just before then. With no moves, the one time is the last exit.
+    """
     entry, exit_, weights, ends = (episodes[name].to_numpy() for name in ("entry", "exit", "weight", "ends"))
     here, to = episodes["here"].to_numpy(), episodes["to"].to_numpy()[ends]
     states = pd.Index(
@@ -96,6 +110,7 @@ def _estimates(episodes: pd.DataFrame, start: Any) -> pd.DataFrame:
     source, target = states.get_indexer(pd.Index(here, dtype=object)), states.get_indexer(pd.Index(to, dtype=object))
 
     times, when = np.unique(exit_[ends], return_inverse=True)
+    times = times if len(times) else np.sort(exit_)[-1:]
     at_risk = number_at_risk(times, entry, exit_, weights, source, len(states))
     cell, first = factorise([when, source[ends], target], len(when))
     initial = (np.arange(len(states)) == 0 if start is None else states == start) * 1.0
@@ -106,6 +121,8 @@ def _estimates(episodes: pd.DataFrame, start: Any) -> pd.DataFrame:
     times = times.round(DECIMALS)
     last = np.diff(times, append=np.inf) > 0
     columns = {"time": np.repeat(times[last], len(states)), "state": np.tile(states, last.sum())}
+    absorbed = np.bincount(when, weights[ends] * ~np.isin(target, source), len(times))
+    columns["known"] = np.repeat((at_risk.sum(1) + np.cumsum(absorbed) - absorbed)[last], len(states))
     return pd.DataFrame(columns | {"value": np.clip(p[last], 0, 1).ravel(), "se": se[last].ravel()})
 
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from .._core.arrays import Numbers, Vector, new_views
@@ -20,6 +21,7 @@ from ..forces._force import Clocks, Force
 from ..forces._quadrature import Landmarks, Rule
 
 _NODES = (8, 16, 32, 64, 128)
+_ROUNDINGS = 200  # of the measure, by which the contributions may miss besides the tolerance. It matters in float32
 
 
 class _Blend(Force):
@@ -58,7 +60,13 @@ def _named(component: Component, prefix: str = "") -> dict[str, Any]:
 
 
 def decompose(
-    measure: Callable[[Any], Any], first: Any, second: Any, *, ages: Numbers = range(0, 115, 5), tolerance: float = 1e-6
+    measure: Callable[[Any], Any],
+    first: Any,
+    second: Any,
+    *,
+    ages: Numbers = range(0, 115, 5),
+    tolerance: float = 1e-6,
+    dtype: DTypeLike = "float64",
 ) -> pd.DataFrame:
     """What each force, in each band of age, contributes to `measure(second) - measure(first)`.
 
@@ -100,9 +108,10 @@ def decompose(
             {name: jnp.full(len(edges) + 1 if isinstance(a, Force) else 1, t) for name, a in old.items()}
         )
 
-    with precision("float64"):
+    with precision(dtype):
         ends = [np.asarray(measure(model)) for model in (first, second)]
         difference, allowed = np.ravel(ends[1] - ends[0]), tolerance * np.maximum(1, abs(np.ravel(ends[1] - ends[0])))
+        allowed += _ROUNDINGS * np.finfo(dtype).eps * np.ravel(np.abs(ends).max(0))
         for order in _NODES:
             points = [(w, slopes(t)) for t, w in zip(*Rule(order).points(), strict=True)]
             parts = {name: np.asarray(sum(w * np.asarray(slope[name]) for w, slope in points)) for name in old}

@@ -11,11 +11,10 @@ from .._core.components import Component
 from .._core.errors import InputError, remark
 from .._core.precision import precision
 from .._data.counts import NO_ERRORS, Counts
-from .._engine.batches import chunk_size, map_rows
 from .._engine.constraints import achieved, constrained, default_tolerance, figures_in, out_of_reach
 from .._engine.pooling import pooled
 from .._engine.progress import progress_bar
-from .._engine.search import Method, Optima, chosen_optimiser, optimise
+from .._engine.search import Method, Optima, chosen_optimiser, map_objective, optimise
 from .._inference.covariance import Errors
 from .._inference.objective import Objective
 from .._inference.space import free_names
@@ -92,10 +91,10 @@ def _maximise(job: Job, method: Method, pool: bool) -> tuple[Objective, Optima]:
     objective, everyone = job.objective, np.arange(len(job.keys))
     constraints = [term for term in figures_in(objective) if term.exact]
     for term in constraints:
-        data_alone = Objective(objective.space, objective.terms[: len(job.sources)])
-        events = map_rows(Objective.size, (data_alone, everyone), chunk=chunk_size(len(everyone), 1))
-        term.weight[:] = _OUTWEIGHING * (1 + events)
+        term.weight[:] = _OUTWEIGHING * (1 + _events(job))
     if pool:
+        if not _events(job).any():
+            raise InputError("No population has any events, so there is nothing to pool. Leave out `pool`.")
         objective, optima, settled = pooled(objective, len(everyone), method)
         if not settled:
             job.remarks.append("The pooling did not settle, so its weight is uncertain. Try a simpler law.")
@@ -106,6 +105,11 @@ def _maximise(job: Job, method: Method, pool: bool) -> tuple[Objective, Optima]:
     if constraints:
         optima = constrained(objective, optima, method, default_tolerance(optima.u.dtype), everyone)
     return objective, optima
+
+
+def _events(job: Job) -> np.ndarray:
+    data_alone = Objective(job.objective.space, job.objective.terms[: len(job.sources)])
+    return map_objective(Objective.size, (data_alone, np.arange(len(job.keys))))
 
 
 def _with_targets_unscaled(objective: Objective, optima: Optima, method: Method) -> Optima:

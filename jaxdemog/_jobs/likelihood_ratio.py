@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from .._core.components import Component
+from .._core.components import Component, slots
 from .._core.errors import InputError, remark
 from .._data.populations import Rows, describe, split
 from .._results import statuses
@@ -83,6 +83,15 @@ def _within(small: Component, large: Component) -> bool:
     return set(getattr(small, "clocks", ())) <= set(getattr(large, "clocks", ()))
 
 
+def _fixed(model: Component) -> dict[str, np.ndarray]:
+    """By their short names, for a law may have a prefix in one model and none in the other."""
+    return {slot.name.rpartition(".")[2]: slot.value for slot in slots(model) if slot.role == "fixed"}
+
+
 def _seems_nested(restricted: Component, full: Component) -> bool:
-    """Whether each law of the one is a special case of some law of the other."""
+    """Whether each law of the one is a special case of some law of the other, and keeps what that holds fixed."""
+    kept, shared = _fixed(restricted), {slot.name.rpartition(".")[2] for slot in slots(restricted)}
+    for name, value in _fixed(full).items():
+        if name in shared and not (name in kept and np.isin(value, kept[name]).all()):
+            return False
     return all(any(_within(small, large) for large in _laws(full)) for small in _laws(restricted))

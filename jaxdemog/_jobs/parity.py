@@ -7,10 +7,12 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from .. import models
 from .._core.errors import InputError, listing, remark
+from .._core.precision import precision
 from .._data.cells import band_of
 from .._data.counts import NO_ERRORS, Counts
 from .._data.populations import Rows, describe, split
@@ -39,6 +41,7 @@ def parity_table(
     force: type[Force] | None = None,
     errors: Errors | None = None,
     open_ended: bool = True,
+    dtype: DTypeLike = "float64",
 ) -> pd.DataFrame:
     """Each population's `tfr`, `childless`, `mean_age` and progression ratios `ppr_0`, ..., with errors and a `status`.
 
@@ -50,6 +53,7 @@ def parity_table(
             no exposure then has an unknown rate, and a measure that it could move by a thousandth is NaN.
         errors: As in `fit`, when there is a `force`.
         open_ended: Whether the highest parity stands for all higher ones too, as in the Human Fertility Database.
+        dtype: As in `fit`.
     """
     if method not in ("continuous", "hfd"):
         raise InputError(f"`method` must be 'continuous' or 'hfd', but is {method!r}.")
@@ -73,9 +77,11 @@ def parity_table(
 
     keys, (rows,) = split([table], by)
     frames, layout = [], _layouts(data, rows, parity, own_edges=force is not None)
+    _remark_on_short(data, keys, rows, parity)
     for kind in range(layout.max() + 1):
         own = data if layout.max() == 0 else data._only(layout[rows.population] == kind)
-        frame = _summaries(own, by, method, force, errors, open_ended)
+        with precision(dtype):
+            frame = _summaries(own, by, method, force, errors, open_ended, dtype)
         frames.append(frame.set_axis(np.flatnonzero(layout == kind)))
     result = pd.concat(sorted(frames, key=lambda frame: -frame.shape[1])).sort_index()
     if force is None and (gaps := result["status"].to_numpy() == statuses.NOT_IDENTIFIED).any():
@@ -84,6 +90,16 @@ def parity_table(
             "rests on it is NaN. Add the rows, use wider ages or fewer parities, or give a `force`."
         )
     return result
+
+
+def _remark_on_short(data: Counts, keys: pd.DataFrame, rows: Rows, parity: np.ndarray) -> None:
+    lo, hi = data._band("age")
+    reaches = [rows.totals(ends == ends.max()) > 0 for ends in (-lo, hi, parity)]
+    if (short := ~np.all(reaches, axis=0)).any():
+        remark(
+            f"The ages or parities of {describe(keys, short)} stop short of those of others. Their measures are for "
+            "their own."
+        )
 
 
 def _layouts(data: Counts, rows: Rows, parity: np.ndarray, own_edges: bool) -> np.ndarray:
@@ -98,15 +114,22 @@ def _layouts(data: Counts, rows: Rows, parity: np.ndarray, own_edges: bool) -> n
 
 
 def _summaries(
-    data: Counts, by: list[str], method: str, force: type[Force] | None, errors: Errors | None, open_ended: bool
+    data: Counts,
+    by: list[str],
+    method: str,
+    force: type[Force] | None,
+    errors: Errors | None,
+    open_ended: bool,
+    dtype: DTypeLike,
 ) -> pd.DataFrame:
     """The table for populations that have the same parities."""
     edges, parity = data._edges("age"), numbers(data.table, "parity").astype(int)
     if force is None:
         part = _observed_rates(data, by, parity, edges, method)
+        part = part._replace(u=part.u.astype(dtype))
     else:
         model = models.parity([as_force(data._blank(force))] * (parity.max() + 1), open_ended=open_ended)
-        part = fit(model, data, by, errors=errors, start="data")._estimates
+        part = fit(model, data, by, errors=errors, start="data", dtype=dtype)._estimates
 
     def measures(model: Any) -> dict[str, Array]:
         if method == "hfd":
@@ -151,6 +174,7 @@ def _observed_rates(data: Counts, by: list[str], parity: np.ndarray, edges: np.n
     shape = len(keys), int(parity.max()) + 1, len(edges) - 1
     cell = np.ravel_multi_index((rows.population, parity, band), shape)
     if np.bincount(cell).max() > 1:
+        data._check_repeats(rows, remark)
         data._remark_on_pooling(rows, [*by, "parity"], remark)
     events, exposure = (
         np.bincount(cell, numbers(table, name, least=0), np.prod(shape)).reshape(len(keys), -1)

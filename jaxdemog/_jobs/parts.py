@@ -2,25 +2,46 @@
 
 import os
 import time
-import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent import futures
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import pandas as pd
+import pyarrow as pa
 
 from .._core.components import Component
-from .._core.errors import InputError, Remark, listing, remark
+from .._core.errors import InputError, listing, recording_remarks, remark
 from .._data.blocks import Blocks
+from .._data.populations import describe, split
 from .._engine.progress import progress_bar
+from .._results import statuses
 from .._results.folders import claim
 from .._tables.columns import as_names
 from .._tables.formats.output import write_table
 from .._tables.formats.reading import Source
+from ..forces._general import Table
 from .fit import fit
 
 _OPTIONS = ("errors", "start", "max_steps", "dtype")
+_PART_SIZE, _WAIT, _IN_FLIGHT = 2**15, 86_400.0, 16
+# The columns that say which forces the data bear on, and those that give a class of table its edges.
+_STATES, _AGES = ("cause", "parity", "marital", "from", "to"), ("age", "age_width", "age_open")
+
+Reader = Callable[[pd.DataFrame], pd.DataFrame]
+
+
+class _Part(NamedTuple):
+    number: int
+    table: pd.DataFrame
+    stand_ins: pd.DataFrame  # rows of other populations, whose results are dropped
+
+
+class _Result(NamedTuple):
+    number: int
+    table: pd.DataFrame
+    remarks: list[str]
 
 
 def fit_in_parts(
@@ -29,46 +50,140 @@ def fit_in_parts(
     by: str | Sequence[str],
     folder: str | os.PathLike[str],
     *,
-    part_size: int = 2**15,
-    wait: float = 86_400.0,
+    part_size: int = _PART_SIZE,
+    wait: float = _WAIT,
     progress: bool | None = None,
+    executor: Any = None,
+    in_flight: int = _IN_FLIGHT,
     **options: Any,
 ) -> pd.DataFrame:
     """As `fit(...).to_frame()`, in parts of `part_size` populations that are each written to `folder` when done.
 
     A Parquet file of counts is read a part at a time, fastest if it is in the order of `by`. Called again, it fits only
-    the parts that are missing, and it refuses to go on if the counts, the model or the options differ. After
-    `jax.distributed.initialize`, each process takes its share of the parts, and waits for the rest in the shared folder
-    for up to `wait` seconds. The `options` are `errors`, `start`, `max_steps` and `dtype`, as in `fit`.
+    the parts that are missing or damaged, and it refuses to go on if the counts, the model or the options differ. The
+    `options` are `errors`, `start`, `max_steps` and `dtype`, as in `fit`.
+
+    An `executor`, which is a Dask client or one of `concurrent.futures`, is given up to `in_flight` parts at a time.
+    Its workers need neither the file nor the folder. Or else, after `jax.distributed.initialize`, each process takes
+    its share of the parts, and waits for the rest in the shared folder for up to `wait` seconds.
     """
     if unknown := [name for name in options if name not in _OPTIONS]:
         raise InputError(f"`fit_in_parts` cannot take {listing(unknown)}. Its options are {listing(_OPTIONS)}.")
-    if not (by := as_names(by)) or not isinstance(part_size, int) or part_size < 1:
-        raise InputError("`by` must name the columns that tell populations apart, and `part_size` must be 1 or more.")
-    folder, source = Path(folder).expanduser(), Blocks(counts, by, part_size)
+    for name, value in (("part_size", part_size), ("in_flight", in_flight)):
+        if not isinstance(value, int) or value < 1:
+            raise InputError(f"`{name}` must be 1 or more, but is {value!r}.")
+    if executor is not None and not hasattr(executor, "submit"):
+        raise InputError(f"`executor` must be a Dask client or one of `concurrent.futures`, but is {executor!r}.")
+    if hasattr(executor, "get_executor"):
+        executor = executor.get_executor(pure=False)
+    return run_in_parts(model, counts, as_names(by), folder, options, part_size, wait, progress, executor, in_flight)
+
+
+def run_in_parts(
+    model: Component | type[Component],
+    counts: Source,
+    by: list[str],
+    folder: str | os.PathLike[str],
+    options: Mapping[str, Any],
+    part_size: int = _PART_SIZE,
+    wait: float = _WAIT,
+    progress: bool | None = None,
+    executor: futures.Executor | None = None,
+    in_flight: int = _IN_FLIGHT,
+    *,
+    read: Reader | None = None,
+) -> pd.DataFrame:
+    """`read` makes a counts table of each part's rows."""
+    if not by:
+        raise InputError("`by` must name the columns that tell populations apart.")
+    takes_edges = isinstance(model, type) and issubclass(model, Table)
+    folder, source = Path(folder).expanduser(), Blocks(counts, by, part_size, _STATES + _AGES * takes_edges)
     settings = {name: None if options.get(name) is None else str(options[name]) for name in _OPTIONS}
-    claim(folder, model, {"counts": source.digest, "by": list(source.keys.columns), "part_size": part_size} | settings)
+    run = {"counts": source.digest, "by": list(source.keys.columns), "part_size": part_size}
+    version = claim(folder, model, run | settings)
 
     paths = [folder / f"part-{i:06}.parquet" for i in range(-(-len(source.keys) // part_size))]
     own, said = range(jax.process_index(), len(paths), jax.process_count()), {}
+    tables = {i: table for i in own if (table := _stored(paths[i])) is not None}
+    if version == 1 and source.shaping:  # its parts had no stand-ins
+        tables = {i: table for i, table in tables.items() if source.stand_ins(source.part(i)).empty}
+
+    def load(number: int) -> _Part:
+        table = source.part(number)
+        return _Part(number, table, source.stand_ins(table))
+
     with progress_bar("Fitting parts", len(own), progress) as done:
-        for i in own:
-            if not paths[i].exists():
-                with warnings.catch_warnings():
-                    warnings.simplefilter("ignore", Remark)
-                    fitted = fit(model, source.part(i), by, progress=False, **options)
-                write_table(fitted.to_frame(), paths[i])
-                # One remark of each kind is enough: they differ in their numbers alone.
-                said = {"".join(filter(str.isalpha, text))[:12]: f"Part {i}: {text}" for text in fitted.remarks} | said
+        done(len(tables))
+        parts = _read_ahead(load, [i for i in own if i not in tables])
+        for result in _fitted(parts, (model, by, options, read), executor, in_flight):
+            write_table(result.table, paths[result.number])
+            tables[result.number] = result.table
+            # One remark of each kind is enough: they differ in their numbers alone.
+            for text in result.remarks:
+                said.setdefault("".join(filter(str.isalpha, text))[:12], f"Part {result.number}: {text}")
             done(1)
     for text in said.values():
         remark(text)
 
     deadline = time.monotonic() + wait
-    while missing := [path.name for path in paths if not path.exists()]:
-        if time.monotonic() > deadline:
-            raise InputError(
-                f"Other processes have not written {listing(missing)} to {folder}. Check that they share it."
-            )
-        time.sleep(0.2)
-    return pd.concat(map(pd.read_parquet, paths), ignore_index=True)
+    while missing := [i for i in range(len(paths)) if i not in tables]:
+        tables |= {i: table for i in missing if (table := _stored(paths[i])) is not None}
+        if len(tables) < len(paths) and time.monotonic() > deadline:
+            names = listing(paths[i].name for i in missing)
+            raise InputError(f"Other processes have not written {names} to {folder}. Check that they share it.")
+        time.sleep(0.2 * (len(tables) < len(paths)))
+    results = pd.concat([tables.pop(i) for i in range(len(paths))], ignore_index=True)
+    if (unsound := results["status"].to_numpy() != statuses.CONVERGED).any():
+        keys = results.loc[:, source.keys.columns]
+        remark(f"See the column `status`. It is not `converged` in {describe(keys, unsound)}.")
+    return results
+
+
+def _stored(path: Path) -> pd.DataFrame | None:
+    """None if the part is missing or damaged."""
+    try:
+        table = pd.read_parquet(path)
+    except (OSError, ValueError, pa.ArrowException):
+        return None
+    return table if "status" in table.columns else None
+
+
+def _read_ahead(load: Callable[[int], _Part], numbers: list[int]) -> Iterator[_Part]:
+    with futures.ThreadPoolExecutor(1) as reader:
+        coming = [reader.submit(load, number) for number in numbers[:1]]
+        for place in range(1, len(numbers) + 1):
+            part = coming.pop().result()
+            coming += [reader.submit(load, number) for number in numbers[place : place + 1]]
+            yield part
+
+
+def _fitted(
+    parts: Iterable[_Part], arguments: tuple[Any, ...], executor: futures.Executor | None, in_flight: int
+) -> Iterator[_Result]:
+    """In the order in which they finish."""
+    if executor is None:
+        yield from (_fit_part(part, *arguments) for part in parts)
+        return
+    pending: set[futures.Future[_Result]] = set()
+    try:
+        for part in parts:
+            pending.add(executor.submit(_fit_part, part, *arguments))
+            finished, pending = futures.wait(pending, 0 if len(pending) < in_flight else None, futures.FIRST_COMPLETED)
+            yield from (own.result() for own in finished)
+        yield from (own.result() for own in futures.as_completed(pending))
+    finally:
+        for own in pending:
+            own.cancel()
+
+
+def _fit_part(
+    part: _Part, model: Component | type[Component], by: list[str], options: Mapping[str, Any], read: Reader | None
+) -> _Result:
+    table = part.table if part.stand_ins.empty else pd.concat([part.table, part.stand_ins])
+    with recording_remarks(silently=True) as remarks:
+        results = fit(model, table if read is None else read(table), by, progress=False, **options).to_frame()
+    if part.stand_ins.empty:
+        return _Result(part.number, results, remarks)
+    _, (fitted, others) = split([results, part.stand_ins], by)
+    own = results.loc[~pd.Index(fitted.population).isin(others.population)].reset_index(drop=True)
+    return _Result(part.number, own, [text for text in remarks if " populations (" not in text])

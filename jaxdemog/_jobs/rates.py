@@ -11,6 +11,7 @@ from .._core.errors import InputError, listing, remark
 from .._data.base import as_table
 from .._data.cells import band_of
 from .._data.counts import Counts
+from .._data.populations import split
 from .._results import statuses
 from .._results.intervals import critical_value
 from .._results.tests import chi_squared
@@ -44,6 +45,10 @@ def _summed(counts: Source, by: Any, edges: Edges | None, extra: Sequence[str] =
     """D and M of Hoem's equations 4 and 5: the events and exposure in each band of each cause's own partition."""
     table = as_table(counts)
     table = table.assign(**{name: numbers(table, name, least=0) for name in ("events", "exposure")})
+    data = Counts(table)
+    data._check_repeats(split([table], [])[1][0], remark)
+    if edges and "age_open" in data.table.columns:
+        table = table.assign(age_open=data.table["age_open"])
     bands = [name for clock in _clocks(table) for name in (clock, f"{clock}_width")]
     totals = ["events", "exposure", *["age_open"] * ("age_open" in table.columns)]
     table = table.assign(**{name: flags(table, name) for name in totals[2:]})
@@ -107,18 +112,20 @@ def rates_test(
     table = _summed(counts, None, edges, [*between, *by]).drop(columns="age_open", errors="ignore")
     if (lost := table.loc[table["exposure"] == 0, "events"].sum()) > 0:
         remark(f"Left out the cells with no exposure, which held {lost:,.6g} events.")
-    table = table.loc[table["exposure"] > 0]
-    cells = table.groupby(
-        [n for n in table.columns if n not in (*between, "events", "exposure")] or np.zeros(len(table)),
-        observed=True,
-        dropna=False,
-    )
+    table = table.assign(events=table["events"].where(exposed := table["exposure"] > 0, 0), exposed=exposed)
+    labels = [name for name in table.columns if name not in (*between, "events", "exposure")]
+    cells = table.groupby(labels, observed=True, dropna=False)
     expected = table["exposure"] * cells["events"].transform("sum") / cells["exposure"].transform("sum")
     terms = table.assign(
         statistic=2 * (xlogy(table["events"], table["events"]) - xlogy(table["events"], expected)),
-        df=cells.cumcount() > 0,
+        df=exposed & (cells.cumcount() > 0),
     )
+    if empty := np.sum(terms["df"] & (expected == 0)):
+        remark(
+            f"Cells in which no population has an event give {empty:,} of the degrees of freedom, which makes the test "
+            "too mild. Leave them out, or widen the bands with `edges`."
+        )
     totals = pd.DataFrame(
-        terms.groupby(by or np.zeros(len(table)), observed=True)[["statistic", "df"]].sum()
+        terms.groupby(by or np.zeros(len(table)), observed=True, dropna=False)[["statistic", "df"]].sum()
     ).reset_index(drop=not by)
     return chi_squared(totals.loc[:, by], totals["statistic"], totals["df"])

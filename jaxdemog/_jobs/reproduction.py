@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from .._core.errors import InputError, listing, remark
 from .._core.precision import precision
 from .._data.populations import describe
-from .._engine.batches import chunk_size, map_rows
+from .._engine.chunks import map_rows
 from .._engine.progress import progress_bar
 from .._tables.counts.schedules import MEN, WOMEN, Parents, Schedules, read_schedules
 from ..forces import Piecewise
@@ -41,6 +42,7 @@ def reproduction_table(
     father_factor: float = 1.0,
     by: Sequence[str] | None = None,
     age_column: str | None = None,
+    dtype: DTypeLike = "float64",
 ) -> pd.DataFrame:
     """A row for each population in `table`: its labels, its status, and each measure with any standard error."""
     checked_ratio(sex_ratio)
@@ -55,7 +57,7 @@ def reproduction_table(
 
     size, results = len(schedules.keys), {}
     status = np.full(size, "no data", dtype=object)
-    with precision("float64"), progress_bar("Solving", size) as done:
+    with precision(dtype), progress_bar("Solving", size) as done:
         for layouts, members in _by_layout(schedules, factors).items():
             index, rows = (
                 np.array([i for i, _ in members]),
@@ -65,8 +67,8 @@ def reproduction_table(
             rates = [one.rates[own] for one, own in zip(series, rows, strict=True)]
             variances = [None if s.variances is None else s.variances[own] for s, own in zip(series, rows, strict=True)]
             batch = (rates, variances), np.arange(len(index))
-            chunk = chunk_size(len(index), 16 * sum(own.shape[1] for own in rows))
-            found, codes = map_rows(_solve, batch, chunk=chunk, settings=(layouts, sex_ratio, counted), done=done)
+            cost = 16 * sum(own.shape[1] for own in rows)
+            found, codes = map_rows(_solve, batch, cost=cost, settings=(layouts, sex_ratio, counted), done=done)
             status[index] = Status.words(codes)
             for key, values in found.items():
                 results.setdefault(key, np.full(size, np.nan))[index] = values

@@ -1,6 +1,7 @@
 """From a model and tables to a batch of objectives."""
 
 import dataclasses
+import itertools
 from collections.abc import Sequence
 from typing import Any, Literal, TypeAlias
 
@@ -11,7 +12,6 @@ from jaxtyping import Bool, Float
 from .._core.components import Component, slots
 from .._core.errors import InputError, listing
 from .._data.base import Data, Prepared, Request
-from .._data.census import Census
 from .._data.counts import Counts
 from .._data.populations import Rows, split
 from .._data.targets import Target
@@ -84,11 +84,15 @@ def set_up(
     tables = [source.table for source in sources]
     keys, rows = split(tables, by)
     middles = {} if centred is None else centres(start, tables, rows, pooled=centred == "together")
-    first_age = next((float(source.start) for source in sources if isinstance(source, Census)), None)
+    first_age = next((source._first_age for source in sources if source._first_age is not None), None)
     request = Request(start, rows[0], list(keys.columns), cluster, strata, remarks.append, sandwich, middles, first_age)
     prepared = [
         source._prepare(dataclasses.replace(request, rows=own)) for source, own in zip(sources, rows, strict=True)
     ]
+    if any(
+        a.forces == b.forces and np.array_equal(a.checksum, b.checksum) for a, b in itertools.combinations(prepared, 2)
+    ):
+        remarks.append("Two of the tables seem to be the same, but they count as different people.")
     whole, start = start, _hold_uninformed(start, prepared, remarks)
     if from_data and isinstance(sources[0], Counts):
         remarks += _on_borrowed_edges(start, sources[0], rows[0])

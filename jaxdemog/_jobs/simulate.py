@@ -5,6 +5,7 @@ from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
+from jax.typing import DTypeLike
 
 from .._core.arrays import Numbers, as_numbers
 from .._core.components import batch_shape
@@ -29,12 +30,14 @@ def simulate(
     *,
     seed: int = 0,
     progress: bool | None = None,
+    dtype: DTypeLike = "float64",
     **start: Unpack[Start],
 ) -> pd.DataFrame:
     """The lives of `n` people from age `x` to age `y`, with a row for each spell in one state.
 
     The ages, starting durations, cohort and covariates may each be one value, or one for each person. The same `seed`
-    gives the same lives. In a purged model those who die too soon are drawn again.
+    gives the same lives. In a purged model those who die too soon are drawn again. `dtype` is the precision of the
+    forces.
 
     The columns are `id`, the covariates, the state (`from`, with `parity` and `marital` if the model has them), the
     clocks at the start of the spell, its `length`, and how it ended: `cause` and `to`, which are missing at age `y`.
@@ -47,7 +50,7 @@ def simulate(
     check_limit(n, 10**8, "The simulation", "people", "Simulate them in several calls, each with its own seed.")
     people = _people(model, n, x, y, start)
     z = -np.inf if model.purged_at is None else float(model.purged_at)
-    with precision("float64"), progress_bar("Simulating", n, progress) as done:
+    with precision(dtype), progress_bar("Simulating", n, progress) as done:
         simulator = Simulator(model._continued(), people, max(people.y.max(), z), np.random.default_rng(seed))
         blocks = [_survivors(simulator, np.arange(i, min(i + _BLOCK, n)), z, done) for i in range(0, n, _BLOCK)]
     return _episodes(model, people, Moves(*map(np.concatenate, zip(*blocks, strict=True))))

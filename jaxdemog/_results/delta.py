@@ -112,9 +112,11 @@ def _allow_for_bounds(
             continue
         own = rows[populations[row]]
         edge = np.cumsum(part.heading.ravel() != 0)[own * part.heading.shape[1] + element] - 1
-        points = quantities.u[populations[row]].astype(float)
-        points[:, columns] = part.edges(level)[edge]
-        shift = np.where(np.isnan(points).any(1)[:, None], np.nan, quantities.at(populations[row], points) - value[row])
+        twice = np.tile(populations[row], 2)
+        points = quantities.u[twice].astype(float)
+        points[:, columns] = np.concatenate(part.edges(level)[:, edge])
+        adjusted, held = np.split(np.where(np.isnan(points).any(1)[:, None], np.nan, quantities.at(twice, points)), 2)
+        shift = np.where(abs(held - value[row]) > abs(adjusted - value[row]), held, adjusted) - value[row]
 
         outward = part.heading[own, element, None] * part.flat[own, element]
         terms = slopes[row][..., columns] * outward[:, None]

@@ -6,14 +6,14 @@ import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, Int
-from scipy.special import kl_div
 
 from .._core.errors import InputError, listing, remark
 from .._core.precision import precision
 from .._data.base import Request, as_table
 from .._data.counts import Counts
 from .._data.populations import describe, split
-from .._engine.batches import chunk_size, map_rows, single
+from .._engine.batches import single
+from .._engine.chunks import map_rows
 from .._inference.likelihood import Point, linearise
 from .._inference.likelihoods import counts as inference
 from .._inference.space import Space
@@ -68,8 +68,8 @@ def cells(fit: Record, table: pd.DataFrame, *, slopes: bool = False) -> Cells:
         names = np.concatenate([np.full(b.events.shape[1], b.force or "", object) for b in likelihood.blocks])
         batches = (fit._space, positions), (fit._u, positions), (likelihood.refined(), np.arange(len(keys)))
         wanted = slopes or bool(fit._uninformed[positions].any())
-        chunk = chunk_size(len(keys), 8 * number.shape[1] * (fit._u.shape[1] if wanted else 1))
-        expected, derivatives = map_rows(_expected, *batches, chunk=chunk, settings=(wanted,))
+        cost = max(number.shape[1], batches[2][0].cost()) * (fit._u.shape[1] if wanted else 1)
+        expected, derivatives = map_rows(_expected, *batches, cost=cost, solves=likelihood.solves, settings=(wanted,))
     if wanted:  # a parameter that had no data has only its starting value
         expected = np.where(np.any((derivatives != 0) & fit._uninformed[positions, :, None], axis=1), np.nan, expected)
 
@@ -91,6 +91,8 @@ def residuals(events: np.ndarray, expected: np.ndarray, kind: Residual) -> np.nd
     excess = events - expected
     with np.errstate(divide="ignore", invalid="ignore"):
         if kind == "deviance":
+            from scipy.special import kl_div  # slow to import
+
             return np.sign(excess) * np.sqrt(2 * np.maximum(kl_div(events, expected), 0))
         return np.where(excess == 0, 0, excess / (np.sqrt(expected) if kind == "pearson" else expected))
 

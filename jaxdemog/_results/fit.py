@@ -15,7 +15,8 @@ from .._core.components import core_shape, slots, with_values
 from .._core.errors import InputError, remark
 from .._core.precision import precision
 from .._core.products import dot
-from .._engine.batches import chunk_size, map_rows, single
+from .._engine.batches import single
+from .._engine.chunks import map_rows
 from .._engine.search import Method
 from .._inference.likelihood import Point, linearise
 from .._inference.space import Space, element_names, free_names, free_slots
@@ -102,7 +103,7 @@ class Fit(Record):
         rows = np.arange(len(self._keys))
         batches = [(batch, rows) for batch in (self._space, self._u, np.nan_to_num(self._covariance))]
         with precision(self._u.dtype):
-            matrix = map_rows(_reported_covariance, *batches, chunk=chunk_size(len(rows), self._covariance[0].size))
+            matrix = map_rows(_reported_covariance, *batches, cost=self._covariance[0].size, solves=False)
         lacking = np.isnan(self._se)
         return self._plain(np.where(lacking[:, None] | lacking[:, :, None], np.nan, matrix))
 
@@ -132,7 +133,7 @@ class Fit(Record):
                 columns[name] = value
                 columns[f"{name}_se"] = np.zeros_like(value) if i is None else self._se[:, i]
         columns |= {name: self._statistics[name] for name in STATISTICS[2:]}
-        return pd.DataFrame({name: self._keys[name] for name in self._keys.columns} | columns)
+        return pd.DataFrame({name: self._keys[name].array for name in self._keys.columns} | columns)
 
     def estimate(
         self,

@@ -8,11 +8,11 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from .._core.atomic import create
 from .._core.components import Component
 from .._core.errors import InputError, listing
-from .._core.identity import keyed, runs_user_code
+from .._core.identity import keyed, known_part, runs_user_code
 from .._core.precision import precision
-from .._tables.formats.atomic import replacing
 from .encoding import encode
 
 VERSION = 2
@@ -38,7 +38,8 @@ def _code(model: Component | type[Component]) -> list[str]:
     if isinstance(model, type) and not runs_user_code(model):
         return []
     with precision("float64"):
-        return list(keyed(model._blank(lambda: np.arange(2.0)) if isinstance(model, type) else model)[1])
+        digests = keyed(model._blank(lambda: np.arange(2.0)) if isinstance(model, type) else model)[1]
+    return [known_part(digest) for digest in digests]
 
 
 def _manifest(model: Component | type[Component], run: Mapping[str, object], version: int) -> dict[str, object]:
@@ -46,25 +47,27 @@ def _manifest(model: Component | type[Component], run: Mapping[str, object], ver
     return {"format": version, "model": _describe(model, version), **code, **run}
 
 
-def claim(folder: Path, model: Component | type[Component], run: Mapping[str, object]) -> None:
-    """Start a run in `folder`, or check that the one there is this one."""
+def claim(folder: Path, model: Component | type[Component], run: Mapping[str, object]) -> int:
+    """Start a run in `folder`, or check that the one there is this one. Returns its format."""
     manifest = folder / "_run.json"  # readers of Parquet folders pass over names that begin with an underscore
     try:
         folder.mkdir(parents=True, exist_ok=True)
         holds_files = any(not path.name.startswith((".", "_run")) for path in folder.iterdir())
+        if not holds_files and not manifest.exists():
+            create(manifest, json.dumps(_manifest(model, run, VERSION), indent=1))
         earlier = json.loads(manifest.read_text()) if manifest.exists() else None
+    except InputError:
+        raise
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot use the folder {folder}: {error}. Choose another.") from None
-    if earlier is None and holds_files:
+    if not isinstance(earlier, dict):
         raise InputError(
             f"{folder} holds files that are not from a run of `fit_in_parts`. Choose a new or empty folder."
         )
-    if earlier is None:
-        with replacing(manifest) as draft:
-            draft.write_text(json.dumps(_manifest(model, run, VERSION), indent=1))
-        return
-    wanted = _manifest(model, run, 1 if earlier.get("format") == 1 else VERSION)
+    version = 1 if earlier.get("format") == 1 else VERSION
+    wanted = _manifest(model, run, version)
     if changed := [key for key in wanted if earlier.get(key) != wanted[key]]:
         raise InputError(
             f"{folder} holds a run with different {listing(changed)}. Restore that, or choose a new folder."
         )
+    return version

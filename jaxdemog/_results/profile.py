@@ -9,9 +9,9 @@ import pandas as pd
 
 from .._core.errors import remark
 from .._core.identity import Traced
-from .._engine.batches import chunk_size, map_rows, single, take
+from .._engine.batches import single, take
 from .._engine.constraints import achieved, constrained, misses
-from .._engine.search import Method, optimise
+from .._engine.search import Method, map_objective, optimise
 from .._inference.likelihoods.targets import Figures
 from .._inference.objective import Objective
 
@@ -49,7 +49,7 @@ def profiled(
     held = dataclasses.replace(free, terms=(*free.terms, figures))
 
     def loss(u: np.ndarray) -> np.ndarray:
-        return map_rows(Objective.loss, (free, rows), (u, rows), chunk=chunk_size(len(rows), 1024))
+        return map_objective(Objective.loss, (free, rows), (u, rows))
 
     points, best = u[owner], loss(u[owner])
     # The signed root is nearly linear in the quantity, so the secant method needs few steps.

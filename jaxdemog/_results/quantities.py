@@ -13,13 +13,15 @@ from jaxtyping import Array, Float, Int
 from .._core.errors import InputError, listing
 from .._core.identity import Traced, differentiable
 from .._data.populations import describe
-from .._engine.batches import chunk_size, map_rows, single
+from .._engine.batches import single
+from .._engine.chunks import map_rows
+from .._inference.likelihood import SOLVER_COST
 from .._solvers.effort import MOST_EFFORT, with_effort
 from .record import Estimates, Parametrised
 
 Points = Float[np.ndarray, "rows free"]
 
-_COST = 64  # numbers for each parameter: a quantity usually has a solver in it
+_FEW_DERIVATIVES = 256  # up to so many needless ones cost less than compiling a program without them
 
 
 def _aligned(parts: Sequence[Estimates]) -> tuple[pd.DataFrame, list[np.ndarray]]:
@@ -87,26 +89,31 @@ class Quantities:
 
     def _map(self, kernel: Callable[..., Any], populations: np.ndarray, points: Points, *settings: Any) -> Any:
         """With more steps for the solvers, as long as that could be why a value is NaN."""
-        chunk, results = chunk_size(len(points), _COST * points.shape[1]), None
+        cost, results = SOLVER_COST * points.shape[1], None
         spaces = [(part.space, rows[populations]) for part, rows in zip(self.parts, self.rows, strict=True)]
         for level in range(MOST_EFFORT + 1):
             if (fn := self._at_effort(level)) is None:
                 break
             batches = *spaces, (points.astype(self.u.dtype), np.arange(len(points)))
-            results = map_rows(_gathered, *batches, chunk=chunk, settings=((kernel, fn, *settings),))
+            results = map_rows(_gathered, *batches, cost=cost, settings=((kernel, fn, *settings),))
             if not np.isnan(jax.tree.leaves(results)[0][np.isfinite(points).all(1)]).any():
                 break
         return jax.tree.map(lambda values: np.asarray(values, float), results)
 
     def at(self, populations: Int[np.ndarray, " rows"], points: Points) -> Float[np.ndarray, "rows quantities"]:
         """The quantities of these populations at other points than their estimates."""
-        return self._map(_values, populations, points) if len(points) else np.zeros((0, self.size))
+        if not len(points):
+            return np.zeros((0, self.size))
+        if len(self.keys) == 1 and len(points) * points.shape[1] <= _FEW_DERIVATIVES:
+            return np.vstack([self._map(_with_slopes, populations[:1], point[None], self.size)[0] for point in points])
+        return self._map(_values, populations, points)
 
     def with_slopes(self, populations: Int[np.ndarray, " rows"]) -> tuple[np.ndarray, np.ndarray]:
         """Their values, and their derivatives along a last axis."""
-        if len(self.keys) > 1 or not np.isfinite(self.u).all():
-            return self._map(_with_slopes, populations, self.u[populations], self.size)
-        # Outside `jit` a solver can refine its steps, and can say why it failed.
+        values, slopes = self._map(_with_slopes, populations, self.u[populations], self.size)
+        if len(self.keys) > 1 or not np.isfinite(self.u).all() or not np.isnan(values).any():
+            return values, slopes
+        # Outside `jit` a solver can refine its steps further, and can say why it failed.
         with differentiable():
             spaces, u = jax.tree.map(jnp.array, self._example)
             values, slopes = _with_slopes(spaces, u, self._fn, self.size)

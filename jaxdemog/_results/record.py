@@ -9,6 +9,7 @@ import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import ArrayLike
 
+from .._core.devices import describe_devices
 from .._engine.search import Optima
 from .._inference.objective import Objective
 from .._inference.optimisers import Optimiser
@@ -46,7 +47,7 @@ class Estimates(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Record:
-    """All but `_problem` is saved."""
+    """All but `device` and `_problem` is saved."""
 
     _keys: pd.DataFrame
     _space: Space
@@ -66,6 +67,7 @@ class Record:
     errors: str
     remarks: tuple[str, ...]
     targets: pd.DataFrame | None = None  # each target, the value reached, and the miss
+    device: str | None = None  # on which it was computed, such as "cpu:0"; None once it has been saved and loaded
     _problem: tuple[Objective, Optimiser] | None = None
     _edges: dict[float, Edges] = dataclasses.field(default_factory=dict)  # by level, once they have been asked for
 
@@ -116,6 +118,7 @@ class Record:
             errors=errors,
             remarks=tuple(remarks),
             targets=targets,
+            device=describe_devices(),
             _problem=problem,
         )
 
@@ -139,7 +142,8 @@ class Record:
         if level not in self._edges:
             if self._problem is None:
                 return moved_to(level, self._edges, self._flat, self._heading)
-            scale = self._statistics["dispersion"] if self.errors == "quasi-poisson" else np.ones(len(self._u))
+            # Cells with no events show no spread, which is no reason to trust them more than Poisson counts.
+            scale = np.fmax(self._statistics["dispersion"] * (self.errors == "quasi-poisson"), 1)
             self._edges[level] = find_edges(self._problem[0], self._u, self._flat, self._heading, level, scale)
         return self._edges[level]
 

@@ -109,8 +109,8 @@ def cautions(optima: Optima, status: np.ndarray, keys: pd.DataFrame, errors: str
     unknown = np.isnan(np.diagonal(optimum.covariance, 0, 1, 2)).any(1)
     if errors != "poisson" and (chosen := sound & unknown).any():
         yield (
-            f"In {describe(keys, chosen)} too few cells or clusters are left to show their spread, so some {errors} "
-            "errors are NaN. Use `errors='poisson'`, or fewer parameters."
+            f"In {describe(keys, chosen)} too few cells or clusters are left to show their spread, or they show none, "
+            f"so some {errors} errors are NaN. Use `errors='poisson'`, or fewer parameters."
         )
     least = _FEW_EVENTS if errors == "poisson" else _FEW_FOR_A_SPREAD
     few = np.asarray((goodness.events < least) & ((goodness.parameters > 1.5) | (errors != "poisson")))

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._core.atomic import replacing
 from .._core.errors import InputError, check_limit
 from .._inference.space import Space
-from .._tables.formats.atomic import replacing
 from .edges import SAVED_LEVEL
 from .encoding import decode, encode
 from .record import Record

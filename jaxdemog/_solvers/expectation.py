@@ -22,7 +22,7 @@ from .duration import scheme as duration
 from .duration.grid import Plan
 from .effort import EFFORT
 from .markov import equations as markov
-from .markov.stepping import MAX_STEPS
+from .markov.runge_kutta import MAX_STEPS
 from .problem import Answer, Options, Problem, Start, Tally, Verdict, check_keywords, remark_on_tables, start_clocks
 
 # By the number of durations that the forces read: the default accuracy, and the step that usually reaches it.

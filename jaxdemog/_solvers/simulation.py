@@ -57,7 +57,7 @@ def _evaluate(force: Force, clocks: dict[str, np.ndarray]) -> np.ndarray:
         clock: np.resize(clocks[clock], size + -size % chunk).reshape(-1, chunk) for clock in {"age", *force.clocks}
     }
     pieces = [evaluate(force, {clock: v[i] for clock, v in padded.items()}) for i in range(len(padded["age"]))]
-    return np.concatenate(pieces)[:size]
+    return np.concatenate(pieces, dtype=float)[:size]
 
 
 class Simulator:

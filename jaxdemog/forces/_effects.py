@@ -64,6 +64,7 @@ class Effects(Force):
         for name, levels in self._levels:
             if levels is None:
                 total += self.coefficients[name] * clocks[name]
-            for code, level in enumerate((levels or ())[1:], 1):
-                total += jnp.where(clocks[name] == code, self.coefficients[f"{name}_{level}"], 0)
+            else:
+                effects = jnp.array([0.0, *(self.coefficients[f"{name}_{level}"] for level in levels[1:])])
+                total += effects[jnp.asarray(clocks[name]).astype(int)]
         return jnp.exp(total)

@@ -19,7 +19,7 @@ from ._force import Clocks, Force, Product, Span, Sum, parts_of
 from ._general import Table
 from ._quadrature import Landmarks, rounding
 
-_OLD_AGE, _MOST_OF_A_LIFE, _LONGEST_CRISIS = 80.0, 50.0, 10.0
+OLD_AGE, _MOST_OF_A_LIFE, _LONGEST_CRISIS = 80.0, 50.0, 10.0
 # A table of deaths that ends after this age, and yet is taken for a hump, may have been meant as a life table.
 _DOUBTFUL_AGE = 50.0
 
@@ -63,7 +63,7 @@ def _goes_on(table: Table, of_death: bool, factor: bool) -> Bool[ArrayLike, ""]:
     if table.clock == "year":
         return (last < np.inf) & ((last - first >= _LONGEST_CRISIS) | factor)
     if table.clock == "age" and of_death:
-        return (last < np.inf) & ((last >= _OLD_AGE) | (last - first >= _MOST_OF_A_LIFE))
+        return (last < np.inf) & ((last >= OLD_AGE) | (last - first >= _MOST_OF_A_LIFE))
     return False
 
 
@@ -104,7 +104,7 @@ def assumptions(name: str, force: Force, read: Mapping[str, Span], *, of_death: 
             doubtful = end >= _DOUBTFUL_AGE if clock == "age" else any(part is factor for factor in factors)
             if part is not table and clock == "year":
                 yield f"The table in `{name}` ends in {end:g}, and its last rate is taken to go on. {remedy}"
-            elif part is not table and end < _OLD_AGE and isinstance(force, Sum):
+            elif part is not table and end < OLD_AGE and isinstance(force, Sum):
                 yield f"The table in `{name}` ends at age {end:g}, and its last rate is taken to go on. {remedy}"
             elif part is table and (end == support.last or doubtful):
                 yield f"The table in `{name}` ends at {clock} {end:g}, and is taken to be zero after that. {remedy}"

@@ -190,9 +190,8 @@ def encode(name: str, values: Any, levels: Sequence[Any] | None) -> Any:
     if levels is None:
         return as_numbers(values)
     values = np.asarray(values, dtype=object)
-    codes = np.full(values.shape, -1.0)
-    for code, level in enumerate(levels):
-        codes[values == level] = code
+    known = {level: float(code) for code, level in enumerate(levels)}
+    codes = np.array([known.get(value, -1.0) for value in values.flat]).reshape(values.shape)
     if np.any(codes < 0):
         raise InputError(f"`{name}` has no level {values[codes < 0].flat[0]!r}. Choose from {listing(levels, 20)}.")
     return codes

@@ -11,9 +11,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
+from .._core.atomic import replacing
 from .._core.errors import InputError, Remark, listing, remark
 from .._results.fit import Fit
-from .._tables.formats.atomic import replacing
 from . import _style as style
 from ._choice import varying_among
 from ._measure import key_columns, measure

@@ -111,3 +111,12 @@ def test_births_by_age_give_back_a_fecundability():
     assert "at age 20" in fit.remarks[0]
     row = fit.to_frame().iloc[0]
     assert abs(row["fecundability.rate"] - 1.5) < 3 * row["fecundability.rate_se"] < 0.1
+
+
+def test_a_table_of_rates_goes_on_through_a_young_open_group():
+    counts = stationary(5, 65)
+    fit = jd.fit(Piecewise, counts)
+    np.testing.assert_allclose(fit.model.rates, counts["events"] / counts["exposure"], rtol=1e-6)
+    assert jd.measures.life_expectancy(fit.model, 50.0) == pytest.approx(counts["exposure"].sum() / 1e5, rel=0.002)
+    with pytest.raises(jd.InputError, match="ends at age 70, within the open group"):
+        jd.fit(Piecewise([50, 65, 70], [0.1, 0.1]), counts)

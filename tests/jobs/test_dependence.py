@@ -118,3 +118,20 @@ def test_a_panel_reads_nothing_at_a_last_visit():
     visits = pd.concat([first, first.assign(age=1.0, state=state, z=np.nan, w=np.nan)])
     rate = jd.fit(model, jd.Panel(visits, weight="w")).to_frame()["a_to_b.constant.rate"][0]
     assert rate == pytest.approx(-np.log(np.mean(state[::2] == "a")), rel=1e-4)
+
+
+def test_other_jobs_and_data_see_copies_too():
+    twice = pd.concat([DEATHS, DEATHS])
+    for job in (jd.rates, lambda table: jd.parity_table(table.assign(parity=0))):
+        with pytest.raises(jd.InputError, match="repeats an earlier row"):
+            job(twice)
+    assert "seem to be the same" in jd.fit(Gompertz, [DEATHS, DEATHS]).remarks[0]
+    lives = pd.DataFrame({"id": [1, 2, 3], "length": [1.0, 2, 4], "cause": 1})
+    assert "repeat an earlier one" in jd.fit(Constant, jd.Episodes(pd.concat([lives, lives]))).remarks[0]
+
+
+def test_a_parameter_fixed_at_another_value_is_not_nested():
+    fits = (jd.fit(law.fix("b"), DEATHS) for law in (Gompertz(2e-5, 0.08), jd.forces.Makeham(2e-5, 0.1, 1e-3)))
+    with pytest.warns(jd.Remark) as said:
+        jd.likelihood_ratio_test(*fits)
+    assert any("not plainly a special case" in str(own.message) for own in said)

@@ -126,3 +126,21 @@ def test_a_model_can_be_held_against_the_estimator():
         .loc[list(model.states)]
     )
     assert np.all(abs(last["value"] - np.asarray(jd.transition_probabilities(model, 0, 5)[0])) < 3.5 * last["se"])
+
+
+def test_a_test_of_rates_keeps_every_group():
+    counts = pd.DataFrame({"region": ["n", "n", None, None, "e", "e"], "g": list("ababab")})
+    counts = counts.assign(events=[10, 30, 5, 50, 0, 0], exposure=[100, 100, 100, 100, 0, 0])
+    table = jd.rates_test(counts, "g", by="region")
+    assert table[["df", "status"]].to_numpy().tolist() == [[0, "no_data"], [1, "converged"], [1, "converged"]]
+    with pytest.warns(jd.Remark, match="give 1 of the degrees of freedom"):
+        jd.rates_test(counts.assign(exposure=100), "g")
+
+
+def test_aalen_johansen_at_its_edges():
+    lives = pd.DataFrame({"g": list("aabb"), "age": 0.0, "length": [1, 2, 2, 2], "cause": ["x", "x", None, None]})
+    last = jd.aalen_johansen(lives, by="g").query("age == 2 and state == 'none'")
+    both = np.exp(-stats.chi2.ppf(0.95, 1) / 4)  # the chance for each of two people, at the profile limit
+    np.testing.assert_allclose(last[["value", "lower", "upper"]], [[0, 0, 1 - both], [1, both, 1]])
+    with pytest.warns(jd.Remark, match="nobody is at risk"):
+        jd.aalen_johansen(lives.assign(age=[0, 0, 10, 10]))

@@ -136,3 +136,24 @@ def test_observed_rates_say_where_they_have_no_error():
     table = jd.rates(THREE.assign(exposure=[100.0, 400, 0], events=[0, 30, 0]))
     assert list(table["status"]) == ["boundary", "converged", "no_data"]
     np.testing.assert_allclose(table[["rate", "se"]], [[0, np.nan], [0.075, np.sqrt(30) / 400], [np.nan, np.nan]])
+
+
+def test_cells_that_show_no_spread_give_no_quasi_poisson_error():
+    events = [0, 0, 0, 5, 5, 5, 5, 9, 2, 12, 8, 20]
+    counts = pd.DataFrame({"g": np.repeat(list("abcd"), 3), "age": [20, 25, 30] * 4, "age_width": 5, "events": events})
+    counts = counts.assign(exposure=100.0)
+    table = jd.fit(Constant, counts, "g", errors="quasi-poisson").estimate(lambda force: force.rate)
+    expected = [[0, np.nan, chi2.ppf(0.95, 1) / 600], [0.05, np.nan, np.nan]]
+    np.testing.assert_allclose(table.loc[:1, ["value", "se", "upper"]], expected, rtol=1e-4)
+
+    poisson, quasi = (jd.fit(Constant, counts[:-2], "g", pool=True, errors=e).to_frame() for e in (None, "quasi"))
+    assert quasi["rate_se"][1] == pytest.approx(poisson["rate_se"][1])
+    assert np.isnan(quasi["rate_se"][3])  # from one cell
+    with pytest.raises(jd.InputError, match="nothing to pool"):
+        jd.fit(Constant, counts.assign(events=0), "g", pool=True)
+
+
+def test_the_limit_of_a_level_with_no_events_does_not_shrink_with_a_thin_baseline():
+    counts = pd.DataFrame({"kind": ["p", "q"], "events": [1, 0], "exposure": 100.0})
+    table = jd.fit(Constant(0.1) * Effects(kind=["p", "q"]), counts).estimate(lambda force: force(1.0, kind="q"))
+    assert table["upper"].item() == pytest.approx(chi2.ppf(0.95, 1) / 200, rel=1e-3)

@@ -15,6 +15,7 @@ from numpy.polynomial import legendre
 from ...forces._endings import continued
 from ...forces._quadrature import Landmarks, Point, Rule
 from ...forces._schedule import Schedule
+from ..likelihood import SOLVER_COST
 from .counts import Block, Counts, force_in
 
 _TYPICAL_STAY = 10.0  # years in an open group, for starting values
@@ -70,7 +71,7 @@ class Lumped(Block):
     spans: tuple[tuple[int, int, int], ...] = eqx.field(static=True)  # a kind, and the places of two edges
 
     def rates(self, model: Any) -> Float[Array, " cells"]:
-        # Diffrax is slow to import, and most fits to counts do without it.
+        # Most fits to counts need no solver, and start sooner without importing one.
         from ..._solvers.expectation import expectation
         from ..._solvers.problem import Options, Tally
 
@@ -91,6 +92,9 @@ class Lumped(Block):
 
 
 class SolvedCounts(Counts):
-    """Counts among which some are `Lumped`."""
+    """Counts whose rates take a solver: those of a purged model, or `Lumped` ones."""
 
-    cost: ClassVar[int] = 256
+    solves: ClassVar[bool] = True
+
+    def cost(self) -> int:
+        return max(super().cost(), SOLVER_COST)

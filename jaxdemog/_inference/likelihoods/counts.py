@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Self, TypeAlias, TypeVar
+from typing import Any, ClassVar, Self, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -76,9 +76,9 @@ class Block(eqx.Module):
         return dataclasses.replace(self, cells=cells, moves=moves, cell=None)
 
     def _purged_average(self, model: Model, force: Force) -> Float[Array, " cells"]:
-        # Diffrax is slow to import, and no other fit to counts needs it.
+        # Most fits to counts need no solver, and start sooner without importing one.
         from ..._solvers.markov import equations as markov
-        from ..._solvers.markov.stepping import MAX_STEPS
+        from ..._solvers.markov.runge_kutta import MAX_STEPS
         from ..._solvers.problem import Clockwork
 
         ages, weights = self.cells["age"].nodes(force._landmarks("age"))
@@ -118,6 +118,12 @@ class Counts(Likelihood[Rated]):
     blocks: tuple[Block, ...]
     survey: Survey | None
 
+    solves: ClassVar[bool] = False
+
+    def cost(self) -> int:
+        bands = [cell for block in self.blocks for cell in block.cells.values() if isinstance(cell, Band)]
+        return max((band.lo.shape[-1] * band.rule.order * band.rule.panels for band in bands), default=0)
+
     @property
     def events(self) -> Float[Array, " cells"]:
         return jnp.concatenate([block.events for block in self.blocks])
@@ -136,6 +142,8 @@ class Counts(Likelihood[Rated]):
     def _linearise(self, space: Space, u: Point) -> tuple[Array, Array, Array]:
         """The expected counts, their reciprocals, and their derivatives."""
         expected, slopes = linearise(lambda u: self.expected(space.model(u)), u)
+        # Without the barrier XLA would work them out again in every sum.
+        expected, slopes = jax.lax.optimization_barrier((expected, slopes))
         possible = expected > jnp.finfo(expected.dtype).tiny ** 0.95
         return expected, jnp.where(possible, 1 / jnp.where(possible, expected, 1), 0), slopes
 

@@ -1,21 +1,26 @@
 """The exact likelihood of fully observed episodes: the log force at each event, less the force's integral over all."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
-from typing import Self
+from typing import ClassVar, Self, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..._core.products import dot
 from ...forces._quadrature import Rule
 from ...forces._schedule import Schedule
-from ..likelihood import Evidence, Likelihood, Local, Point, Scores, Survey, linearise, log_or_zero, subsample
+from ..likelihood import Evidence, Likelihood, Local, Point, Scores, Survey, linearise, log_or_zero, subsample, total
 from ..linalg import gram
 from ..space import Space
 from .counts import Rated, force_in, guessed
+
+_T = TypeVar("_T")
+_R = TypeVar("_R", bound="Moments")
+
+_BLOCK_NUMBERS, _FEWEST_IN_A_BLOCK = 2**17, 1024
 
 
 class Moments(eqx.Module):
@@ -26,109 +31,159 @@ class Moments(eqx.Module):
     weights: Float[Array, " moments"]
 
 
+class Pieces(Moments):
+    """Stretches of time at risk within which a force is smooth: their starts, weighted by their person-years."""
+
+    lengths: Float[Array, " moments"]
+
+
 class AtRisk(eqx.Module):
-    """What informs one force: its events, and the time at risk in pieces within which the force is smooth."""
+    """What informs one force."""
 
     force: str | None = eqx.field(static=True)
     rule: Rule = eqx.field(static=True)
     events: Moments
-    pieces: Moments  # their starts, weighted by their person-years
-    lengths: Float[Array, " pieces"]
+    pieces: Pieces
+    schedules: dict[str, Schedule]  # the same by whole years of each clock, for starting values
 
-    def expected(self, model: Rated) -> Float[Array, "nodes pieces"]:
+    def expected(self, model: Rated, pieces: Pieces) -> Float[Array, "nodes pieces"]:
         x, w = (v[:, None] for v in self.rule.points())
-        clocks = {clock: start + self.lengths * x for clock, start in self.pieces.running.items()} | self.pieces.still
-        return force_in(model, self.force)._rate(clocks) * self.pieces.weights * w
+        clocks = {clock: start + pieces.lengths * x for clock, start in pieces.running.items()} | pieces.still
+        return force_in(model, self.force)._rate(clocks) * pieces.weights * w
 
-    def log_rates(self, model: Rated) -> Float[Array, " events"]:
-        events = self.events
-        return events.weights * log_or_zero(
-            force_in(model, self.force)._rate(events.running | events.still), events.weights
-        )
+    def log_rates(self, model: Rated, events: Moments) -> Float[Array, " events"]:
+        rates = force_in(model, self.force)._rate(events.running | events.still)
+        return events.weights * log_or_zero(rates, events.weights)
 
-    def schedules(self) -> dict[str, Schedule]:
-        """The events and the time at risk, by whole years of each clock."""
-        events, exposure = self.events.weights, self.pieces.weights
-        counts = jnp.concatenate([events, 0 * exposure]), jnp.concatenate([0 * events, exposure])
-        pairs = {
-            clock: (self.events.running[clock], start + self.lengths / 2)
-            for clock, start in self.pieces.running.items()
-        }
-        bands = {clock: jnp.floor(jnp.concatenate(pair)) for clock, pair in pairs.items()} or {"": 0 * counts[0]}
-        return {clock: Schedule(lo, lo + 1, *counts).pooled() for clock, lo in bands.items()}
+    def loss(self, model: Rated) -> Float[Array, ""]:
+        of_events = _summed(lambda own: self.log_rates(model, own).sum(), self.events, 1)
+        return _summed(lambda own: _total(self.expected(model, own)), self.pieces, self.nodes) - of_events
+
+    def local(self, space: Space, u: Point) -> Local:
+        """The curvature is the information that the time at risk leads one to expect."""
+
+        def of_events(events: Moments) -> tuple[Array, Array]:
+            return linearise(lambda u: self.log_rates(space.model(u), events).sum(), u)
+
+        def of_pieces(pieces: Pieces) -> Local:
+            expected, slopes = linearise(lambda u: self.expected(space.model(u), pieces).ravel(), u)
+            expected, slopes = jax.lax.optimization_barrier((expected, slopes))
+            return Local(_total(expected), slopes.sum(1), gram(slopes, _reciprocal(expected)))
+
+        log_rates, scores = _summed(of_events, self.events, len(u))
+        at_risk = _summed(of_pieces, self.pieces, self.nodes * len(u))
+        return Local(at_risk.loss - log_rates, at_risk.gradient - scores, at_risk.curvature)
+
+    def coarseness(self, model: Rated) -> Float[Array, ""]:
+        """Roughly what one more node would change, as a chi-squared, if all its changes were of one sign."""
+        finer = dataclasses.replace(self, rule=self.rule._replace(order=self.rule.order + 1))
+
+        def of_pieces(pieces: Pieces) -> tuple[Array, Array]:
+            expected = self.expected(model, pieces).sum(0)
+            return abs(finer.expected(model, pieces).sum(0) - expected).sum(), expected.sum()
+
+        change, expected = _summed(of_pieces, self.pieces, finer.nodes)
+        return change**2 / (1 + expected)
+
+    def scores(self, space: Space, u: Point) -> tuple[Array, Array, Array]:
+        """Those of the events and of the pieces, a row for each; and the events that each piece leads one to expect."""
+
+        def of_events(events: Moments) -> Array:
+            return linearise(lambda u: self.log_rates(space.model(u), events), u)[1].T
+
+        def of_pieces(pieces: Pieces) -> tuple[Array, Array]:
+            expected, slopes = linearise(lambda u: self.expected(space.model(u), pieces).sum(0), u)
+            return -slopes.T, expected
+
+        return _joined(of_events, self.events, len(u)), *_joined(of_pieces, self.pieces, self.nodes * len(u))
+
+    @property
+    def nodes(self) -> int:
+        return self.rule.order * self.rule.panels
 
 
-def _loss(log_rates: Float[Array, " events"], expected: Sequence[Array]) -> Float[Array, ""]:
-    return sum(jnp.where(mean < 0, jnp.inf, mean).sum() for mean in expected) - log_rates.sum()
+def _total(expected: Array) -> Float[Array, ""]:
+    return jnp.where(expected < 0, jnp.inf, expected).sum()
+
+
+def _reciprocal(values: Array) -> Array:
+    return jnp.where(values > 0, 1 / jnp.where(values > 0, values, 1), 0)
+
+
+def _in_blocks(records: _R, numbers: int) -> _R | None:
+    """With a first axis over blocks, so that memory is bounded however many there are. None if one block holds all."""
+    count, most = len(records.weights), max(_BLOCK_NUMBERS // numbers, _FEWEST_IN_A_BLOCK)
+    # A padded size is a small number times a power of 2.
+    size = math.gcd(count, 1 << most.bit_length() - 1)
+    if count <= most or size < _FEWEST_IN_A_BLOCK // 4:
+        return None
+    return jax.tree.map(lambda values: values.reshape(-1, size), records)
+
+
+def _summed(fn: Callable[[_R], _T], records: _R, numbers: int) -> _T:
+    """`fn(records)`, which is a sum over them that takes so many `numbers` for each."""
+    if (blocks := _in_blocks(records, numbers)) is None:
+        return fn(records)
+    fn = jax.jit(jax.checkpoint(fn))  # traced once; and a reverse pass keeps no block's working
+    shapes = jax.eval_shape(fn, jax.tree.map(lambda values: values[0], blocks))
+    zero = jax.tree.map(jnp.zeros_like, shapes)
+    return jax.lax.scan(lambda so_far, block: (total([so_far, fn(block)]), None), zero, blocks)[0]
+
+
+def _joined(fn: Callable[[_R], _T], records: _R, numbers: int) -> _T:
+    """Likewise, if it has a row for each."""
+    if (blocks := _in_blocks(records, numbers)) is None:
+        return fn(records)
+    return jax.tree.map(lambda values: values.reshape(-1, *values.shape[2:]), jax.lax.map(fn, blocks))
 
 
 class Spells(Likelihood[Rated]):
     blocks: tuple[AtRisk, ...]
     survey: Survey | None  # over each block's events, and then each block's pieces
 
-    def _terms(self, model: Rated) -> tuple[Array, list[Array]]:
-        return jnp.concatenate([b.log_rates(model) for b in self.blocks]), [b.expected(model) for b in self.blocks]
+    solves: ClassVar[bool] = False
+
+    def cost(self) -> int:
+        return max(block.pieces.weights.shape[-1] * block.nodes for block in self.blocks)
 
     def loss(self, model: Rated) -> Float[Array, ""]:
-        log_rates, expected = self._terms(model)
-        return _loss(log_rates, expected)
-
-    def _expand(self, space: Space, u: Point) -> tuple[Local, Float[Array, "free observations"], list[Array]]:
-        """The loss with the information that the time at risk leads one to expect, and each observation's score."""
-        (log_rates, expected), (event_slopes, slopes) = linearise(lambda u: self._terms(space.model(u)), u)
-        information = jnp.zeros((len(u), len(u)), u.dtype)
-        for mean, slope in zip(expected, slopes, strict=True):
-            information += gram(
-                slope.reshape(len(u), -1), jnp.where(mean > 0, 1 / jnp.where(mean > 0, mean, 1), 0).ravel()
-            )
-        scores = jnp.concatenate([event_slopes, *(-slope.sum(1) for slope in slopes)], axis=1)
-        loss = _loss(log_rates, expected)
-        return Local(loss, -scores.sum(1), information), scores, expected
+        return total([block.loss(model) for block in self.blocks])
 
     def local(self, space: Space, u: Point) -> Local:
-        return self._expand(space, u)[0]
+        return total([block.local(space, u) for block in self.blocks])
 
     def evidence(self, space: Space, u: Point) -> Evidence:
-        local, _, expected = self._expand(space, u)
-        finer = self._with_rule(lambda rule: rule._replace(order=rule.order + 1))._terms(space.model(u))[1]
-        changes = jnp.stack([abs(a.sum(0) - b.sum(0)).sum() for a, b in zip(finer, expected, strict=True)])
-        coarseness = dot(changes**2, 1 / (1 + jnp.stack([mean.sum() for mean in expected])))
-        size = self.size() + sum(block.pieces.weights.sum() for block in self.blocks)
+        local = self.local(space, u)
         return Evidence(
             loglik=-local.loss,
             information=local.curvature,
-            size=size,
-            coarseness=100 * coarseness,
+            size=self.size() + sum(block.pieces.weights.sum() for block in self.blocks),
+            coarseness=100 * total([block.coarseness(space.model(u)) for block in self.blocks]),
         )
 
     def scores(self, space: Space, u: Point) -> Scores:
-        _, scores, expected = self._expand(space, u)
+        events, pieces, expected = map(
+            jnp.concatenate, zip(*(own.scores(space, u) for own in self.blocks), strict=True)
+        )
         # The information comes from the time at risk, not from the events.
-        means = jnp.concatenate(
-            [jnp.zeros_like(block.events.weights) for block in self.blocks] + [m.sum(0) for m in expected]
-        )
-        return Scores(
-            scores, jnp.where(means > 0, scores * jax.lax.rsqrt(jnp.where(means > 0, means, 1)), 0), self.survey
-        )
+        roots = pieces * jnp.sqrt(_reciprocal(expected))[:, None]
+        return Scores(jnp.vstack([events, pieces]).T, jnp.vstack([jnp.zeros_like(events), roots]).T, self.survey)
 
     def size(self) -> Float[Array, ""]:
         return jnp.stack([block.events.weights.sum() for block in self.blocks]).sum()
 
     def guesses(self, model: Rated) -> Sequence[Rated]:
-        return guessed(model, {block.force: block.schedules() for block in self.blocks})
-
-    def _with_rule(self, change: Callable[[Rule], Rule]) -> Self:
-        return dataclasses.replace(self, blocks=tuple(dataclasses.replace(b, rule=change(b.rule)) for b in self.blocks))
+        return guessed(model, {block.force: block.schedules for block in self.blocks})
 
     def refined(self) -> Self:
         """The nodes crowd toward the start of each piece too, where a force such as Weibull's may be infinite."""
-        return self._with_rule(lambda rule: Rule(order=6, panels=3 * rule.panels, graded=True))
+        finer = (dataclasses.replace(own, rule=Rule(6, 3 * own.rule.panels, graded=True)) for own in self.blocks)
+        return dataclasses.replace(self, blocks=tuple(finer))
 
     def sample(self, key: PRNGKeyArray, size: int) -> Self:
-        def draw(block: AtRisk) -> AtRisk:
-            events, up = subsample(block.events, key, size)
-            (pieces, lengths), more = subsample((block.pieces, block.lengths), key, size)
-            events, pieces = (dataclasses.replace(m, weights=m.weights * s) for m, s in ((events, up), (pieces, more)))
-            return AtRisk(block.force, block.rule, events, pieces, lengths)
+        def draw(records: _R) -> _R:
+            drawn, up = subsample(records, key, size)
+            return dataclasses.replace(drawn, weights=drawn.weights * up)
 
-        return dataclasses.replace(self, blocks=tuple(map(draw, self.blocks)))
+        drawn = (dataclasses.replace(own, events=draw(own.events), pieces=draw(own.pieces)) for own in self.blocks)
+        return dataclasses.replace(self, blocks=tuple(drawn))

@@ -1,14 +1,14 @@
 """Published figures as a term of the loss."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._core.components import Component
-from ..likelihood import Evidence, Point, Squares, linearise
+from ..likelihood import SOLVER_COST, Evidence, Point, Squares, linearise
 from ..space import Space
 
 
@@ -27,7 +27,8 @@ class Figures(Squares):
     shift: Float[Any, " figures"]
     weight: Float[Any, ""]
 
-    cost: ClassVar[int] = 256  # a measure usually has a solver in it
+    def cost(self) -> int:
+        return SOLVER_COST
 
     def values(self, model: Component) -> Float[Array, " figures"]:
         result = self.measure(model)

@@ -14,7 +14,6 @@ from ...forces._knots import Knots
 from ...models._model import Model
 from ..problem import NOBODY, Answer, Clockwork, Problem, Tally, Verdict, worst
 from .runge_kutta import Equation, Path
-from .stepping import integrate
 
 # Up to this many states, a product with a matrix of zeros and ones is faster than indexing.
 _FEW_STATES = 48
@@ -54,6 +53,8 @@ def forward(model: Model, problem: Problem, tolerance: Numbers, max_steps: int |
     In a purged model what has accrued travels with the people, state by state, because those who die before the purging
     age take theirs away. The chance of surviving from the last age on comes from the backward equations.
     """
+    from .stepping import integrate  # Diffrax is slow to import, and a stored program does without it
+
     model = model._continued()
     graph, tally, clockwork = model._graph, problem.tally, problem.clockwork
     knots, ranks = problem.lay_knots(model)
@@ -128,6 +129,8 @@ def _backward(
     stops: Int[Array, " stops"] | None = None,
 ) -> tuple[Float[Array, "*stops states"], Int[Array, ""]]:
     """The chance of no death before the start of a `path` that runs toward younger ages."""
+    from .stepping import integrate
+
     graph = model._graph
     size, survived = len(graph.states), graph.alive[graph.targets]
 

@@ -7,7 +7,6 @@ number, whatever the parameters, so that steps land on it and derivatives with r
 from collections.abc import Callable, Iterable
 from typing import NamedTuple, Self
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -15,8 +14,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from ...forces._knots import Knots
 
-_TABLEAU = diffrax.Tsit5.tableau
-_STAGES = (0.0, *_TABLEAU.c[:-1])  # the last two stages are both at the end of the step
+MAX_STEPS = 4096
 # A copy of the forces for each stage runs a third faster than a loop, but only short ones compile as quickly.
 _FEW_OPERATIONS = 30
 
@@ -83,20 +81,24 @@ def _read_forces(equation: Equation, ages: list[Float[Array, ""]], segment: Int[
 
 def take_step(equation: Equation, path: Path, t0: Float[Array, ""], t1: Float[Array, ""], y0: PyTree) -> Step:
     """Tsitouras's (2011) step from `t0` to `t1`, which lie on one leg."""
+    from diffrax import Tsit5  # slow to import, and a stored program does without it
+
+    tableau = Tsit5.tableau
+    stages = (0.0, *tableau.c[:-1])  # the last two stages are both at the end of the step
     leg = path.leg_at(t0)
     h = leg.length * (t1 - t0)
-    ages = [leg.age_at(t0) + h * float(share) for share in _STAGES]
+    ages = [leg.age_at(t0) + h * float(share) for share in stages]
     rates = _read_forces(equation, ages, leg.segment)
 
     def slope_at(stage: int, y: PyTree) -> PyTree:
-        stage = min(stage, len(_STAGES) - 1)
+        stage = min(stage, len(stages) - 1)
         return equation.derivative(ages[stage], leg.segment, rates[stage], y)
 
     def blend(weights: Iterable[float], slopes: list[PyTree]) -> PyTree:
         return jax.tree.map(lambda *ks: h * sum(float(w) * k for w, k in zip(weights, ks, strict=True)), *slopes)
 
     y, slopes = y0, [slope_at(0, y0)]
-    for stage, weights in enumerate(_TABLEAU.a_lower, 1):
+    for stage, weights in enumerate(tableau.a_lower, 1):
         y = jax.tree.map(jnp.add, y0, blend(weights, slopes))
         slopes.append(slope_at(stage, y))
-    return Step(y, blend(_TABLEAU.b_error, slopes), rates)
+    return Step(y, blend(tableau.b_error, slopes), rates)

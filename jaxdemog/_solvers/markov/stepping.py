@@ -21,9 +21,8 @@ from ..._core.products import dot
 from ...forces._quadrature import Landmarks
 from ..problem import Verdict, worst
 from .replay import Record, block_size, replay, with_derivatives_of
-from .runge_kutta import Equation, Path, take_step
+from .runge_kutta import MAX_STEPS, Equation, Path, take_step
 
-MAX_STEPS = 4096
 # A derivative keeps room for every step that is allowed, and most solves need far fewer.
 _FEW_STEPS = 256
 

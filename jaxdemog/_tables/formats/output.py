@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from ..._core.atomic import replacing
 from ..._core.errors import InputError
-from .atomic import replacing
 
 _FORMULA = re.compile(r"'*\s*[-=+@]")
 _NUMBER = re.compile(r"-\d+(\.\d+)?")

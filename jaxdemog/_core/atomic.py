@@ -1,4 +1,4 @@
-"""Replacing a file whole or not at all."""
+"""Writing a file whole or not at all."""
 
 import contextlib
 import os
@@ -7,7 +7,7 @@ import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
-from ..._core.errors import InputError
+from .errors import InputError
 
 
 @contextlib.contextmanager
@@ -27,3 +27,19 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()
+
+
+def create(path: Path, text: str) -> None:
+    """Write a file unless there is one. Of several processes that try at once, just one does."""
+    draft = path.with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        with replacing(draft) as first:
+            first.write_text(text)
+        os.link(draft, path)
+    except FileExistsError:
+        pass
+    except OSError:  # a file system without links, where the file is empty for an instant
+        with contextlib.suppress(FileExistsError), path.open("x") as file:
+            file.write(text)
+    finally:
+        draft.unlink(missing_ok=True)

@@ -1,0 +1,35 @@
+"""Where the work runs."""
+
+import os
+from typing import Any, TypeAlias
+
+import jax
+
+Device: TypeAlias = Any  # `jax.Device`, which type checkers cannot see into
+
+_user: list[int] = []  # the process that first used a device
+
+
+def usable_devices() -> list[Device]:
+    """The one that `jax.default_device` names, or else all of this process's."""
+    _user[:] = _user or [os.getpid()]
+    if _user != [os.getpid()]:
+        raise RuntimeError(
+            "This process was forked from one that had already used JAX, whose threads do not survive a fork. Start "
+            "workers with `multiprocessing.get_context('spawn')`, or fit all the populations in one call with `by`."
+        )
+    chosen = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
+    if chosen is None:
+        return jax.local_devices()
+    return jax.local_devices(backend=chosen)[:1] if isinstance(chosen, str) else [chosen]
+
+
+def current_device() -> Device:
+    return usable_devices()[0]
+
+
+def describe_devices() -> str:
+    """Such as "cpu:0", or "cuda:0, cuda:1 (NVIDIA A100)"."""
+    devices = usable_devices()
+    kind = "" if devices[0].platform == "cpu" else f" ({devices[0].device_kind})"
+    return ", ".join(f"cpu:{own.id}" if own.platform == "cpu" else str(own) for own in devices) + kind
