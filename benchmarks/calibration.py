@@ -6,7 +6,7 @@ The targets are the chances of each of 10 parities at three ages. Both must meet
 import jax
 import numpy as np
 from forward import FIRST, derivative
-from harness import heading, report, report_ours, timed
+from harness import heading, in_a_process, report, report_ours, timed
 from scipy.integrate import solve_ivp
 from scipy.optimize import least_squares
 
@@ -35,23 +35,34 @@ def attainment(model):
     return jd.measures.parity_attainment(model, FIRST, AGES)[:, 1:]
 
 
+def simulated_targets():
+    truths = START * np.random.default_rng(0).lognormal(0, [[0.05], [0.01], [0.03]], (POPULATIONS, 3, 10))
+    return np.array([by_scipy(theta, 1e-11) for theta in truths])
+
+
+def check(thetas, targets):
+    for theta, target in zip(thetas, targets, strict=False):
+        np.testing.assert_allclose(by_scipy(theta, 1e-11), target, rtol=1e-6, atol=1e-8)
+
+
+def calibrated(targets):
+    start = jd.models.parity([Hadwiger(*law) for law in START.T])
+    timing = timed(lambda: jd.calibrate(start, attainment, targets).to_frame(), 1)
+    assert set(timing.result["status"]) == {"converged"}
+    check(np.stack([timing.result.filter(regex=rf"\.{name}$") for name in ("tfr", "mean", "sd")], axis=1), targets)
+    return timing
+
+
 def main():
     heading(f"Calibrating 30 parameters for {POPULATIONS} simulated populations")
-    truths = START * np.random.default_rng(0).lognormal(0, [[0.05], [0.01], [0.03]], (POPULATIONS, 3, 10))
-    targets = np.array([by_scipy(theta, 1e-11) for theta in truths])
-
-    def check(thetas):
-        for theta, target in zip(thetas, targets, strict=False):
-            np.testing.assert_allclose(by_scipy(theta, 1e-11), target, rtol=1e-6, atol=1e-8)
-
-    start = jd.models.parity([Hadwiger(*law) for law in START.T])
-    ours = timed(lambda: jd.calibrate(start, attainment, targets).to_frame(), 2)
-    assert set(ours.result["status"]) == {"converged"}
-    check(np.stack([ours.result.filter(regex=rf"\.{name}$") for name in ("tfr", "mean", "sd")], axis=1))
+    targets = simulated_targets()
+    warm = report_ours("calibrate", calibrated(targets))
     peer = timed(lambda: [calibrate_by_scipy(target) for target in targets[:SAMPLE]], 0)
-    check(peer.result)
-    warm = report_ours("calibrate", ours)
+    check(peer.result, targets)
     report("SciPy least_squares", peer.warm * POPULATIONS / SAMPLE, warm, f"scaled up from {SAMPLE}")
+    code = "import calibration as c; timing = c.calibrated(c.simulated_targets()); print([timing.first, timing.warm])"
+    if earlier := in_a_process(code, first_release=True):
+        report("first release", earlier[1], warm, f"first call {earlier[0]:.1f} s")
 
 
 if __name__ == "__main__":

@@ -8,12 +8,16 @@ import platform
 import re
 import shutil
 import subprocess
+import sys
+import tempfile
+import textwrap
 import time
 from dataclasses import dataclass
 from pathlib import Path
 
 import jax
 
+ROOT, FIRST_RELEASE = Path(__file__).parents[1], "23c5cf8"
 DATA = Path(os.environ.get("JAXDEMOG_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 
@@ -53,6 +57,32 @@ def rscript(script, *arguments, packages=()):
         return None
     command = ["Rscript", str(Path(__file__).with_name(script)), *map(str, arguments)]
     return subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
+
+
+@functools.cache
+def _first_release():
+    folder = tempfile.TemporaryDirectory()
+    archive = subprocess.run(["git", "archive", FIRST_RELEASE, "jaxdemog"], cwd=ROOT, capture_output=True)
+    if archive.returncode:
+        print(f"skipped the first release: run this in a clone that has commit {FIRST_RELEASE}")
+        return None
+    subprocess.run(["tar", "-x", "-C", folder.name], input=archive.stdout, check=True)
+    return folder
+
+
+def in_a_process(code, *arguments, first_release=False):
+    """The JSON that `code` prints in a fresh process with nothing cached, or None if the first release is missing."""
+    if first_release and not _first_release():
+        return None
+    path = os.pathsep.join([_first_release().name if first_release else str(ROOT), str(ROOT / "benchmarks")])
+    environment = os.environ | {"PYTHONPATH": path, "JAXDEMOG_CACHE": "", "PYTHONWARNINGS": "ignore"}
+    command = [sys.executable, "-P", "-c", textwrap.dedent(code), *map(str, arguments)]
+    return json.loads(subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE).stdout)
+
+
+def peak_gigabytes():
+    """Of this process alone. `getrusage` would count what its parent held."""
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1e6
 
 
 def optional(package):

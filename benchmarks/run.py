@@ -14,7 +14,20 @@ import tempfile
 from pathlib import Path
 
 HERE = Path(__file__).parent
-SUITE = ["fit", "forward", "duration", "tabulate", "panel", "joint_rate", "delay", "calibration", "startup", "scale"]
+SUITE = [
+    "fit",
+    "forward",
+    "duration",
+    "tabulate",
+    "panel",
+    "joint_rate",
+    "delay",
+    "calibration",
+    "hard_laws",
+    "startup",
+    "scale",
+    "memory",
+]
 
 
 def run(name):
@@ -22,7 +35,8 @@ def run(name):
         log = Path(folder, "log")
         log.touch()
         process = subprocess.Popen(
-            [sys.executable, HERE / f"{name}.py"], env=os.environ | {"JAXDEMOG_BENCHMARK_LOG": str(log)}
+            [sys.executable, HERE / f"{name}.py"],
+            env=os.environ | {"JAXDEMOG_BENCHMARK_LOG": str(log), "JAXDEMOG_CACHE": ""},
         )
         _, status, usage = os.wait4(process.pid, 0)
         rows = [json.loads(line) for line in log.read_text().splitlines()]

@@ -1,7 +1,5 @@
 """Ten thousand to a million simulated populations from Parquet, each size in a fresh process with nothing cached."""
 
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
@@ -10,14 +8,14 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import simulated
-from harness import heading, report
+from harness import heading, in_a_process, report
 
 BLOCK = 10_000
 RUN = """
-import resource, sys, time, jaxdemog as jd
-start = time.perf_counter()
-jd.fit_in_parts(jd.forces.Hadwiger, sys.argv[1], "area", sys.argv[2])
-print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+    import sys, time, harness, jaxdemog as jd
+    start = time.perf_counter()
+    jd.fit_in_parts(jd.forces.Hadwiger, sys.argv[1], "area", sys.argv[2])
+    print([time.perf_counter() - start, harness.peak_gigabytes()])
 """
 
 
@@ -36,14 +34,14 @@ def main():
         with tempfile.TemporaryDirectory() as folder:
             counts, parts = Path(folder, "counts.parquet"), Path(folder, "parts")
             truth = write(counts, populations)
-            printed = subprocess.run(
-                [sys.executable, "-c", RUN, counts, parts], check=True, stdout=subprocess.PIPE
-            ).stdout
+            seconds, gigabytes = in_a_process(RUN, counts, parts)
+            earlier = populations == 10**6 and in_a_process(RUN, counts, Path(folder, "earlier"), first_release=True)
             result = pd.read_parquet(parts, columns=["status", "tfr", "tfr_se"])
         assert set(result["status"]) == {"converged"}
         assert 0.94 < np.mean(abs(result["tfr"] - truth[:, 0]) < 1.96 * result["tfr_se"]) < 0.96
-        seconds, kilobytes = map(float, printed.split())
-        report(f"{populations:,} populations", seconds, note=f"peak memory {kilobytes / 1e6:.2f} GB")
+        report(f"{populations:,} populations", seconds, note=f"peak memory {gigabytes:.2f} GB")
+        if earlier:
+            report("the same, first release", earlier[0], seconds, f"peak memory {earlier[1]:.2f} GB")
     heading("Above: Hadwiger's law from Parquet, in parts")  # last, so that this process leaves the accelerator free
 
 

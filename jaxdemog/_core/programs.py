@@ -28,6 +28,9 @@ from .keys import Unnamed, circumstances, key_of, sources_unchanged
 # Each holds some hundreds of memory maps, and Linux allows a process 65,530.
 _MOST_IN_MEMORY = 48
 
+# What storing raises for some devices, and for a program that calls a function of the user's on the host.
+_UNSTORABLE = ValueError, TypeError, AttributeError, pickle.PicklingError, jax.errors.JaxRuntimeError
+
 Options = Mapping[str, Any]  # XLA's
 
 _ONE_OFF = contextvars.ContextVar("one_off", default=False)
@@ -152,10 +155,9 @@ def _load_or_compile(
         executable = lowered.compile(dict(options))
         # What comes out of JAX's own cache cannot be written again.
         if folder and key and not jax.config.jax_compilation_cache_dir and sources_unchanged():
-            with contextlib.suppress(ValueError, jax.errors.JaxRuntimeError):  # some programs and devices cannot
-                cache.write(
-                    folder, key, pickle.dumps(_Stored(serialize_executable.serialize(executable), portable, remarks))
-                )
+            with contextlib.suppress(*_UNSTORABLE):
+                stored = _Stored(serialize_executable.serialize(executable), portable, remarks)
+                cache.write(folder, key, pickle.dumps(stored))
         return executable
 
     return Program(_compilers().submit(compile_and_store), results)

@@ -43,7 +43,7 @@ class Blocks:
     def __init__(self, counts: Source, by: list[str], size: int, shaping: Sequence[str]) -> None:
         self.by, self.size, digest = by, size, hashlib.sha256()
         if isinstance(counts, str | os.PathLike) and Path(counts).suffix.lower() == ".parquet":
-            self.file, self.table, self.name = _open(counts), None, str(counts)
+            self.file, self.table, self.origin = _open(counts), None, {"name": str(counts)}
             with open(counts, "rb") as file:
                 digest = hashlib.file_digest(file, "sha256")
             columns = self.file.schema_arrow.names
@@ -74,6 +74,7 @@ class Blocks:
             return self.table
         table = self.file.read_row_group(block, columns).to_pandas(ignore_metadata=True, split_blocks=True)
         table.index = pd.RangeIndex(self.offsets[block] + 1, self.offsets[block + 1] + 1)
+        table.attrs = {"origin": self.origin}
         return table
 
     def _exposed(self, table: pd.DataFrame) -> np.ndarray:

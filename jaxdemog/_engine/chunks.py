@@ -66,14 +66,15 @@ def _threads(count: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(count, "jaxdemog")
 
 
-def _rows_of(leaf: np.ndarray, rows: Index, size: int) -> np.ndarray:
-    """Those rows, in an array of `size` rows."""
+def _rows_of(leaf: np.ndarray, rows: Index, plan: Plan) -> np.ndarray:
+    """A chunk that begins with those rows. Copies of the last fill its tile."""
+    size, tile = plan.chunk, plan.tiles[0]
     length = size * leaf[0].nbytes
-    memory = np.empty(length + _ALIGNMENT, np.uint8)
+    memory = np.zeros(length + _ALIGNMENT, np.uint8)
     start = -memory.ctypes.data % _ALIGNMENT
     result = memory[start : start + length].view(leaf.dtype).reshape(size, *leaf.shape[1:])
     np.take(leaf, rows, 0, result[: len(rows)], mode="clip")
-    result[len(rows) :] = leaf[rows[-1]]
+    result[len(rows) : len(rows) + -len(rows) % tile] = leaf[rows[-1]]
     return result
 
 
@@ -110,9 +111,7 @@ def run_chunks(
 
         def run(number: int) -> _T | None:
             piece, (device, worker) = pieces[number], workers[number % len(workers)]
-            arrays = [
-                _rows_of(leaf, index[piece], plan.chunk) if len(leaf) > 1 else leaf[0, ...] for leaf, index in sources
-            ]
+            arrays = [_rows_of(leaf, index[piece], plan) if len(leaf) > 1 else leaf[0, ...] for leaf, index in sources]
             try:
                 with jax.enable_x64(x64):  # the setting belongs to a thread
                     return worker(layout.unflatten(upload([*arrays, np.int32(len(piece))], device)), len(piece))
@@ -155,7 +154,7 @@ def map_rows(
     """
 
     def hire(station: Station) -> Worker[PyTree]:
-        run = station.program(each_row, [station.chunk], fn, settings, station.plan.lanes)
+        run = station.program(each_row, [station.chunk], fn, settings, station.plan.lanes())
 
         def work(chunk: Chunk, count: int) -> PyTree:
             results = first_rows(run(chunk), count)

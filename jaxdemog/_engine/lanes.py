@@ -3,7 +3,7 @@
 `jax.vmap` puts them first, so a processor's vector instructions run along whatever axis comes last, which may be one of
 three parameters. With the populations last, each is one lane of every instruction, whatever the law. So the function is
 traced for one population, and its program is run again with one more axis. Any step that has no rule here, such as a
-solver's loop, is left to `jax.vmap`.
+loop, is left to `jax.vmap`.
 """
 
 import functools
@@ -20,8 +20,6 @@ from jaxtyping import Array, PyTree
 
 from . import logarithms
 
-FEWEST_LANES = 8  # fewer would not fill a vector instruction
-
 _BY_ELEMENT = frozenset(
     """abs add add_any and ceil clamp convert_element_type copy cos digamma div eq erf erfc exp exp2 expm1 floor ge gt
     integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg not or pow rem round rsqrt select_n sign
@@ -33,7 +31,7 @@ _BY_AXIS = frozenset(
     reduce_sum rev split squeeze stack unstack""".split()  # noqa: SIM905
 )
 # Calls, with the parameter that holds the program called. Derivatives have been taken by now, so their rules can go.
-_CALLS = {"jit": "jaxpr", "checkpoint": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
+_CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 
 # On a CPU, XLA leaves these steps unvectorised, and with them whatever it fuses to them. So reductions are written out
 # as sums of slices, logarithms as arithmetic, and what is joined is stored.
@@ -63,6 +61,7 @@ class Value(NamedTuple):
 class Lanes(NamedTuple):
     count: int
     on_cpu: bool
+    last: bool  # if not, the whole function is left to `jax.vmap`
 
     def map(self, fn: Callable[..., PyTree], varies: PyTree, *arguments: PyTree) -> PyTree:
         """`fn(*arguments)` in each lane. Where `varies`, an argument has a last axis over them, as all results do."""
@@ -76,11 +75,12 @@ class Lanes(NamedTuple):
         if self.count == 1:
             alone = flat(*(value.array[..., 0] if value.varies else value.array for value in values))
             return jax.tree.map(lambda result: jnp.asarray(result)[..., None], alone)
-        if self.count < FEWEST_LANES:
+        if not self.last:
             return self._by_vmap(flat, values)
         examples = [jax.ShapeDtypeStruct(value.shape, value.array.dtype) for value in values]
         program, shapes = jax.make_jaxpr(flat, return_shape=True)(*examples)
-        return jax.tree.structure(shapes).unflatten(map(self._widened, self._run(program, values)))
+        results = [self._widened(value) for value in self._run(program, values)]
+        return jax.tree.structure(shapes).unflatten(lax.optimization_barrier(results) if self.on_cpu else results)
 
     def _run(self, closed: Any, inputs: Sequence[Value]) -> list[Value]:
         program: Jaxpr = getattr(closed, "jaxpr", closed)
@@ -141,6 +141,9 @@ class Lanes(NamedTuple):
             case "slice":
                 strides = given["strides"] and (*given["strides"], 1)
                 return [lax.slice(x, (*given["start_indices"], 0), (*given["limit_indices"], self.count), strides)]
+            case "dynamic_slice" if not any(value.varies for value in inputs[1:]):
+                starts = [value.array for value in inputs[1:]]
+                return [step.primitive.bind(x, *starts, jnp.zeros_like(starts[0]), slice_sizes=(*shape, self.count))]
             case "pad" if not inputs[1].varies:
                 return [lax.pad(x, inputs[1].array, (*given["padding_config"], (0, 0, 0)))]
             case "gather" if not inputs[1].varies and not given["dimension_numbers"].operand_batching_dims:
@@ -201,5 +204,7 @@ def _reduced(combine: Callable[[Array, Array], Array], x: Array, axes: Sequence[
             parts = lax.split(x, [length] * _FOLD + [1] * rest, axis)
             x = lax.optimization_barrier(functools.reduce(combine, parts[:_FOLD]))
             left_over += parts[_FOLD:]
-        x = lax.squeeze(functools.reduce(combine, [*lax.split(x, [1] * x.shape[axis], axis), *left_over]), [axis])
+        slices = [*lax.split(x, [1] * x.shape[axis], axis), *left_over]
+        x = lax.squeeze(functools.reduce(combine, slices), [axis])
+        x = lax.optimization_barrier(x) if len(slices) > _FOLD else x  # or each use would add them up again
     return x

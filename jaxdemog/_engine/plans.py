@@ -11,15 +11,17 @@ import jax
 
 from .._core.devices import Device
 from .._core.programs import is_one_off
-from .lanes import FEWEST_LANES, Lanes
+from .lanes import Lanes
 
-# On a CPU a tile should fit a core's cache. On an accelerator a chunk should fill a fair part of the memory.
+# On a CPU a tile should fit a core's cache.
 _CACHE_NUMBERS, _WIDEST_ON_CPU, _TILES_ON_CPU, _CHUNK_NUMBERS_ON_CPU = 2**16, 128, 16, 2**22
-_BYTES_PER_NUMBER = 1024  # with room for the intermediate arrays that each number gives rise to
-_WIDEST_CHUNK, _NARROWING, _NARROWEST = 2**17, 8, 16
+_FEWEST_LANES = 8  # fewer would not fill a vector instruction
+# On an accelerator a chunk should fill a fair part of the memory, with room for the arrays that each number leads to.
+_BYTES_PER_NUMBER, _WIDEST_CHUNK = 1024, 2**17
+_FIRST_TILES, _NARROWING, _NARROWEST = 4, 8, 16
 
 # Up to so many numbers in all, optimised code would not repay the time to compile it: in a program, and in a command.
-_LITTLE_WORK, _LITTLE_WORK_ONCE = 2**11, 2**20
+_LITTLE_WORK, _LITTLE_WORK_ONCE = 2**14, 2**20
 _HASTY_CHUNK = 2**9
 
 
@@ -27,19 +29,20 @@ def is_accelerator(device: Device) -> bool:
     return device.platform != "cpu"
 
 
-def _power_of_two(most: int) -> int:
-    return 1 << max(most, 1).bit_length() - 1
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Plan(NamedTuple):
     chunk: int
     tiles: tuple[int, ...]  # their widths, widest first. A search narrows them as it runs out of populations
     on_cpu: bool
-    hasty: bool  # whether to compile quickly rather than well
+    solves: bool  # whether a solver may run. Its loops gain nothing from lanes, and take twice as long to compile
+    hasty: bool = False  # whether to compile quickly rather than well
 
-    @property
-    def lanes(self) -> Lanes:
-        return Lanes(self.tiles[0], self.on_cpu)
+    def lanes(self, width: int | None = None) -> Lanes:
+        width = width or self.tiles[0]
+        return Lanes(width, self.on_cpu, last=width >= _FEWEST_LANES and not self.solves)
 
     def halved(self) -> "Plan":
         return self._replace(chunk=max(self.chunk // 2, 1), tiles=tuple(max(width // 2, 1) for width in self.tiles))
@@ -49,37 +52,36 @@ class Plan(NamedTuple):
         """XLA's. It refuses any that it does not know."""
         if not self.on_cpu:
             return {}
-        options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-        if self.hasty:
-            options["xla_backend_optimization_level"] = 0
-        if self.tiles[0] >= FEWEST_LANES:  # each core has a chunk of its own, so sharing out a step only costs time
-            options["xla_disable_hlo_passes"] = os.environ.get(
-                "PASSES", "cpu-parallel-task-assigner,small-while-loop-hoisting"
-            )
+        options: dict[str, Any] = {"xla_backend_optimization_level": 0} if self.hasty else {}
+        if self.lanes().last:
+            # Each core has a chunk of its own, so to share out a step only costs time. And a loop that is compiled as
+            # one function takes half as long again to compile.
+            options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner,small-while-loop-hoisting"
+            options["xla_cpu_prefer_vector_width"] = 512
         if jax.__version_info__ < (0, 11):  # the older emitters compile in half the time, and the code is as fast
             options["xla_cpu_use_fusion_emitters"] = False
-        return options | eval(os.environ.get("OPT", "{}"))
+        return options
 
 
-def plan_for(device: Device, populations: int, cost: int, *, solves: bool = True) -> Plan:
-    """For populations that each need about `cost` numbers. If a solver may run, that says little of their time."""
+def _power_of_two(most: int) -> int:
+    return 1 << max(most, 1).bit_length() - 1
+
+
+def plan_for(device: Device, populations: int, cost: int, *, solves: bool) -> Plan:
+    """For populations that each need about `cost` numbers."""
     on_cpu, cost = device.platform == "cpu", max(cost, 1)
-    hasty = not solves and populations * cost <= (_LITTLE_WORK_ONCE if is_one_off() else _LITTLE_WORK)
     if is_accelerator(device):
         memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
         chunk = _power_of_two(min(memory // (_BYTES_PER_NUMBER * cost), _WIDEST_CHUNK, 2 * populations - 1))
-        tiles = [max(chunk // 4, min(chunk, _NARROWEST))]
+        tiles = [max(chunk // _FIRST_TILES, min(chunk, _NARROWEST))]
         while tiles[-1] > _NARROWEST:
             tiles.append(max(tiles[-1] // _NARROWING, _NARROWEST))
-        return Plan(chunk, tuple(tiles), on_cpu, hasty)
-    if hasty:  # with one lane there is least to trace, too
-        return Plan(1 if populations == 1 else _HASTY_CHUNK, (1,), on_cpu, hasty)
-    # A small batch gets a tile of 1, 4 or 16.
-    filled = 1 if populations < 3 else 4 if populations < 12 else 16 if populations < _WIDEST_ON_CPU else populations
-    tile = _power_of_two(min(_CACHE_NUMBERS // cost, int(os.environ.get("TILE", _WIDEST_ON_CPU)), filled))
+        return Plan(chunk, tuple(tiles), on_cpu, solves)
+    if not solves and populations * cost <= (_LITTLE_WORK_ONCE if is_one_off() else _LITTLE_WORK):
+        return Plan(
+            1 if populations == 1 else _HASTY_CHUNK, (1,), on_cpu, solves, hasty=True
+        )  # one lane traces fastest
+    filled = next((width for width in (1, 4, 16) if populations < 8 * width - 4), _WIDEST_ON_CPU)
+    tile = _power_of_two(min(_CACHE_NUMBERS // cost, filled))
     tiles = 1 if populations == 1 else _power_of_two(min(_TILES_ON_CPU, _CHUNK_NUMBERS_ON_CPU // (tile * cost)))
-    return Plan(tile * tiles, (tile,), on_cpu, hasty)
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return Plan(tile * tiles, (tile,), on_cpu, solves)

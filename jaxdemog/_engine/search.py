@@ -21,7 +21,6 @@ from .._inference.space import free_slots
 from . import rounds
 from .batches import Index, Selection, by_size, in_order, take
 from .chunks import Station, Worker, count, download, first_rows, map_rows, run_chunks
-from .lanes import Lanes
 from .plans import plan_for
 from .tiles import Chunk
 
@@ -134,14 +133,14 @@ def starting_points(objective: Objective, rows: Index, method: Method) -> Float[
 def _hire(method: Method, large: bool, station: Station) -> Worker[Optima]:
     """The programs compile side by side."""
     optimiser, plan, shapes = method.optimiser, station.plan, station.chunk
-    begin = station.program(rounds.begin, [shapes], optimiser, method.from_data, plan.lanes)
+    begin = station.program(rounds.begin, [shapes], optimiser, method.from_data, plan.lanes())
     arguments = shapes, begin.results
     advances = {}
     for width in plan.tiles:
         fewest = 1 if width == plan.tiles[-1] else width
-        advances[fewest] = station.program(rounds.advance, arguments, optimiser, Lanes(width, plan.on_cpu), fewest)
+        advances[fewest] = station.program(rounds.advance, arguments, optimiser, plan.lanes(width), fewest)
     verifying = not large and not isinstance(optimiser, Scoring)
-    finish = station.program(rounds.finish, arguments, method.errors, verifying, large, plan.lanes)
+    finish = station.program(rounds.finish, arguments, method.errors, verifying, large, plan.lanes())
     starts = len(begin.results.u) // plan.chunk
 
     def work(chunk: Chunk, populations: int) -> Optima:

@@ -134,14 +134,13 @@ def _determine(objective: Objective, u: Point, heading: Point, evidence: Evidenc
     return jax.tree.map(lambda new, old: jnp.where(unlocated.any(), new, old), again, result)
 
 
-def _taken_by_constraints(objective: Objective, u: Point, inverse: Matrix) -> Matrix:
+def _taken_by_constraints(gradients: tuple[Array, ...], inverse: Matrix) -> Matrix:
     """What exact targets take from the covariance V: V G (G' V G)⁻¹ G' V, where G holds their gradients."""
-    gradients = [slopes for term in objective.terms for slopes in term.constraints(objective.space, u)]
     if not gradients:
         return jnp.zeros_like(inverse)
     slopes = jnp.hstack(gradients)
     along = dot(inverse, slopes)
-    weights, _ = solve(dot(slopes.T, along), along.T, singular_below(u.dtype))
+    weights, _ = solve(dot(slopes.T, along), along.T, singular_below(inverse.dtype))
     return dot(along, weights)
 
 
@@ -192,7 +191,7 @@ def examine(objective: Objective, u: Point, heading: Point, errors: Errors) -> O
     vanishing = (heading < 0) & objective.space.bounded
     heading = jnp.where((objective.size() == 0) & vanishing.any() & ~vanishing, 0, heading)
 
-    taken = _taken_by_constraints(objective, u, inverse)
+    taken = _taken_by_constraints(evidence.constraints, inverse)
     constraints = jnp.round(jnp.sum(jnp.where(taken == 0, 0, taken * information)))
     smoothed_away = jnp.sum(inverse * evidence.penalty)
     goodness = _goodness(objective, evidence, jnp.sum(~uninformed) - smoothed_away - constraints)

@@ -42,6 +42,7 @@ class Evidence(NamedTuple):
     coarseness: Float[Array, ""] | float = 0.0  # what finer quadrature would change, as a chi-squared
     spanned: Float[Array, "free free"] | float = 0.0  # added to the information, the optimiser's curvature
     penalty: Float[Array, "free free"] | float = 0.0  # the curvature that comes from smoothing, not from data
+    constraints: tuple[Float[Array, "free _"], ...] = ()  # the gradients of the quantities that are held exactly
 
     @classmethod
     def of_no_data(
@@ -109,10 +110,6 @@ class Likelihood(eqx.Module, Generic[ModelT]):
     def refined(self) -> Self:
         """The same likelihood with finer quadrature."""
         return self
-
-    def constraints(self, space: Space[ModelT], u: Point) -> list[Float[Array, "free _"]]:
-        """The gradients of the quantities that this term holds exactly."""
-        return []
 
     def sample(self, key: PRNGKeyArray, size: int) -> Self:
         """A minibatch whose loss estimates the whole one. Data that do not override this are used whole."""

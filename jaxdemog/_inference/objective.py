@@ -57,6 +57,11 @@ class Objective(eqx.Module):
         return [(term, self.space if isinstance(term, Squares) else self.space.centred()) for term in self.terms]
 
     @property
+    def can_vanish(self) -> bool:
+        """Whether the loss is one of targets alone."""
+        return all(isinstance(term, Squares) for term in self.terms)
+
+    @property
     def solves(self) -> bool:
         return any(term.solves for term in self.terms)
 
@@ -73,7 +78,8 @@ class Objective(eqx.Module):
 
     def evidence(self, u: Point) -> Evidence:
         of_terms = [term.evidence(space, u) for term, space in self._with_spaces]
-        return total(of_terms + [prior.evidence(u) for prior in self._priors])
+        whole = total([own._replace(constraints=()) for own in of_terms] + [own.evidence(u) for own in self._priors])
+        return whole._replace(constraints=tuple(slopes for own in of_terms for slopes in own.constraints))
 
     def scores(self, u: Point) -> list[Scores]:
         return [own for term, space in self._with_spaces if (own := term.scores(space, u)) is not None]

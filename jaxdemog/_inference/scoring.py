@@ -42,6 +42,9 @@ _UNDAMPED, _HOPELESS = 1e-6, 1e9
 _PLAIN_STEPS = 5
 # Of several starts, one is dropped if it is this near the leader, or would need this many rounds to reach its loss.
 _SAME_TRACK, _ROUNDS_TO_CATCH_UP = 0.01, 1000
+# A loss that can fall to zero is often ill-conditioned, and holding its steps within reach would take four times as
+# many. So a step with this share of that restraint is tried, if it stays within reach all the same.
+_LOOSE = 1e-3
 # A loss that comes through an adaptive solver can be off by this much.
 _SOLVER_NOISE = 1e-4
 
@@ -72,7 +75,9 @@ def _reach(u: Point) -> Point:
     return jnp.maximum(_LEAST_REACH, abs(u) / 2)
 
 
-def newton(gradient: Point, curvature: Matrix, u: Point, damping: ArrayLike = 0.0) -> tuple[Point, Bool[Array, ""]]:
+def newton(
+    gradient: Point, curvature: Matrix, u: Point, damping: ArrayLike = 0.0, restraint: ArrayLike = 1.0
+) -> tuple[Point, Bool[Array, ""]]:
     """The step to the minimum of a quadratic, and whether it has one.
 
     Adding |gradient| / reach to the diagonal keeps each element's step within reach. The term vanishes at an optimum
@@ -80,7 +85,7 @@ def newton(gradient: Point, curvature: Matrix, u: Point, damping: ArrayLike = 0.
     two apart.
     """
     against_rounding = max(1e-12, 8 * float(jnp.finfo(u.dtype).eps))
-    restrained = curvature + jnp.diag(abs(gradient) / _reach(u))
+    restrained = curvature + jnp.diag(restraint * abs(gradient) / _reach(u))
     step, pivots = solve(restrained, -gradient[:, None], jnp.add(damping, against_rounding))
     return step[:, 0], jnp.all(pivots > 0)
 
@@ -140,11 +145,11 @@ def _try_move(objective: Objective, search: Search) -> tuple[_Position, Bool[Arr
     return position, kept, _next_damping(old, gain, kept)
 
 
-def _propose(here: _Position, damping: Float[Array, ""]) -> tuple[Point, Point, Matrix]:
+def _propose(here: _Position, damping: Float[Array, ""], restraint: float) -> tuple[Point, Point, Matrix]:
     """The undamped step, which tells how far the optimum is; the damped step to try; and the curvature that it uses."""
     curvatures = jnp.stack([here.curvature, here.curvature, here.curvature + here.correction])
-    dampings = damping * jnp.array([0, 1, 1])
-    steps, definite = jax.vmap(newton, (None, 0, None, 0))(here.gradient, curvatures, here.u, dampings)
+    dampings, restraints = damping * jnp.array([0, 1, 1]), jnp.array([1, 1, restraint])
+    steps, definite = jax.vmap(newton, (None, 0, None, 0, 0))(here.gradient, curvatures, here.u, dampings, restraints)
     undamped, plain, corrected = steps
     trusted = definite[2] & jnp.all(abs(corrected) <= 2 * _reach(here.u))
     return undamped, jnp.where(trusted, corrected, plain), here.curvature + trusted * here.correction
@@ -167,7 +172,7 @@ class Scoring(Optimiser):
     def step(self, objective: Objective, search: Search) -> Search:
         old: _Memory = search.memory
         here, kept, damping = _try_move(objective, search)
-        undamped, move, curvature = _propose(here, damping)
+        undamped, move, curvature = _propose(here, damping, _LOOSE if objective.can_vanish else 1)
         tolerance = _tolerance(objective, here.u.dtype)
 
         # A parameter that is leaving a bound also gains little at first, but its gradient grows. One that has nothing
@@ -208,13 +213,12 @@ class Scoring(Optimiser):
 
     def beaten(self, searches: Search, before: Float[Array, " starts"]) -> Bool[Array, " starts"]:
         """One that is on the leader's track, or too far behind at the pace at which it gains."""
-        import os
 
         leader = jnp.argmin(searches.loss)
         behind, memory = searches.loss - searches.loss[leader], searches.memory
-        following = jnp.all(abs(searches.u - searches.u[leader]) < float(os.environ.get("SAME", _SAME_TRACK)), axis=1)
+        following = jnp.all(abs(searches.u - searches.u[leader]) < _SAME_TRACK, axis=1)
         pace = before - searches.loss + memory.distance
-        return (behind > 0) & (following | (behind > float(os.environ.get("PACE", _ROUNDS_TO_CATCH_UP)) * pace))
+        return (behind > 0) & (following | (behind > _ROUNDS_TO_CATCH_UP * pace))
 
 
 def verify(objective: Objective, u: Point) -> tuple[Bool[Array, ""], Point]:

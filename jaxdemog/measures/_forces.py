@@ -13,7 +13,7 @@ from .._core.components import batch_shape, over_batch
 from .._core.errors import InputError
 from .._solvers.expectation import TOLERANCE, check, graph_of, start_of
 from .._solvers.markov import equations as markov
-from .._solvers.markov.stepping import MAX_STEPS
+from .._solvers.markov.runge_kutta import MAX_STEPS
 from .._solvers.problem import (
     NOBODY,
     Clockwork,

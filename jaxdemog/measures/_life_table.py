@@ -10,9 +10,8 @@ from jaxtyping import Array, Float
 from .._core.arrays import Numbers, as_numbers, is_traced
 from .._core.errors import InputError
 from .._solvers.expectation import TOLERANCE, check, run
-from .._solvers.markov.equations import along_age
-from .._solvers.markov.runge_kutta import Equation, Path
-from .._solvers.markov.stepping import MAX_STEPS, integrate
+from .._solvers.markov.equations import along_age, integrate
+from .._solvers.markov.runge_kutta import MAX_STEPS, Equation, Path
 from .._solvers.problem import Answer, Options, Problem, Tally, check_keywords, remark_on_tables, start_clocks
 from ..forces._endings import continued
 from ..forces._force import Force, as_force

@@ -36,7 +36,7 @@ def births(tmp_path):
 
 
 def test_fit_as_a_real_process_keeps_its_compiled_code(births, tmp_path):
-    environment = {name: value for name, value in os.environ.items() if not name.startswith(("JAX_", "XLA_"))}
+    environment = {name: value for name, value in os.environ.items() if not name.startswith(("JAX", "XLA_"))}
     command = [sys.executable, "-m", "jaxdemog", "fit", births, "--force", "hadwiger", "--by", "PARITY"]
     result = subprocess.run(
         command,
@@ -48,7 +48,7 @@ def test_fit_as_a_real_process_keeps_its_compiled_code(births, tmp_path):
     np.testing.assert_allclose(
         pd.read_csv(io.StringIO(result.stdout))[["tfr", "mean", "sd"]], [[2, 26, 5], [1.5, 29, 5]], rtol=1e-6
     )
-    assert list(tmp_path.rglob("jaxdemog/jit_*"))
+    assert list(tmp_path.rglob("jaxdemog/*.program"))
 
 
 def test_help_imports_neither_jax_nor_pandas():
@@ -143,3 +143,28 @@ def test_the_progress_bar_goes_to_standard_error(capsys):
         done(10)
     printed = capsys.readouterr()
     assert (printed.out, "100%" in printed.err) == ("", True)
+
+
+def test_float32_and_the_device(births):
+    for command in (["fit", births, "--force", "hadwiger", "--by", "parity"], ["simulate", "--fertility", "0.1"]):
+        result = run(*command, "--dtype", "float32", "--verbose")
+        assert (result.exit_code, result.stderr) == (0, "note: Computed in float32 on cpu:0.\n")
+    assert "--dtype must be" in run(*command, "--dtype", "half precision").stderr
+
+
+def test_parts_of_a_parquet_file_go_through_the_reader(births, tmp_path):
+    table = pd.read_csv(births)
+    pd.concat([table, table[:1].assign(events=5.0)]).to_parquet(tmp_path / "twice.parquet")
+    command = "fit", tmp_path / "twice.parquet", "--force", "hadwiger", "--by", "parity"
+    for result in (run(*command), run(*command, "--parts", tmp_path / "parts")):
+        assert result.exit_code == 2
+        assert "twice.parquet" in result.stderr
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="no full device here")
+def test_a_full_disk_gets_one_message(births):
+    with open("/dev/full", "w") as full:
+        command = [sys.executable, "-m", "jaxdemog", "counts", births]
+        result = subprocess.run(command, stdout=full, stderr=subprocess.PIPE, text=True)
+    assert (result.returncode, result.stderr.count("\n")) == (2, 1)
+    assert "No space left" in result.stderr

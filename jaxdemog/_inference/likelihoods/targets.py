@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from ..._core.components import Component
 from ..likelihood import SOLVER_COST, Evidence, Point, Squares, linearise
+from ..linalg import gram
 from ..space import Space
 
 
@@ -43,12 +44,11 @@ class Figures(Squares):
         return jnp.sqrt(self.weight) * (self._misses(model) + self.shift)
 
     def evidence(self, space: Space, u: Point) -> Evidence:
-        information = self.local(space, u).curvature
-        variability = 0.0 if self.exact else self.weight * information
-        return Evidence.of_no_data(information=information, variability=variability)
-
-    def constraints(self, space: Space, u: Point) -> list[Float[Array, "free figures"]]:
-        return [linearise(lambda u: self._misses(space.model(u)), u)[1]] if self.exact else []
+        _, slopes = linearise(lambda u: self._misses(space.model(u)), u)
+        information = gram(slopes, self.weight)
+        if self.exact:
+            return Evidence.of_no_data(information=information)._replace(constraints=(slopes,))
+        return Evidence.of_no_data(information=information, variability=self.weight * information)
 
     def size(self) -> Float[Array, ""]:
         return self.weight * jnp.nansum((self.target / self.scale) ** 2)

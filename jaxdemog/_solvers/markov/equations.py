@@ -21,6 +21,13 @@ _FEW_STATES = 48
 _FEW_RUNS = 4
 
 
+def integrate(*arguments: Any, **options: Any) -> tuple[PyTree, Int[Array, ""]]:
+    """`stepping.integrate`. Diffrax is slow to import, and a stored program does without it."""
+    from . import stepping
+
+    return stepping.integrate(*arguments, **options)
+
+
 def along_age(model: Model, clockwork: Clockwork, knots: Knots) -> Callable[[Array, Array], Float[Array, " moves"]]:
     """The force of each move at an age, in a segment between the `knots`."""
     usual = model._rates
@@ -53,8 +60,6 @@ def forward(model: Model, problem: Problem, tolerance: Numbers, max_steps: int |
     In a purged model what has accrued travels with the people, state by state, because those who die before the purging
     age take theirs away. The chance of surviving from the last age on comes from the backward equations.
     """
-    from .stepping import integrate  # Diffrax is slow to import, and a stored program does without it
-
     model = model._continued()
     graph, tally, clockwork = model._graph, problem.tally, problem.clockwork
     knots, ranks = problem.lay_knots(model)
@@ -129,8 +134,6 @@ def _backward(
     stops: Int[Array, " stops"] | None = None,
 ) -> tuple[Float[Array, "*stops states"], Int[Array, ""]]:
     """The chance of no death before the start of a `path` that runs toward younger ages."""
-    from .stepping import integrate
-
     graph = model._graph
     size, survived = len(graph.states), graph.alive[graph.targets]
 

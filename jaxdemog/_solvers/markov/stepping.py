@@ -125,15 +125,15 @@ def _resolution(t: Float[Array, ""]) -> Float[Array, ""]:
 
 
 def _adaptive(
-    equation: Equation, y0: PyTree, path: Path, landmarks: Landmarks, tolerance: Numbers, max_steps: int, at_knots: bool
+    equation: Equation, y0: PyTree, path: Path, landmarks: Landmarks, tolerance: Numbers, max_steps: int
 ) -> diffrax.Solution:
-    """Saves the solution at the end, or at every knot, and what a `Record` needs."""
+    """Saves the solution at the end, and what a `Record` needs."""
     dtype, last = path.ages.dtype, len(path.segments)
     centres, widths = (jnp.array([bump[i] for bump in landmarks.bumps], dtype) for i in (0, 1))
     # The estimate is of the fourth-order solution, so the errors of the fifth add up to well under it.
     local_tolerance = jnp.maximum(tolerance, 2 * jnp.finfo(dtype).eps)
     forces = jax.eval_shape(equation.forces, path.ages[0], path.segments[0])
-    solutions = diffrax.SubSaveAt(t1=True, ts=[float(knot) for knot in range(last + 1)] if at_knots else None)
+    solutions = diffrax.SubSaveAt(t1=True)
     times = diffrax.SubSaveAt(steps=True, fn=lambda t, y, args: None)
     checkpoints = diffrax.SubSaveAt(steps=block_size(max_steps), fn=lambda t, y, args: y[0])
     return diffrax.diffeqsolve(
@@ -178,9 +178,9 @@ def integrate(
         max_steps = _FEW_STEPS if easy else MAX_STEPS
 
     def solve() -> tuple[PyTree, Record, Float[Array, ""], Bool[Array, ""]]:
-        solved: Any = _adaptive(equation, y0, path, landmarks, tolerance, max_steps, at_knots=stops is not None)
+        solved: Any = _adaptive(equation, y0, path, landmarks, tolerance, max_steps)
         solutions, lowest = solved.ys[0]
-        wanted = jax.tree.map(lambda y: y[-1 if stops is None else stops], solutions)
+        wanted = jax.tree.map(lambda y: y[-1], solutions)
         succeeded = solved.result == diffrax.RESULTS.successful
         # Diffrax fills what it has not saved with infinities. A solve that failed is not worth replaying.
         times = jnp.where(succeeded, jnp.minimum(solved.ts[1], path.legs), 0)
@@ -191,4 +191,6 @@ def integrate(
     verdict = worst(
         (jnp.isnan(lowest), Verdict.NOT_FINITE), (lowest < 0, Verdict.NEGATIVE), (~succeeded, Verdict.INACCURATE)
     )
-    return with_derivatives_of(replay(equation, y0, path, record, stops), solution), verdict
+    again = replay(equation, y0, path, record, stops)
+    # Diffrax could save the solution at the stops, but would check their times by a call to the host.
+    return with_derivatives_of(again, solution) if stops is None else again, verdict

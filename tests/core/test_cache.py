@@ -1,0 +1,134 @@
+"""Programs that are kept between processes must never be stale."""
+
+import functools
+import os
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxdemog as jd
+from jaxdemog._core import cache, keys, programs
+from jaxdemog.forces import Constant, Function, Gompertz, Law, parameter
+from tests.engine.areas import printed
+
+pytestmark = pytest.mark.main_job
+
+COUNTS = pd.DataFrame({"age": [20.0, 21.0], "age_width": 1.0, "events": [10.0, 30.0], "exposure": 100.0})
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXDEMOG_CACHE", str(tmp_path))
+    programs._RECENT.clear()
+    return tmp_path
+
+
+def as_a_new_process(work):
+    programs._RECENT.clear()
+    return work()
+
+
+def test_a_later_process_neither_traces_nor_compiles(folder):
+    code = """
+        import sys, jax, pandas as pd, jaxdemog as jd
+        settings, lowered = dict(jax.config.values), []
+        note = lambda event, seconds, **_: lowered.append(event) if "mlir" in event else None
+        jax.monitoring.register_event_duration_secs_listener(note)
+        fit = jd.fit(jd.forces.Constant, pd.DataFrame({"events": [30], "exposure": [300]}))
+        table = fit.estimate(lambda force: jd.measures.survival(jd.Model({("a", "dead"): force}), 0.0, float(sys.argv[1])))
+        print(table["value"].item(), len(lowered) > 0, "diffrax" in sys.modules, settings.items() <= jax.config.values.items())
+    """
+    runs = [printed(code, years) for years in (10, 10, 20)]
+    np.testing.assert_allclose([float(run[0]) for run in runs], np.exp([-1, -1, -2]), rtol=1e-5)
+    assert [run[1:] for run in runs] == [["True"] * 3, ["False", "False", "True"], ["True"] * 3]
+
+
+def test_a_users_code_and_variables_are_part_of_the_key(folder):
+    for factor in (1.0, 2.0):
+
+        class Mine(Law):
+            a: float = parameter(above=0.0)
+
+            def hazard(self, x, factor=factor):
+                return factor * self.a + 0 * x
+
+            def guesses(self, seen):
+                return [{"a": 0.01}]
+
+        function = Function(lambda x, a: factor * a + 0 * x, {"a": 0.1}, positive=["a"])  # noqa: B023
+        for model in (Mine, function):
+            fit = as_a_new_process(functools.partial(jd.fit, model, COUNTS))
+            assert fit.to_frame()["a"].item() == pytest.approx(0.2 / factor)
+
+
+def test_so_is_a_users_own_derivative(folder):
+    fit = jd.fit(Constant, COUNTS)
+    for slope in (1.0, 2.0):
+        same = jax.custom_jvp(lambda x: x)
+        same.defjvp(lambda x, dx, slope=slope: (x[0], slope * dx[0]))
+        table = fit.estimate(lambda force, same=same: same(force.rate), method="symmetric")
+        assert table["se"].item() == pytest.approx(slope * 40**0.5 / 200)
+
+
+def test_a_users_jit_and_grad_work_inside_an_estimate(folder):
+    fit = jd.fit(Constant, COUNTS)
+    twice = jax.jit(lambda force: 2 * force(1.0))
+    assert fit.estimate(twice)["value"].item() == pytest.approx(0.4)
+    assert twice(Constant(0.3)) == pytest.approx(0.6)
+    slope = fit.estimate(lambda force: jax.grad(lambda b: Gompertz(force.rate, b)(2.0))(0.0))
+    assert slope["value"].item() == pytest.approx(0.4)
+
+
+def test_precision_settings_and_the_librarys_code_are_too(folder, monkeypatch):
+    def entries_after():
+        as_a_new_process(lambda: Gompertz(0.1, 0.1)(1.0))
+        return len(list(folder.iterdir()))
+
+    assert [entries_after(), entries_after()] == [1, 1]
+    with jax.enable_x64(False):
+        assert entries_after() == 2
+    with jax.default_matmul_precision("highest"):
+        assert entries_after() == 3
+    monkeypatch.setattr(keys, "_installation", lambda: "another release")
+    assert entries_after() == 4
+
+
+def test_a_wrapper_does_not_borrow_a_key():
+    with pytest.raises(keys.Unnamed):
+        keys.key_of(functools.wraps(cache.read)(lambda: None))
+
+
+@pytest.mark.parametrize("damage", [lambda whole: whole[:-100], lambda whole: b"", lambda whole: whole[::-1]])
+def test_a_damaged_entry_is_replaced(folder, damage):
+    Gompertz(0.1, 0.1)(1.0)
+    (entry,) = folder.iterdir()
+    entry.write_bytes(damage(entry.read_bytes()))
+    assert as_a_new_process(lambda: Gompertz(0.1, 0.1)(1.0)) == pytest.approx(0.1 * np.exp(0.1))
+    assert cache.read(folder, entry.stem) is not None
+
+
+def test_the_oldest_entries_go_when_the_folder_is_full(folder, monkeypatch):
+    monkeypatch.setattr(cache, "_LARGEST", 300)
+    for age, key in enumerate("abc"):
+        cache.write(folder, key, bytes(100))
+        os.utime(folder / f"{key}.program", (age, age))
+    assert sorted(path.stem for path in folder.iterdir()) == ["b", "c"]
+
+
+@pytest.mark.skipif(not hasattr(os, "getuid"), reason="no owners here")
+def test_a_folder_that_others_can_write_to_is_not_used(folder):
+    folder.chmod(0o777)
+    with pytest.warns(jd.Remark, match="Others can write"):
+        Gompertz(0.1, 0.1)(1.0)
+    assert not list(folder.iterdir())
+
+
+def test_a_call_to_the_host_is_never_stored(folder):
+    def on_the_host(x, a):
+        return a * jax.pure_callback(np.sqrt, jax.ShapeDtypeStruct(x.shape, x.dtype), x, vmap_method="expand_dims")
+
+    assert Function(on_the_host, {"a": 2.0})(jnp.array(9.0)) == 6
+    assert not list(folder.iterdir())
