@@ -16,7 +16,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax.experimental import serialize_executable
-from jax.sharding import SingleDeviceSharding
 from jax.stages import Compiled, Lowered
 from jaxtyping import PyTree
 
@@ -110,7 +109,7 @@ def program(
             return jax.tree.leaves(result)
 
         flat.__name__ = fn.__name__  # for profiles
-        where = SingleDeviceSharding(device)
+        where = jax.device_put(np.zeros(()), device).sharding
         examples = (shape_of(leaf).update(sharding=where) for leaf in leaves)
         return jax.jit(flat, out_shardings=where).lower(*examples), results[0]
 

@@ -38,8 +38,10 @@ def test_a_later_process_neither_traces_nor_compiles(folder):
         note = lambda event, seconds, **_: lowered.append(event) if "mlir" in event else None
         jax.monitoring.register_event_duration_secs_listener(note)
         fit = jd.fit(jd.forces.Constant, pd.DataFrame({"events": [30], "exposure": [300]}))
-        table = fit.estimate(lambda force: jd.measures.survival(jd.Model({("a", "dead"): force}), 0.0, float(sys.argv[1])))
-        print(table["value"].item(), len(lowered) > 0, "diffrax" in sys.modules, settings.items() <= jax.config.values.items())
+        years = float(sys.argv[1])
+        table = fit.estimate(lambda force: jd.measures.survival(jd.Model({("a", "dead"): force}), 0.0, years))
+        unchanged = settings.items() <= jax.config.values.items()
+        print(table["value"].item(), len(lowered) > 0, "diffrax" in sys.modules, unchanged)
     """
     runs = [printed(code, years) for years in (10, 10, 20)]
     np.testing.assert_allclose([float(run[0]) for run in runs], np.exp([-1, -1, -2]), rtol=1e-5)

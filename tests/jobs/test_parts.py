@@ -131,7 +131,8 @@ def test_a_dask_cluster_survives_a_killed_worker(counts, tmp_path):
         from distributed import Client, LocalCluster
         from jaxdemog._jobs import parts
         local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
-        with LocalCluster(n_workers=2, threads_per_worker=1, silence_logs=50, **local) as cluster, Client(cluster) as client:
+        cluster = LocalCluster(n_workers=2, threads_per_worker=1, silence_logs=50, **local)
+        with cluster, Client(cluster) as client:
             write, victims = parts.write_table, list(client.run(os.getpid).values())[:1]
 
             def write_and_kill(frame, path):
@@ -141,7 +142,8 @@ def test_a_dask_cluster_survives_a_killed_worker(counts, tmp_path):
                     print(len(os.listdir(path.parent)) - 1)
 
             parts.write_table = write_and_kill
-            print(len(jd.fit_in_parts(jd.forces.Constant, sys.argv[1], "area", sys.argv[2], part_size=4, executor=client, in_flight=4)))
+            options = {"part_size": 4, "executor": client, "in_flight": 4}
+            print(len(jd.fit_in_parts(jd.forces.Constant, sys.argv[1], "area", sys.argv[2], **options)))
     """
     assert printed(code, counts, tmp_path) == ["1", "40"]
     check(pd.read_parquet(tmp_path), counts)
