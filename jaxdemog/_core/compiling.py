@@ -8,7 +8,6 @@ from typing import Any, ParamSpec, TypeVar
 import equinox as eqx
 import jax
 from jax.extend.core import find_top_trace
-from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
 from . import cache
@@ -53,12 +52,12 @@ def compiled(fn: Callable[_P, _T]) -> Callable[_P, _T]:
 
 def _is_plain(leaves: list[Any]) -> bool:
     """Whether this is a call on numbers, on the usual device, with nothing of JAX's to transform or debug it."""
-    if type(find_top_trace(())).__name__ != "EvalTrace" or jax.config.jax_disable_jit or jax.config.jax_debug_nans:  # pyright: ignore[reportAttributeAccessIssue]
+    if type(find_top_trace(())).__name__ != "EvalTrace" or jax.config.jax_disable_jit or jax.config.jax_debug_nans:
         return False
     return all(leaf.devices() == {current_device()} for leaf in leaves if isinstance(leaf, jax.Array))
 
 
-def _called(arrays: list[Any], call: Any, structure: PyTreeDef, others: tuple[Any, ...]) -> PyTree:
+def _called(arrays: list[Any], call: Any, structure: Any, others: tuple[Any, ...]) -> PyTree:
     args, kwargs = structure.unflatten(
         own if other is None else other[0] for own, other in zip(arrays, others, strict=True)
     )
@@ -70,7 +69,7 @@ class _Rest(eqx.Module):
     """The results that are not arrays."""
 
     leaves: tuple[Any, ...] = eqx.field(static=True)
-    structure: PyTreeDef = eqx.field(static=True)
+    structure: Any = eqx.field(static=True)
 
 
 def _unwrapped(results: tuple[PyTree, _Rest]) -> tuple[PyTree, PyTree]:

@@ -18,7 +18,7 @@ def usable_devices() -> list[Device]:
             "This process was forked from one that had already used JAX, whose threads do not survive a fork. Start "
             "workers with `multiprocessing.get_context('spawn')`, or fit all the populations in one call with `by`."
         )
-    chosen = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
+    chosen = jax.config.jax_default_device
     if chosen is None:
         return jax.local_devices()
     return jax.local_devices(backend=chosen)[:1] if isinstance(chosen, str) else [chosen]

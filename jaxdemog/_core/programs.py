@@ -60,7 +60,7 @@ class Program(NamedTuple):
 
 
 class _Stored(NamedTuple):
-    executable: tuple[Any, ...]
+    executable: tuple[bytes, Any, Any]
     results: PyTree  # or None if they hold something of the user's
     remarks: list[str]  # made while it was traced
 
@@ -85,7 +85,7 @@ def program(
     settings: tuple[Hashable, ...] = (),
     *,
     digests: tuple[str, ...] = (),
-    device: Device | None = None,
+    device: Device = None,
     options: Options | None = None,
 ) -> Program:
     """`fn(*arguments, *settings)` for arguments of these shapes. The `digests` are those of any user's code in them."""
@@ -109,7 +109,7 @@ def program(
             return jax.tree.leaves(result)
 
         flat.__name__ = fn.__name__  # for profiles
-        where = jax.device_put(np.zeros(()), device).sharding
+        where = jax.sharding.make_single_device_sharding(device)
         examples = (shape_of(leaf).update(sharding=where) for leaf in leaves)
         return jax.jit(flat, out_shardings=where).lower(*examples), results[0]
 

@@ -4,6 +4,7 @@ import hashlib
 import os
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -78,7 +79,8 @@ class Blocks:
         return table
 
     def _exposed(self, table: pd.DataFrame) -> np.ndarray:
-        return np.asarray(pd.to_numeric(table.get("exposure", 1), errors="coerce") > 0) | np.zeros(len(table), bool)
+        exposure: Any = pd.to_numeric(table.get("exposure", 1), errors="coerce")
+        return np.broadcast_to(np.asarray(exposure, float) > 0, len(table))
 
     def _one_of_each(self, table: pd.DataFrame) -> pd.DataFrame:
         kinds = [pd.factorize(table[name], use_na_sentinel=False)[0] for name in self.shaping]

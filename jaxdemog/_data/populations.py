@@ -83,7 +83,7 @@ def split(tables: Sequence[pd.DataFrame], by: Sequence[str]) -> tuple[pd.DataFra
         lengths.append(np.diff(starts, append=len(table)))
         for name, own in zip(by, columns, strict=True):
             if own.take(starts).isna().any():
-                refuse_rows(table, own.isna(), name, "Every row needs a group.")
+                refuse_rows(table, np.asarray(own.isna()), name, "Every row needs a group.")
     keys = heads[0] if len(tables) == 1 else pd.concat(heads)
     codes, first = factorise([keys[name] for name in by], len(keys))
     parts = np.split(codes, np.cumsum([len(own) for own in heads])[:-1])

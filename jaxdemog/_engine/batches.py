@@ -39,7 +39,7 @@ class Ragged:
     def __len__(self) -> int:
         return len(self.lengths)
 
-    def __getitem__(self, rows: Index) -> Self:
+    def __getitem__(self, rows: Index | slice) -> Self:
         return dataclasses.replace(self, starts=self.starts[rows], lengths=self.lengths[rows])
 
     def padded(self) -> np.ndarray:

@@ -94,7 +94,7 @@ def run_chunks(
     batches, digests = keyed(tuple(batch for batch, _ in selections), example=single)
     structure = jax.tree.structure(batches)
     sources = [(np.asarray(leaf), rows) for batch, rows in selections for leaf in jax.tree.leaves(batch)]
-    varies, x64 = tuple(len(leaf) > 1 for leaf, _ in sources), jax.config.jax_enable_x64  # pyright: ignore[reportAttributeAccessIssue]
+    varies, x64 = tuple(len(leaf) > 1 for leaf, _ in sources), jax.config.jax_enable_x64
 
     def attempt(rows: Index, plan: Plan) -> list[tuple[Index, _T]]:
         # XLA spreads only large operations over a CPU's cores, so there chunks run side by side.
@@ -136,7 +136,7 @@ def run_chunks(
     return attempt(np.arange(len(selections[0][1])), plan)
 
 
-def first_rows(results: _T, count: int) -> _T:
+def first_rows(results: PyTree, count: int) -> Any:
     return jax.tree.map(lambda leaf: leaf[:count], download(results))
 
 

@@ -59,7 +59,7 @@ class Value(NamedTuple):
 
 
 class Lanes(NamedTuple):
-    count: int
+    width: int
     on_cpu: bool
     last: bool  # if not, the whole function is left to `jax.vmap`
 
@@ -72,7 +72,7 @@ class Lanes(NamedTuple):
         def flat(*leaves: Array) -> PyTree:
             return fn(*structure.unflatten(leaves))
 
-        if self.count == 1:
+        if self.width == 1:
             alone = flat(*(value.array[..., 0] if value.varies else value.array for value in values))
             return jax.tree.map(lambda result: jnp.asarray(result)[..., None], alone)
         if not self.last:
@@ -111,7 +111,7 @@ class Lanes(NamedTuple):
 
     def _by_vmap(self, fn: Callable[..., PyTree], inputs: list[Value]) -> PyTree:
         axes = [-1 if value.varies else None for value in inputs]
-        return jax.vmap(fn, axes, -1, axis_size=self.count)(*(value.array for value in inputs))
+        return jax.vmap(fn, axes, -1, axis_size=self.width)(*(value.array for value in inputs))
 
     def _widened(self, value: Value, shape: tuple[int, ...] | None = None) -> Array:
         """With an axis over the lanes, after those of `shape`."""
@@ -121,7 +121,7 @@ class Lanes(NamedTuple):
         return self._spread(value, shape, range(len(value.shape)))
 
     def _spread(self, value: Value, shape: tuple[int, ...], places: Sequence[int]) -> Array:
-        return lax.broadcast_in_dim(value.array, (*shape, self.count), [*places, *[len(shape)] * value.varies])
+        return lax.broadcast_in_dim(value.array, (*shape, self.width), [*places, *[len(shape)] * value.varies])
 
     def _directly(self, step: JaxprEqn, inputs: list[Value]) -> list[Array] | None:
         """The same step, with one more entry in any parameter that has one for each axis."""
@@ -135,21 +135,21 @@ class Lanes(NamedTuple):
             case "broadcast_in_dim":
                 return [self._spread(inputs[0], shape, given["broadcast_dimensions"])]
             case "reshape" if given["dimensions"] is None:
-                return [lax.reshape(x, (*shape, self.count))]
+                return [lax.reshape(x, (*shape, self.width))]
             case "transpose":
                 return [lax.transpose(x, (*given["permutation"], len(shape)))]
             case "slice":
                 strides = given["strides"] and (*given["strides"], 1)
-                return [lax.slice(x, (*given["start_indices"], 0), (*given["limit_indices"], self.count), strides)]
+                return [lax.slice(x, (*given["start_indices"], 0), (*given["limit_indices"], self.width), strides)]
             case "dynamic_slice" if not any(value.varies for value in inputs[1:]):
                 starts = [value.array for value in inputs[1:]]
-                return [step.primitive.bind(x, *starts, jnp.zeros_like(starts[0]), slice_sizes=(*shape, self.count))]
+                return [step.primitive.bind(x, *starts, jnp.zeros_like(starts[0]), slice_sizes=(*shape, self.width))]
             case "pad" if not inputs[1].varies:
                 return [lax.pad(x, inputs[1].array, (*given["padding_config"], (0, 0, 0)))]
             case "gather" if not inputs[1].varies and not given["dimension_numbers"].operand_batching_dims:
                 axes = given["dimension_numbers"]
                 axes = axes._replace(offset_dims=(*axes.offset_dims, len(shape)))
-                wider = given | {"dimension_numbers": axes, "slice_sizes": (*given["slice_sizes"], self.count)}
+                wider = given | {"dimension_numbers": axes, "slice_sizes": (*given["slice_sizes"], self.width)}
                 return [step.primitive.bind(x, inputs[1].array, **wider)]
         return None
 

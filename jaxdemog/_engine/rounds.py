@@ -19,9 +19,8 @@ from .._inference.scoring import verify
 from .lanes import Lanes
 from .tiles import Chunk, each_row, to_lanes, to_rows
 
-_ROUNDS_IN_A_CALL = (
-    2  # of all the searches. Between calls there is news for the progress bar, and a chance to interrupt
-)
+# Of all the searches, or more of fewer. Between calls there is news for the progress bar, and a chance to interrupt.
+ROUNDS_IN_A_CALL = 2
 _TIED = 1e-6  # losses that differ by less are the same optimum
 
 
@@ -67,7 +66,7 @@ def _take_steps(
         after = lanes.map(optimiser.advance, (varies, True), objective, before)
         return after, losses.at[taken].set(jnp.where(before.running, after.loss, jnp.nan)), taken + 1
 
-    start = searches, jnp.full((optimiser.round, lanes.count), jnp.nan, searches.loss.dtype), jnp.int32(0)
+    start = searches, jnp.full((optimiser.round, lanes.width), jnp.nan, searches.loss.dtype), jnp.int32(0)
     return lax.while_loop(lambda state: state[0].running.any() & (state[2] < optimiser.round), step, start)
 
 
@@ -75,8 +74,8 @@ def advance(
     chunk: Chunk, searches: Search, optimiser: Optimiser, lanes: Lanes, fewest: int
 ) -> tuple[Search, Log, Int[Array, ""]]:
     """Some rounds, which stop when under `fewest` searches are running. Also returns the number that are."""
-    size, width = len(searches.u), lanes.count
-    starts, room = size // chunk.size, _ROUNDS_IN_A_CALL * size
+    size, width = len(searches.u), lanes.width
+    starts, room = size // chunk.size, ROUNDS_IN_A_CALL * size
 
     def one_round(state: tuple[Search, Log, Array]) -> tuple[Search, Log, Array]:
         searches, log, entries = state

@@ -144,27 +144,32 @@ def _hire(method: Method, large: bool, station: Station) -> Worker[Optima]:
     starts = len(begin.results.u) // plan.chunk
 
     def work(chunk: Chunk, populations: int) -> Optima:
-        searches, running, logs = begin(chunk), populations * starts, []
+        searches, running, logs, credited = begin(chunk), populations * starts, [], 0.0
         while running:
             advance = advances[max(fewest for fewest in advances if fewest <= running)]
             searches, log, left = advance(chunk, searches)
             logs.append(log)
-            finished, running = running, int(download(left))
-            method.done((finished - running) / starts)
-        best: rounds.Best = first_rows(finish(chunk, searches), populations)
-        history = _history(download(logs), best.start)
-        return Optima(u=best.u, loss=best.loss, converged=best.converged, optimum=best.optimum, history=history)
-
-    def _history(logs: list[rounds.Log], best: Index) -> tuple[np.ndarray, np.ndarray]:
-        search, losses = (np.concatenate(part) for part in list(zip(*logs, strict=True))[:2])
-        real = search < len(best) * starts
-        search, losses = search[real], losses[real]
-        taken = ~np.isnan(losses)
-        count(computed=sum(int(log.computed) for log in logs), active=int(taken.sum()))
-        taken &= (search % starts == best[search // starts])[:, None]
-        return np.repeat(search // starts, taken.sum(1)), losses[taken]
+            running = int(download(left))
+            # A search counts as done by the share of its steps that it has used, and wholly when it ends.
+            used = min(len(logs) * rounds.ROUNDS_IN_A_CALL * optimiser.round / optimiser.max_steps, 1)
+            done = populations - running * (1 - used) / starts
+            method.done(done - credited)
+            credited = done
+        best = first_rows(finish(chunk, searches), populations)
+        return Optima(best.u, best.loss, best.converged, best.optimum, _history(download(logs), best.start, starts))
 
     return work
+
+
+def _history(logs: list[rounds.Log], best: Index, starts: int) -> tuple[np.ndarray, np.ndarray]:
+    """The population and the loss of each step from the `best` of its starts."""
+    search, losses = np.concatenate([log.search for log in logs]), np.concatenate([log.losses for log in logs])
+    real = search < len(best) * starts
+    (population, start), losses = np.divmod(search[real], starts), losses[real]
+    taken = ~np.isnan(losses)
+    count(computed=sum(int(log.computed) for log in logs), active=int(taken.sum()))
+    taken &= (start == best[population])[:, None]
+    return np.repeat(population, taken.sum(1)), losses[taken]
 
 
 def _search_once(
@@ -185,7 +190,8 @@ def _search_once(
             found.append(optima)
     owners = np.concatenate([place[optima.history[0]] for place, optima in zip(places, found, strict=True)])
     history = owners, np.concatenate([optima.history[1] for optima in found])
-    return Optima(*in_order(places, [optima.by_population for optima in found]), history)
+    u, loss, converged, optimum = in_order(places, [optima.by_population for optima in found])
+    return Optima(u, loss, converged, optimum, history)
 
 
 def optimise(

@@ -42,7 +42,7 @@ def to_rows(lanes: Array) -> Array:
 
 def each_row(chunk: Chunk, fn: Callable[..., PyTree], settings: tuple[Any, ...], lanes: Lanes) -> PyTree:
     """`fn(*chunk.batch, *settings)` for each row. What is returned for the padding means nothing."""
-    width = lanes.count
+    width = lanes.width
 
     @jax.jit  # traced once, for its shapes and for the loop
     def of_tile(chunk: Chunk, first: Int[Array, ""]) -> PyTree:

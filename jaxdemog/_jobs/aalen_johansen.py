@@ -62,9 +62,9 @@ def aalen_johansen(
     episodes = pd.DataFrame(
         {"here": here.to_numpy(), "to": to.to_numpy(), "ends": ends, "entry": entry, "exit": exit_, "weight": weights}
     )
-    frames, gaps = [], np.zeros(len(keys), bool)
+    frames, gaps = [], []
     for population, own in episodes.groupby(rows.population):
-        gaps[population] = _has_gap(own)
+        gaps.append(_has_gap(own))
         estimates = _estimates(own.loc[own["weight"] > 0], start).rename(
             columns={"time": time if isinstance(time, str) else "time"}
         )
@@ -78,7 +78,7 @@ def aalen_johansen(
     room = np.where(se < _CERTAIN, -np.expm1(-(z**2) / 2 / result.pop("known").to_numpy()), 0)
     lower, upper = p / (p + (1 - p) * factor), p * factor / (p * factor + 1 - p)
     result = result.assign(lower=lower * (1 - room), upper=upper + (1 - upper) * room)
-    if gaps.any():
+    if any(gaps):
         remark(f"In {describe(keys, gaps)} there are times when nobody is at risk. No moves are taken to happen then.")
     if np.isnan(p).any():
         remark(f"Some populations are never in the state {start!r}, so their values are NaN. See the column `status`.")

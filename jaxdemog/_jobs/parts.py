@@ -74,7 +74,7 @@ def fit_in_parts(
             raise InputError(f"`{name}` must be 1 or more, but is {value!r}.")
     if executor is not None and not hasattr(executor, "submit"):
         raise InputError(f"`executor` must be a Dask client or one of `concurrent.futures`, but is {executor!r}.")
-    if hasattr(executor, "get_executor"):
+    if executor is not None and hasattr(executor, "get_executor"):
         executor = executor.get_executor(pure=False)
     return run_in_parts(model, counts, as_names(by), folder, options, part_size, wait, progress, executor, in_flight)
 

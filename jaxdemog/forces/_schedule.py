@@ -29,6 +29,15 @@ class Schedule(eqx.Module):
         pooled = jax.ops.segment_sum(self.exposure, band, len(band))[band]
         return self.events * (self.hi - self.lo) / jnp.where(pooled > 0, pooled, 1)
 
+    def pooled(self) -> Self:
+        """The same data with each band's events and exposure in the first of its cells."""
+        order = jnp.argsort(self.lo)
+        lo, hi = self.lo[order], self.hi[order]
+        band = jnp.searchsorted(lo, lo)
+        return type(self)(
+            lo, hi, *(jax.ops.segment_sum(v[order], band, len(band)) for v in (self.events, self.exposure))
+        )
+
     def where(self, keep: Bool[Array, " cells"]) -> Self:
         """The cells that are kept, or all of them if those hold no event."""
         keep = keep | (jnp.sum(self.events * keep) <= 0)
