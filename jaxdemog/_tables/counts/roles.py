@@ -67,7 +67,7 @@ def _ask(table: pd.DataFrame, what: str, option: str, found: Sequence[str] = ())
     source = origin(table).name
     if found:
         return InputError(f"The {what} in {source} may be {' or '.join(found)}. Choose one with {option}=.")
-    return InputError(f"Optima no {what} in {source}, which has {listing(table.columns, 40)}. Name it with {option}=.")
+    return InputError(f"Found no {what} in {source}, which has {listing(table.columns, 40)}. Name it with {option}=.")
 
 
 def _value_column(table: pd.DataFrame, role: str, name: str | None, alone: bool, stock: bool = False) -> str:

@@ -100,7 +100,7 @@ def read_schedules(table: pd.DataFrame, by: Sequence[str] | None, age_column: st
     columns = [column for name in table.columns if (column := _column(name))]
     if not any(column.holds in CHILDREN for column in columns):
         raise InputError(
-            f"Optima no fertility in {origin(table).name}, which has {listing(table.columns, 40)}. Name the column "
+            f"Found no fertility in {origin(table).name}, which has {listing(table.columns, 40)}. Name the column "
             "births, daughters or sons if it holds counts, and fertility or daughters_rate if it holds rates."
         )
     sex_column = next((name for name in table.columns if _plain(name) == "sex"), None)
@@ -150,7 +150,7 @@ def _series(cells: Cells, own: dict[Column, np.ndarray], sex: str, kinds: Sequen
         names = "deaths and exposure, mortality, or survivors" if "deaths" in kinds else "births or fertility"
         what = "mortality" if "deaths" in kinds else "fertility"
         raise InputError(
-            f"Optima no {what} of {sex} in {source}, which has {listing(cells.table.columns, 40)}. Add {names}."
+            f"Found no {what} of {sex} in {source}, which has {listing(cells.table.columns, 40)}. Add {names}."
         )
     column = _only(cells, next((columns for columns in found if exposures or not columns[0].counted), found[0]))
     values = own[column] * column.scale
