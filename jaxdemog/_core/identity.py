@@ -30,7 +30,9 @@ _DIGESTS: "weakref.WeakKeyDictionary[Jaxpr, str]" = weakref.WeakKeyDictionary()
 # The rules of a custom derivative are traced only when they are needed, so they go by their names.
 _RULES = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
 # That is enough for those of packages whose versions are known. Any other, or a call to the host, can change unseen.
-_KNOWN_RULE = re.compile(r"[/\\](jax[/\\]_src|equinox|diffrax|jaxdemog[/\\]_solvers|jaxdemog[/\\]reproduction)[/\\]")
+_KNOWN_RULE = re.compile(
+    r"\W(jax\W_src\W(nn|numpy|scipy|lax)|equinox\Winternal|diffrax|jaxdemog\W(_solvers|reproduction))\W"
+)
 _INCOMPLETE = "+"
 
 # While this is on, the library's own compiled functions are traced as one step each. JAX keeps such traces apart.
@@ -128,14 +130,18 @@ class Traced:
 
     fn: Callable[..., Any] = dataclasses.field(compare=False)
     digest: str
+    arguments: tuple[object, ...] = dataclasses.field(default=(), compare=False)  # that it was traced with
+
+    def has_changed(self) -> bool:
+        return known_part(self.of(self.fn, *self.arguments).digest) != known_part(self.digest)
 
     @classmethod
     def of(cls, fn: Callable[..., Any], *arguments: object) -> "Traced":
         try:
             with OUTLINING(True):
-                return cls(fn, digest_of(fn, *arguments))
+                return cls(fn, digest_of(fn, *arguments), arguments)
         except ValueError:  # an outline has no derivative. Any other error comes again
-            return cls(fn, digest_of(fn, *arguments))
+            return cls(fn, digest_of(fn, *arguments), arguments)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return self.fn(*args, **kwargs)

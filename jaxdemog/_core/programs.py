@@ -111,7 +111,7 @@ def program(
         flat.__name__ = fn.__name__  # for profiles
         where = jax.sharding.make_single_device_sharding(device)
         examples = (shape_of(leaf).update(sharding=where) for leaf in leaves)
-        return jax.jit(flat, out_shardings=where).lower(*examples), results[0]
+        return jax.jit(flat, out_shardings=where, keep_unused=True).lower(*examples), results[0]
 
     found = _load_or_compile(recipe, target, digests, trace, device, options)
     with _LOCK:
@@ -171,7 +171,8 @@ def _key_or_none(recipe: object) -> str | None:
 
 def _key_of_text(lowered: Lowered, target: object) -> str | None:
     text = lowered.as_text()
-    if "callback" in text:  # the function that it calls lives in this process alone
+    # The text shows neither a function on the host nor the values of a large constant.
+    if "callback" in text or "jax.const" in text:
         return None
     return key_of(hashlib.sha256(text.encode()).hexdigest(), target)
 

@@ -107,6 +107,9 @@ class Data(abc.ABC):
         columns = [column(self.table, name, ", named as the cluster or stratum") for name in names]
         for name, values in zip(names, columns, strict=True):
             refuse_rows(self.table, values.isna().to_numpy(), name, "Every row needs one.")
+        if request.cluster is None:  # with no design, each population is a sample of its own
+            clusters, first = factorise([request.rows.population, *columns], len(self.table))
+            return clusters, request.rows.population[first]
         clusters, first = factorise(columns, len(self.table))
         strata = factorise(columns[:-1], len(self.table))[0]
         if len(first) < 2:
@@ -134,6 +137,7 @@ def survey(clusters: tuple[np.ndarray, np.ndarray] | None, lay_out: Callable[[np
     if clusters is None:
         return None
     cluster, stratum = clusters
+    stratum = factorise([stratum], len(stratum))[0]
     size = padded_size(len(stratum))  # the clusters that pad it are empty, and have a stratum to themselves
     strata: Any = np.pad(stratum, (0, size - len(stratum)), constant_values=size - 1)
     return Survey(lay_out(cluster), strata[None])

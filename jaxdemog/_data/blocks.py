@@ -25,6 +25,14 @@ def _open(path: str | os.PathLike[str]) -> pq.ParquetFile:
         raise InputError(f"Cannot read {path}: {error}. It must be a counts table in Parquet.") from None
 
 
+def _digest(table: pd.DataFrame) -> str:
+    return hashlib.sha256(_row_hashes(table)).hexdigest()
+
+
+def _row_hashes(table: pd.DataFrame) -> bytes:
+    return np.asarray(pd.util.hash_pandas_object(table, index=False)).tobytes()  # pyright: ignore[reportAttributeAccessIssue]
+
+
 def is_tidy_parquet(path: Path) -> bool:
     if path.suffix.lower() != ".parquet":
         return False
@@ -54,12 +62,13 @@ class Blocks:
             self.table = as_table(counts)
             columns, sizes = list(self.table.columns), [len(self.table)]
             digest.update(repr(columns).encode())
-            digest.update(np.asarray(pd.util.hash_pandas_object(self.table, index=False)).tobytes())  # pyright: ignore[reportAttributeAccessIssue]
+            digest.update(_row_hashes(self.table))
         self.digest, self.offsets = digest.hexdigest(), np.cumsum([0, *sizes])
         self.blocks = [i for i, rows in enumerate(sizes) if rows]
         if not self.blocks:
             raise InputError(f"{counts} has no rows, so there is nothing to fit.")
         self.keys, ranks = split([split([self._read(i, by)], by)[0] for i in self.blocks], by)
+        self.order = _digest(self.keys)  # categories can be reordered, which changes no value
         self.parts = [rows.population // size for rows in ranks]  # of each block's populations, in order
         self.last: tuple[int, pd.DataFrame, np.ndarray] | None = None
 

@@ -178,7 +178,7 @@ class Episodes(Data):
             layouts[1].append(owner)
             observed |= of_pieces.counts > 0
 
-        each_its_own = np.arange(len(length)), np.zeros(len(length), int)
+        each_its_own = np.arange(len(length)), request.rows.population
         people = "id" if request.sandwich and "id" in self.table.columns and not self.table["id"].is_unique else None
         clusters = (self._clusters(request, people) or each_its_own) if request.sandwich else None
         design = survey(clusters, lambda v: [request.rows[rows].records(v[rows]) for rows in layouts[0] + layouts[1]])

@@ -54,7 +54,7 @@ class Rows:
         return np.bincount(self.population, values, self.populations)
 
     def pad(self, values: np.ndarray, fill: Any = None) -> Any:
-        """A row per population, filled up with `fill`, or else with a harmless copy of the first value."""
+        """A row per population, filled up with `fill`, or else with a harmless copy of its first value."""
         return self._ragged(values, fill).padded()
 
     def records(self, values: np.ndarray, fill: Any = None) -> Any:
@@ -62,7 +62,6 @@ class Rows:
         return self.pad(values, fill) if self.populations == 1 else self._ragged(values, fill)
 
     def _ragged(self, values: np.ndarray, fill: Any) -> Ragged:
-        fill = 0 if not len(values) else values[0] if fill is None else fill
         return Ragged(
             values if self.is_grid else values[self._order], np.cumsum(self.counts) - self.counts, self.counts, fill
         )

@@ -34,7 +34,7 @@ class Ragged:
     values: np.ndarray
     starts: Int[np.ndarray, " populations"]
     lengths: Int[np.ndarray, " populations"]
-    fill: Any
+    fill: Any  # or None for a copy of the row's own first value
 
     def __len__(self) -> int:
         return len(self.lengths)
@@ -42,8 +42,13 @@ class Ragged:
     def __getitem__(self, rows: Index | slice) -> Self:
         return dataclasses.replace(self, starts=self.starts[rows], lengths=self.lengths[rows])
 
+    def _fills(self) -> Any:
+        if self.fill is not None or not len(self.values):
+            return self.fill or 0
+        return self.values[np.minimum(self.starts, len(self.values) - 1), None]
+
     def padded(self) -> np.ndarray:
-        result = np.full((len(self), padded_size(max(int(self.lengths.max()), 1))), self.fill, self.values.dtype)
+        result = np.full((len(self), padded_size(max(int(self.lengths.max()), 1))), self._fills(), self.values.dtype)
         if len(self) == 1:
             result[0, : self.lengths[0]] = self.values[self.starts[0] :][: self.lengths[0]]
             return result

@@ -17,7 +17,7 @@ from .._data.blocks import Blocks
 from .._data.populations import describe, split
 from .._engine.progress import progress_bar
 from .._results import statuses
-from .._results.folders import claim
+from .._results.folders import claim, code_of
 from .._tables.columns import as_names
 from .._tables.formats.output import write_table
 from .._tables.formats.reading import Source
@@ -100,6 +100,7 @@ def run_in_parts(
     folder, source = Path(folder).expanduser(), Blocks(counts, by, part_size, _STATES + _AGES * takes_edges)
     settings = {name: None if options.get(name) is None else str(options[name]) for name in _OPTIONS}
     run = {"counts": source.digest, "by": list(source.keys.columns), "part_size": part_size}
+    run["order of populations"] = source.order
     version = claim(folder, model, run | settings)
 
     paths = [folder / f"part-{i:06}.parquet" for i in range(-(-len(source.keys) // part_size))]
@@ -115,7 +116,7 @@ def run_in_parts(
     with progress_bar("Fitting parts", len(own), progress) as done:
         done(len(tables))
         parts = _read_ahead(load, [i for i in own if i not in tables])
-        for result in _fitted(parts, (model, by, options, read), executor, in_flight):
+        for result in _fitted(parts, (model, code_of(model), by, options, read), executor, in_flight):
             write_table(result.table, paths[result.number])
             tables[result.number] = result.table
             # One remark of each kind is enough: they differ in their numbers alone.
@@ -177,8 +178,18 @@ def _fitted(
 
 
 def _fit_part(
-    part: _Part, model: Component | type[Component], by: list[str], options: Mapping[str, Any], read: Reader | None
+    part: _Part,
+    model: Component | type[Component],
+    code: list[str],
+    by: list[str],
+    options: Mapping[str, Any],
+    read: Reader | None,
 ) -> _Result:
+    if code_of(model) != code:
+        raise InputError(
+            "Your code computes something else in a worker than it does here. Set the variables that it reads when its "
+            "module is imported, and give all workers the same JAX."
+        )
     table = part.table if part.stand_ins.empty else pd.concat([part.table, part.stand_ins])
     with recording_remarks(silently=True) as remarks:
         results = fit(model, table if read is None else read(table), by, progress=False, **options).to_frame()

@@ -157,7 +157,7 @@ class Fit(Record):
             raise InputError(
                 "A profile needs a fresh fit to data, with Poisson or quasi-Poisson errors. Use the delta method."
             )
-        (objective, optimiser), table = self._problem, estimate(fn, self, level=level)
+        objective, optimiser, table = self._objective, self._problem[1], estimate(fn, self, level=level)
         scale = self._statistics["dispersion"] if self.errors == "quasi-poisson" else np.ones(len(self._keys))
         cutoff = critical_values(level, self._statistics["freedom"]) * np.sqrt(scale)
         with precision(self._u.dtype):

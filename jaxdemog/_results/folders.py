@@ -11,7 +11,7 @@ import numpy as np
 from .._core.atomic import create
 from .._core.components import Component
 from .._core.errors import InputError, listing
-from .._core.identity import keyed, known_part, runs_user_code
+from .._core.identity import keyed, known_part
 from .._core.precision import precision
 from .encoding import encode
 
@@ -19,7 +19,7 @@ VERSION = 2
 
 
 def _describe(model: Component | type[Component], version: int) -> str:
-    """The model's structure and numbers. Format 1 added the bytecode of its functions, in place of `_code`."""
+    """The model's structure and numbers. Format 1 added the bytecode of its functions, in place of `code_of`."""
     if isinstance(model, type):
         return model.__qualname__
     arrays: dict[str, np.ndarray] = {}
@@ -33,9 +33,9 @@ def _describe(model: Component | type[Component], version: int) -> str:
     return digest.hexdigest()
 
 
-def _code(model: Component | type[Component]) -> list[str]:
+def code_of(model: Component | type[Component]) -> list[str]:
     """What any code of the user's in the model computes."""
-    if isinstance(model, type) and not runs_user_code(model):
+    if isinstance(model, type) and not runs_usercode_of(model):
         return []
     with precision("float64"):
         digests = keyed(model._blank(lambda: np.arange(2.0)) if isinstance(model, type) else model)[1]
@@ -43,7 +43,8 @@ def _code(model: Component | type[Component]) -> list[str]:
 
 
 def _manifest(model: Component | type[Component], run: Mapping[str, object], version: int) -> dict[str, object]:
-    code = {} if version == 1 else {"code": _code(model)}
+    code = {} if version == 1 else {"code": code_of(model)}
+    run = {key: value for key, value in run.items() if version > 1 or key != "order of populations"}
     return {"format": version, "model": _describe(model, version), **code, **run}
 
 

@@ -10,6 +10,9 @@ from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from .._core.devices import describe_devices
+from .._core.errors import InputError
+from .._core.identity import Traced
+from .._engine.constraints import figures_in
 from .._engine.search import Optima
 from .._inference.objective import Objective
 from .._inference.optimisers import Optimiser
@@ -137,6 +140,15 @@ class Record:
             edges=self._edges_at,
         )
 
+    @property
+    def _objective(self) -> Objective:
+        """For a further search, which must be of the same loss."""
+        assert self._problem is not None
+        measures = [term.measure for term in figures_in(self._problem[0])]
+        if any(isinstance(measure, Traced) and measure.has_changed() for measure in measures):
+            raise InputError("A target's measure, or a variable that it reads, has changed since the fit. Fit again.")
+        return self._problem[0]
+
     def _edges_at(self, level: float) -> Edges:
         """They cost a search each, so they are found only when an interval needs them, or the fit is saved."""
         if level not in self._edges:
@@ -144,7 +156,7 @@ class Record:
                 return moved_to(level, self._edges, self._flat, self._heading)
             # Cells with no events show no spread, which is no reason to trust them more than Poisson counts.
             scale = np.fmax(self._statistics["dispersion"] * (self.errors == "quasi-poisson"), 1)
-            self._edges[level] = find_edges(self._problem[0], self._u, self._flat, self._heading, level, scale)
+            self._edges[level] = find_edges(self._objective, self._u, self._flat, self._heading, level, scale)
         return self._edges[level]
 
 

@@ -73,6 +73,14 @@ class Law(Force):
     def _own_landmarks(self, clock: str) -> Landmarks:
         return Landmarks(tuple(self.breaks()), tuple(self.bumps())) if clock == self.clock else Landmarks()
 
+    def _probe(self) -> object:
+        ages = jnp.arange(20.0, 24.0)
+        try:
+            guesses = self.guesses(Schedule(ages, ages + 1, ages, 10 * ages))
+        except Exception:  # a law that is never started from data may have none that work
+            guesses = None
+        return super()._probe(), guesses
+
     def _guesses(self, schedules: Mapping[str, Schedule]) -> Sequence[Force]:
         return [with_values(self, guess) for guess in self.guesses(schedules[self.clock])]
 

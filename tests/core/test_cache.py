@@ -70,7 +70,7 @@ def test_so_is_a_users_own_derivative(folder):
     fit = jd.fit(Constant, COUNTS)
     for slope in (1.0, 2.0):
         same = jax.custom_jvp(lambda x: x)
-        same.defjvp(lambda x, dx, slope=slope: (x[0], slope * dx[0]))
+        same.defjvps(lambda dx, value, x, slope=slope: slope * dx)
         table = fit.estimate(lambda force, same=same: same(force.rate), method="symmetric")
         assert table["se"].item() == pytest.approx(slope * 40**0.5 / 200)
 
@@ -134,3 +134,36 @@ def test_a_call_to_the_host_is_never_stored(folder):
 
     assert Function(on_the_host, {"a": 2.0})(jnp.array(9.0)) == 6
     assert not list(folder.iterdir())
+
+
+def test_a_large_array_that_a_function_reads_is_part_of_the_key(folder):
+    for level in (1.0, 2.0):
+        standard = jnp.full(1000, level)
+        force = Function(lambda x, a, standard=standard: a * standard[x.astype(int)], {"a": 0.1}, positive=["a"])
+        assert as_a_new_process(functools.partial(jd.fit, force, COUNTS)).model.values["a"] == pytest.approx(
+            0.2 / level
+        )
+
+
+def test_a_laws_guesses_are_too():
+    start = [0.1]
+
+    class Guessed(Law):
+        a: float = parameter(above=0.0)
+
+        def hazard(self, x):
+            return self.a + 0 * x
+
+        def guesses(self, seen):
+            return [{"a": start[0]}]
+
+    for start[0] in (0.1, 0.5):
+        assert jd.fit(Guessed, COUNTS, max_steps=1).model.a == pytest.approx(start[0])
+
+
+def test_a_target_that_has_changed_since_the_fit_is_refused():
+    factor = [1.0]
+    fit = jd.fit(Constant(0.1), [COUNTS, jd.Target(lambda force: factor[0] * force.rate, 0.2, se=0.1)])
+    factor[0] = 2.0
+    with pytest.raises(jd.InputError, match="has changed since the fit"):
+        fit.estimate(lambda force: force.rate, method="profile")

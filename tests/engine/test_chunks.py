@@ -203,3 +203,12 @@ def test_jobs_take_float32(caplog):
             np.testing.assert_allclose(job("float32"), wanted, rtol=1e-3)
         assert set(caplog.messages) == {"Computing in float32 on cpu:0."}
         caplog.clear()
+
+
+def test_neighbours_reach_neither_the_padding_nor_the_errors_of_episodes():
+    own = lives(41).assign(area="b", x=np.random.default_rng(1).normal(size=41))
+    own["x"] += 2 * own["cause"]
+    both = pd.concat([lives(60).assign(area="a", x=np.linspace(10_000, 0, 60)), own])
+    model = Constant(0.1) * Effects(x=0.0)
+    alone, beside = (jd.fit(model, jd.Episodes(rows), "area", errors="sandwich").to_frame() for rows in (own, both))
+    pd.testing.assert_frame_equal(alone, beside[1:].reset_index(drop=True), rtol=1e-4)

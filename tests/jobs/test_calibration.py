@@ -28,7 +28,7 @@ def test_the_forward_solver_gives_back_known_parameters():
     assert list(result.status) == ["converged", "converged", "unreachable"]  # too many die before a first birth
     np.testing.assert_allclose(frame[result.names][:2], truths, rtol=1e-5)
     assert frame[[f"{name}_se" for name in result.names]].isna().all(axis=None)
-    assert list(result.targets) == ["population", "quantity", "element", "target", "value", "miss"]
+    assert list(result.targets) == ["population", "quantity", "element", "target", "value", "miss", "status"]
     assert result.targets["miss"][:6].abs().max() < 1e-6 < 0.01 < -result.targets["miss"][6]
 
 

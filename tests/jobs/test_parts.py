@@ -147,3 +147,24 @@ def test_a_dask_cluster_survives_a_killed_worker(counts, tmp_path):
     """
     assert printed(code, counts, tmp_path) == ["1", "40"]
     check(pd.read_parquet(tmp_path), counts)
+
+
+def test_reordered_categories_are_refused(tmp_path):
+    table = areas(4).astype({"area": "category"})
+    jd.fit_in_parts(Constant, table, "area", tmp_path, part_size=2)
+    table["area"] = table["area"].cat.reorder_categories([3, 2, 1, 0])
+    with pytest.raises(jd.InputError, match="different order of populations"):
+        jd.fit_in_parts(Constant, table, "area", tmp_path, part_size=2)
+
+
+def test_a_worker_with_other_code_refuses(tmp_path):
+    factor = [1.0]
+
+    class Elsewhere(ThreadPoolExecutor):
+        def submit(self, *arguments):
+            factor[0] = 2.0
+            return super().submit(*arguments)
+
+    force = jd.forces.Function(lambda x, a: factor[0] * a + 0 * x, {"a": 0.1})
+    with Elsewhere(1) as executor, pytest.raises(jd.InputError, match="something else in a worker"):
+        jd.fit_in_parts(force, areas(2), "area", tmp_path, executor=executor)
