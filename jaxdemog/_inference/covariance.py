@@ -127,7 +127,8 @@ def _determine(objective: Objective, u: Point, heading: Point, evidence: Evidenc
         )
     else:
         result = swept(information, False)
-    if not any(landmarks_of([objective.space.template], clock).bumps for clock in CLOCKS):
+    # Targets may leave a hump loose on purpose, for the nearest model that meets them is then the answer.
+    if objective.can_vanish or not any(landmarks_of([objective.space.template], clock).bumps for clock in CLOCKS):
         return result
     unlocated = _unlocated(objective.space, u, result.inverse)
     again = swept(information, result.held | unlocated)

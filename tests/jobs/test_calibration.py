@@ -130,7 +130,7 @@ def test_errors_weight_conflicting_targets():
     np.testing.assert_allclose(frame[["rate", "rate_se"]], [[0.106, 12500**-0.5], [0.2, 0.01]], rtol=1e-6)
     # With room to spare, a target's error passes through to the measure.
     estimate = jd.calibrate(SCHEDULE, tfr, 2.1, se=0.05).estimate(tfr).loc[0]
-    np.testing.assert_allclose(estimate[["value", "se"]], [2.1, 0.05], rtol=0.02)
+    np.testing.assert_allclose(estimate[["value", "se"]].astype(float), [2.1, 0.05], rtol=0.02)
 
 
 def test_east_germany_by_birth_order(data):
@@ -182,7 +182,7 @@ def test_a_target_as_a_constraint_and_as_a_penalty():
 def test_a_profile_interval():
     interval = jd.fit(SCHEDULE, COUNTS).estimate(tfr, method="profile").loc[0]
     limits = [optimize.brentq(lambda level: best_with(level)[1] - 3.841459, *ends) for ends in ((1, 1.7), (1.7, 3))]
-    np.testing.assert_allclose(interval[["lower", "upper"]], limits, rtol=1e-4)
+    np.testing.assert_allclose(interval[["lower", "upper"]].astype(float), limits, rtol=1e-4)
 
 
 @pytest.mark.parametrize(

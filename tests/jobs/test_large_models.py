@@ -51,7 +51,7 @@ def test_a_network_beats_a_wrong_law_on_held_out_cells():
     )
     held_out = np.random.default_rng(0).random(len(counts)) < 0.25
     train, test = counts[~held_out], counts[held_out]
-    network = jd.fit(Neural({"age": (15, 50)}, {"school": (0, 12)}), train, batch_size=64, max_steps=4000)
+    network = jd.fit(Neural({"age": (15, 50)}, {"school": (0, 12)}), train, batch_size=64)
     law = jd.fit(Hadwiger(2, 27, 6) * jd.forces.Effects(school=0.0), train)
 
     def deviance(fit):
