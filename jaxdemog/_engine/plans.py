@@ -77,7 +77,8 @@ def plan_for(device: Device, populations: int, cost: int, *, solves: bool) -> Pl
         while tiles[-1] > _NARROWEST:
             tiles.append(max(tiles[-1] // _NARROWING, _NARROWEST))
         return Plan(chunk, tuple(tiles), on_cpu, solves)
-    if not solves and populations * cost <= (_LITTLE_WORK_ONCE if is_one_off() else _LITTLE_WORK):
+    # A user's solver may take seconds on small arrays, but no command's does.
+    if populations * cost <= (_LITTLE_WORK_ONCE if is_one_off() else _LITTLE_WORK * (not solves)):
         return Plan(
             1 if populations == 1 else _HASTY_CHUNK, (1,), on_cpu, solves, hasty=True
         )  # one lane traces fastest

@@ -35,7 +35,7 @@ def _describe(model: Component | type[Component], version: int) -> str:
 
 def code_of(model: Component | type[Component]) -> list[str]:
     """What any code of the user's in the model computes."""
-    if isinstance(model, type) and not runs_usercode_of(model):
+    if isinstance(model, type) and not runs_user_code(model):
         return []
     with precision("float64"):
         digests = keyed(model._blank(lambda: np.arange(2.0)) if isinstance(model, type) else model)[1]
