@@ -16,8 +16,9 @@ from .._core.devices import Device, usable_devices
 from .._core.errors import InputError
 from .._core.identity import keyed
 from .._core.programs import Program, program
+from . import plans
 from .batches import Index, Selection, by_size, in_order, single
-from .plans import Plan, cores, is_accelerator, plan_for
+from .plans import Plan, cores, plan_for
 from .tiles import Chunk, each_row
 
 _T = TypeVar("_T")
@@ -99,7 +100,7 @@ def run_chunks(
     def attempt(rows: Index, plan: Plan) -> list[tuple[Index, _T]]:
         # XLA spreads only large operations over a CPU's cores, so there chunks run side by side.
         devices = usable_devices()
-        hands = len(devices) if len(devices) > 1 or is_accelerator(devices[0]) else cores()
+        hands = len(devices) if len(devices) > 1 or plans.is_accelerator(devices[0]) else cores()
         pieces = [rows[piece] for piece in _cut(len(rows), plan, hands)]
         shapes = [
             jax.ShapeDtypeStruct((plan.chunk,) * own + leaf.shape[1:], leaf.dtype)
@@ -121,7 +122,7 @@ def run_chunks(
                 return None
 
         # An accelerator has a second thread, to make its next chunk ready.
-        threads = _threads(hands * (1 + is_accelerator(devices[0])))
+        threads = _threads(hands * (1 + plans.is_accelerator(devices[0])))
         results = [run(0)] if len(pieces) == 1 else list(threads.map(run, range(len(pieces))))
         finished = [(piece, result) for piece, result in zip(pieces, results, strict=True) if result is not None]
         if len(finished) == len(pieces):

@@ -11,7 +11,7 @@ import numpy as np
 from .._core.atomic import create
 from .._core.components import Component
 from .._core.errors import InputError, listing
-from .._core.identity import keyed, known_part
+from .._core.identity import keyed, known_part, runs_user_code
 from .._core.precision import precision
 from .encoding import encode
 

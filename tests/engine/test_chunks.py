@@ -72,7 +72,6 @@ def test_padding_adds_little(size):
 def test_an_accelerators_search_stays_on_the_device(data, monkeypatch):
     counts = jd.read_counts(data / "hfd/birthsRR.txt", data / "hfd/exposRR.txt")
     monkeypatch.setattr(plans, "is_accelerator", lambda device: True)
-    monkeypatch.setattr(chunks, "is_accelerator", lambda device: True)
     chunks.TRAFFIC.clear()
     jax.config.update("jax_transfer_guard_host_to_device", "disallow")  # nothing is sent but what is counted
     try:
