@@ -41,17 +41,17 @@ def exact_parity(rho, theta, c, gestation, postpartum):
     return -np.diff(reached, prepend=1, append=0)
 
 
-def susceptible(row, **options):
-    return jd.conception.susceptible(Conception(*row), 20.0, 20 + MONTHS, **options)
+def susceptible(row):
+    return jd.conception.susceptible(Conception(*row), 20.0, 20 + MONTHS)
 
 
-def parity(row, **options):
-    return jd.measures.parity_distribution(Conception(*row, parities=TOP), 20.0, 20 + YEARS, **options)
+def parity(row):
+    return jd.measures.parity_distribution(Conception(*row, parities=TOP), 20.0, 20 + YEARS)
 
 
-def ours(solve, table, expected, **options):
+def ours(solve, table, expected):
     """Seconds for each model, with the first call's seconds and the error."""
-    chunks, batch = table.to_numpy().reshape(-1, CHUNK, 5), jax.jit(jax.vmap(lambda row: solve(row, **options)))
+    chunks, batch = table.to_numpy().reshape(-1, CHUNK, 5), jax.jit(jax.vmap(lambda row: solve(row)))
     timing = timed(lambda: [batch(chunk) for chunk in chunks])
     error = abs(np.concatenate(timing.result) - expected).max()
     assert error < ACCURACY, error
@@ -78,19 +78,16 @@ def main():
     heading(f"Delay equations to an error under {ACCURACY:g}: seconds for 1,000 models")
     table = populations()
     cases = [
-        ("Q, monthly for 5 years", susceptible, exact_susceptible, MONTHS, 10),
-        (f"Parities 0 to {TOP} after {YEARS:g} years", parity, exact_parity, [YEARS], 32),
+        ("Q, monthly for 5 years", susceptible, exact_susceptible, MONTHS),
+        (f"Parities 0 to {TOP} after {YEARS:g} years", parity, exact_parity, [YEARS]),
     ]
-    for title, solve, exact, times, steps in cases:
+    for title, solve, exact, times in cases:
         print(title)
         expected = np.array([exact(*row) for row in table.to_numpy()])
-        seconds = {}
-        for name, options in {"default": {}, f"max_steps={steps}": {"max_steps": steps}}.items():
-            seconds[name], note = ours(solve, table, expected, **options)
-            report(f"{solve.__name__}: jaxdemog, {name}", 1000 * seconds[name], note=note)
+        seconds, note = ours(solve, table, expected)
+        report(f"{solve.__name__}: jaxdemog", 1000 * seconds, note=note)
         if (peer := dede(solve.__name__, times, table, expected)) is not None:
-            for name, own in seconds.items():
-                report(f"{solve.__name__}: R dede against {name}", 1000 * peer[0], 1000 * own, peer[1])
+            report(f"{solve.__name__}: R dede", 1000 * peer[0], 1000 * seconds, peer[1])
 
 
 if __name__ == "__main__":
