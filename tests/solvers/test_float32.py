@@ -72,9 +72,8 @@ def test_gradients_at_200_random_points(solver):
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(of_point)))(points)
     (single, reverse), tangents = in_float32(jax.vmap(in_both_modes), points)
     np.testing.assert_allclose(single, values, rtol=1e-5)
-    # One part in a million of the value is all that float32 holds of it, however small an elasticity is. A mean age
-    # acts on the scale of its hump's width, about five years, and its derivative is a difference of terms of that size.
-    allowed = 1e-4 * abs(slopes) + 1e-6 * abs(values[:, None] / np.minimum(points, 5))
+    # A small derivative is a difference of terms as large as the value, so it is lost in some 25 roundings of that.
+    allowed = 1e-4 * abs(slopes) + 3e-6 * abs(values[:, None] / points)
     assert np.max(abs(reverse - slopes) / allowed) < 1
     assert np.max(abs(tangents - slopes) / allowed) < 1
 
