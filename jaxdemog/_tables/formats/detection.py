@@ -12,14 +12,14 @@ from typing import Any
 
 from ..._core.errors import InputError, check_limit
 from . import limits
+from .frames import FORMATS
 
 SIGNATURE_BYTES = 32
 _SIGNATURES = {
     "parquet": rb"PAR1",
     "xlsx": rb"PK\x03\x04",
     "xls": rb"\xd0\xcf\x11\xe0",
-    "stata": rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01\x00",
-    "r": rb"RD[XAB][23]\r?\n|[XB]\n(\0\0\0[\x02\x03]|[\x02\x03]\0\0\0)|A\r?\n[23]\r?\n\d{6}",
+    **{name: own.signature for name, own in FORMATS.items()},
     "gzip": rb"\x1f\x8b",
     "bzip2": rb"BZh\d1AY",
     "xz": rb"\xfd7zXZ\0",

@@ -2,8 +2,9 @@
 
 import io
 import warnings
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -37,7 +38,7 @@ def _parquet_column(file: Any, name: str) -> pd.Series:
     return column
 
 
-def read_stata(raw: bytes, source: str, encoding: str | None) -> pd.DataFrame:
+def read_stata(raw: bytes, source: str, encoding: str | None, sheet: str | None) -> pd.DataFrame:
     """A Stata file as Stata shows it: value labels in place of their codes, and dates as dates."""
 
     def read(labelled: bool) -> Any:
@@ -127,3 +128,14 @@ def read_r(raw: bytes, source: str, encoding: str | None, name: str | None) -> p
         raise InputError(f"{source} holds the data frames {listing(frames, 20)}. Choose one with sheet=.")
     frame = frames[name] if name in frames else next(iter(frames.values()))
     return _relabelled(frame, source, encoding, lambda label: label if isinstance(label, bytes) else None)
+
+
+class Format(NamedTuple):
+    signature: bytes  # a pattern for a file's first bytes
+    read: Callable[[bytes, str, str | None, str | None], pd.DataFrame]  # of its bytes, name, encoding and sheet
+
+
+FORMATS = {
+    "stata": Format(rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01\x00", read_stata),
+    "r": Format(rb"RD[XAB][23]\r?\n|[XB]\n(\0\0\0[\x02\x03]|[\x02\x03]\0\0\0)|A\r?\n[23]\r?\n\d{6}", read_r),
+}

@@ -11,7 +11,7 @@ from ..._core.errors import InputError
 from . import text
 from .detection import load
 from .excel import read_sheet
-from .frames import read_parquet, read_r, read_stata
+from .frames import FORMATS, read_parquet
 from .grid import Grid, cut_table
 from .limits import check_shape
 from .numerals import typed_columns
@@ -50,10 +50,8 @@ def read_table(
     place = Origin(name, decimal=decimal)
     if kind == "parquet" or isinstance(raw, Path):
         return _from_file(read_parquet(raw, name), place)
-    if kind == "stata":
-        return _from_file(read_stata(raw, name, encoding), place)
-    if kind == "r":
-        return _from_file(read_r(raw, name, encoding, sheet), place)
+    if kind in FORMATS:
+        return _from_file(FORMATS[kind].read(raw, name, encoding, sheet), place)
     if kind != "text":
         return _from_grid(read_sheet(raw, name, sheet), place, usual=None)
     content = text.decode(raw, name, encoding)
