@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._core.errors import remark
+from .formats.coded import code_of
 from .formats.numerals import MISSING
 
 _WHOLE = re.compile(r"(-?\d+)\.0*")
@@ -19,11 +20,18 @@ def label(value: object) -> str:
     return whole[1] if (whole := _WHOLE.fullmatch(text)) else text
 
 
+def spellings(value: object) -> tuple[str, str]:
+    """The two ways in which an argument may name a value: by its label, or by the code behind that."""
+    return label(value), label(code_of(value))
+
+
 def labels(column: Any, names: Mapping[Any, str] | None = None) -> np.ndarray:
     """Each value's name in `names`, or else its own label; None where it is missing."""
     names = {label(code): name for code, name in (names or {}).items()}
     codes, values = pd.factorize(column)
-    texts = [names.get(text, None if text in MISSING else text) for text in map(label, values)]
+    texts = [
+        names.get(text, names.get(code, None if text in MISSING else text)) for text, code in map(spellings, values)
+    ]
     return np.array([*texts, None], object)[codes]
 
 

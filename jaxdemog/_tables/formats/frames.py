@@ -1,4 +1,4 @@
-"""Formats whose columns have types of their own: Parquet, Stata and R."""
+"""Formats whose columns have types of their own: Parquet, Stata and R, and the list of all the statistical formats."""
 
 import io
 import warnings
@@ -12,6 +12,8 @@ import pyarrow as pa
 
 from ..._core.errors import InputError, check_limit, listing, remark
 from . import limits
+from .coded import Year, with_codes
+from .readstat import read_sas, read_sas_transport, read_spss
 from .text import encoding_of
 
 
@@ -39,18 +41,20 @@ def _parquet_column(file: Any, name: str) -> pd.Series:
 
 
 def read_stata(raw: bytes, source: str, encoding: str | None, sheet: str | None) -> pd.DataFrame:
-    """A Stata file as Stata shows it: value labels in place of their codes, and dates as dates."""
+    """A Stata file as Stata shows it: value labels, which keep their codes, dates as dates, and years as numbers."""
 
-    def read(labelled: bool) -> Any:
+    def read(**options: Any) -> Any:
         with warnings.catch_warnings(action="ignore"):  # about encodings, which are dealt with below
-            return pd.read_stata(io.BytesIO(raw), convert_categoricals=labelled, order_categoricals=False)
+            return pd.read_stata(io.BytesIO(raw), order_categoricals=False, **options)
 
     try:
         try:
-            frame = read(True)
+            frame = read()
         except ValueError:
-            frame = read(False)
+            frame = read(convert_categoricals=False)
             remark(f"{source} gives one value label to several codes, so all columns are read as their codes.")
+        converted = list(frame.select_dtypes(["category", "datetime"]).columns)
+        stored = read(columns=converted, convert_categoricals=False, convert_dates=False) if converted else {}
     except Exception as error:  # a damaged file fails wherever the parser happens to be
         raise InputError(f"{source} is not a readable Stata file ({error}). Save it again, or as CSV.") from error
     if not raw.startswith((b"<stata_dta><header><release>118", b"<stata_dta><header><release>119")):
@@ -58,7 +62,19 @@ def read_stata(raw: bytes, source: str, encoding: str | None, sheet: str | None)
     for name, column in frame.items():
         if column.dtype.kind == "O" and not isinstance(column.dtype, pd.CategoricalDtype):
             frame[name] = column.mask(column == "")  # Stata's missing text
+    for name, numbers in stored.items():
+        frame[name] = _as_stored(frame[name], numbers)
     return frame
+
+
+def _as_stored(shown: Any, numbers: Any) -> Any:
+    """A column that pandas made labels or dates of, given the `numbers` that the file holds."""
+    if isinstance(shown.dtype, pd.CategoricalDtype):
+        return with_codes(shown.array, dict(zip(shown.unique(), numbers.unique().tolist(), strict=True)))
+    # Only in the format %ty is each date the first day of the year that is stored.
+    if shown.dtype.kind == "M" and (shown.isna() | ((shown.dt.year == numbers) & shown.dt.is_year_start)).all():
+        return pd.Series([None if pd.isna(year) else Year(year) for year in numbers], shown.index, dtype=object)
+    return shown
 
 
 def _bytes(label: object, encoding: str) -> bytes | None:
@@ -93,7 +109,10 @@ def _r_labelled(codes: Any, attributes: Any) -> Any:
     labels = attributes.get("labels")
     names = {} if labels is None else dict(zip(labels.values.tolist(), labels[labels.dims[0]].values, strict=True))
     values = np.ma.asarray(codes).tolist()
-    return pd.Categorical([str(names[v]) if v in names else v for v in values]) if names.keys() & values else codes
+    if not names.keys() & values:
+        return codes
+    shown = [str(names[value]) if value in names else value for value in values]
+    return with_codes(pd.Categorical(shown), dict(zip(shown, values, strict=True)))
 
 
 _R_CLASSES = {
@@ -138,4 +157,7 @@ class Format(NamedTuple):
 FORMATS = {
     "stata": Format(rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01\x00", read_stata),
     "r": Format(rb"RD[XAB][23]\r?\n|[XB]\n(\0\0\0[\x02\x03]|[\x02\x03]\0\0\0)|A\r?\n[23]\r?\n\d{6}", read_r),
+    "spss": Format(rb"\$FL[23]@\(#\)", read_spss),
+    "sas": Format(rb"\x00{12}\xc2\xea\x81\x60\xb3\x14\x11\xcf", read_sas),
+    "sas transport": Format(rb"HEADER RECORD\*{7}LIB", read_sas_transport),
 }

@@ -17,6 +17,7 @@ from ..._core.errors import InputError
 _FORMULA = re.compile(r"'*\s*[-=+@]")
 _NUMBER = re.compile(r"-\d+(\.\d+)?")
 _EXCEL_ROWS, _EXCEL_COLUMNS = 1_048_575, 16_384
+_EXCEL_DIGITS = 15  # that a number keeps
 
 
 def _guard(value: Any) -> Any:
@@ -38,6 +39,17 @@ def write_csv(frame: pd.DataFrame, target: Path | TextIO, separator: str = ",") 
     safe.rename(columns=_guard).to_csv(target, sep=separator, index=False, lineterminator="\n", quoting=quoting)
 
 
+def _long_integers_as_text(frame: pd.DataFrame) -> pd.DataFrame:
+    """Excel would round them, and so could make one label of two."""
+    safe = frame.copy(deep=False)
+    for j, dtype in enumerate(frame.dtypes):
+        if dtype.kind in "iuO":
+            codes, values = pd.factorize(frame.iloc[:, j])
+            if any(isinstance(value, int | np.integer) and abs(int(value)) >= 10**_EXCEL_DIGITS for value in values):
+                safe.isetitem(j, np.array([*map(str, values), None], object)[codes])
+    return safe
+
+
 def _write_excel(frame: pd.DataFrame, path: Path) -> None:
     from openpyxl.utils.exceptions import IllegalCharacterError
 
@@ -45,7 +57,7 @@ def _write_excel(frame: pd.DataFrame, path: Path) -> None:
         raise InputError(f"{len(frame):,} rows by {frame.shape[1]:,} columns do not fit a sheet. Use CSV or Parquet.")
     with path.open("wb") as file, pd.ExcelWriter(file, engine="openpyxl") as writer:
         try:
-            frame.to_excel(writer, index=False, freeze_panes=(1, 0))
+            _long_integers_as_text(frame).to_excel(writer, index=False, freeze_panes=(1, 0))
         except IllegalCharacterError:
             raise InputError("A label holds a control character, which Excel cannot. Use CSV or Parquet.") from None
         for row in writer.book.active.iter_rows():

@@ -66,3 +66,14 @@ def test_a_bad_path_is_refused_beforehand(tmp_path, name, message):
     (tmp_path / "d.csv").mkdir()
     with pytest.raises(InputError, match=message):
         check_output(tmp_path / name)
+
+
+@pytest.mark.parametrize("dtype", ["int64", "Int64", "category", object])
+def test_excel_keeps_every_digit_of_a_long_label(tmp_path, dtype):
+    labels = pd.Series([123456789012345678, 123456789012345679], dtype=dtype)
+    write_table(pd.DataFrame({"id": labels, "n": [1, 2]}), path := tmp_path / "t.xlsx")
+    assert list(openpyxl.load_workbook(path).active.values)[1:] == [
+        ("123456789012345678", 1),
+        ("123456789012345679", 2),
+    ]
+    assert read_table(path)["id"].astype(str).tolist() == ["123456789012345678", "123456789012345679"]
