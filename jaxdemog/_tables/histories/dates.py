@@ -18,7 +18,9 @@ from ..formats.numerals import MISSING
 
 DAY = 86_400_000
 YEAR = 365 * DAY
-KINDS = ("years", "cmc", "ymd", "dmy", "mdy")
+MONTH = YEAR // 12
+KINDS = ("years", "cmc", "ymd", "dmy", "mdy", "ym")
+IF_A_CODE = "Declare a code in unknown= or no_event=."
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _DAYS_BEFORE = np.cumsum([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30])
@@ -55,6 +57,18 @@ def instant(value: float | str | date, argument: str) -> float:
     return float(ticks(pd.Series([text]), kind, lambda _: f"`{argument}`")[0])
 
 
+def from_parts(year: Ticks, month: Ticks, day: Ticks | None = None) -> Ticks:
+    """NaN where the parts make no date. Without days, months are twelfths of a year, as century-month codes are."""
+    valid = np.isin(year, np.arange(1000, 10_000)) & np.isin(month, np.arange(1, 13))
+    year, month = np.where(valid, year, 2000), np.where(valid, month, 1)
+    if day is None:
+        return np.where(valid, year * YEAR + (month - 1) * MONTH, np.nan)
+    leap = (year % 4 == 0) & ((year % 100 != 0) | (year % 400 == 0))
+    days_in_month = np.diff(_DAYS_BEFORE, append=365)[month.astype(int) - 1] + (leap & (month == 2))
+    valid &= np.isin(day, np.arange(1, 32)) & (day <= days_in_month)
+    return np.where(valid, _from_calendar(year, month, day), np.nan)
+
+
 def next_day(earlier: Ticks, later: Ticks) -> Bool[np.ndarray, " row"]:
     """Whether `later` is the calendar day after `earlier`."""
     return (later - earlier == DAY) | (later - earlier == DAY / 2)
@@ -71,12 +85,14 @@ def _from_values(values: pd.Series, dates: str | None, name: Callable[[int], str
     if dates is None and numeric.any():
         raise InputError(
             f"{name(int(numeric.argmax()))}, a number. Say what it counts: dates='years' for decimal years, "
-            "dates='cmc' for century-month codes, or dates='ymd' for digits such as 19850131. "
-            "Turn a spreadsheet's counts of days into dates first."
+            "dates='cmc' for century-month codes, dates='ym' for digits such as 198501, or dates='ymd' for 19850131. "
+            f"Turn a spreadsheet's counts of days into dates first. {IF_A_CODE}"
         )
     if dates in ("years", "cmc") and numeric.any():
         if (bad := ~numeric & ~blank).any():
-            raise InputError(f"{name(int(bad.argmax()))}, which is not a number. Correct it, or leave it empty.")
+            raise InputError(
+                f"{name(int(bad.argmax()))}, which is not a number. Correct it, or leave it empty. {IF_A_CODE}"
+            )
         return _from_numbers(numbers, dates, name)
     if (text.str.fullmatch(r"\d{4}[-/]\d\d?") | blank).all():  # months stand for their first day, as their codes do
         text = text.where(blank, text + "-01")
@@ -103,7 +119,7 @@ def _from_text(texts: list[str], order: str | None, name: Callable[[int], str]) 
     if (bad := given & np.isnan(best)).any():
         raise InputError(
             f"{name(int(bad.argmax()))}, which is not a date{f' in the order {order}' if order else ''}. "
-            "Write the day, the month and a year of four digits, as in 1985-01-31."
+            f"Write the day, the month and a year of four digits, as in 1985-01-31. {IF_A_CODE}"
         )
     for other in others:
         if not np.isnan(other[given]).any() and (differs := given & (other != best)).any():

@@ -12,9 +12,11 @@ from ..._core.errors import InputError, listing, remark
 from ..columns import find_column
 from ..formats.reading import Source
 from ..labels import labels as read_labels
-from .dates import KINDS, YEAR, Ticks, instant
+from .codes import Codes, Coding
+from .dates import KINDS, MONTH, YEAR, Ticks, instant
 from .events import MARRIED, birth_events, marital_events
-from .records import Columns, Histories
+from .naming import Columns, DateColumns
+from .records import Histories
 
 _BIRTH, _DEATH = "birth", "death"
 _OWN_COLUMNS = ("id", "parity", "marital", "age", "year", "since_birth", "since_status", "length", "cause")
@@ -25,19 +27,19 @@ def episodes(
     births: Source | None,
     marital: Source | None = None,
     *,
-    id: str = "id",
-    dates: Literal["years", "cmc", "ymd", "dmy", "mdy"] | None = None,
-    born: str = "born",
-    entry: str | None = None,
-    exit: str | None = None,
+    id: Columns | None = "id",
+    dates: Literal["years", "cmc", "ymd", "dmy", "mdy", "ym"] | None = None,
+    born: Columns = "born",
+    entry: Columns | None = None,
+    exit: Columns | None = None,
     exit_cause: str | None = None,
-    death: str | None = None,
-    birth: Columns = "date",
+    death: Columns | None = None,
+    birth: DateColumns = "date",
     order: Columns | None = None,
     twins: Literal["once", "each"] = "once",
-    start: Columns = "date",
+    start: DateColumns = "date",
     status: Columns | None = None,
-    end: Columns | None = None,
+    end: DateColumns | None = None,
     ended: Columns | None = None,
     labels: Mapping[Any, str] | None = None,
     first_status: str = "single",
@@ -49,19 +51,24 @@ def episodes(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    unknown: Codes = (),
+    no_event: Codes = (),
+    last_months: float | None = None,
 ) -> pd.DataFrame:
     """Cut each woman's life into episodes: spells at one parity and in one marital status, while she is observed.
 
     Histories are whole from a woman's birth. Events before she is observed are not counted, but set her state and
     clocks. Where records lie side by side in columns, name those by a list or a pattern such as "mardat*".
+    A date may be in parts: `born=("year", "month")`, `birth=[("y1", "m1"), ("y2", "m2")]` or `birth=("y*", "m*")`.
 
     Args:
         women: A table, or its path, with a row for each woman. Its other columns are carried along.
-        births: Likewise with the births, or None if there are none.
-        marital: Likewise with changes of marital status, or with spells if `end` is given.
-        id: The column that identifies the woman, in every table.
-        dates: What numbers mean: "years" for decimal years, "cmc" for century-month codes. For text, the order of
-            year, month and day ("ymd", "dmy", "mdy") if it does not show.
+        births: Likewise with the births, or None if there are none or `birth` names columns of `women`.
+        marital: Likewise with changes of marital status, or with spells if `end` is given. It may be left out if
+            `start` names columns of `women`.
+        id: The column or columns that identify the woman, in every table. With None, her row does.
+        dates: What numbers mean: "years" for decimal years, "cmc" for century-month codes, "ym" for digits such as
+            198501. For text, the order of year, month and day ("ymd", "dmy", "mdy") if it does not show.
         born: The column of the women's own dates of birth.
         entry: The column of the dates on which observation starts; from birth where it is empty.
         exit: The column of the dates on which observation ends, such as the interview's.
@@ -71,7 +78,8 @@ def episodes(
         order: The column of `births` with their orders, against which the dates are then checked.
         twins: "once" counts confinements (Hoem 1969, §2.B); "each" counts every row of `births`.
         start: The column of `marital` with the date on which a status starts.
-        status: The column with that status; "status" by default. Spells without one are marriages.
+        status: The column with that status; "status" by default. Spells without one are marriages, and so are
+            dates without one among the women's columns.
         end: The column with the date on which a spell ends, empty while it lasts.
         ended: The column with the status that follows a spell.
         labels: Names for the codes in `status`, `ended` and `exit_cause`, as in `{1: "divorced"}`.
@@ -86,6 +94,10 @@ def episodes(
         decimal: The files' decimal mark, if it does not show.
         encoding: The encoding of text files that are not UTF-8.
         sheet: The sheet of a workbook, or the data frame of an R file, that has several.
+        unknown: The codes or value labels that stand for an unknown date or part of one, as in `[98, 9998]`. A woman
+            who has one is left out with a `Remark`.
+        no_event: Those that stand in place of the date of an event that has not happened.
+        last_months: Observe each woman only for this many months before her `exit`.
 
     Returns:
         A row for each episode: `id`, the women's other columns, `parity`, `marital`, the clocks at its start (`age`,
@@ -101,14 +113,26 @@ def episodes(
         raise InputError("Say when observation ends: name the column of dates in exit=, or give years= or ages=.")
     if exit_cause and not exit:
         raise InputError("`exit_cause` says why observation ends, so give `exit` too: the column of its dates.")
+    if last_months is not None and not (exit and isinstance(last_months, Real) and 0 < last_months < np.inf):
+        raise InputError("`last_months` counts back from `exit`. Give that column, and a positive number such as 36.")
     allowed = None if moves is None else {_pair("Each of `moves`", move, '("single", "married")') for move in moves}
+    # Columns that are named without a table of their own are the women's.
+    if births is None and (order or not _is_default(birth)):
+        births = women
+    if marital is None and (status or end or ended or not _is_default(start)):
+        marital = women
 
-    histories = Histories(women, id, born, dates, decimal=decimal, encoding=encoding, sheet=sheet)
+    coding = Coding.of(dates, unknown, no_event)
+    histories = Histories(women, id, born, coding, decimal=decimal, encoding=encoding, sheet=sheet)
     table, nobody = histories.table, np.full(len(histories.table), np.nan)
-    entered, left, died = (histories.dates(table, name) if name else nobody for name in (entry, exit, death))
+    closes = np.fmin(period[1], histories.born + span[1])
+    died = histories.dates(death, until=closes)
+    entered, left = (histories.dates(name, until=np.fmin(died, closes)) for name in (entry, exit))
     reason = read_labels(table[find_column(table, exit_cause)] if exit_cause else nobody, labels)
     opens = np.fmax(np.fmax(entered, period[0]), histories.born + span[0])
-    closes = np.fmin(period[1], histories.born + span[1])
+    if last_months is not None:
+        histories.fault_women(np.isnan(left), "she has no date of exit from which to count the months")
+        opens = np.fmax(opens, left - np.rint(last_months * MONTH))
     # A limit of age ends the histories of a completed cohort, but does not stand in for a missing date of exit.
     endless = np.isnan(np.fmin(left, died)) & ~np.isfinite(period[1] if exit else closes)
     histories.fault_women(endless, "nothing says when observation of her ends")
@@ -146,7 +170,7 @@ def episodes(
     if len(unseen := np.flatnonzero(~histories.faulty & (np.bincount(woman, minlength=len(table)) == 0))):
         ids = listing(histories.ids.take(unseen), 4)
         remark(f"{len(unseen):,} of {len(table):,} women are never in the window: id {ids}.")
-    return pd.DataFrame(_carried(table, find_column(table, id), woman) | own, copy=False)
+    return pd.DataFrame(_carried(histories, woman) | own, copy=False)
 
 
 def _lives(events: pd.DataFrame, histories: Histories, last: Ticks) -> pd.DataFrame:
@@ -206,20 +230,26 @@ def _observed(
     }
 
 
-def _carried(table: pd.DataFrame, id: str, woman: np.ndarray) -> dict[str, Any]:
+def _carried(histories: Histories, woman: np.ndarray) -> dict[str, Any]:
     """The women's columns for each episode, with `id` first and text as categories."""
-    names = {id: "id"} | {name: name for name in table.columns if name != id}
-    if taken := [name for name in table.columns if name in _OWN_COLUMNS and name != id]:
+    table = histories.table
+    id = find_column(table, histories.key[0]) if len(histories.key) == 1 else None
+    names = {name: name for name in table.columns if name != id}
+    if taken := [name for name in names if name in _OWN_COLUMNS]:
         for name in taken:
             while names[name] in table.columns:
                 names[name] += "_woman"
         renamed = listing(f"{name} as {names[name]}" for name in taken)
         remark(f"Episodes have columns of their own by these names, so the women's are carried along: {renamed}.")
-    columns = {
-        new: table[old].astype("category") if table[old].dtype.kind in "OU" else table[old]
-        for old, new in names.items()
+    columns = {"id": histories.ids} | {new: table[old] for old, new in names.items()}
+    return {
+        name: (column.astype("category") if column.dtype.kind in "OU" else column).array.take(woman)
+        for name, column in columns.items()
     }
-    return {name: column.array.take(woman) for name, column in columns.items()}
+
+
+def _is_default(columns: DateColumns) -> bool:
+    return isinstance(columns, str) and columns == "date"
 
 
 def _has_rows(source: Source | None) -> bool:

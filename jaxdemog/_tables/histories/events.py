@@ -7,23 +7,23 @@ import numpy as np
 import pandas as pd
 
 from ..._core.errors import InputError, listing, remark
-from ..columns import numeric_column
 from ..formats.reading import Source
 from ..labels import labels, remark_on_lookalikes
+from .codes import coded_numbers
 from .dates import YEAR, Ticks, next_day
-from .records import Columns, Histories
+from .naming import Columns, DateColumns
+from .records import Histories
 
 MARRIED, DISSOLVED = "married", "formerly married"
 _AFTER_MARRIAGE = ("divorced", "separated", "widowed", DISSOLVED)
 
 
 def birth_events(
-    histories: Histories, source: Source, date: Columns, order: Columns | None, death: Ticks, twins: str
+    histories: Histories, source: Source, date: DateColumns, order: Columns | None, death: Ticks, twins: str
 ) -> pd.DataFrame:
     """The `woman` and `time` of each birth."""
     table = histories.read(source, "births")
-    fields: dict[str, Any] = {"time": (date, histories.dates)} | ({"order": (order, numeric_column)} if order else {})
-    births = histories.records(table, fields)
+    births = histories.records(table, {"time": date}, {"order": (order, coded_numbers)} if order else {})
     _check_dates(histories, table, births, death, "a birth")
     if order:
         births = _sorted(births, "order", "time")
@@ -52,7 +52,7 @@ def birth_events(
 def marital_events(
     histories: Histories,
     source: Source,
-    columns: Mapping[str, Columns | None],
+    columns: Mapping[str, Any],
     names: Mapping[Any, str] | None,
     first: str,
     moves: Collection[tuple[str, str]] | None,
@@ -62,18 +62,23 @@ def marital_events(
     """The `woman` and `time` of each move, in order, and the statuses that it goes `from` and `to`.
 
     `columns` names the records' `start` and `status` and, if they are spells, their `end` and how they `ended`.
+    Among the women's own columns, a date with no status is that of a marriage.
     """
     table = histories.read(source, "marital events")
     if columns["ended"] and not columns["end"]:
         raise InputError("`ended` says how spells end, so give `end` too: the column of the dates on which they do.")
-    if not columns["end"]:
+    dates_alone = table is histories.table and "status" not in table.columns.str.casefold()
+    if not columns["end"] and not dates_alone:
         columns = {**columns, "status": columns["status"] or "status"}
 
     def statuses(table: pd.DataFrame, name: str) -> np.ndarray:
         return labels(table[name], names)
 
-    readers = {"start": histories.dates, "end": histories.dates, "status": statuses, "ended": statuses}
-    events = histories.records(table, {field: (given, readers[field]) for field, given in columns.items() if given})
+    dates = {field: columns[field] for field in ("start", "end") if columns[field]}
+    others = {field: (columns[field], statuses) for field in ("status", "ended") if columns[field]}
+    events = histories.records(table, dates, others)
+    if not columns["end"] and not columns["status"]:
+        events = events.assign(status=MARRIED)
     events = events.rename(columns={"start": "time", "status": "to"})
     events = _from_spells(histories, table, events, np.fmin(death, exit)) if columns["end"] else _sorted(events, "time")
     histories.fault(table, events, events["to"].isna(), "a marital record has no status")

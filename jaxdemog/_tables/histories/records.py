@@ -1,9 +1,7 @@
 """The women, their records in long or wide form, and the faults found in them."""
 
-import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, replace
-from fnmatch import fnmatchcase
 from os import PathLike
 from typing import Any
 
@@ -12,30 +10,61 @@ import pandas as pd
 from jaxtyping import Bool, Int
 
 from ..._core.errors import InputError, listing, remark
-from ..columns import find_column
-from ..formats.origin import Origin, origin, where
+from ..columns import as_names, find_column
+from ..formats.origin import Origin, origin
 from ..formats.reading import Source, read_table
-from ..labels import labels
-from .dates import Ticks, ticks
+from ..labels import labels, spellings
+from .codes import Coding, Dates
+from .dates import IF_A_CODE, YEAR, Ticks
+from .naming import Columns, DateColumns, Slot, check_pairing, one_date, slots
 
-Columns = str | Sequence[str]
 Reader = Callable[[pd.DataFrame, str], np.ndarray]
+
+LIFE = 130 * YEAR  # longer than any on record
+_GENERATION = 20 * YEAR  # a negative number so far before every woman's birth is a code
 
 
 class Histories:
     """The table of women, against which records are read and faults are noted."""
 
-    def __init__(self, women: Source, id: str, born: str, dates: str | None, **reading: Any) -> None:
-        self._id, self._dates, self._reading = id, dates, reading
+    def __init__(self, women: Source, id: Columns | None, born: Columns, coding: Coding, **reading: Any) -> None:
+        self._coding, self._reading = coding, reading
         self._faults: list[pd.DataFrame] = []
         self._women, self.table = women, self._read(women, "women")
-        self.ids: Any = self.table[find_column(self.table, id)]
+        self.key = as_names(id)
+        if id == "id" and "id" not in self.table.columns.str.casefold():
+            self.key = []
+            remark(f"There is no column 'id' in {origin(self.table).name}, so each row is a woman. Give id= if not.")
+        self.ids: Any = self._ids_in(self.table)
         self.rows = pd.DataFrame({"woman": np.arange(len(self.table)), "position": np.arange(len(self.table))})
         self.faulty = np.zeros(len(self.table), bool)
-        self.born = self.dates(self.table, born)
+        self._undated = np.zeros(len(self.table) + 1, bool)  # the last stands for any unknown woman, and stays false
+        self._impossible = False
         self.fault_women(self.ids.isna().to_numpy(), "the id is missing")
         self.fault_women((self.ids.duplicated(keep=False) & self.ids.notna()).to_numpy(), "several women have this id")
+
+        slot = one_date(self.table, born)
+        found = coding.read(self.table, slot)
+        self._earliest = np.fmin.reduce(found.time[~found.suspect], initial=np.inf)
+        self.born = self._checked(self.table, self.rows["woman"].to_numpy(), slot, found, np.nan)
         self.fault_women(np.isnan(self.born), "her date of birth is missing")
+
+    def _ids_in(self, table: pd.DataFrame) -> Any:
+        """The id of each row: its column, several columns joined as in 1/12/2, or else the row's number."""
+        if not self.key:
+            if table is not self.table:
+                raise InputError(
+                    f"Nothing links {origin(table).name} to the women in {origin(self.table).name}, which has "
+                    f"{listing(self.table.columns, 40)}. Name the column, or columns, that both have in id=."
+                )
+            return pd.Series(table.index, table.index)
+        columns = [table[find_column(table, name)] for name in self.key]
+        if len(columns) == 1:
+            return columns[0]
+        texts = [pd.Series(labels(column), table.index, dtype="string") for column in columns]
+        first, *others = (text.str.replace(r"([/\\])", r"\\\1", regex=True) for text in texts)
+        joined: Any = first.str.cat(others, sep="/")
+        return joined.astype(object).where(joined.notna(), None)
 
     def read(self, source: Source, role: str) -> pd.DataFrame:
         """A table of records, which may be the table of women itself."""
@@ -48,42 +77,70 @@ class Histories:
             source.attrs = {"origin": asdict(replace(origin(source), name=f"the table of {role}"))}
         return read_table(source, **self._reading)
 
-    def dates(self, table: pd.DataFrame, name: str) -> Ticks:
-        column: Any = table[find_column(table, name)]
-        return ticks(column, self._dates, lambda i: f"{where(table, table.index[i])}: column {name!r}")
+    def dates(self, given: Columns | None, until: Ticks | float = np.inf) -> Ticks:
+        """One date of each woman. It may lie beyond any life if observation of her stops anyway, at `until`."""
+        if not given:
+            return np.full(len(self.table), np.nan)
+        slot = one_date(self.table, given)
+        latest = np.where(until > self.born + LIFE, self.born + LIFE, np.inf)
+        return self._checked(
+            self.table, self.rows["woman"].to_numpy(), slot, self._coding.read(self.table, slot), latest
+        )
 
-    def records(self, table: pd.DataFrame, fields: dict[str, tuple[Columns, Reader]]) -> pd.DataFrame:
-        """A row for each record in `table`: its `woman` and `position` in their tables, its `column`, and `fields`.
+    def _checked(self, table: pd.DataFrame, woman: np.ndarray, slot: Slot, found: Dates, latest: Any) -> Ticks:
+        """The dates, with a fault in place of each that is unknown or impossible."""
+        impossible = found.impossible | (found.time > latest)
+        impossible |= found.suspect & (found.time < self._earliest - _GENERATION)
+        self._impossible |= bool(impossible.any())
+        for bad, text in ((impossible, "no life could have the date"), (found.unknown, "a date is unknown")):
+            if len(position := np.flatnonzero(bad)):
+                values = table[list(slot)].take(position).astype(object).itertuples(index=False)
+                texts = [f"{text}: {', '.join(map(_shown, parts))}" for parts in values]
+                rows = pd.DataFrame({"woman": woman[position], "position": position, "column": ", ".join(slot)})
+                self._note(table, rows, texts, declared=bad is found.unknown)
+                self._undated[woman[bad & (woman >= 0)]] = True
+        return np.where(impossible, np.nan, found.time)
+
+    def records(
+        self, table: pd.DataFrame, dates: Mapping[str, DateColumns], others: Mapping[str, tuple[Columns, Reader]]
+    ) -> pd.DataFrame:
+        """A row for each record in `table`: its `woman` and `position` in their tables, its `column`, and its fields.
 
         Among the women's own columns, or where a field has several columns, a slot with all fields empty is no record.
+        Nor, anywhere, is one whose first date is coded as no event and which has no other.
         """
-        names = {field: _columns(table, given) for field, (given, _) in fields.items()}
-        lead = next(iter(names.values()))
-        if uneven := [columns for columns in names.values() if len(columns) != len(lead)]:
-            raise InputError(
-                f"In {origin(table).name}, the columns {listing(lead)} do not pair with {listing(uneven[0])}. "
-                "Give each as many as the other."
-            )
+        given = {**dates, **{field: columns for field, (columns, _) in others.items()}}
+        named = {field: slots(table, columns) for field, columns in given.items()}
+        shown = [[", ".join(slot) for slot in own] for own in named.values()]
+        check_pairing(table, shown)
+        if split := [field for field in others if any(len(slot) > 1 for slot in named[field])]:
+            raise InputError(f"Only dates come in parts. Give `{split[0]}` one column for each record.")
+        lead = shown[0]
         woman = np.arange(len(table)) if table is self.table else self._women_of(table)
-        records = pd.DataFrame(
-            {
-                "woman": np.tile(woman, len(lead)),
-                "position": np.tile(np.arange(len(table)), len(lead)),
-                "column": pd.Categorical(lead).repeat(len(table)),
-            }
-            | {
-                field: np.concatenate([read(table, name) for name in names[field]])
-                for field, (_, read) in fields.items()
-            }
-        )
+        latest = np.append(self.born + LIFE, np.nan)[woman]
+
+        fields, absent = {}, []
+        for field in dates:
+            found = {slot: self._coding.read(table, slot) for slot in named[field]}
+            times = [self._checked(table, woman, slot, found[slot], latest) for slot in named[field]]
+            fields[field] = np.concatenate(times)
+            absent.append(np.concatenate([found[slot].absent for slot in named[field]]))
+        for field, (_, read) in others.items():
+            fields[field] = np.concatenate([read(table, name) for (name,) in named[field]])
+        places = {
+            "woman": np.tile(woman, len(lead)),
+            "position": np.tile(np.arange(len(table)), len(lead)),
+            "column": pd.Categorical(lead).repeat(len(table)),
+        }
+        no_event = absent[0] & np.isnan([fields[field] for field in dates]).all(axis=0)
+        records = pd.DataFrame(places | fields).loc[~no_event]
         if len(lead) > 1 or table is self.table:
             records = records.dropna(how="all", subset=list(fields))
         self.fault(table, records, records["woman"] < 0, "no woman has this id")
         return records.loc[records["woman"] >= 0]
 
     def _women_of(self, table: pd.DataFrame) -> Int[np.ndarray, " row"]:
-        known: Any = self.ids
-        asked: Any = table[find_column(table, self._id)]
+        known, asked = self.ids, self._ids_in(table)
         if not (pd.api.types.is_numeric_dtype(known) and pd.api.types.is_numeric_dtype(asked)):
             known, asked = pd.Series(labels(known)), labels(asked)
         first = np.flatnonzero(~known.duplicated() & known.notna())
@@ -91,19 +148,24 @@ class Histories:
 
     def fault(self, table: pd.DataFrame, records: pd.DataFrame, bad: Any, text: Any) -> None:
         """Note a fault in the `records` of `table` that are `bad`. `text` is one for all, or one for each bad one."""
-        found = records.loc[np.asarray(bad)]
+        found = records.loc[np.asarray(bad)].assign(text=text)
+        found = found.loc[~self._undated[found["woman"]]]  # what follows from the lack of a date is no further fault
+        self._note(table, found, found["text"].to_numpy(object), declared=False)
+
+    def _note(self, table: pd.DataFrame, found: pd.DataFrame, text: Any, declared: bool) -> None:
         if found.empty:
             return
         woman, position = found["woman"].to_numpy(), found["position"].to_numpy()
         self.faulty[woman[woman >= 0]] = True
         columns = {
-            "id": table[find_column(table, self._id)].array.take(position),
+            "id": (self.ids if table is self.table else self._ids_in(table)).array.take(position),
             "table": origin(table).name,
             "row": table.index[position],
             "column": found["column"].to_numpy(object) if "column" in found else None,
             "fault": text,
             "unit": origin(table).unit,
             "woman": woman,
+            "declared": declared,
         }
         self._faults.append(pd.DataFrame(columns))
 
@@ -112,40 +174,41 @@ class Histories:
 
     def faults(self) -> pd.DataFrame:
         """A row for each fault, in the order of the women."""
-        return self._all_faults().drop(columns=["unit", "woman"])
+        return self._all_faults().drop(columns=["unit", "woman", "declared"])
 
     def _all_faults(self) -> pd.DataFrame:
         if not self._faults:
-            return pd.DataFrame(columns=pd.Index(["id", "table", "row", "column", "fault", "unit", "woman"]))
+            return pd.DataFrame(
+                columns=pd.Index(["id", "table", "row", "column", "fault", "unit", "woman", "declared"])
+            )
         faults = pd.DataFrame([row for found in self._faults for row in found.to_dict("records")])
         return faults.sort_values("woman", kind="stable", ignore_index=True)
 
     def report(self, drop: bool) -> None:
-        """Raise the faults, or remark on them if their women are to be left out."""
+        """Raise the faults, or remark on them if their women are to be left out, as those with unknown dates are."""
         faults = self._all_faults()
         if faults.empty:
             return
-        lines = [
-            f"id {id}: {fault} ({table}, {unit} {row}{f', {column}' if isinstance(column, str) else ''})"
-            for id, table, row, column, fault, unit, _ in faults.head(10).itertuples(index=False)
-        ]
-        shown = "\n  ".join(["", *lines, *([f"and {len(faults) - 10:,} more"] if len(faults) > 10 else [])])
-        if not drop:
+        if not drop and len(refused := faults.loc[~faults["declared"]]):
+            codes = f" Check dates=. {IF_A_CODE}" if self._impossible else ""
             raise InputError(
-                f"Faults in the histories, {len(faults):,} in all:{shown}\nCorrect them, or give faults='drop' to "
-                "leave those women out. faults='list' returns them all as a table."
+                f"Faults in the histories, {len(refused):,} in all:{_lines(refused)}\nCorrect them, or give "
+                f"faults='drop' to leave those women out. faults='list' returns them all as a table.{codes}"
             )
         strays = np.count_nonzero(faults["woman"] < 0)
         also = f", and {strays:,} records of unknown women," if strays else ""
-        remark(f"Left out {self.faulty.sum():,} of {len(self.faulty):,} women{also} for these faults:{shown}")
+        remark(f"Left out {self.faulty.sum():,} of {len(self.faulty):,} women{also} for these faults:{_lines(faults)}")
 
 
-def _columns(table: pd.DataFrame, given: Columns) -> list[str]:
-    """The columns named by a name, a list of names, or a pattern such as "mardat*"."""
-    if not isinstance(given, str):
-        return [find_column(table, name) for name in given] or [find_column(table, "")]
-    if given in table.columns or "*" not in given:
-        return [find_column(table, given)]
-    matches = [name for name in table.columns if fnmatchcase(name.casefold(), given.casefold())]
-    matches.sort(key=lambda name: [int(number) for number in re.findall(r"\d+", name)])
-    return matches or [find_column(table, given)]
+def _lines(faults: pd.DataFrame) -> str:
+    lines = [
+        f"id {id}: {fault} ({table}, {unit} {row}{f', {column}' if isinstance(column, str) else ''})"
+        for id, table, row, column, fault, unit, *_ in faults.head(10).itertuples(index=False)
+    ]
+    return "\n  ".join(["", *lines, *([f"and {len(faults) - 10:,} more"] if len(faults) > 10 else [])])
+
+
+def _shown(value: Any) -> str:
+    """A field as a message shows it: 9998, or 9998 "Don't know" if it has a label."""
+    text, code = spellings(value)
+    return "empty" if pd.isna(value) else text if text == code else f'{code} "{text}"'
