@@ -23,6 +23,8 @@ def tabulate(
         ),
     ] = None,
     length: Annotated[str, typer.Option(help="The column of the episodes' lengths.")] = "length",
+    entry: Annotated[str | None, typer.Option(help="The column of their starts, in place of --length.")] = None,
+    exit: Annotated[str | None, typer.Option(help="The column of their ends, with --entry.")] = None,
     event: Annotated[str, typer.Option(help="The column of events: counts, or names of competing causes.")] = "cause",
     causes: Annotated[
         str | None,
@@ -62,6 +64,8 @@ def tabulate(
         counts = tabulate(
             episodes,
             length=length,
+            entry=entry,
+            exit=exit,
             event=event,
             by=common.names(by),
             clocks=clocks,

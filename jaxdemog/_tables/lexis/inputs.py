@@ -11,15 +11,17 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from ..._core.errors import InputError, check_limit, listing, remark
-from ..columns import find_column, numbers
+from ..columns import find_column, numbers, refuse_rows
 from ..formats import limits
 from ..formats.numerals import MISSING
 from ..formats.origin import origin, where
-from ..labels import label, remark_on_lookalikes
+from ..labels import label, remark_on_lookalikes, spellings
 from .cutting import Bands
 
 Edges = Iterable[float]
 ClockSpec = Edges | tuple[str | float, Edges]
+
+_NO = frozenset({"no", "false", "non", "não", "nein", "nee", "nej", "nei", "nie"})
 
 
 @dataclass(frozen=True)
@@ -52,12 +54,21 @@ class Clock:
         return np.full(len(table), self.start)
 
 
-def tolerance(table: pd.DataFrame, length: str, clocks: Sequence[Clock]) -> float:
+def lengths(table: pd.DataFrame, span: Sequence[str]) -> Float[np.ndarray, " row"]:
+    """`span` is the column of the episodes' lengths, or those of their times of entry and exit."""
+    if len(span) == 1:
+        return numbers(table, span[0], least=0, kind="a length")
+    entry, exit = (numbers(table, name, kind="a time") for name in span)
+    refuse_rows(table, exit < entry, span[1], f"That is before its {span[0]!r}. Correct the row or leave it out.")
+    return exit - entry
+
+
+def tolerance(table: pd.DataFrame, span: Sequence[str], clocks: Sequence[Clock]) -> float:
     """How near an edge a reading must be to lie on it: a billionth, or the rounding of the columns if that is more."""
     widest = 1e-9
     for clock in clocks:
         edges = clock.bands.edges
-        columns = [table[find_column(table, name)] for name in (length, clock.start) if isinstance(name, str)]
+        columns = [table[find_column(table, name)] for name in (*span, clock.start) if isinstance(name, str)]
         single = any(str(column.dtype).lower() in ("float32", "float[pyarrow]") for column in columns)
         precision = float(np.finfo(np.float32 if single else np.float64).eps)
         widest = max(widest, 2 * precision * np.abs(edges[np.isfinite(edges)]).max())
@@ -115,7 +126,7 @@ class Events:
             raise InputError("`causes` is empty. Name at least one value of the event column, or leave it out.")
         self._names = None if causes is None else {label(value): str(name) for value, name in causes.items()}
         self.causes = dict.fromkeys((self._names or {}).values())  # an ordered set; empty for plain counts
-        self._values: dict[str, None] = {}
+        self._values: dict[str, str] = {}  # the code behind each label met
         self._declared = causes is not None
         self._blank: pd.DataFrame | None = None
         self._most: float | None = None  # the largest count met
@@ -138,12 +149,15 @@ class Events:
             self._declared |= categorical
             if not self._declared:
                 self._refuse_spoilt_counts(table, codes, values)
-            for code, value in enumerate(map(label, values)):
-                name = self._names.get(value) if self._names else None if value in MISSING else value
-                self._values[value] = None
+            for position, (value, code) in enumerate(map(spellings, values)):
+                if self._names:
+                    name = self._names.get(value, self._names.get(code))
+                else:
+                    name = None if value in MISSING else value
+                self._values[value] = code
                 if name is not None:
                     self.causes[name] = None
-                    yield name, np.flatnonzero(codes == code), 1.0
+                    yield name, np.flatnonzero(codes == position), 1.0
         if self._most is not None and self.causes:
             raise InputError(f"Column {self.column!r} of {origin(table).name} mixes numbers and text. Give causes=.")
         if self._most is not None and self._blank is not None:
@@ -167,9 +181,26 @@ class Events:
                 f"Column {self.column!r} holds numbers up to {self._most:g}, each taken as that many events. "
                 "If they are codes of competing causes, list them in causes=."
             )
-        if absent := [value for value in self._names or () if value not in self._values]:
+        met = {*self._values, *self._values.values()}
+        if absent := [value for value in self._names or () if value not in met]:
             remark(f"No episode ends in {listing(absent)}. Column {self.column!r} holds {listing(self._values)}.")
         if self._most is None and not self.causes:
             remark(f"Column {self.column!r} is empty, so every episode is taken to be censored.")
+        causes = [*(self.causes if self._declared else sorted(self.causes))]
+        if denials := self._denials():
+            causes = [cause for cause in causes if cause not in denials]
+            remark(
+                f"In column {self.column!r}, {listing(map(repr, denials))} is no event but censoring, as is an empty "
+                "field. Give causes= to choose the values that are events."
+            )
         remark_on_lookalikes(self.causes, "causes")
-        return [*(self.causes if self._declared else sorted(self.causes))] or [None]
+        return [*causes] or [None]
+
+    def _denials(self) -> list[str]:
+        """The values that say that nothing happened: No, the N of Y and N, or the 0 of codes 0 and 1."""
+        if self._names:
+            return []
+        codes = {cause: self._values[cause].casefold() for cause in self.causes}
+        no = next((no for no, yes in ("01", "ny") if set(codes.values()) <= {no, yes}), None)
+        by_word = [cause for cause in codes if cause.casefold() in _NO]
+        return by_word or [cause for cause, code in codes.items() if code == no]

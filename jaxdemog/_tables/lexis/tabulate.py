@@ -17,7 +17,7 @@ from ..formats.reading import Source
 from ..labels import remark_on_lookalikes
 from ..stream import batches
 from .cutting import Pieces, Sums, locate, split
-from .inputs import Clock, ClockSpec, Events, Groups, tolerance
+from .inputs import Clock, ClockSpec, Events, Groups, lengths, tolerance
 
 _BLOCK = 1 << 15  # episodes taken at once: few enough to stay in the processor's cache
 
@@ -36,6 +36,8 @@ def tabulate(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    entry: str | None = None,
+    exit: str | None = None,
 ) -> pd.DataFrame:
     """Count events and person-time in the cells of any number of clocks.
 
@@ -46,7 +48,8 @@ def tabulate(
         episodes: A table with a row for each episode, or its path. Large Parquet and CSV files are read in batches.
         length: The column of the episodes' lengths.
         event: The column of what ended each episode. Numbers and booleans count events. Text and categories name
-            competing causes, and are missing where the episode was censored.
+            competing causes, and are missing where the episode was censored. "No", or the label of 0 among codes 0
+            and 1, is censoring too.
         by: The grouping columns. A missing value is a group of its own.
         clocks: For each clock's name, `(start, edges)`, where `start` is the column of its readings at the episodes'
             starts or one number for all; or just the edges, if the column has the clock's name.
@@ -57,6 +60,8 @@ def tabulate(
         decimal: A file's decimal mark, if it does not show.
         encoding: The encoding of a text file that is not UTF-8.
         sheet: The sheet of a workbook, or the data frame of an R file, that has several.
+        entry: The column of the times at which the episodes start, if they have no `length`.
+        exit: The column of the times at which they end, on the same scale.
 
     Returns:
         A row for each cell with events or exposure: the grouping columns, each clock's lower edge `NAME` and
@@ -67,10 +72,15 @@ def tabulate(
         raise InputError(f'closed must be "right" for bands (lo, hi] or "left" for [lo, hi), not {closed!r}.')
     if not isinstance(clocks, Mapping | None):
         raise InputError('clocks must give the edges for each name, as in {"age": range(15, 55, 5)}.')
+    if (entry is None) != (exit is None) or (exit is not None and length != "length"):
+        raise InputError(
+            "Name either the column of lengths in length=, or those of the times in both entry= and exit=."
+        )
+    span = [length] if entry is None or exit is None else [entry, exit]
     by = [by] if isinstance(by, str) else list(by)
     scales = [Clock.of(name, given) for name, given in (clocks or {}).items()]
     _check_names([*by, *(clock.name + end for clock in scales for end in ("", "_width")), "events", "exposure"])
-    values = [name for name in (length, event, weight, *(clock.start for clock in scales)) if isinstance(name, str)]
+    values = [name for name in (*span, event, weight, *(clock.start for clock in scales)) if isinstance(name, str)]
 
     groups, ends, tally, raw_labels = Groups(by), Events(event, causes), _Tally(scales, closed), False
     for batch in batches(episodes, values, by, decimal=decimal, encoding=encoding, sheet=sheet):
@@ -78,11 +88,11 @@ def tabulate(
         tally.add(
             groups.number(table),
             len(groups.labels),
-            numbers(table, length, least=0, kind="a length"),
+            lengths(table, span),
             [clock.readings(table) for clock in scales],
             None if weight is None else numbers(table, weight, least=0, kind="a weight"),
             ends.read(table),
-            tolerance(table, length, scales),
+            tolerance(table, span, scales),
         )
         if progress and batch.done < 1:
             progress(batch.done)
