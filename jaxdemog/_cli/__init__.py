@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from . import counts, demo, fit, parity, reproduction, simulate, tabulate
+from . import counts, demo, dhs, fit, parity, reproduction, simulate, tabulate
 from .common import command
 
 app = typer.Typer(
@@ -40,6 +40,7 @@ for _function in (
     reproduction.reproduction,
     simulate.simulate,
     tabulate.tabulate,
+    dhs.dhs,
 ):
     app.command()(command(_function))
 

@@ -1,0 +1,54 @@
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from .._core.errors import InputError
+from . import common
+
+
+def _column(help: str) -> Any:
+    return typer.Option(help=help, metavar="COLUMN", rich_help_panel="Columns")
+
+
+def dhs(
+    women_file: Annotated[Path, typer.Argument(metavar="WOMEN", help="A DHS file with a row for each woman.")],
+    births_file: Annotated[
+        Path | None, typer.Argument(metavar="[BIRTHS]", help="The births, if in a file of their own.")
+    ] = None,
+    months: Annotated[int, typer.Option(help="How many months before the month of interview count.")] = 36,
+    faults: Annotated[str, typer.Option(help="For faulty histories: raise, drop or list.")] = "raise",
+    id: Annotated[str | None, _column("What identifies a woman, such as v001,v002,v003; caseid or id.")] = None,
+    born: Annotated[str, _column("Her date of birth, as a century-month code.")] = "v011",
+    interview: Annotated[str, _column("The date of her interview.")] = "v008",
+    birth: Annotated[str | None, _column("The dates of births; b3_* among the women's, or b3 in BIRTHS.")] = None,
+    weight: Annotated[str, _column("Her weight.")] = "v005",
+    cluster: Annotated[str, _column("Her cluster.")] = "v021",
+    strata: Annotated[str, _column("Her stratum.")] = "v024",
+    all_women: Annotated[str | None, _column("The all-women factor of an ever-married sample; awfactt.")] = None,
+    output: common.Output = None,
+    decimal: common.Decimal = None,
+    encoding: common.Encoding = None,
+    sheet: common.Sheet = None,
+    dtype: common.Dtype = "float64",
+    verbose: common.Verbose = False,
+) -> None:
+    """Total fertility and age-specific rates from a Demographic and Health Survey, with design errors."""
+    from .._jobs.dhs import Recode, dhs_rates
+
+    if months < 1:
+        raise InputError(f"--months must be 1 or more, such as 36, but is {months}.")
+    recode = Recode(
+        id=common.names(id),
+        born=born,
+        interview=interview,
+        birth=birth,
+        weight=weight,
+        cluster=cluster,
+        strata=strata,
+        all_women=all_women,
+    )
+    reading = {"decimal": decimal, "encoding": encoding, "sheet": sheet}
+    common.emit(
+        dhs_rates(women_file, births_file, recode, months=months, faults=faults, dtype=dtype, **reading), output
+    )
