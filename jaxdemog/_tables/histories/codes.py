@@ -52,9 +52,9 @@ class Coding:
 
     def read(self, table: pd.DataFrame, names: tuple[str, ...]) -> Dates:
         """The dates in one column, or in the columns of their year, month and perhaps day."""
-        if len(names) > 1:
+        name, *smaller_parts = names
+        if smaller_parts:
             return self._in_parts(table[list(names)])  # pyright: ignore[reportArgumentType]
-        name = names[0]
         absent, unknown = _among(table[name], self.no_event), _among(table[name], self.unknown)
         column = _without(table[name], absent | unknown)
         given, nowhere = column.dropna(), np.zeros(len(table), bool)
