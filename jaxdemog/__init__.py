@@ -41,6 +41,7 @@ if TYPE_CHECKING:
     from ._results.fit import estimate as estimate
     from ._results.fit import load as load
     from ._tables.counts.reading import read_counts as read_counts
+    from ._tables.formats.file import File as File
     from ._tables.histories.episodes import episodes as episodes
     from ._tables.lexis.tabulate import tabulate as tabulate
     from .measures import transition_probabilities as transition_probabilities
@@ -54,6 +55,7 @@ _HOMES: dict[str, str] = {
     "ConceptionTimes": "._data.waits",
     "Counts": "._data.counts",
     "Episodes": "._data.episodes",
+    "File": "._tables.formats.file",
     "Fit": "._results.fit",
     "Model": ".models",
     "Panel": "._data.panel",

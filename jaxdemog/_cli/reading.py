@@ -17,6 +17,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+_EACH = " For one file alone, begin with events: or exposure:."
+_ROLES = ("events", "exposure")
+
+
 def _flag(text: str, metavar: str) -> Any:
     return typer.Option(help=text, metavar=metavar, rich_help_panel=FILES, show_default=False)
 
@@ -29,9 +33,9 @@ class Reading:
     events: Annotated[str | None, _flag("The column of events or rates, or one for each birth order.", "COLS")] = None
     exposure: Annotated[str | None, _flag("The column of exposure, or one for each parity from 0.", "COLS")] = None
     groups: Annotated[str | None, _flag("All the columns that label rows, if others are to be ignored.", "COLS")] = None
-    select: Annotated[list[str] | None, _flag("Keep these rows, as in geo=SE,NO. May be repeated.", "COL=LABELS")] = (
-        None
-    )
+    select: Annotated[
+        list[str] | None, _flag("Keep these rows, as in geo=SE,NO. May be repeated." + _EACH, "COL=LABELS")
+    ] = None
     sum_over: Annotated[str | None, _flag("Add up the counts over these columns.", "COLS")] = None
     age_column: AgeColumn = None
     age_at: Annotated[str | None, _flag("Whether ages are at the event or at its year-end.", "event|year-end")] = None
@@ -43,20 +47,80 @@ class Reading:
     decimal: Decimal = None
     encoding: Encoding = None
     sheet: Sheet = None
+    header: Annotated[
+        list[str] | None, _flag("The line of the column names, or their lines, as in 3,4." + _EACH, "LINES")
+    ] = None
+    rows: Annotated[list[str] | None, _flag("The first and last lines of data, as in 5:40." + _EACH, "FIRST:LAST")] = (
+        None
+    )
+    separator: Annotated[list[str] | None, _flag("One character, tab or space." + _EACH, "MARK")] = None
+    missing: Annotated[list[str] | None, _flag("A mark for a number that is not known." + _EACH, "MARK")] = None
+    zero: Annotated[list[str] | None, _flag("A mark for zero, such as -." + _EACH, "MARK")] = None
+    labels: Annotated[
+        list[str] | None, _flag("New text for a column's name or a label, as in Alter=age." + _EACH, "OLD=NEW")
+    ] = None
+    scale: Annotated[
+        list[str] | None, _flag("What the counts are in, as in 1000 or Population=1000." + _EACH, "NUMBER")
+    ] = None
+    share_over: Annotated[str | None, _flag("For a stock alone, give shares over this column.", "COL")] = None
 
     def counts(self, events_file: Path, exposure_file: Path | None) -> "pd.DataFrame":
         from .._tables.counts.reading import read_counts
+        from .._tables.formats.file import File
 
-        options: dict[str, Any] = dict(vars(self))
+        options: dict[str, Any] = {name: value for name, value in vars(self).items() if name not in _OF_A_FILE}
         options |= {name: names(options[name]) or None for name in ("events", "exposure", "groups", "sum_over")}
         options["ages"] = None if self.ages is None else age_range(self.ages)
-        options["select"] = _selection(self.select) if self.select else None
         if self.tfr is not None and re.fullmatch(r"-?[\d.]*\d", self.tfr) and self.tfr.count(".") < 2:
             options["tfr"] = float(self.tfr)
-        return read_counts(events_file, exposure_file, **options)
+        options |= self._options_of(None)
+        if exposure_file is None and (stray := self._options_of("exposure").keys() - self._options_of(None).keys()):
+            raise InputError(
+                f"--{min(stray)} is given for the exposure's file, but there is only one. Leave out exposure:."
+            )
+        files = (
+            path and File(path, **self._options_of(role))
+            for path, role in zip((events_file, exposure_file), _ROLES, strict=True)
+        )
+        return read_counts(*files, **options)  # pyright: ignore[reportArgumentType]
+
+    def _options_of(self, role: str | None) -> dict[str, Any]:
+        """Those for all files, or for one. Its own marks and labels add to those for all."""
+        options = {}
+        for name, parse in _OF_A_FILE.items():
+            given = getattr(self, name) or []
+            pairs = [
+                re.fullmatch(rf"(?:({'|'.join(_ROLES)}):)?(.*)", text, re.DOTALL).groups()
+                for text in ([given] if isinstance(given, str) else given)
+            ]  # pyright: ignore[reportOptionalMemberAccess]
+            if own := [text for prefix, text in pairs if prefix == role]:
+                common = (
+                    [text for prefix, text in pairs if prefix is None]
+                    if role and name in ("missing", "zero", "labels")
+                    else []
+                )
+                try:
+                    options[name] = parse([*common, *own])
+                except ValueError as error:
+                    raise (
+                        error
+                        if isinstance(error, InputError)
+                        else InputError(f"--{name} cannot be {own[-1]!r}. See --help.")
+                    ) from None
+        return options
 
 
-def _selection(choices: list[str]) -> dict[str, list[str]]:
+def _lines(texts: list[str]) -> tuple[int | None, int | None]:
+    first, last = (int(end) if end else None for end in texts[-1].split(":"))
+    return first, last
+
+
+def _scale(texts: list[str]) -> float | dict[str, float]:
+    pairs = [text.rpartition("=") for text in texts]
+    return {name: float(value) for name, _, value in pairs} if all(name for name, _, _ in pairs) else float(texts[-1])
+
+
+def selection(choices: list[str]) -> dict[str, list[str]]:
     selection: dict[str, list[str]] = {}
     for choice in choices:
         column, _, labels = choice.partition("=")
@@ -64,6 +128,20 @@ def _selection(choices: list[str]) -> dict[str, list[str]]:
             raise InputError(f"--select must be a column and its labels, such as geo=SE,NO, but is {choice!r}.")
         selection.setdefault(column.strip(), []).extend(names(labels))
     return selection
+
+
+# The options that a file can have for itself, each with what makes its value of the flag's.
+_OF_A_FILE: dict[str, Callable[[list[str]], Any]] = {
+    "select": selection,
+    "header": lambda texts: [int(line) for line in names(texts[-1])],
+    "rows": _lines,
+    "separator": lambda texts: texts[-1],
+    "missing": list,
+    "zero": list,
+    "labels": lambda texts: dict(text.rsplit("=", 1) for text in texts),
+    "scale": _scale,
+    **dict.fromkeys(("decimal", "encoding", "sheet"), lambda texts: texts[-1]),
+}
 
 
 def reads_counts(function: Callable[..., None]) -> Callable[..., None]:

@@ -36,7 +36,7 @@ class _Incomplete(Exception):
 
 
 def reproduction_table(
-    table: pd.DataFrame,
+    table: pd.DataFrame | Schedules,
     *,
     sex_ratio: float | None = None,
     father_factor: float = 1.0,
@@ -47,7 +47,7 @@ def reproduction_table(
     """A row for each population in `table`: its labels, its status, and each measure with any standard error."""
     checked_ratio(sex_ratio)
     checked("father_factor", father_factor, positive=True)
-    schedules = read_schedules(table, by, age_column)
+    schedules = table if isinstance(table, Schedules) else read_schedules(table, by, age_column)
     if father_factor != 1 and MEN not in schedules.parents:
         raise InputError("The table has no fertility of men, so leave out `father_factor`.")
     factors = [_factor(schedules, sex, sex_ratio) * (father_factor if sex == MEN else 1) for sex in schedules.parents]

@@ -10,8 +10,8 @@ from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from .._core.errors import InputError, listing, remark
-from .formats.numerals import first_non_number, parse_numbers, pc, without_flags, without_missing
-from .formats.origin import has_origin, origin, where
+from .formats.numerals import WITHHELD, first_non_number, parse_numbers, pc, without_flags, without_missing
+from .formats.origin import guessed, has_origin, origin, where
 
 Codes = Int[np.ndarray, " rows"]
 
@@ -37,7 +37,7 @@ def find_column(table: pd.DataFrame, name: Hashable, role: str = "") -> str:
     if matches:
         raise InputError(f"{name!r} may be {' or '.join(matches)} in {source}. Give the exact name.")
     wanted = f"`{name}`{role}," if role else repr(name)
-    raise InputError(f"There is no column {wanted} in {source}. It has {listing(table.columns, 40)}.")
+    raise InputError(f"There is no column {wanted} in {source}. It has {listing(table.columns, 40)}.{guessed(table)}")
 
 
 def spelling(table: pd.DataFrame, names: str | Sequence[str] | None, argument: str) -> list[str]:
@@ -86,7 +86,7 @@ def numeric_column(table: pd.DataFrame, name: str) -> np.ndarray:
 
 def numeric_columns(table: pd.DataFrame, names: Sequence[str], *, flags: bool = False) -> list[np.ndarray]:
     """Several such columns. With `flags`, a value may carry a statistical office's flag, as in "1.23 p"."""
-    found, texts, flagged = {}, {}, []
+    found, texts, flagged, withheld = {}, {}, [], []
     for name in names:
         values: Any = table[name]
         if isinstance(values.dtype, pd.CategoricalDtype) and values.cat.categories.dtype.kind in "fiub":
@@ -98,6 +98,9 @@ def numeric_columns(table: pd.DataFrame, names: Sequence[str], *, flags: bool = 
         given = as_text(values)
         bare = without_flags(given) if flags else given
         flagged += [(i, given[i].as_py()) for i in np.flatnonzero(np.asarray(pc.not_equal(bare, given)))]
+        if flags and (held := pc.is_in(pc.utf8_lower(bare), value_set=pa.array(WITHHELD, bare.type))).true_count:
+            withheld += [(i, bare[i].as_py()) for i in np.flatnonzero(np.asarray(held))]
+            bare = pc.if_else(held, "", bare)
         if without_missing(bare).null_count == len(bare):
             found[name] = np.full(len(bare), np.nan)
         else:
@@ -110,8 +113,15 @@ def numeric_columns(table: pd.DataFrame, names: Sequence[str], *, flags: bool = 
             raise InputError(
                 f"{where(table, table.index[i])}: {bare[i].as_py()!r} in column {name!r} is not a number. "
                 "Write a number (0 for none), or leave the field empty if it is not known."
+                + " Or say what it means, with zero= or missing=."
+                * flags
             )
         found[name] = parsed[name].to_numpy(zero_copy_only=False).astype(float)
+    if withheld:
+        i, example = min(withheld)
+        remark(
+            f"{where(table, table.index[i])}: {example!r} is taken as missing ({len(withheld):,} such marks in all)."
+        )
     if flagged:
         i, example = min(flagged)
         remark(f"{where(table, table.index[i])}: the flag of {example!r} is ignored, as are {len(flagged):,} in all.")

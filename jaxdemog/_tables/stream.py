@@ -14,8 +14,8 @@ import pyarrow.csv
 from .._core.errors import InputError
 from .columns import find_column
 from .formats import text
+from .formats.cutting import cut_table
 from .formats.detection import format_of
-from .formats.grid import cut_table
 from .formats.numerals import pc, typed_columns
 from .formats.origin import Origin
 from .formats.reading import Source, read_table
@@ -90,8 +90,8 @@ def _delimited(
     if separator == text.SPACES:
         raise InputError(f"{source.name} is too large to read with blanks between its columns. Save it as CSV.")
     grid = text.split(sample, separator, source.name)
-    first = cut_table(grid, source.name, source.unit)[2][0]
-    names = [" ".join(name.split()) for name in grid.row(int(grid.lines.searchsorted(first)) - 1)]
+    cut = cut_table(grid, source.name, source.unit)
+    first, names = cut.lines[0], cut.names
     raw, wanted = _found(labels, names, source), _found([*values, *labels], names, source)
 
     blank: list[int] = []

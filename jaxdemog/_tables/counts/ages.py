@@ -1,85 +1,16 @@
-"""Age labels, and the widths of age groups that a file leaves unsaid."""
+"""Age groups that hold one another, and the widths that a file leaves unsaid."""
 
-import re
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..._core.errors import InputError
-from ..formats.numerals import MISSING
-from ..formats.origin import where
+from .age_labels import AND_OVER, AND_UNDER, EDGE, RANGE, UP_TO
 
-# What a label says of its group. "15-" may be the last age of a first group or the first of any; "-15" is the last.
-EDGE, RANGE, AND_UNDER, UP_TO, AND_OVER, TOTAL, UNKNOWN = range(7)
 ROUNDING = 1e-8  # years; edges such as twelfths do not add up exactly
-
-_OLDEST = 150  # anything above is a code, such as 999
 OPEN_FROM = 60  # an open group that begins earlier is taken for one of births, whose ages end soon after
 _BROADEST = 10  # years; a wider group that holds others is always a subtotal
-_AGE = r"(\d+(?:[.,]\d+)?)"
-_WORDS = re.compile(
-    r"^(?:y_?(?=\d|[lg][te]|open)|aged? ?(?=\d|under)|from (?=.* to ))"
-    r"|(?<=[\d+-]) ?(?:years?(?: old)?|yrs?|år|ans?|jahre?|años?)\b"
-)
-# Each pattern, its kind, and what to add to its last number to get an age in completed years.
-_PATTERNS = [
-    (_AGE, EDGE, 0),
-    (r"(\d+) ?(?:[-_]|to) ?(\d+)", RANGE, 0),
-    (rf"\[{_AGE}, ?{_AGE}\)", RANGE, -1),
-    (rf"{_AGE} ?-", AND_UNDER, 0),
-    (rf"(?:-|<=|≤|le) ?{_AGE}", UP_TO, 0),
-    (r"(\d+) (?:and|or) (?:under|younger|below|less)", UP_TO, 0),
-    (r"(?:<|lt|under|below|less than|younger than) ?(\d+)", UP_TO, -1),
-    (rf"{_AGE} ?(?:\+|plus|(?:and|or|&) (?:over|older|above|more))", AND_OVER, 0),
-    (r"(?:>=|≥|ge) ?(\d+)", AND_OVER, 0),
-    (r"(?:>|gt) ?(\d+)", AND_OVER, 1),
-    (r"(?:(?:grand |sub-?)?totals?|tot|all|sum)(?:,? (?:all )?ages)?:?", TOTAL, 0),
-    (
-        r"(?:age |data )?(?:unk|unknown|not (?:known|stated|specified|available)|unspecified|missing)(?: age)?",
-        UNKNOWN,
-        0,
-    ),
-    (r"open", UNKNOWN, 0),  # Eurostat's last group, whose first age is not given
-]
-
-
-def parse_label(label: str) -> tuple[int, float, float] | None:
-    """The kind, the age that the label names first, and the width, NaN where the label does not give one."""
-    if label in MISSING:
-        return UNKNOWN, np.nan, np.nan
-    text = _WORDS.sub("", re.sub("[‐‑–—−]", "-", label.casefold()))
-    for pattern, kind, offset in _PATTERNS:
-        if match := re.fullmatch(pattern, text):
-            ages = [float(age.replace(",", ".")) for age in match.groups()] or [np.nan]
-            ages[-1] += offset
-            width = ages[1] + 1 - ages[0] if kind == RANGE else np.nan
-            return None if width <= 0 or ages[0] < 0 or ages[0] > _OLDEST else (kind, ages[0], width)
-    return None
-
-
-def parse_ages(table: pd.DataFrame, name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each row's kind of label, lower edge, and width where the labels give it."""
-    column: Any = table[name]
-    codes, labels = column.factorize(use_na_sentinel=False)
-    parsed = []
-    for code, label in enumerate(labels):
-        text = "" if pd.isna(label) else " ".join(str(label).split())
-        if (group := parse_label(text)) is None:
-            raise InputError(
-                f"{where(table, table.index[np.argmax(codes == code)])}: {text!r} in column {name!r} is not an age. "
-                "Write ages in years, as 15, 15-19, -14 or 55+, or as 'total' or 'unknown'."
-            )
-        parsed.append(group)
-    kind, age, width = np.array(parsed).T
-    for code in np.flatnonzero((kind == UP_TO) & ~np.isin(age + 1, age)):
-        if str(labels[code]).strip().startswith("-"):
-            raise InputError(
-                f"{where(table, table.index[np.argmax(codes == code)])}: {labels[code]} in column {name!r} would mean "
-                f"up to age {age[code]:g}, but no group follows from {age[code] + 1:g}. For a code, write unknown."
-            )
-    return kind.astype(np.int8)[codes], age[codes], width[codes]
 
 
 def _spans(kind: np.ndarray, age: np.ndarray, width: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -143,12 +74,13 @@ def next_age(age: np.ndarray, run: np.ndarray) -> np.ndarray:
 
 
 def fill_widths(
-    kind: np.ndarray, age: np.ndarray, width: np.ndarray, run: np.ndarray
+    kind: np.ndarray, age: np.ndarray, width: np.ndarray, run: np.ndarray, from_birth: bool = False
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The lower edge and width of every cell, and whether the width is in doubt. Cells are sorted by run and age.
 
     A bare age reaches to the next one, unless that step looks like missing cells: a multiple of the least step that
-    is not part of a series of five- or ten-year groups.
+    is not part of a series of five- or ten-year groups. A first group such as "under 25" is as wide as the next,
+    or else runs `from_birth`.
     """
     step = np.round(next_age(age, run) - age, 9)
     steps = step[~np.isnan(step)]
@@ -169,5 +101,7 @@ def fill_widths(
     known: Any = pd.Series(np.where(np.isnan(width) & ~gap & ~under & (kind != AND_OVER), step, width))
     filled = known.groupby(run).ffill().groupby(run).bfill().to_numpy()
     filled = np.fmin(np.where(np.isnan(filled), least, filled), np.where(gap, step, np.nan))
-    width = np.where(np.isnan(width), np.where(under, np.minimum(filled, age + 1), filled), width)
+    width = np.where(
+        np.isnan(width), np.where(under, np.minimum(np.inf if from_birth else filled, age + 1), filled), width
+    )
     return np.where(under, age + 1 - width, age), width, doubt

@@ -1,5 +1,6 @@
 """The cells of one file."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,9 +13,13 @@ from ..columns import as_text, find_column, flags, numeric_column, numeric_colum
 from ..formats.numerals import typed_columns
 from ..formats.origin import origin, rows_named, where
 from ..labels import remark_on_lookalikes
-from .ages import AND_OVER, EDGE, TOTAL, UNKNOWN, counted_twice, nestings, parse_ages
-from .roles import clock_columns, combine, grouping_columns
+from .age_labels import AND_OVER, EDGE, RANGE, TOTAL, UNKNOWN, UP_TO, parse_ages
+from .ages import counted_twice, nestings
+from .grouping import combine, grouping_columns
+from .roles import clock_columns, plain
+from .units import Scale, scales
 
+_OPEN_CODE = 99  # a width of this, or one under 0, marks an open group
 _FEW_LABELS = 10_000  # among more, names that differ only in case are no surprise, and slow to find
 
 
@@ -25,6 +30,7 @@ class Choices:
     ages: tuple[float, float]
     overlap: str
     negatives: str
+    scale: Scale = None
 
 
 @dataclass(frozen=True)
@@ -49,6 +55,21 @@ class Cells:
     def runs(self) -> np.ndarray:
         """A number for each set of cells that differ in age alone."""
         return combine([*self.groups.values(), *self.clocks.values()], len(self.age))
+
+    def cell_without(self, names: Sequence[str]) -> np.ndarray:
+        """A number for each set of cells that differ in these grouping columns alone."""
+        rest = [labels for name, labels in self.groups.items() if name not in names]
+        return combine([*rest, *self.clocks.values(), self.kind, self.age, self.width], len(self.age))
+
+    def with_twins(self, names: Sequence[str]) -> list[str]:
+        """These grouping columns, and those that say the same in other words, as a label does beside its code."""
+        codes = [combine([self.groups[name]], len(self.age)) for name in names]
+        twins = [
+            name
+            for name, labels in self.groups.items()
+            if any(own.any() and np.array_equal(own, combine([labels], len(own))) for own in codes)
+        ]
+        return list(dict.fromkeys([*names, *twins]))
 
     def place(self, row: int) -> str:
         return where(self.table, self.table.index[row])
@@ -118,6 +139,20 @@ def _without_non_ages(table: pd.DataFrame, kind: np.ndarray, counts: np.ndarray,
     return rest
 
 
+def _column_of_widths(
+    table: pd.DataFrame, ages: str, kind: np.ndarray, age: np.ndarray, taken: list[str]
+) -> str | None:
+    """One whose name begins as that of the bare ages does, and whose numbers lead from each of them to the next."""
+    names = [name for name in table.columns if name not in taken and plain(name).startswith(plain(ages))]
+    steps = np.diff(age)
+    for name in names if (kind == EDGE).all() else ():
+        given = table[name].to_numpy()[:-1] if table[name].dtype.kind in "iuf" else np.zeros(len(steps))
+        inner = (steps > 0) & (given > 0) & (given < _OPEN_CODE)
+        if inner.any() and np.array_equal(given[inner], steps[inner]):
+            return name
+    return None
+
+
 def read_cells(
     table: pd.DataFrame,
     names: list[str],
@@ -132,19 +167,26 @@ def read_cells(
     taken = [*names, *(name for pair in pairs.values() for name in pair if name), "age_open"]
     tidy = names in (["events", "exposure"], ["rate"]) and all(width for _, width in pairs.values())
     values = np.column_stack(numeric_columns(table, names, flags=True))
+    if choices and (role != "rates" or choices.scale):
+        values = values * scales(table, names, choices.scale)
     ages, widths = pairs.pop("age", (None, None))
     if ages is None:
         kind, age, width = np.full(len(table), EDGE), np.zeros(len(table)), np.ones(len(table))
     elif widths and table[ages].dtype.kind in "iuf" and not table[ages].hasnans:
         kind, age, width = np.full(len(table), EDGE), _edges(table, ages), np.full(len(table), np.nan)
     else:
-        kind, age, width = parse_ages(table, ages)
+        kind, age, width = parse_ages(table, ages, values[:, 0])
     if not (keep := kind < TOTAL).all():
         table = _without_non_ages(table, kind, values[:, :leading], role)
         kind, age, width, values = kind[keep], age[keep], width[keep], values[keep]
     if widths:
         given = _widths(table, widths)
         width = _checked(table, widths, given, (width > 0) & (width != given), "Make it agree with the age's label.")
+    elif ages and (spans := _column_of_widths(table, ages, kind, age, taken)):
+        given, taken = table[spans].to_numpy(float), [*taken, spans]
+        closed = (given > 0) & (given < _OPEN_CODE)
+        kind = np.where(closed, RANGE, np.where(age == age.min(), UP_TO, AND_OVER))
+        width = np.where(closed, given, np.nan)
 
     if "age_open" in table.columns:
         kind = np.where(flags(table, "age_open"), AND_OVER, kind)
@@ -155,14 +197,14 @@ def read_cells(
     nested = not widths and next(nestings(kind, age, width), None) is not None
     if by is None:
         edges = [age, *clocks.values(), *([kind, width] if nested else [])]
-        groups = grouping_columns(table, taken, edges, tidy=tidy, bare=nested or not (width > 0).any())
+        groups = grouping_columns(table, taken, edges, tidy=tidy)
     else:
         groups = [find_column(table, name) for name in by]
         if clash := [name for name in groups if name in {*taken, "age", "age_width", "events", "exposure"}]:
             raise InputError(
                 f"Column {clash[0]!r} holds a clock or counts, so it cannot group. Take it out of groups=."
             )
-    labels = {name: as_labels(table[name]) for name in groups}
+    labels = {re.sub(r"^Unnamed: (\d+)", r"label_\1", name): as_labels(table[name]) for name in groups}
     for name, column in labels.items():
         if column.hasnans:
             blank = table.index[column.isna().to_numpy()].unique()

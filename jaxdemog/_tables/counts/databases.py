@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import pandas as pd
 
-from ..._core.errors import InputError, remark
+from ..._core.errors import InputError
 from ..formats.origin import origin
 
 _WANTED = "birthsRR with exposRR, or Deaths_1x1 with Exposures_1x1"
@@ -38,10 +38,16 @@ def says_rates(table: pd.DataFrame) -> bool:
     return bool(_RATES.search(origin(table).title))
 
 
+def says_deaths(table: pd.DataFrame, columns: Iterable[str]) -> bool:
+    return bool(re.search("death|mortality", " ".join([origin(table).title, *columns]), re.I))
+
+
 def says_births(table: pd.DataFrame, columns: Iterable[str]) -> bool:
     """Whether the title or the names of these columns show that the events are births."""
     words = " ".join([origin(table).title, *columns]).replace("_", " ")
-    return bool(re.search(r"births|mother|father|maternal", words, re.I)) and not re.search("death", words, re.I)
+    return bool(re.search(r"births|mother|father|maternal|child sex", words, re.I)) and not re.search(
+        "death", words, re.I
+    )
 
 
 def check_column(table: pd.DataFrame, role: str, column: str, *, named: bool) -> None:
@@ -59,8 +65,6 @@ def check_column(table: pd.DataFrame, role: str, column: str, *, named: bool) ->
             f"{source.name} seems to hold a population on one day, not exposure. Say when it was counted: "
             'stock="end" for 31 December, stock="start" for 1 January, or stock="mid" for a mid-year or mean count.'
         )
-    if re.search(r"thousands|millions|['’(]1?,?000s?\b", _RATES.sub("", words), re.I):
-        remark(f"{source.name} may count in thousands or millions. Column {column!r} is taken to count single units.")
     if role == "events" and _STOCK.match(source.title) and not named and not re.search("births|deaths", words, re.I):
         raise InputError(
             f"{source.name} holds a population, by its title. Give the events first, or if it does hold events, "

@@ -9,12 +9,42 @@ import pandas as pd
 
 from ..._core.errors import InputError, listing, remark
 from ..formats.origin import origin
-from .ages import AND_OVER, RANGE
+from .age_labels import AND_OVER, RANGE
 from .cells import Cells, check_distinct
-from .roles import YEARS, combine, plain
+from .grouping import combine, total_among, year_column
+from .roles import plain
 
 _TOTALS = {"t", "tot", "total", "totals", "all", "both", "bothsexes", "allsexes", "persons", "sum"}
 STOCKS = {"end": "at the end of each year", "start": "at the start of each year", "mid": "in the middle of each year"}
+
+
+def _without_total(cells: Cells, name: str) -> Cells:
+    """A sum over a column must leave out a label that is itself the sum of the others."""
+    labels, source = cells.groups[name], origin(cells.table).name
+    total, times = total_among(labels, cells.cell_without(cells.with_twins([name])), cells.values[:, 0]) or (None, 0)
+    if times == 1:
+        remark(f"{source}: {total!r} in column {name!r} is the total of the others, so the sum leaves it out.")
+        return cells.take(np.flatnonzero(np.asarray(labels != total)))
+    worded = [label for label in labels.unique() if plain(str(label)) in _TOTALS] * (labels.nunique() > 1)
+    for label in [total] if times else worded:
+        raise InputError(
+            f"Column {name!r} of {source} has the label {label!r}, so a sum over it would count twice. Take the "
+            f'totals instead, with select={{"{name}": "{label}"}}.'
+        )
+    return cells
+
+
+def remark_on_totals(cells: Cells) -> None:
+    for name, labels in cells.groups.items():
+        sums = pd.Series(cells.values[:, 0]).groupby(labels.array, observed=True).sum().to_numpy()
+        if len(sums) < 3 or abs(sums.sum() - 2 * sums.max()) > 0.02 * sums.max():  # a quick look first
+            continue
+        if found := total_among(labels, cells.cell_without(cells.with_twins([name])), cells.values[:, 0]):
+            remark(
+                f"{origin(cells.table).name}: {found[0]!r} in column {name!r} is the total of the others. Keep it apart "
+                "with `by`, or choose with select=."
+            )
+            return
 
 
 def summed(cells: Cells, over: Sequence[str], exposure_from: int | None = None) -> Cells:
@@ -23,12 +53,8 @@ def summed(cells: Cells, over: Sequence[str], exposure_from: int | None = None) 
     if not names:
         return cells
     for name in names:
-        labels = cells.groups[name].unique()
-        if len(labels) > 1 and (totals := [label for label in labels if plain(str(label)) in _TOTALS]):
-            raise InputError(
-                f"Column {name!r} of {origin(cells.table).name} has the label {totals[0]!r}, so a sum over it would "
-                f'count twice. Take the totals instead, with select={{"{name}": "{totals[0]}"}}.'
-            )
+        cells = _without_total(cells, name)
+    names = cells.with_twins(names)
     size, rest = len(cells.age), {name: labels for name, labels in cells.groups.items() if name not in names}
     check_distinct(cells, combine([cells.runs(), cells.age], size))
     key = combine([*rest.values(), *cells.clocks.values(), cells.age, cells.width], size)
@@ -53,22 +79,32 @@ def exposure_from_stock(cells: Cells, stock: str, by_age_reached: bool) -> Cells
     check_distinct(cells, combine([cells.runs(), cells.age], len(cells.age)))
     if ages and ((cells.width[cells.kind == RANGE] > 1).any() or (np.diff(np.unique(cells.age)) != 1).any()):
         raise InputError(f"For ages at the end of the year, {source} must have every single year of age.")
-    name = next((name for name in cells.groups if plain(name) in YEARS), None)
-    if years and (name is None or cells.groups[name].dtype.kind not in "iu" or cells.groups[name].hasnans):
+    name = year_column(cells.groups)
+    texts = None if name is None else cells.groups[name].astype(str)
+    if years and (texts is None or not texts.str.fullmatch(r"\d+[-+]?").all()):
         raise InputError(f"To turn {source} into exposure, give it a column year of single years, or years across.")
 
-    size = len(cells.age)
-    year: Any = cells.groups[name].to_numpy(int) if name and years else np.zeros(size, int)
-    rest = [labels for other, labels in cells.groups.items() if other != name or not years]
+    # Where a territory changes, the HMD has two stocks: "1975-" ends the year before, and "1975+" begins the new one.
+    size, opens, closes = len(cells.age), np.ones(len(cells.age), bool), np.ones(len(cells.age), bool)
+    year: Any = np.zeros(size, int)
+    if years and texts is not None:
+        year, opens, closes = (
+            np.asarray(own)
+            for own in (texts.str.rstrip("+-").astype(int), ~texts.str.endswith("-"), ~texts.str.endswith("+"))
+        )
+        cells = replace(cells, groups=cells.groups | {str(name): pd.Series(year, cells.table.index)})
+    dated = cells.with_twins([str(name)] * years)
+    cells = replace(cells, groups={own: labels for own, labels in cells.groups.items() if own not in dated[1:]})
+    rest = [labels for other, labels in cells.groups.items() if other not in dated]
     place = np.tile(combine([*rest, *cells.clocks.values()], size), 2)
     run = combine([place, np.append(year, year - years)], 2 * size)
     key = combine([run, np.append(cells.age, cells.age - ages), np.tile(cells.width, 2) * (not ages)], 2 * size)
-    other = pd.Index(key[:size]).get_indexer(pd.Index(key[size:]))
+    other = np.append(np.flatnonzero(opens), -1)[pd.Index(key[:size][opens]).get_indexer(pd.Index(key[size:]))]
     is_open = cells.kind == AND_OVER
     paired = (other >= 0) & (is_open == is_open[other]) & ~(is_open & bool(ages))
     values = np.where(paired[:, None], (cells.values + cells.values[other]) / 2, np.nan)
 
-    neighboured = np.isin(run[size:], run[:size])
+    neighboured = np.isin(run[size:], run[:size][opens]) & closes
     if not neighboured.any():
         raise InputError(
             f'{source} has no two years running. For one year alone, give a mid-year population, and stock="mid".'

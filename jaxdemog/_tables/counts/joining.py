@@ -9,9 +9,11 @@ import pandas as pd
 
 from ..._core.errors import InputError, listing, remark
 from ..formats.origin import origin
-from .ages import AND_OVER, AND_UNDER, EDGE, RANGE, ROUNDING, UP_TO, fill_widths, next_age
+from .age_labels import AND_OVER, AND_UNDER, EDGE, RANGE, UP_TO
+from .ages import ROUNDING, fill_widths, next_age
 from .cells import Cells, check_distinct, counted
-from .roles import combine
+from .grouping import combine, year_column
+from .roles import GROUPS, plain
 
 
 def stacked(first: Any, second: Any) -> np.ndarray:
@@ -22,13 +24,27 @@ def stacked(first: Any, second: Any) -> np.ndarray:
 
 
 def shared_groups(events: Cells, exposure: Cells) -> dict[str, str]:
-    """The grouping columns of `events` that `exposure` has too, each with its name there."""
-    folded = {name.casefold(): name for name in exposure.groups}
-    return {
-        name: name if name in exposure.groups else folded[name.casefold()]
+    """The grouping columns of `events` that join it to `exposure`, each with its name there.
+
+    One that has a single label in each file, and not the same, describes the file, unless it is known to group.
+    """
+    folded = {plain(name): name for name in exposure.groups}
+    shared = {
+        name: name if name in exposure.groups else folded[plain(name)]
         for name in events.groups
-        if name.casefold() in folded
+        if plain(name) in folded
     }
+    years = year_column(events.groups), year_column(exposure.groups)
+    if years[0] and years[1] and years[0] not in shared and years[1] not in shared.values():
+        shared[years[0]] = years[1]
+
+    def describes_files(name: str, other: str) -> bool:
+        if plain(name) in GROUPS or name == years[0]:
+            return False
+        own, theirs = events.groups[name].unique(), exposure.groups[other].unique()
+        return len(own) == len(theirs) == 1 and str(own[0]) != str(theirs[0])
+
+    return {name: other for name, other in shared.items() if not describes_files(name, other)}
 
 
 def join(events: Cells, exposure: Cells) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -37,6 +53,12 @@ def join(events: Cells, exposure: Cells) -> tuple[np.ndarray, np.ndarray, np.nda
     if (events.clocks.keys(), events.has_age) != (exposure.clocks.keys(), exposure.has_age):
         raise InputError(f"{files[0]} and {files[1]} have different clocks. Give both the same edges and widths.")
     shared = shared_groups(events, exposure)
+    if apart := [name for name in events.groups if name in exposure.groups and name not in shared]:
+        pairs = (f"{name} ({events.population(0, [name])}; {exposure.population(0, [name])})" for name in apart)
+        remark(
+            f"The files differ in {listing(pairs, 4)}, which is taken to describe each file. "
+            "Check that they belong together."
+        )
     n, total = len(events.age), len(events.age) + len(exposure.age)
     population = combine((stacked(events.groups[a], exposure.groups[b]) for a, b in shared.items()), total)
     run = population
@@ -98,7 +120,13 @@ def at_fertile_ages(births: Cells, exposure: Cells) -> tuple[Cells, Cells]:
 
 
 def age_groups(
-    top: Cells, bottom: Cells, rows: np.ndarray, partners: np.ndarray, run: np.ndarray, limits: tuple[float, float]
+    top: Cells,
+    bottom: Cells,
+    rows: np.ndarray,
+    partners: np.ndarray,
+    run: np.ndarray,
+    limits: tuple[float, float],
+    from_birth: bool = False,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Which cells are within `limits`, and the edge and width of each. Those within must line up and not overlap."""
 
@@ -115,16 +143,20 @@ def age_groups(
     order = np.lexsort((label, run))
     back = np.empty_like(order)
     back[order] = np.arange(len(order))
-    filled = fill_widths(kind[order], label[order], np.fmax(own, other)[order], run[order])
+    filled = fill_widths(kind[order], label[order], np.fmax(own, other)[order], run[order], from_birth)
     age, width, doubt, following = (values[back] for values in (*filled, next_age(label[order], run[order])))
 
     low, high = limits
     keep = (age + width > low + ROUNDING) & (age < high - ROUNDING)
     if not keep.any():
         raise InputError(f"No cell lies within ages {low:g} to {high:g}: they run from {age.min():g} to {age.max():g}.")
+    # An open group of events beyond all the exposure is a cell without any, and no sign that the groups differ.
+    beyond = ((kind == UP_TO) & (label < bottom.age.min())) | (
+        (kind == AND_OVER) & (label >= np.max(bottom.age + np.fmax(bottom.width, 1))) & (bottom.kind != AND_OVER).all()
+    )
     line_up = "Give both files the same age groups, or keep the ages they share with ages=."
     faults: list[tuple[np.ndarray, Callable[[int], str]]] = [
-        (partners < 0, lambda i: f"has no exposure in {origin(bottom.table).name}. {line_up}"),
+        ((partners < 0) & ~beyond, lambda i: f"has no exposure in {origin(bottom.table).name}. {line_up}"),
         (abs(own - other) > ROUNDING, lambda i: f"has another width in {bottom.place(partners[i])}. {line_up}"),
         (rows < 0, lambda i: f"has no events in {origin(top.table).name}. {line_up}"),
         (
@@ -147,5 +179,11 @@ def age_groups(
         remark(
             f"The ages leave the width of {counted(len(found))} in doubt: {cell(i)} is taken to "
             f"end at {age[i] + width[i]:g}. To settle it, write groups as 15-19 or add a column age_width."
+        )
+    if len(found := np.flatnonzero(keep & (kind == UP_TO) & (width > 1) & (age > 0) & (partners >= 0))):
+        i = found[0]
+        remark(
+            f"The first group, under {label[i] + 1:g}, is taken to begin at {age[i]:g}. For another age, give labels= "
+            f"that turn it into one such as {age[i]:g}-{label[i]:g}."
         )
     return keep, age, width

@@ -12,8 +12,9 @@ from ..formats.origin import origin, where
 from ..formats.reading import read_table
 from .cells import Cells
 from .databases import is_database
+from .grouping import combine
 from .joining import stacked
-from .roles import among, combine
+from .roles import among
 from .wide import lengthened
 
 _UNIT = re.compile(r"per[\s_]*(thousand|mille|10{0,2}[\s,._]?000(?![,.]?\d))|‰", re.IGNORECASE)

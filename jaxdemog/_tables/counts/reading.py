@@ -1,6 +1,6 @@
 """Read events and exposure, or rates, into a counts table."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Any, Literal
@@ -10,17 +10,23 @@ import pandas as pd
 
 from ..._core.errors import InputError, listing, remark
 from ..columns import find_column
+from ..formats.file import as_file
 from ..formats.origin import origin
 from ..formats.reading import Source, read_table
-from . import rates
-from .ages import AND_OVER, OPEN_FROM
+from . import matching, rates, stocks
+from .age_labels import AND_OVER, TOTAL, read_labels
+from .ages import OPEN_FROM
 from .cells import Cells, Choices, check_distinct, read_cells, usable, without_unused
-from .databases import check_pair, check_title, says_births
-from .derived import STOCKS, exposure_from_stock, summed
+from .databases import check_pair, check_title, says_births, says_deaths, says_rates
+from .derived import STOCKS, exposure_from_stock, remark_on_totals, summed
+from .grouping import combine
 from .joining import age_groups, at_fertile_ages, join, shared_groups
-from .roles import Columns, age_columns, among, as_list, combine, plain, rate_columns, value_columns
+from .roles import Columns, age_columns, among, as_list, plain, rate_columns, stock_column, value_columns
+from .stubs import filled_down, selected, unpacked, with_measures_across, with_sections
 from .tidy import as_it_stands
-from .wide import lengthened, selected, unpacked
+from .wide import lengthened
+
+_AGE_DEFINITIONS = {"COMPLET": "event", "ACY": "event", "REACH": "year-end", "ARDY": "year-end"}
 
 
 def read_counts(
@@ -43,6 +49,14 @@ def read_counts(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    header: int | Sequence[int] | None = None,
+    rows: tuple[int | None, int | None] | None = None,
+    separator: str | None = None,
+    missing: str | Sequence[str] | None = None,
+    zero: str | Sequence[str] | None = None,
+    labels: Mapping[Any, str] | None = None,
+    scale: float | Mapping[str, float] | None = None,
+    share_over: str | None = None,
 ) -> pd.DataFrame:
     """Read events and exposure, or rates alone, from the files of databases and statistical offices or tidy tables.
 
@@ -72,11 +86,14 @@ def read_counts(
         decimal: "." or ",", for numbers such as 1.234 when nothing else in the file shows which is meant.
         encoding: The encoding of text that has no byte-order mark and is not UTF-8.
         sheet: The name of the sheet or data frame, when a workbook or an R file has several tables.
+        header, rows, separator, missing, zero, labels, scale: As in `File`, for every file. To give any option to one
+            file alone, pass that file as a `File`.
+        share_over: For a stock alone, the column over whose labels to give each count's `share`.
 
     Returns:
         A row for each cell: the grouping columns, `age`, `age_width`, any other clock and its width, then `events`
-        and `exposure`, or else `rate`. Births by order also give `parity`, the parity before the birth. A last
-        column `age_open` marks open groups from age 60 up, such as 85+, if there are any.
+        and `exposure`, or else `rate`, or for a stock alone `count`. Births by order also give `parity`, the parity
+        before the birth. A last column `age_open` marks open groups from age 60 up, such as 85+, if there are any.
 
     Raises:
         InputError: A file is ambiguous or wrong. The message names the line and the remedy.
@@ -85,65 +102,118 @@ def read_counts(
     counted = exposure_file is not None or exposure is not None or stock is not None
     _check_options(choices, age_at, stock, per, tfr, select, counted)
     reading = {"decimal": decimal, "encoding": encoding, "sheet": sheet}
-    sources = [events_file] if exposure_file is None else [events_file, exposure_file]
-    tables = [read_table(source, **reading) for source in sources]
-    shaping = (exposure_file, events, exposure, groups, select, sum_over, age_column, age_at, stock, per, tfr)
+    layout = {
+        "header": header,
+        "rows": rows,
+        "separator": separator,
+        "missing": missing,
+        "zero": zero,
+        "labels": labels,
+        "scale": scale,
+    }
+    files = [as_file(source, **reading, **layout) for source in (events_file, exposure_file) if source is not None]
+    tables = [read_table(replace(file, scale=None, select=None)) for file in files]
+    shaping = (
+        exposure_file,
+        events,
+        exposure,
+        groups,
+        select,
+        sum_over,
+        age_column,
+        age_at,
+        stock,
+        per,
+        tfr,
+        files[0].scale,
+        files[0].select,
+    )
     if all(option is None for option in shaping) and (counts := as_it_stands(tables[0], choices.ages)) is not None:
-        return counts.copy() if isinstance(events_file, pd.DataFrame) else counts
+        return counts.copy() if isinstance(files[0].source, pd.DataFrame) else counts
 
-    named = [*as_list(events), *as_list(exposure)]
-    tables = [lengthened(unpacked(table), named, age_column) for table in tables]
+    # A row for each cell, and only the rows that are wanted.
+    named, over = [*as_list(events), *as_list(exposure)], as_list(sum_over)
+    tables = [
+        with_measures_across(lengthened(filled_down(with_sections(unpacked(own))), named, age_column), named)
+        for own in tables
+    ]
     if len(tables) > 1:
         tables[0] = _with_child_sex(tables[0])
-    over = as_list(sum_over)
     for name in (*as_list(groups), *over, *(select or ()), *as_list(age_column)):
         if not any(among(table, [name]) for table in tables):
             find_column(tables[0], name)
-    tables = [selected(table, select or {}) for table in tables]
+    for table, file in zip(tables, files, strict=True):
+        for name in file.select or ():
+            find_column(table, (among(table, [name]) or [name])[0])
+    tables = [
+        selected(table, {**(select or {}), **(file.select or {})}) for table, file in zip(tables, files, strict=True)
+    ]
     first, second = tables[0], tables[-1]
-    _check_age_definition(first, age_at)
+    age_at = _age_definition(first, age_at)
 
     def cells(table: pd.DataFrame, names: list[str], leading: int, role: str) -> Cells:
         wanted = dict.fromkeys([*as_list(groups), *over])
-        labels = None if groups is None else [name for name in wanted if among(table, [name])]
+        by = None if groups is None else [name for name in wanted if among(table, [name])]
         own = age_column if age_column and among(table, [age_column]) else None
-        found = read_cells(table, names, leading, role, own, labels, choices)
+        scaled = replace(choices, scale=files[-(role == "exposure")].scale)
+        found = read_cells(table, names, leading, role, own, by, scaled)
         if (ages is not None or age_at is not None or tfr is not None) and not found.has_age:
             raise InputError(f"There are no ages in {origin(table).name}, so leave out ages=, age_at= and tfr=.")
         return found
 
-    if not counted and (names := rate_columns(first, events, declared=per is not None or tfr is not None)):
+    declared = per is not None or tfr is not None
+    rated = [] if counted else rate_columns(first, events, declared)
+    alone = stock_column(first, events) if second is first and exposure is None and not declared else None
+    if alone and not (rated and says_rates(first)):
+        top = cells(first, [alone], 1, "rates" if rated else "counts")
+        if not rated or share_over or stocks.are_shares(top):
+            return stocks.table_of(_counts_table(summed(top, over), None, choices.ages, age_at), top, share_over)
+    elif share_over is not None:
+        raise InputError("share_over= is for a table that holds a stock alone. Leave it out.")
+
+    if rated:
         check_title(first, "rates")
         if over:
             raise InputError("Rates cannot be added up without their exposure. Use select= in place of sum_over=.")
-        top = cells(first, names, len(names), "rates")
+        top = cells(first, rated, len(rated), "rates")
         if tfr is None:
-            tidy = names == ["rate"] and "age_width" in first
-            values = top.values / (per or rates.unit(top, names[0], top.runs(), tidy=tidy))
+            tidy = rated == ["rate"] and "age_width" in first
+            values = top.values / (per or rates.unit(top, rated[0], top.runs(), tidy=tidy))
         else:
             values = rates.births_in_groups(top, top.runs(), tfr, reading)
-        return _counts_table(replace(top, values=values), None, choices.ages, age_at, per_group=tfr is not None)
+        options = {"per_group": tfr is not None, "from_birth": says_deaths(first, rated)}
+        return _counts_table(replace(top, values=values), None, choices.ages, age_at, **options)
 
     check_title(first, "events")
     if second is not first:
         check_title(second, "exposure")
         check_pair(first, second)
     event_names, exposure_names = value_columns(first, second, events, exposure, stock is not None)
-    kinds = len(event_names)
+    kinds, births = (
+        len(event_names),
+        says_births(first, [*event_names, *age_columns(first), *among(first, ["child_sex"])]),
+    )
+    from_birth = not births and says_deaths(first, event_names)
     if second is first and stock is None:
         top = summed(cells(first, event_names + exposure_names, kinds, "events"), over, kinds)
-        return _counts_table(top, top, choices.ages, age_at)
+        remark_on_totals(top)
+        return _counts_table(top, top, choices.ages, age_at, from_birth=from_birth)
     if second is first:
         first, second = first.drop(columns=exposure_names), first.drop(columns=event_names)
     top = summed(cells(first, event_names, kinds, "events"), over)
     bottom = summed(cells(second, exposure_names, kinds, "exposure"), over, 0)
     if stock is not None:
         bottom = exposure_from_stock(bottom, stock, age_at == "year-end")
-    if says_births(first, [*event_names, *age_columns(first)]):
-        top, bottom = at_fertile_ages(top, bottom)
+    if births:
+        top, bottom = at_fertile_ages(matching.all_children(top, bottom), bottom)
         if "sex" in map(plain, shared_groups(top, bottom)):
-            remark("The births' sex is taken for the parent's. If it is the child's, rename that column child_sex.")
-    return _counts_table(top, bottom, choices.ages, age_at)
+            remark(
+                "The births' sex is taken for the parent's. If it is the child's, rename that column child_sex "
+                "with labels=."
+            )
+    top, bottom = matching.in_common_groups(top, matching.in_every_year(top, bottom))
+    remark_on_totals(top)
+    return _counts_table(top, bottom, choices.ages, age_at, from_birth=from_birth)
 
 
 def _check_options(choices: Choices, age_at: Any, stock: Any, per: Any, tfr: Any, select: Any, counted: bool) -> None:
@@ -170,23 +240,37 @@ def _check_options(choices: Choices, age_at: Any, stock: Any, per: Any, tfr: Any
 
 def _with_child_sex(table: pd.DataFrame) -> pd.DataFrame:
     """In births by a parent's age, sex is the child's, and must not be matched with the sex of those at risk."""
-    words = " ".join([origin(table).title, *age_columns(table)]).casefold()
-    if ("mother" in words or "father" in words) and says_births(table, age_columns(table)):
-        return table.rename(columns=dict.fromkeys(among(table, ["sex"])[:1], "child_sex"))
-    return table
+    if not (sexes := among(table, ["sex"])) or not (names := age_columns(table)):
+        return table
+    words = " ".join([origin(table).title, *names]).casefold()
+    if not (("mother" in words or "father" in words) and says_births(table, names)):
+        groups = read_labels([str(label) for label in table[names[0]].dropna().unique()])
+        ages = np.array([group.age for group in groups if group and group.kind < TOTAL])
+        if says_deaths(table, table.columns) or not matching.has_sex_of_child(table, ages):
+            return table
+        remark(
+            f"{origin(table).name} is taken for births by the child's sex, by its ages and its ratio of the sexes. "
+            'If it is not, name its values, as in labels={"value": "deaths"}.'
+        )
+    return table.rename(columns={sexes[0]: "child_sex"})
 
 
-def _check_age_definition(table: pd.DataFrame, age_at: str | None) -> None:
-    """Eurostat says how ages are defined, and may give both ways in one file."""
+def _age_definition(table: pd.DataFrame, age_at: str | None) -> str | None:
+    """Eurostat and the Human Fertility Collection say how ages are defined, and may give both ways in one file."""
     for name in among(table, ["agedef"]):
-        if (labels := set(table[name].unique())) & {"REACH", "COMPLET"} - {
-            "REACH" if age_at == "year-end" else "COMPLET"
-        }:
+        labels = set(table[name].unique())
+        meant = {_AGE_DEFINITIONS[label] for label in labels if label in _AGE_DEFINITIONS}
+        if len(meant) > 1 or (age_at and meant - {age_at}):
             raise InputError(
-                f"Column {name!r} of {origin(table).name} has {listing(sorted(labels))}. Keep ages in completed years "
-                f'with select={{"{name}": "COMPLET"}}, or ages reached with select={{"{name}": "REACH"}} and '
-                'age_at="year-end".'
+                f"Column {name!r} of {origin(table).name} has {listing(sorted(labels))}. Keep one kind of age, as in "
+                f'select={{"{name}": "{min(labels)}"}}. Ages reached in the year go with age_at="year-end".'
             )
+        if meant == {"year-end"} and age_at is None:
+            remark(
+                f"By column {name!r} the ages are those reached during the year, so cells begin half a year earlier."
+            )
+            return "year-end"
+    return age_at
 
 
 def _limits(ages: Any) -> tuple[float, float]:
@@ -200,7 +284,13 @@ def _limits(ages: Any) -> tuple[float, float]:
 
 
 def _counts_table(
-    top: Cells, bottom: Cells | None, limits: tuple[float, float], age_at: str | None, *, per_group: bool = False
+    top: Cells,
+    bottom: Cells | None,
+    limits: tuple[float, float],
+    age_at: str | None,
+    *,
+    per_group: bool = False,
+    from_birth: bool = False,
 ) -> pd.DataFrame:
     """The long table of the events in `top` and the exposure in `bottom`, or with no `bottom` of the rates in `top`.
 
@@ -213,11 +303,11 @@ def _counts_table(
         check_distinct(top, combine([run, top.age], len(rows)))
     else:
         rows, partners, run = join(top, other)
-    keep, age, width = age_groups(top, other, rows, partners, run, limits)
+    keep, age, width = age_groups(top, other, rows, partners, run, limits, from_birth)
     rows, partners, run, age, width = (values[keep] for values in (rows, partners, run, age, width))
     kinds = top.values.shape[1] // (2 if bottom is top else 1)
     events = top.values[rows, :kinds] / (width[:, None] if per_group else 1)
-    exposure = None if bottom is None else bottom.values[partners, -kinds:]
+    exposure = None if bottom is None else np.where(partners[:, None] < 0, np.nan, bottom.values[partners, -kinds:])
     if age_at == "year-end":
         age, width = np.maximum(age - 0.5, 0), width + np.minimum(age - 0.5, 0)
 
@@ -227,7 +317,11 @@ def _counts_table(
         cell, parity = cell[order], parity[order]
     shared = shared_groups(top, other).values()
     columns: dict[str, Any] = {name: column.array.take(rows[cell]) for name, column in top.groups.items()}
-    columns |= {name: column.array.take(partners[cell]) for name, column in other.groups.items() if name not in shared}
+    columns |= {
+        name: column.array.take(partners[cell])
+        for name, column in other.groups.items()
+        if name not in {*shared, *top.groups}
+    }
     columns = {name: without_unused(labels) for name, labels in columns.items()}
     if kinds > 1:
         if "parity" in columns:

@@ -1,4 +1,4 @@
-"""Decide what each column of a table of counts is: events, exposure, rates, a clock or a grouping."""
+"""Decide what each column of a table of counts is: events, exposure, rates or a clock."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -9,8 +9,9 @@ import pandas as pd
 
 from ..._core.errors import InputError, listing, remark
 from ..columns import find_column
-from ..formats.grid import PERIOD
-from ..formats.origin import origin
+from ..formats.numerals import PERIOD
+from ..formats.origin import guessed, origin
+from .age_labels import look_like_ages
 from .databases import check_column, is_database, says_rates
 
 Columns = str | Sequence[str]
@@ -38,7 +39,7 @@ _VALUES = {"botot", "obsflag", "confstatus"}.union(
     *_NAMES.values(), _SEXES, _ANY_COUNT, _STOCKS, (name.lower() for name in _ORDERS + _PARITIES)
 )
 YEARS = {"year", "period", "time", "timeperiod"}
-_GROUPS = {"code", "country", "region", "geo", "sex", "childsex", "parity", "cohort"} | YEARS
+GROUPS = {"code", "country", "region", "geo", "sex", "childsex", "parity", "cohort"} | YEARS
 
 
 def plain(name: str) -> str:
@@ -57,17 +58,78 @@ def measure_columns(table: pd.DataFrame) -> list[str]:
     return [*among(table, _NAMES["events"] | _NAMES["exposure"]), *rates]
 
 
+def is_measure(name: str, *, stocks: bool = True) -> bool:
+    return plain(name) in _NAMES["events"] | _NAMES["exposure"] | (_STOCKS if stocks else set()) or bool(
+        _RATE.fullmatch(name)
+    )
+
+
+def holds_values(name: str) -> bool:
+    """Whether its name says that a column holds counts, rates or their flags."""
+    return plain(name) in _VALUES or any(own.fullmatch(name) for own in (_RATE, _PROBABILITY, re.compile(PERIOD)))
+
+
+def is_sex(label: object) -> bool:
+    return plain(str(label)) in _SEXES | {"females", "males", "men", "women", "boys", "girls"}
+
+
+def unnamed_values(table: pd.DataFrame) -> list[str]:
+    """The columns of values whose names do not say what they count. Failing any, it is a last column of numbers."""
+    last = table.columns[-1]
+    fits = (
+        table[last].dtype.kind in "iuf"
+        and not holds_values(last)
+        and plain(last) not in GROUPS
+        and last not in age_columns(table)
+    )
+    alone = sum(table[name].dtype.kind == "f" for name in table.columns[:-1]) == 0 and not measure_columns(table)
+    return among(table, _ANY_COUNT) or [last] * bool(fits and alone and not last.endswith("width"))
+
+
+def stock_column(table: pd.DataFrame, events: Columns | None) -> str | None:
+    """The column of a table that holds a population alone, or other counts that nothing names."""
+    if is_database(table) and "population size" not in origin(table).title.casefold():
+        return None
+    named = [find_column(table, name) for name in as_list(events)]
+    found = named or among(table, _STOCKS) or unnamed_values(table)
+    others = [*measure_columns(table), *among(table, _STOCKS | set(_ORDERS + _PARITIES))]
+    return found[0] if len(found) == 1 and not set(others) - set(among(table, _STOCKS)).intersection(found) else None
+
+
 def age_columns(table: pd.DataFrame) -> list[str]:
-    """The columns that may hold ages, by their names."""
+    """The columns that may hold ages, by their names or else by their labels."""
     found = [name for name in table.columns if _AGES.fullmatch(plain(name)) and not plain(name).endswith("width")]
-    return among(table, ["age"]) or found
+    return among(table, ["age"]) or found or _holding_ages(table)
+
+
+def _holding_ages(table: pd.DataFrame) -> list[str]:
+    found = []
+    for name, column in table.items():
+        if (
+            column.dtype.kind in "Oi"
+            and not holds_values(str(name))
+            and plain(str(name)) not in GROUPS
+            and f"{name}_width" not in table
+        ):
+            labels = column.dropna().unique()
+            counts_rows = (
+                column.dtype.kind == "i"
+                and len(labels) == len(table)
+                and labels[0] in (0, 1)
+                and str(name).startswith("Unnamed")
+            )
+            if len(labels) <= 400 and not counts_rows and look_like_ages([str(label) for label in labels]):
+                found.append(str(name))
+    return found
 
 
 def _ask(table: pd.DataFrame, what: str, option: str, found: Sequence[str] = ()) -> InputError:
     source = origin(table).name
     if found:
         return InputError(f"The {what} in {source} may be {' or '.join(found)}. Choose one with {option}=.")
-    return InputError(f"Found no {what} in {source}, which has {listing(table.columns, 40)}. Name it with {option}=.")
+    return InputError(
+        f"Found no {what} in {source}, which has {listing(table.columns, 40)}. Name it with {option}=.{guessed(table)}"
+    )
 
 
 def _value_column(table: pd.DataFrame, role: str, name: str | None, alone: bool, stock: bool = False) -> str:
@@ -77,7 +139,7 @@ def _value_column(table: pd.DataFrame, role: str, name: str | None, alone: bool,
             raise InputError(f"Column {column!r} of {origin(table).name} holds rates. Give counts of {role}.")
         found = [column]
     else:
-        found = among(table, [role]) or among(table, _NAMES[role]) or (among(table, _ANY_COUNT) if alone else [])
+        found = among(table, [role]) or among(table, _NAMES[role]) or (unnamed_values(table) if alone else [])
         found = among(table, _STOCKS) or found if stock else found
     if len(found) == 1:
         if not stock:
@@ -209,7 +271,7 @@ def rate_columns(table: pd.DataFrame, events: Columns | None, declared: bool) ->
         if len(found := among(table, _RATES_BY_PARITY)) == len(_RATES_BY_PARITY):
             return sorted(found, key=plain)
         found = [name for name in table.columns if _RATE.fullmatch(name)]
-        if not found and (found := among(table, _ANY_COUNT)) and not (declared or titled):
+        if not found and (found := unnamed_values(table)) and not (declared or titled):
             values: Any = table[found[0]]
             fractions = (
                 (values % 1 > 0).any()
@@ -237,50 +299,17 @@ def clock_columns(table: pd.DataFrame, age: str | None) -> dict[str, tuple[str, 
             edges = [match[1]] if match[1] in table.columns else among(table, [match[1]])
             clocks |= {edge: (edge, width) for edge in edges[:1]}
     found = [find_column(table, age)] if age is not None else age_columns(table)
-    found = ["age"] if "age" in found else found
+    found = (
+        ["age"]
+        if "age" in found
+        else found
+        if age is not None or not clocks
+        else [n for n in found if _AGES.fullmatch(plain(n))]
+    )
+    if len(found) > 1 and all(
+        len(table[found].drop_duplicates()) == table[name].nunique(dropna=False) for name in found
+    ):
+        found = found[:1]  # they say the same, as a label and its code do
     if len(found) > 1 or not (found or clocks):
         raise _ask(table, "column of ages", "age_column", found)
     return {"age": clocks.pop(found[0], (found[0], None))} | clocks if found else clocks
-
-
-def combine(columns: Iterable[Any], rows: int) -> np.ndarray:
-    """Number the distinct rows of `columns` from 0, in order of first appearance."""
-    codes = np.zeros(rows, dtype=np.int64)
-    for column in columns:
-        own, labels = pd.factorize(column)
-        codes = pd.factorize(codes * (len(labels) + 1) + own + 1)[0]
-    return codes
-
-
-def grouping_columns(
-    table: pd.DataFrame, taken: Iterable[str], edges: Sequence[np.ndarray], *, tidy: bool, bare: bool
-) -> list[str]:
-    """The columns that tell populations apart, among those not `taken`. A `tidy` counts table has no others.
-
-    `bare` ages take their widths from their neighbours, so a column such as a row number must not part them.
-    """
-    rest = [name for name in table.columns if name not in {*taken, "age", "age_width", "events", "exposure", "rate"}]
-    rest = [name for name in rest if not name.startswith("Unnamed: ")]
-    if tidy:
-        return rest
-    if is_database(table):
-        return [name for name in rest if plain(name) in _GROUPS]
-    groups = [name for name in rest if plain(name) not in _VALUES and not _RATE.fullmatch(name)]
-    groups = [name for name in groups if not (_PROBABILITY.fullmatch(name) or re.fullmatch(PERIOD, name))]
-    doubtful = [name for name in groups if plain(name) not in _GROUPS]
-    ignored = []
-    for name in sorted(doubtful, key=lambda name: -len(table[name].unique())):
-        column: Any = table[name]
-        others = combine((table[other] for other in groups if other != name), len(table))
-        needed = combine([others, *edges], len(table)).max() + 1 < len(table)
-        scatters = column.nunique() > 1 and 2 * combine([others, column], len(table)).max() >= len(table)
-        fractions = column.dtype.kind == "f" and (column.dropna() % 1 != 0).any()
-        if fractions or (not needed and ((bare and scatters) or column.isna().any())):
-            groups.remove(name)
-            ignored.append(name)
-    if ignored:
-        remark(
-            f"{origin(table).name}: left out the columns that describe cells, not populations ({listing(ignored)}). "
-            "To choose the grouping columns, give groups=."
-        )
-    return groups

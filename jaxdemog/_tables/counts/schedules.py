@@ -10,8 +10,8 @@ import pandas as pd
 from ..._core.errors import InputError, listing
 from ..formats.origin import origin, where
 from .cells import Cells, check_distinct, read_cells
+from .grouping import combine
 from .joining import age_groups
-from .roles import combine
 
 MEN, WOMEN = "men", "women"
 CHILDREN = ("births", "daughters", "sons")

@@ -7,7 +7,8 @@ import pandas as pd
 
 from .ages import ROUNDING
 from .cells import as_labels, remark_on_slips, usable, without_unused
-from .roles import clock_columns, combine
+from .grouping import combine
+from .roles import clock_columns
 
 
 def as_it_stands(table: pd.DataFrame, limits: tuple[float, float]) -> pd.DataFrame | None:

@@ -1,106 +1,163 @@
-"""Tables with years or ages across the columns, made long; and the choice of rows."""
+"""Tables with years, ages or other labels across the columns, made long."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..._core.errors import InputError, listing, remark
-from ..columns import as_text, numeric_columns
-from ..formats.grid import PERIOD
+from ..columns import numeric_columns
+from ..formats.layout import LEVELS
 from ..formats.limits import check_shape
-from ..formats.numerals import pc, typed_columns
-from ..formats.origin import origin, where
-from ..formats.text import PACKED
-from ..labels import label
-from .ages import TOTAL, parse_label
-from .roles import age_columns, among, measure_columns, plain
+from ..formats.numerals import PERIOD, is_mark, looks_numeric
+from ..formats.origin import origin, with_origin
+from .age_labels import TOTAL, known_form, look_like_ages
+from .roles import age_columns, among, is_measure, is_sex, measure_columns, plain
 
-# 1968 and 1950-1955; X1950.1955 from R; 1960 [YR1960] from the World Bank; births1968 from Stata.
-_YEAR_NAME = re.compile(rf"(?:(\D*?)[ _.]*)({PERIOD}|\d{{4}}[._ ]\d{{4}})(?:\.0)?(?:\s*(?:[\[(].*[\])]|\*+))?")
-_NO_STEM = {"", "x", "y", "yr", "year", "v"}
+# 1968 and 1950-1955; X1950.1955 from R; 1960 [YR1960] from the World Bank; births1968 from Stata; 1991 Year.
+_YEAR_NAME = re.compile(rf"(\D*?)[ _.]*({PERIOD}|\d{{4}}[._ ]\d{{4}})(?:\.0)?\s*(?:[\[(].*[\])]|\*+|([^\d|]*))")
+_MEASURE = ""  # among a column's labels, the name of what it holds
 
-
-def _with_origin(table: pd.DataFrame, old: pd.DataFrame, **changes: Any) -> pd.DataFrame:
-    table.attrs = {"origin": vars(origin(old)) | changes}
-    return table
+Across = dict[str, dict[str, str]]  # for each column that is spread, its label in each new column
 
 
-def unpacked(table: pd.DataFrame) -> pd.DataFrame:
-    """Give each of the labels that Eurostat packs into one field a column of its own."""
-    packed = next(filter(PACKED.fullmatch, table.columns), None)
-    if packed is None:
-        return table
-    names, parts = packed.partition("\\")[0].split(","), pc.split_pattern(as_text(table[packed]), ",")
-    if (bad := np.asarray(pc.list_value_length(parts)) != len(names)).any():
-        raise InputError(f"{where(table, table.index[bad.argmax()])}: give one label for each of {listing(names)}.")
-    texts = {name: pc.utf8_trim_whitespace(pc.list_element(parts, i)) for i, name in enumerate(names)}
-    labels = pd.DataFrame(typed_columns(texts, ".", str), table.index)
-    rest = {str(name): column.array for name, column in table.items() if name != packed}
-    return _with_origin(labels.assign(**rest), table, decimal=origin(table).decimal or ".")
+def holds_numbers(column: Any) -> bool:
+    if column.dtype.kind in "iuf":
+        return True
+    fields = [str(field) for field in column.dropna().unique()[:50]]
+    return column.dtype.kind != "b" and 2 * sum(looks_numeric(own) or is_mark(own) for own in fields) > len(fields)
 
 
-def _years_across(table: pd.DataFrame) -> dict[str, dict[str, str]]:
-    """For each measure, its column for each year."""
-    found: dict[str, dict[str, str]] = {}
-    for name in table.columns:
-        if match := _YEAR_NAME.fullmatch(name):
-            stem, year = "value" if plain(match[1]) in _NO_STEM else match[1], re.sub(r"[–._ ]", "-", match[2])
-            if (other := found.setdefault(stem, {}).setdefault(year, name)) != name:
-                raise InputError(f"The columns {other!r} and {name!r} of {origin(table).name} are both for {year}.")
-    return {stem: years for stem, years in found.items() if stem == "value" or len(years) > 1}
+def _year(name: str) -> tuple[str, str] | None:
+    """The year in a name, and the words around it."""
+    match = _YEAR_NAME.fullmatch(name)
+    return match and (re.sub(r"[–._ ]", "-", match[2]), f"{match[1]} {match[3] or ''}".strip(" _.,:"))
 
 
-def _ages_across(table: pd.DataFrame) -> dict[str, dict[str, str]]:
-    kinds = {name: parsed[0] for name in table.columns if (parsed := parse_label(name))}
-    return {"value": {name: name for name in kinds}} if sum(kind < TOTAL for kind in kinds.values()) > 2 else {}
+def _years_across(names: Sequence[str]) -> Across:
+    """Words that all the names share say nothing, unless they name a measure. Others tell measures apart."""
+    found = {name: own for name in names if (own := _year(name))}
+    stems = Counter(stem for _, stem in found.values())
+    found = {name: own for name, own in found.items() if stems[own[1]] > 1 or len(plain(own[1])) < 2}
+    usual = [stem for stem in stems if stems[stem] > 1 and len(plain(stem)) > 1]
+    named = len(usual) > 1 or (usual and (is_measure(usual[0]) or is_sex(usual[0])))
+    return {
+        name: {"year": year, _MEASURE: stem if named and stem in usual else "value"}
+        for name, (year, stem) in found.items()
+    }
+
+
+def _ages_across(names: Sequence[str]) -> Across:
+    """Names such as "Males 20-24" and "Females 20-24" have two labels."""
+    numbered = [name for name in names if re.search(r"\d", name) and not _year(name)]
+    parts = [re.split(r"(?=\d)", name, maxsplit=1) for name in numbered]
+    stems = [stem for stem, count in Counter(stem for stem, _ in parts).items() if count > 1]
+    if len(stems) > 1 and len({rest for _, rest in parts}) < len(parts):
+        own = {name: max((stem for stem in stems if name.startswith(stem)), key=len, default=None) for name in names}
+        levels = {name: [stem.strip(" _.,:"), name.removeprefix(stem)] for name, stem in own.items() if stem}
+        found = _by_level(levels, True)
+        return found if any("age" in labels for labels in found.values()) else {}
+    known = [group for name in numbered if (group := known_form(name)) and group.kind < TOTAL]
+    if len(known) <= 2 and not (len(numbered) > 2 and look_like_ages(numbered)):
+        return {}
+    return {name: {"age": name} for name in names if name in numbered or known_form(name)}
+
+
+def _by_level(parts: dict[str, list[str]], may_be_ages: bool) -> Across:
+    """Each level of the names is one of years, of ages, of measures or of other labels."""
+    depth = max(map(len, parts.values()))
+    parts = {name: own for name, own in parts.items() if len(own) == depth}
+    found: Across = {name: {} for name in parts}
+    for level in zip(*parts.values(), strict=True):
+        labels, taken = list(dict.fromkeys(level)), next(iter(found.values()))
+        if all(map(_year, labels)) and "year" not in taken:
+            column, level = "year", [own[0] for own in map(_year, level) if own]
+        elif may_be_ages and "age" not in taken and (look_like_ages(labels) or all(map(known_form, labels))):
+            column = "age"
+        elif any(map(is_measure, labels)) and _MEASURE not in taken:
+            column = _MEASURE
+        else:
+            column = "sex" if any(map(is_sex, labels)) else "group"
+            column += "_2" * (column in taken)
+        for name, label in zip(parts, level, strict=True):
+            found[name][column] = label
+    return found
+
+
+def _across(table: pd.DataFrame, age_column: str | None) -> Across:
+    names = [name for name in table.columns if not name.startswith("Unnamed: ")]
+    may_be_ages = age_column is None and not age_columns(table)
+    if len(layered := {name: name.split(LEVELS) for name in names if LEVELS in name}) > 1:
+        return _by_level(layered, may_be_ages)
+    years = {} if among(table, ["year"]) else _years_across(names)
+    return years or (_ages_across([name for name in names if holds_numbers(table[name])]) if may_be_ages else {})
+
+
+def _strays(table: pd.DataFrame, across: Across) -> list[str]:
+    """Other columns of numbers among those spread, or beside them, are no labels. They are left out, or refused."""
+    names, source = list(table.columns), origin(table).name
+    places = [names.index(name) for name in across]
+    kinds = listing(name for name in ("age", "year") if name in across[names[places[0]]]) or "label"
+    numeric = [
+        name for name in names if name not in across and table[name].notna().any() and holds_numbers(table[name])
+    ]
+    for name in numeric:
+        place, numbered = names.index(name), bool(re.search(r"\d", name)) and not name.startswith("Unnamed: ")
+        among_them = places[0] < place < places[-1] and not (known_form(name) or name.startswith("Unnamed: "))
+        if among_them or (numbered and place in (places[0] - 1, places[-1] + 1) and not is_measure(name)):
+            raise InputError(
+                f"Column {name!r} of {source} stands among those for each {kinds}, but its name was not understood. "
+                f'Say what it means with labels=, or leave it out with labels={{"{name}": ""}}.'
+            )
+    strays = [
+        name
+        for name in numeric
+        if names.index(name) > places[0] or plain(name) == "total" or _is_sum(table, name, across)
+    ]
+    if strays:
+        remark(f"{source}: left out the column {listing(strays)}, which is not a{'n' * (kinds[0] == 'a')} {kinds}.")
+    return strays
+
+
+def _is_sum(table: pd.DataFrame, name: str, across: Across) -> bool:
+    if any(table[own].dtype.kind not in "iuf" for own in (name, *across)):
+        return False
+    parts = np.nansum(table[list(across)].to_numpy(float), axis=1)
+    return bool(np.allclose(table[name].to_numpy(float), parts, rtol=0.02)) and table[name].nunique() > (len(table) > 1)
 
 
 def lengthened(table: pd.DataFrame, named: Iterable[str], age_column: str | None) -> pd.DataFrame:
-    """A row for each cell, if the table has none of the columns `named` and has years or ages across instead.
+    """A row for each cell, if the table has none of the columns `named` and has labels across instead.
 
-    The names of those columns go into a column `year` or `age`. Their values go into `value`, or for names such as
-    births1968 into `births`. Each row keeps the index of the row that it came from.
+    The names of those columns go into columns such as `year` and `age`. Their values go into `value`, or for names
+    such as births1968 into `births`. Each row keeps the index of the row that it came from.
     """
-    if measure_columns(table) or among(table, named):
+    if [name for name in measure_columns(table) if LEVELS not in name and holds_numbers(table[name])] or among(
+        table, named
+    ):
         return table
-    across, measures = "year", {} if among(table, ["year"]) else _years_across(table)
-    if not measures and age_column is None and not age_columns(table):
-        across, measures = "age", _ages_across(table)
-    spread = [name for columns in measures.values() for name in columns.values()]
-    if not measures or not measures.keys().isdisjoint(table.columns):
+    across, source = _across(table, age_column), origin(table).name
+    new = [name for name in next(iter(across.values()), ()) if name != _MEASURE]
+    sources: dict[str, dict[tuple[str, ...], str]] = {}
+    for name, labels in across.items():
+        key = tuple(labels[own] for own in new)
+        if (other := sources.setdefault(labels.get(_MEASURE, "value"), {}).setdefault(key, name)) != name:
+            raise InputError(f"The columns {other!r} and {name!r} of {source} are both for {' '.join(key)}.")
+    if not new or not {*sources, *new}.isdisjoint(table.columns):
         return table
-    if totals := [name for name in among(table, ["total"]) if name not in spread]:
-        remark(f"{origin(table).name}: left out the column {totals[0]}, which is not a year.")
-    keys = list(dict.fromkeys(key for columns in measures.values() for key in columns))
-    labels = [name for name in table.columns if name not in {*spread, *totals}]
-    check_shape(len(table) * len(keys), len(labels) + 1 + len(measures), f"{origin(table).name}, made long,")
+    strays = _strays(table, across)
+    stubs = [name for name in table.columns if name not in across and name not in strays]
+    keys = list(dict.fromkeys(key for columns in sources.values() for key in columns))
+    check_shape(len(table) * len(keys), len(stubs) + len(new) + len(sources), f"{source}, made long,")
 
-    numbers = dict(zip(spread, numeric_columns(table, spread, flags=True), strict=True))
+    numbers = dict(zip(across, numeric_columns(table, list(across), flags=True), strict=True))
     rows, blank = np.repeat(np.arange(len(table)), len(keys)), np.full(len(table), np.nan)
-    long: dict[str, Any] = {name: table[name].array.take(rows) for name in labels}
-    long[across] = np.tile(np.array(keys, int if all(map(str.isdecimal, keys)) else object), len(table))
-    for stem, columns in measures.items():
-        long[stem] = np.column_stack([numbers[columns[key]] if key in columns else blank for key in keys]).ravel()
-    return _with_origin(pd.DataFrame(long, table.index[rows]), table, across=across)
-
-
-def selected(table: pd.DataFrame, select: Mapping[str, Any]) -> pd.DataFrame:
-    """The rows that have the wanted labels, in those of the columns that this table has."""
-    for name, wanted in select.items():
-        for column in among(table, [name]):
-            codes, labels = pd.factorize(table[column])
-            folded = [label(value).casefold() for value in labels]
-            values = wanted if isinstance(wanted, Iterable) and not isinstance(wanted, str) else [wanted]
-            asked = {label(value).casefold(): value for value in values}
-            if absent := [repr(value) for text, value in asked.items() if text not in folded] or ["nothing"] * (
-                not asked
-            ):
-                raise InputError(
-                    f"select= asks for {listing(absent)} in column {column!r} of {origin(table).name}, "
-                    f"which has {listing(labels, 20)}."
-                )
-            table = table.loc[np.append([text in asked for text in folded], False)[codes]]
-    return table
+    long: dict[str, Any] = {name: table[name].array.take(rows) for name in stubs}
+    for name, labels in zip(new, zip(*keys, strict=True), strict=True):
+        long[name] = np.tile(np.array(labels, int if all(map(str.isdecimal, labels)) else object), len(table))
+    for measure, columns in sources.items():
+        long[measure] = np.column_stack([numbers[columns[key]] if key in columns else blank for key in keys]).ravel()
+    return with_origin(pd.DataFrame(long, table.index[rows]), table, across=new[-1])

@@ -5,12 +5,13 @@ import gzip
 import io
 import lzma
 import re
+import zipfile
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from ..._core.errors import InputError, check_limit
+from ..._core.errors import InputError, check_limit, listing
 from . import limits
 from .frames import FORMATS
 
@@ -25,6 +26,9 @@ _SIGNATURES = {
     "xz": rb"\xfd7zXZ\0",
 }
 _UNPACKERS = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
+_NOT_A_TABLE = re.compile(
+    r"/$|^__MACOSX|(^|/)\.|meta_?data|read_?me|licen[cs]e|\.(pdf|html?|xml|json|docx?)$", re.IGNORECASE
+)
 _PIECE = 1 << 24
 
 
@@ -40,13 +44,13 @@ def _pieces(file: Any, subject: str) -> Iterator[bytes]:
         yield piece
 
 
-def load(name: str) -> tuple[str, bytes | Path]:
-    """A file's format and bytes. Parquet stays on disk where it can, so that it is not held twice."""
+def load(name: str, sheet: str | None) -> tuple[str, bytes | Path, str | None]:
+    """A file's format and bytes, and `sheet` unless it named a file in an archive. Parquet stays on disk if it can."""
     path = Path(name).expanduser()
     try:
         with path.open("rb") as file:
             if format_of(file.peek(SIGNATURE_BYTES)) == "parquet" and path.is_file():
-                return "parquet", path
+                return "parquet", path, sheet
             check_limit(path.stat().st_size, limits.FILE_BYTES, name, "bytes", "Split it, or save it as Parquet.")
             raw = file.read() if path.is_file() else b"".join(_pieces(file, name))  # a pipe tells no size
     except OSError as error:
@@ -62,4 +66,29 @@ def load(name: str) -> tuple[str, bytes | Path]:
             raise InputError(f"{name} is not a readable {kind} file ({error}). Fetch or save it again.") from error
         if format_of(raw) in _UNPACKERS:
             raise InputError(f"{name} is compressed twice. Unpack it first.")
-    return format_of(raw), raw
+    if format_of(raw) == "xlsx":
+        raw, sheet = _from_archive(raw, name, sheet)
+    return format_of(raw), raw, sheet
+
+
+def _from_archive(raw: bytes, name: str, sheet: str | None) -> tuple[bytes, str | None]:
+    """The one table in a zip archive, unless that is a workbook."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+            if "[Content_Types].xml" in archive.namelist():
+                return raw, sheet
+            if "mimetype" in archive.namelist():
+                raise InputError(f"{name} is an OpenDocument file, not an Excel workbook. Save it as .xlsx or CSV.")
+            files = [own for own in archive.namelist() if not _NOT_A_TABLE.search(own)]
+            named = [own for own in files if sheet in (own, Path(own).name)]
+            if len(chosen := named or files) != 1:
+                raise InputError(f"{name} is a zip archive of {listing(files) or 'no table'}. Choose one with sheet=.")
+            with archive.open(chosen[0]) as file:
+                content = b"".join(_pieces(file, f"{name}, unpacked,"))
+    except (zipfile.BadZipFile, RuntimeError, EOFError, zlib.error) as error:
+        raise InputError(
+            f"{name} is not a readable Excel workbook or zip archive ({error}). Fetch or save it again."
+        ) from error
+    if format_of(content) in _UNPACKERS:
+        raise InputError(f"{name} is compressed twice. Unpack it first.")
+    return content, None if named else sheet

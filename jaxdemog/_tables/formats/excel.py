@@ -10,7 +10,8 @@ from typing import Any
 
 from ..._core.errors import InputError, check_limit, listing
 from . import limits
-from .grid import Grid, extent, has_values
+from .grid import Grid, extent
+from .numerals import is_mark
 
 _FRONT_MATTER = re.compile(r"cover([ _]?(sheet|page))?|(table of )?contents|(foot)?notes|read ?me|meta ?data", re.I)
 Sheets = dict[str, Iterable[Sequence[Any]]]  # each sheet's rows, read only when asked for
@@ -42,11 +43,6 @@ def _xlsx(raw: bytes, source: str) -> Sheets:
     import openpyxl  # slow to import, and seldom needed
 
     with zipfile.ZipFile(io.BytesIO(raw)) as archive:
-        if "[Content_Types].xml" not in archive.namelist():
-            raise InputError(
-                f"{source} is a zip archive ({listing(archive.namelist(), 3)}), not an Excel workbook. "
-                "Unpack it, or save the table as .xlsx or CSV."
-            )
         size = sum(part.file_size for part in archive.infolist())  # `zipfile` never unpacks more than is declared
     check_limit(size, limits.WORKBOOK_BYTES, f"{source}, unpacked,", "bytes", "Save the table as CSV.")
 
@@ -54,8 +50,25 @@ def _xlsx(raw: bytes, source: str) -> Sheets:
         sheet.reset_dimensions()  # some programs record a wrong size, which would cut the table short
         yield from sheet.iter_rows(values_only=True)
 
-    book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
+    try:
+        book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
+    except TypeError:
+        book = openpyxl.load_workbook(_without_fills(raw), read_only=True, data_only=True)
     return {sheet.title: rows(sheet) for sheet in book.worksheets}
+
+
+def _without_fills(raw: bytes) -> io.BytesIO:
+    """Some programs write an empty fill, which openpyxl refuses. The other styles are needed, for they mark dates."""
+    mended = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(raw)) as old, zipfile.ZipFile(mended, "w") as new:
+        for name in old.namelist():
+            content = old.read(name)
+            if name.endswith("styles.xml"):
+                content = re.sub(
+                    rb"<(\w+:|)fill\s*(?:/>|>\s*</\1fill>)", rb"<\1fill><\1patternFill/></\1fill>", content
+                )
+            new.writestr(name, content)
+    return mended
 
 
 def _xls(raw: bytes) -> Sheets:
@@ -75,6 +88,10 @@ def _xls(raw: bytes) -> Sheets:
     return {name: rows(name) for name in book.sheet_names()}
 
 
+def _has_values(row: list[str]) -> bool:
+    return extent(row) > 1 and any(is_mark(field) or re.match(r"[-+−]?[.,]?\d", field) for field in row)
+
+
 def read_sheet(raw: bytes, source: str, sheet: str | None) -> Grid:
     """The sheet of that name, or the only one that holds a table."""
     try:
@@ -90,7 +107,7 @@ def read_sheet(raw: bytes, source: str, sheet: str | None) -> Grid:
         raise InputError(f"{source} is not a readable Excel workbook ({error}). Save it as .xlsx or CSV.") from error
     if not grids:
         raise InputError(f"{source} has no sheet {sheet!r}. Its sheets are {listing(sheets, 20)}.")
-    tables = [name for name, grid in grids.items() if any(extent(row) > 1 and has_values(row) for row in grid.head())]
+    tables = [name for name, grid in grids.items() if any(map(_has_values, grid.head()))]
     tables = [name for name in tables if not _FRONT_MATTER.fullmatch(name)] or tables
     if len(tables) > 1:
         raise InputError(f"{source} has tables on the sheets {listing(tables, 20)}. Choose one with sheet=.")

@@ -1,5 +1,6 @@
 """Turn columns of text into numbers, under either decimal mark, without ever guessing between the two."""
 
+import re
 import unicodedata
 from collections.abc import Callable
 from typing import Any
@@ -17,12 +18,29 @@ MISSING = frozenset(
     {"", ".", "..", "...", "…", ":", "?", "[u]", "[x]", "[c]", "[z]"}
     | {"NA", "na", "N/A", "n/a", "n.a.", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "None", "\\N"}
 )
+DASHES = frozenset({"-", "–", "—", "−"})
+# What publishers write for a count that they do not give. Letter case does not matter.
+WITHHELD = frozenset({"suppressed", "unreliable", "not applicable", "not available", "missing", "np", "n.p.", "x", "*"})
 # Eurostat's letters after a blank (but not m or k, which may scale a number), letters in brackets, and asterisks.
 _FLAGGED = (
     r"^(:|.*\d)(?:[\s\xa0]+(?:[bcdefinprsuvz]{1,4}(?:@[CNP])?|@[CNP])|\s*(?:\[[bcefprsu]+\]|\([bcefprsu]+\)|[*†]+))$"
 )
 _SPACERS = " '’\u00a0\u202f\u2009"
 _OTHER_MARK = {".": ",", ",": "."}
+
+
+PERIOD = r"(?:1[5-9]|2[0-2])\d\d(?:[-–/](?:\d\d){1,2})?"  # 1968, 1950-1955
+_NUMERAL = re.compile(rf"[-+−]?(?:\d+(?:[.,]\d*|[{_SPACERS}]\d{{3}})*|[.,]\d+)(?:[eE][-+]?\d+)?")
+
+
+def looks_numeric(field: str) -> bool:
+    """Whether one field is a number under some decimal mark, with or without a flag."""
+    return bool(_NUMERAL.fullmatch(flagged[1] if (flagged := re.match(_FLAGGED, field)) else field))
+
+
+def is_mark(field: str) -> bool:
+    """Whether it stands in the place of a number."""
+    return bool(field) and (field in MISSING | DASHES or field.casefold() in WITHHELD or field.startswith(": "))
 
 
 def without_missing(texts: pa.Array) -> pa.Array:

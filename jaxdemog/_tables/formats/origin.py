@@ -18,6 +18,7 @@ class Origin:
     title: str = ""
     decimal: str | None = None
     across: str | None = None  # the column made of what were the names of columns, if a wide table was made long
+    guess: str = ""  # where the table was taken to be in its file
 
 
 def origin(table: pd.DataFrame) -> Origin:
@@ -38,3 +39,14 @@ def rows_named(table: pd.DataFrame, rows: Any) -> str:
 def has_origin(table: pd.DataFrame) -> bool:
     """Whether the table has been through `read_table`."""
     return "origin" in table.attrs
+
+
+def guessed(table: pd.DataFrame) -> str:
+    """To end a message that a wrong guess at the layout could have caused."""
+    guess = origin(table).guess
+    return guess and f" There {guess}; if that is wrong, give header=" + " or separator=" * ("separator" in guess) + "."
+
+
+def with_origin(table: pd.DataFrame, old: pd.DataFrame, **changes: Any) -> pd.DataFrame:
+    table.attrs = {"origin": vars(origin(old)) | changes}
+    return table

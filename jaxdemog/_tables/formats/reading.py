@@ -1,6 +1,7 @@
 """The one place that reads a table."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,15 +10,18 @@ import pyarrow as pa
 
 from ..._core.errors import InputError
 from . import text
+from .cutting import cut_table
 from .detection import load
 from .excel import read_sheet
+from .file import File, as_file
 from .frames import FORMATS, read_parquet
-from .grid import Grid, cut_table
+from .grid import Grid
 from .limits import check_shape
 from .numerals import typed_columns
 from .origin import Origin, origin
+from .overrides import frame_with_marks, relabelled, with_marks
 
-Source = str | os.PathLike[str] | pd.DataFrame | Any  # or anything with the Arrow stream interface
+Source = str | os.PathLike[str] | pd.DataFrame | File | Any  # or anything with the Arrow stream interface
 
 
 def read_table(
@@ -29,43 +33,67 @@ def read_table(
     memory keeps an index of distinct integers, and is otherwise counted from 0.
 
     Args:
-        source: A path or a table.
+        source: A path, a `File` or a table.
         decimal: "." or ",", for numbers such as 1.234 when nothing else in the file shows which is meant.
         encoding: The encoding of text that has no byte-order mark and is not UTF-8.
         sheet: The name of the sheet or data frame, when a workbook or an R file has several tables.
     """
-    if decimal not in (None, ".", ","):
-        raise InputError(f'decimal must be "." or ",", not {decimal!r}.')
+    given = as_file(source, decimal=decimal, encoding=encoding, sheet=sheet)
+    if given.scale is not None or given.select is not None:
+        raise InputError("A File's scale= and select= are for `read_counts`. Leave them out.")
+    table = _read(given)
+    attrs, table = table.attrs, relabelled(table, given.labels or {}, origin(table).name)
+    table.attrs = attrs
+    return table
+
+
+def _read(given: File) -> pd.DataFrame:
+    source = given.source
     if isinstance(source, pd.DataFrame):
         known = origin(source)
-        return _from_frame(source, Origin(known.name, known.unit, known.title, decimal or known.decimal))
+        return _typed(
+            _from_frame(source, Origin(known.name, known.unit, known.title, given.decimal or known.decimal)), given
+        )
     if hasattr(source, "__arrow_c_stream__"):
-        return _from_frame(_from_arrow(source), Origin(decimal=decimal))
+        return _typed(_from_frame(_from_arrow(source), Origin(decimal=given.decimal)), given)
     if not isinstance(source, str | os.PathLike):
         lazy = " Call its collect() first." * hasattr(source, "collect")
         raise InputError(f"Give a file's path, or a pandas, Polars or Arrow table, not {type(source).__name__}.{lazy}")
 
     name = os.fspath(source)
-    kind, raw = load(name)
-    place = Origin(name, decimal=decimal)
+    kind, raw, sheet = load(name, given.sheet)
+    place = Origin(name, decimal=given.decimal)
     if kind == "parquet" or isinstance(raw, Path):
-        return _from_file(read_parquet(raw, name), place)
+        return _typed(_from_file(read_parquet(raw, name), place), given)
     if kind in FORMATS:
-        return _from_file(FORMATS[kind].read(raw, name, encoding, sheet), place)
+        return _typed(_from_file(FORMATS[kind].read(raw, name, given.encoding, sheet), place), given)
     if kind != "text":
-        return _from_grid(read_sheet(raw, name, sheet), place, usual=None)
-    content = text.decode(raw, name, encoding)
-    separator = text.find_separator(content)
+        return _from_grid(read_sheet(raw, name, sheet), place, given, None)
+    content = text.decode(raw, name, given.encoding)
+    separator = {"tab": "\t", "space": text.SPACES}.get(given.separator or "", given.separator)
+    separator = separator or text.find_separator(content)
+    return _from_grid(text.split(content, separator, name), replace(place, unit="line"), given, separator)
+
+
+def _typed(table: pd.DataFrame, given: File) -> pd.DataFrame:
+    if (given.header, given.rows, given.separator) != (None, None, None):
+        raise InputError(
+            f"header=, rows= and separator= are for text and workbooks, which {origin(table).name} is not."
+        )
+    return frame_with_marks(table, given)
+
+
+def _from_grid(grid: Grid, source: Origin, given: File, separator: str | None) -> pd.DataFrame:
+    cut = cut_table(grid, source.name, source.unit, given)
     # Where the comma is the decimal mark, spreadsheets separate by semicolons or tabs.
     usual = "." if separator in (",", text.SPACES) else None
-    return _from_grid(text.split(content, separator, name), Origin(name, "line", decimal=decimal), usual)
-
-
-def _from_grid(grid: Grid, source: Origin, usual: str | None) -> pd.DataFrame:
-    title, texts, lines = cut_table(grid, source.name, source.unit)
-    columns = typed_columns(texts, source.decimal, lambda i: f"{source.name}, {source.unit} {lines[i]}", usual=usual)
-    table = pd.DataFrame(columns, index=lines, copy=False)
-    table.attrs["origin"] = vars(source) | {"title": title}
+    texts = with_marks(cut.columns, given)
+    columns = typed_columns(
+        texts, source.decimal, lambda i: f"{source.name}, {source.unit} {cut.lines[i]}", usual=usual
+    )
+    table = pd.DataFrame(columns, index=cut.lines, copy=False)
+    guess = cut.guess + ("" if separator is None else f", and {separator!r} for the separator")
+    table.attrs["origin"] = vars(source) | {"title": cut.title, "guess": guess}
     return table
 
 

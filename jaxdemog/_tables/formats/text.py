@@ -10,8 +10,8 @@ import numpy as np
 import pyarrow as pa
 
 from ..._core.errors import InputError, check_limit, listing, remark
-from . import limits
-from .grid import HEAD, Grid, extent, find_header, is_heading, usual_extent
+from . import layout, limits
+from .grid import HEAD, Grid, extent
 from .numerals import pc
 
 SPACES = " "  # as a separator: any run of blanks
@@ -118,20 +118,27 @@ def decode(raw: bytes, source: str, encoding: str | None) -> str:
 
 
 def find_separator(text: str) -> str:
-    """The separator under which a header fits the rows; of several, the one that gives most columns."""
+    """The one that yields the best table: one whose header fits its rows, and then one with most numbers in a row."""
     sample = islice((line for line in text[: 2**18].split("\n") if line.strip()), HEAD // 2)
-    lines = [re.sub(r'"[^"]*"', lambda quoted: re.sub(r"[\s;|,]", "_", quoted[0][1:-1]), line) for line in sample]
+    lines = [
+        re.sub(r'"[^"]*"', lambda quoted: re.sub(r"[\s;|,]", "_", quoted[0][1:-1].strip()), line) for line in sample
+    ]
     if any(PACKED.fullmatch(line.partition("\t")[0].strip()) for line in lines if "\t" in line):
         return "\t"
     scores = {}
     for separator in ("\t", ";", "|", ",", SPACES):
-        if separator == SPACES and scores.keys() - {","}:
+        if separator == SPACES and any(fits for fits, _ in scores.values()):  # labels and thousands have blanks too
             break
         rows = [[field.strip() for field in line.split(separator.strip(" ") or None)] for line in lines]
-        if (width := usual_extent(rows)) > 1:
-            header = rows[find_header(rows)]
-            stray_commas = separator == SPACES and "," in "".join(header)
-            scores[separator] = (extent(header) >= width and is_heading(header) and not stray_commas, width)
+        rows = [row for row in rows if any(row)]
+        if (rectangle := layout.find_rectangle(rows)).length > 1:
+            last = layout.find_header(rows, rectangle)
+            header, below = rows[last], [rows[i] for i in rectangle.rows if i > last] or rows[last + 1 :]
+            fits = len(header) >= min(map(extent, below), default=0) or layout.has_row_names(header, below)
+            fits &= layout.can_name(header) and not any(
+                ";" in field or "\t" in field for row in below for field in row if separator in ", "
+            )
+            scores[separator] = fits, len(rectangle.columns)
     return max(scores, key=lambda separator: scores[separator], default=",")
 
 

@@ -1,0 +1,182 @@
+"""What labels of ages say. The usual forms are known, and any other is read from its numbers and its neighbours."""
+
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..._core.errors import InputError, listing, remark
+from ..formats.numerals import MISSING
+from ..formats.origin import origin, where
+
+# What a label says of its group. "15-" may be the last age of a first group or the first of any; "-15" is the last.
+EDGE, RANGE, AND_UNDER, UP_TO, AND_OVER, TOTAL, UNKNOWN = range(7)
+
+_OLDEST = 150  # anything above is a code, such as 999
+_NOT_YEARS = re.compile(r"(?<![^\W\d])(months?|weeks?|days?|hours?|mois|jours?|monate?n?|tage?n?|meses|días)\b", re.I)
+_ADDS_UP = 0.005  # the share by which a total may miss its parts, as when they are rounded
+_AGE = r"(\d+(?:[.,]\d+)?)"
+_WORDS = re.compile(
+    r"^(?:y_?(?=\d|[lg][te]|open)|aged? ?(?=\d|under)|from (?=.* to ))"
+    r"|(?<=[\d+-]) ?(?:years?(?: old)?|yrs?|år|ans?|jahre?|años?)\b"
+)
+# Each pattern, its kind, and what to add to its last number to get an age in completed years.
+_PATTERNS = [
+    (_AGE, EDGE, 0),
+    (r"(\d+) ?(?:[-_]|to) ?(\d+)", RANGE, 0),
+    (rf"\[{_AGE}, ?{_AGE}\)", RANGE, -1),
+    (rf"{_AGE} ?-", AND_UNDER, 0),
+    (rf"(?:-|<=|≤|le) ?{_AGE}", UP_TO, 0),
+    (r"(\d+) (?:and|or) (?:under|younger|below|less)", UP_TO, 0),
+    (r"(?:<|lt|under|below|less than|younger than) ?(\d+)", UP_TO, -1),
+    (rf"{_AGE} ?(?:\+|plus|(?:and|or|&) (?:over|older|above|more))", AND_OVER, 0),
+    (r"(?:>=|≥|ge) ?(\d+)", AND_OVER, 0),
+    (r"(?:>|gt) ?(\d+)", AND_OVER, 1),
+    (r"(?:(?:grand |sub-?)?totals?|tot|all|sum)(?:,? (?:all )?ages)?:?", TOTAL, 0),
+    (
+        r"(?:age |data )?(?:unk|unknown|not (?:known|stated|specified|available)|unspecified|missing)(?: age)?",
+        UNKNOWN,
+        0,
+    ),
+    (r"open", UNKNOWN, 0),  # Eurostat's last group, whose first age is not given
+]
+
+
+class Group(NamedTuple):
+    kind: int
+    age: float  # the first that the label names; for a group with no lower end, the last in it
+    width: float = np.nan
+
+
+def known_form(label: str) -> Group | None:
+    if label in MISSING:
+        return Group(UNKNOWN, np.nan)
+    text = _WORDS.sub("", re.sub("[‐‑–—−]", "-", label.casefold()))
+    for pattern, kind, offset in _PATTERNS:
+        if match := re.fullmatch(pattern, text):
+            ages = [float(age.replace(",", ".")) for age in match.groups()] or [np.nan]
+            ages[-1] += offset
+            width = ages[1] + 1 - ages[0] if kind == RANGE else np.nan
+            return None if width <= 0 or ages[0] < 0 or ages[0] > _OLDEST else Group(kind, ages[0], width)
+    return None
+
+
+def _numbers(label: str) -> list[int]:
+    numbers = [int(number) for number in re.findall(r"\d+", label)]
+    return (
+        []
+        if _NOT_YEARS.search(label) or re.search(r"\d[.,]\d", label) or max(numbers, default=0) > _OLDEST
+        else numbers
+    )
+
+
+def _shared_words(labels: Sequence[str]) -> str:
+    """Those that all the labels begin with."""
+    starts = (
+        [labels[0][: gap.end()] for gap in re.finditer(r"[\s,:_]+", re.split(r"\d", labels[0])[0])] if labels else []
+    )
+    return max((start for start in starts if all(label.startswith(start) for label in labels)), key=len, default="")
+
+
+def read_labels(labels: Sequence[str]) -> list[Group | None]:
+    """The groups that some distinct labels name, and None for any that is not understood."""
+    shared = _shared_words([label for label in labels if label])
+    groups = [known_form(label) or known_form(label.removeprefix(shared)) for label in labels]
+    numbers = [_numbers(label) if group is None else [] for label, group in zip(labels, groups, strict=True)]
+
+    # Two numbers are the ends of a group. The second is outside it if other groups begin there.
+    starts = {own[0] for own in numbers if own} | {group.age for group in groups if group}
+    pairs = {i: own for i, own in enumerate(numbers) if len(own) == 2 and own[0] < own[1]}
+    inclusive = sum(hi + 1 in starts for _, hi in pairs.values()) >= sum(hi in starts for _, hi in pairs.values())
+    for i, (lo, hi) in pairs.items():
+        groups[i] = Group(RANGE, lo, hi - lo + inclusive)
+
+    # One number is a single age if its words are the commonest. With other words it is the end of an open group.
+    wording = {i: re.sub(r"[\d\s]", "", labels[i]).casefold() for i, own in enumerate(numbers) if len(own) == 1}
+    counts = pd.Series(list(wording.values()), dtype=object).value_counts()
+    for i, words in wording.items():
+        if (
+            any(counts[other] > 2 and other.startswith(words) for other in counts.index)
+            or len(wording) == len(labels) == counts.iloc[0]
+        ):
+            groups[i] = Group(EDGE, numbers[i][0])
+    closed = [group for group in groups if group and group.kind in (EDGE, RANGE)]
+    if closed:
+        first, end = min(own.age for own in closed), max(own.age + np.fmax(own.width, 1) for own in closed)
+        for i in wording:
+            if groups[i] is None and numbers[i][0] in (first - 1, first) and first > 0:
+                groups[i] = Group(UP_TO, first - 1)
+            elif groups[i] is None and numbers[i][0] in (end - 1, end):
+                groups[i] = Group(AND_OVER, end)
+    return groups
+
+
+def _by_arithmetic(groups: list[Group | None], labels: Sequence[str], sums: np.ndarray) -> None:
+    """A label with no number is a total if its values add up to those of the ages, with or without one other such."""
+    wordless = [i for i, group in enumerate(groups) if group is None and not re.search(r"\d", labels[i])]
+    ages = [(group, own) for group, own in zip(groups, sums, strict=True) if group and group.kind < TOTAL]
+    unknown = sum(own for group, own in zip(groups, sums, strict=True) if group and group.kind == UNKNOWN)
+    if not wordless or len(ages) < 2:
+        return
+    whole, width = sum(own for _, own in ages), np.nanmax([1, *(group.width for group, _ in ages)])
+    total, others = max(wordless, key=lambda i: sums[i]), sorted(wordless, key=lambda i: sums[i])[:-1]
+    rest = unknown + sums[others].sum()
+    # The ages may be given twice, in groups and singly. Rates add up to a total fertility rate.
+    candidates = np.array([whole + rest, whole / 2 + rest, whole * width, whole * width / 1000])
+    if sums[total] > 0 and np.any(abs(candidates - sums[total]) <= _ADDS_UP * sums[total]) and len(others) < 2:
+        groups[total] = Group(TOTAL, np.nan)
+        for i in others:
+            groups[i] = Group(UNKNOWN, np.nan) if sums[i] < 0.05 * whole else None
+
+
+def parse_ages(table: pd.DataFrame, name: str, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each row's kind of label, lower edge, and width where the labels give it."""
+    column: Any = table[name]
+    codes, distinct = column.factorize(use_na_sentinel=False)
+    labels = ["" if pd.isna(label) else " ".join(str(label).split()) for label in distinct]
+    groups = read_labels(labels)
+    _by_arithmetic(groups, labels, np.bincount(codes, np.nan_to_num(values)))
+
+    def place(code: int) -> str:
+        return where(table, table.index[np.argmax(codes == code)])
+
+    if None in groups:
+        code = groups.index(None)
+        raise InputError(
+            f"{place(code)}: {labels[code]!r} in column {name!r} is not an age. Write ages in years, as 15, 15-19, -14 "
+            f"or 55+, or as 'total' or 'unknown'. Or say what it means, "
+            f'as in labels={{"{labels[code]}": "unknown"}}.'
+        )
+    kind, age, width = np.array(groups).T
+    for code in np.flatnonzero((kind == UP_TO) & ~np.isin(age + 1, age)):
+        if labels[code].startswith("-"):
+            raise InputError(
+                f"{place(code)}: {labels[code]} in column {name!r} would mean up to age {age[code]:g}, but no group "
+                f"follows from {age[code] + 1:g}. For a code, write unknown."
+            )
+    if guessed := [i for i, label in enumerate(labels) if kind[i] < TOTAL and known_form(label) is None]:
+        readings = (
+            f"{labels[i]!r} as {_written(kind[i], age[i], width[i])}" for i in dict.fromkeys([guessed[0], guessed[-1]])
+        )
+        remark(
+            f"{origin(table).name}: read ages in years from their numbers, {listing(readings)}. If not, give labels=."
+        )
+    return kind.astype(np.int8)[codes], age[codes], width[codes]
+
+
+def _written(kind: int, age: float, width: float) -> str:
+    return {RANGE: f"{age:g}-{age + width - 1:g}", UP_TO: f"under {age + 1:g}", AND_OVER: f"{age:g}+"}.get(
+        kind, f"{age:g}"
+    )
+
+
+def look_like_ages(labels: Sequence[str]) -> bool:
+    """Whether labels that nothing else vouches for are ages: groups of them, or a long run of single ones."""
+    groups = [group for group in read_labels(labels) if group and group.kind < TOTAL]
+    if 3 * len(groups) < 2 * len(labels) - 3 or len(groups) < 2:
+        return False
+    steps = np.diff(np.unique([group.age for group in groups]))
+    ranges = sum(group.kind == RANGE for group in groups)
+    return 2 * ranges >= len(groups) or (len(groups) > 12 and steps.max(initial=0) <= 10)

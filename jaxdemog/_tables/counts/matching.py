@@ -1,0 +1,113 @@
+"""Bringing the cells of two files to one shape: the same sexes, years and age groups."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from ..._core.errors import remark
+from ..columns import numeric_columns
+from ..formats.origin import origin
+from .age_labels import AND_OVER, EDGE, RANGE, UP_TO
+from .ages import ROUNDING
+from .cells import Cells
+from .derived import summed
+from .grouping import combine, year_column
+from .joining import shared_groups
+from .roles import among, is_sex
+
+_BOYS_PER_GIRL = 1.0, 1.15
+
+
+def _are_boys_and_girls(labels: pd.Series, values: np.ndarray) -> bool:
+    """Whether two labels share the values as the sexes do births. A third may be their total."""
+    sums = np.sort(pd.Series(values).groupby(labels.array, observed=True).sum().to_numpy())
+    sums = sums[:2] if len(sums) == 3 and np.isclose(sums[2], sums[:2].sum(), rtol=0.01) else sums
+    return len(sums) == 2 and _BOYS_PER_GIRL[0] * sums[0] < sums[1] < _BOYS_PER_GIRL[1] * sums[0]
+
+
+def has_sex_of_child(table: pd.DataFrame, ages: np.ndarray) -> bool:
+    """Whether values that nothing names are births by the child's sex: at fertile ages, and in its ratio."""
+    sexes, values = among(table, ["sex"]), among(table, ["value", "obs_value"])
+    if not (sexes and values and len(ages)) or ages.min() < 9 or ages.max() > 60:
+        return False
+    return _are_boys_and_girls(pd.Series(table[sexes[0]]), numeric_columns(table, values[:1], flags=True)[0])
+
+
+def all_children(births: Cells, women: Cells) -> Cells:
+    """Boys and girls together, if the women's file does not tell them apart."""
+    shared = shared_groups(births, women)
+    for name, labels in births.groups.items():
+        named = name == "child_sex" or any(map(is_sex, labels.unique()[:4]))
+        if name not in shared and named and _are_boys_and_girls(labels, births.values[:, 0]):
+            remark(
+                f"{name} in {origin(births.table).name} is taken for the child's sex, and both are counted. "
+                "For one, give select=."
+            )
+            return summed(births, [name])
+    return births
+
+
+def in_every_year(events: Cells, exposure: Cells) -> Cells:
+    """An exposure with no years, repeated for each of the events'."""
+    name = year_column(events.groups)
+    if name is None or year_column(exposure.groups) is not None or len(years := events.groups[name].unique()) == 1:
+        return exposure
+    remark(
+        f"{origin(exposure.table).name} has no years, so it is taken as the exposure of each of the {len(years):,} in "
+        f'{origin(events.table).name}. If it is that of all together, give sum_over="{name}".'
+    )
+    size = len(exposure.age)
+    repeated = exposure.take(np.tile(np.arange(size), len(years)))
+    labels = pd.Series(pd.array(years).take(np.repeat(np.arange(len(years)), size)), repeated.table.index)
+    return replace(repeated, groups=repeated.groups | {name: labels})
+
+
+def _spans(cells: Cells) -> tuple[np.ndarray, np.ndarray] | None:
+    """The ages that each cell covers, if the labels leave no doubt. Bare ages must be single ones."""
+    bare = np.unique(cells.age[(cells.kind == EDGE) & np.isnan(cells.width)])
+    if len(bare) > 1 and np.diff(bare).min() != 1:
+        return None
+    high = np.where(cells.kind == AND_OVER, np.inf, cells.age + np.where(np.isnan(cells.width), 1, cells.width))
+    return np.where(cells.kind == UP_TO, -np.inf, cells.age), high
+
+
+def in_common_groups(events: Cells, exposure: Cells) -> tuple[Cells, Cells]:
+    """Where one file's age groups are made up of the other's, add up the narrower ones."""
+    own, other = _spans(events), _spans(exposure)
+    if own is None or other is None or not events.has_age:
+        return events, exposure
+    return _into(events, own, exposure, other), _into(exposure, other, events, own)
+
+
+def _into(
+    cells: Cells, spans: tuple[np.ndarray, np.ndarray], wider: Cells, theirs: tuple[np.ndarray, np.ndarray]
+) -> Cells:
+    (low, high), size = spans, len(cells.age)
+    kind, age, width, grouped = cells.kind.copy(), cells.age.copy(), cells.width.copy(), np.zeros(size, bool)
+    candidates = np.flatnonzero(np.isin(wider.kind, (RANGE, UP_TO, AND_OVER)) | (wider.width > 0))
+    for i in candidates[np.unique(combine([own[candidates] for own in theirs], len(candidates)), return_index=True)[1]]:
+        lo, hi = theirs[0][i], theirs[1][i]
+        inside = (low >= lo) & (high <= hi)
+        whole = inside.any() and low[inside].min() <= max(lo, 0) and high[inside].max() == hi
+        if whole and not np.any((low == lo) & (high == hi)) and len(np.unique(low[inside])) > 1:
+            kind[inside], age[inside], width[inside], grouped = (
+                wider.kind[i],
+                wider.age[i],
+                wider.width[i],
+                grouped | inside,
+            )
+    if not grouped.any():
+        return cells
+
+    run = cells.runs()
+    key = combine([run, age, np.where(grouped, -1, np.arange(size))], size)
+    first = np.unique(key, return_index=True)[1]
+    values = np.column_stack([np.bincount(key, column) for column in cells.values.T])
+    # A group that lacks one of its parts is not known. Each should have as many as the fullest of its kind.
+    parts = np.bincount(key)
+    lacking = parts < pd.Series(parts).groupby(age[first]).transform("max").to_numpy()
+    lacking |= np.bincount(key, high - low) < width[first] - ROUNDING
+    values[lacking & grouped[first]] = np.nan
+    remark(f"{origin(cells.table).name}: added up its ages into the groups of {origin(wider.table).name}.")
+    return replace(replace(cells, kind=kind, age=age, width=width).take(first), values=values)

@@ -1,0 +1,135 @@
+"""The labels at the left of a table: packed ones, sections, merged cells, measures, and a choice of rows."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._core.errors import InputError, listing, remark
+from ..columns import as_text
+from ..formats.numerals import pc, typed_columns
+from ..formats.origin import origin, where, with_origin
+from ..formats.text import PACKED
+from ..labels import label
+from .grouping import combine, follows_from
+from .roles import among, is_measure, measure_columns, plain, unnamed_values
+
+_MOST_MEASURES = 200  # a column with more labels than this is not one of measures
+
+
+def unpacked(table: pd.DataFrame) -> pd.DataFrame:
+    """Give each of the labels that Eurostat packs into one field a column of its own."""
+    packed = next(filter(PACKED.fullmatch, table.columns), None)
+    if packed is None:
+        return table
+    names, parts = packed.partition("\\")[0].split(","), pc.split_pattern(as_text(table[packed]), ",")
+    if (bad := np.asarray(pc.list_value_length(parts)) != len(names)).any():
+        raise InputError(f"{where(table, table.index[bad.argmax()])}: give one label for each of {listing(names)}.")
+    texts = {name: pc.utf8_trim_whitespace(pc.list_element(parts, i)) for i, name in enumerate(names)}
+    labels = pd.DataFrame(typed_columns(texts, ".", str), table.index)
+    rest = {str(name): column.array for name, column in table.items() if name != packed}
+    return with_origin(labels.assign(**rest), table, decimal=origin(table).decimal or ".")
+
+
+def _is_blank(column: Any) -> np.ndarray:
+    return column.isna().to_numpy()
+
+
+def with_sections(table: pd.DataFrame) -> pd.DataFrame:
+    """Carry the title of each section down its rows. A table has sections if it begins with a row of one label."""
+    if table.iloc[:1].notna().to_numpy().sum() != 1 or len(table) < 2 or origin(table).guess == "":
+        return table
+    filled = table.notna().to_numpy()
+    place = filled.argmax(axis=1)
+    titles = (filled.sum(axis=1) == 1) & ~filled[:, -1]
+    for i in np.flatnonzero(titles):  # an age with no values is no title
+        titles[i] = isinstance(text := table.iat[i, place[i]], str) and (
+            not text[:1].isdecimal() or not filled[~titles, place[i]].any()
+        )
+    if not titles[0] or titles.all():
+        return table
+    sections = {}
+    for j in np.unique(place[titles]):
+        name, own = table.columns[j], titles & (place == j)
+        sections["section" if filled[~titles, j].any() else name] = table[name].where(own).ffill()[~titles]
+    rest: Any = table.loc[~titles].drop(columns=list(sections), errors="ignore")
+    rest = rest.assign(**{name: _retyped(column) for name, column in rest.items() if column.dtype.kind == "O"})
+    return with_origin(pd.concat([pd.DataFrame(sections), rest], axis=1), table)
+
+
+def _retyped(column: Any) -> Any:
+    """Titles made text of a column of years or ages."""
+    return column.astype(int) if all(str(own).isdecimal() for own in column.unique()) else column
+
+
+def filled_down(table: pd.DataFrame) -> pd.DataFrame:
+    """Under a merged cell a label is written once. Such a column is at the left, and never has a label twice running."""
+    for name in table.columns[:-2] if origin(table).guess else ():
+        column: Any = table[name]
+        blank = _is_blank(column)
+        if not blank.any() or blank[0]:
+            if column.dtype.kind == "f" and not blank.all():
+                break
+            continue
+        written = column[~blank].to_numpy()
+        if 2 * blank.sum() < len(table) or np.any(written[1:] == written[:-1]) or is_measure(name):
+            break
+        remark(f"{origin(table).name}: took each blank in column {name!r} to repeat the label above it.")
+        table = table.assign(**{name: column.ffill()})
+    return table
+
+
+def with_measures_across(table: pd.DataFrame, named: Sequence[str]) -> pd.DataFrame:
+    """If events and exposure are rows, give each a column. They are the labels `named`, or else have usual names."""
+    wanted, values = [name for name in named if not among(table, [name])], unnamed_values(table)
+    if len(values) != 1 or (not wanted and (named or measure_columns(table))):
+        return table
+    for name in table.columns:
+        labels = [] if table[name].dtype.kind != "O" else list(table[name].dropna().unique()[:_MOST_MEASURES])
+        chosen = [
+            own
+            for own in labels
+            if (plain(own) in map(plain, wanted) if wanted else is_measure(str(own), stocks=False))
+        ]
+        if len(chosen) >= (len(wanted) or 2):
+            return _pivoted(table.loc[table[name].isin(chosen)], name, values[0])
+    return table
+
+
+def _pivoted(table: pd.DataFrame, measure: str, value: str) -> pd.DataFrame:
+    """Columns that describe the measure or the value, such as a unit or a flag, are dropped."""
+    kinds, labels = pd.factorize(table[measure])
+    stubs = [name for name in table.columns if name not in (measure, value) and not table[name].hasnans]
+    stubs = [
+        name for name in stubs if len(labels) == 1 or table[name].nunique() == 1 or not follows_from(table[name], kinds)
+    ]
+    cell = combine((table[name] for name in stubs), len(table))
+    if (again := pd.Index(cell * len(labels) + kinds).duplicated()).any():
+        raise InputError(
+            f"{where(table, table.index[again.argmax()])}: an earlier row has the same labels. Remove one."
+        )
+    wide: Any = table[stubs].iloc[np.unique(cell, return_index=True)[1]]
+    for kind, name in enumerate(labels):
+        own = pd.Series(table[value].array[kinds == kind], cell[kinds == kind])
+        wide = wide.assign(**{str(name): own.reindex(range(len(wide))).array})
+    return with_origin(wide, table)
+
+
+def selected(table: pd.DataFrame, select: Mapping[str, Any]) -> pd.DataFrame:
+    """The rows that have the wanted labels, in those of the columns that this table has."""
+    for name, wanted in select.items():
+        for column in [name] if name in table.columns else among(table, [name])[:1]:
+            codes, labels = pd.factorize(table[column])
+            folded = [label(value).casefold() for value in labels]
+            values = wanted if isinstance(wanted, Iterable) and not isinstance(wanted, str) else [wanted]
+            asked = {label(value).casefold(): value for value in values}
+            if absent := [repr(value) for text, value in asked.items() if text not in folded] or ["nothing"] * (
+                not asked
+            ):
+                raise InputError(
+                    f"select= asks for {listing(absent)} in column {column!r} of {origin(table).name}, "
+                    f"which has {listing(labels, 20)}."
+                )
+            table = table.loc[np.append([text in asked for text in folded], False)[codes]]
+    return table
