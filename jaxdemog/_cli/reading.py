@@ -82,32 +82,29 @@ class Reading:
             path and File(path, **self._options_of(role))
             for path, role in zip((events_file, exposure_file), _ROLES, strict=True)
         )
-        return read_counts(*files, **options)  # pyright: ignore[reportArgumentType]
+        return read_counts(*files, **options)
 
     def _options_of(self, role: str | None) -> dict[str, Any]:
         """Those for all files, or for one. Its own marks and labels add to those for all."""
         options = {}
         for name, parse in _OF_A_FILE.items():
             given = getattr(self, name) or []
-            pairs = [
-                re.fullmatch(rf"(?:({'|'.join(_ROLES)}):)?(.*)", text, re.DOTALL).groups()
-                for text in ([given] if isinstance(given, str) else given)
-            ]  # pyright: ignore[reportOptionalMemberAccess]
-            if own := [text for prefix, text in pairs if prefix == role]:
-                common = (
-                    [text for prefix, text in pairs if prefix is None]
-                    if role and name in ("missing", "zero", "labels")
-                    else []
-                )
+            pairs = [_for_whom(text) for text in ([given] if isinstance(given, str) else given)]
+            if any(whose == role for whose, _ in pairs):
+                counted = (role, None) if name in ("missing", "zero", "labels") else (role,)
+                texts = [text for whose, text in pairs if whose in counted]
                 try:
-                    options[name] = parse([*common, *own])
-                except ValueError as error:
-                    raise (
-                        error
-                        if isinstance(error, InputError)
-                        else InputError(f"--{name} cannot be {own[-1]!r}. See --help.")
-                    ) from None
+                    options[name] = parse(texts)
+                except InputError:
+                    raise
+                except ValueError:
+                    raise InputError(f"--{name} cannot be {texts[-1]!r}. See --help.") from None
         return options
+
+
+def _for_whom(text: str) -> tuple[str | None, str]:
+    role, colon, rest = text.partition(":")
+    return (role, rest) if colon and role in _ROLES else (None, text)
 
 
 def _lines(texts: list[str]) -> tuple[int | None, int | None]:

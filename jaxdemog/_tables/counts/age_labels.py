@@ -1,6 +1,7 @@
 """What labels of ages say. The usual forms are known, and any other is read from its numbers and its neighbours."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -95,12 +96,10 @@ def read_labels(labels: Sequence[str]) -> list[Group | None]:
 
     # One number is a single age if its words are the commonest. With other words it is the end of an open group.
     wording = {i: re.sub(r"[\d\s]", "", labels[i]).casefold() for i, own in enumerate(numbers) if len(own) == 1}
-    counts = pd.Series(list(wording.values()), dtype=object).value_counts()
+    counts = Counter(wording.values())
     for i, words in wording.items():
-        if (
-            any(counts[other] > 2 and other.startswith(words) for other in counts.index)
-            or len(wording) == len(labels) == counts.iloc[0]
-        ):
+        usual = any(count > 2 and other.startswith(words) for other, count in counts.items())
+        if usual or counts[words] == len(labels):
             groups[i] = Group(EDGE, numbers[i][0])
     closed = [group for group in groups if group and group.kind in (EDGE, RANGE)]
     if closed:
@@ -150,7 +149,7 @@ def parse_ages(table: pd.DataFrame, name: str, values: np.ndarray) -> tuple[np.n
             f'as in labels={{"{labels[code]}": "unknown"}}.'
         )
     kind, age, width = np.array(groups).T
-    for code in np.flatnonzero((kind == UP_TO) & ~np.isin(age + 1, age)):
+    for code in np.flatnonzero((kind == UP_TO) & ~np.isin(age + 1, age)).tolist():
         if labels[code].startswith("-"):
             raise InputError(
                 f"{place(code)}: {labels[code]} in column {name!r} would mean up to age {age[code]:g}, but no group "

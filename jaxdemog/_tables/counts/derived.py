@@ -11,7 +11,7 @@ from ..._core.errors import InputError, listing, remark
 from ..formats.origin import origin
 from .age_labels import AND_OVER, RANGE
 from .cells import Cells, check_distinct
-from .grouping import combine, total_among, year_column
+from .grouping import combine, total_among, totals_by, year_column
 from .roles import plain
 
 _TOTALS = {"t", "tot", "total", "totals", "all", "both", "bothsexes", "allsexes", "persons", "sum"}
@@ -36,13 +36,13 @@ def _without_total(cells: Cells, name: str) -> Cells:
 
 def remark_on_totals(cells: Cells) -> None:
     for name, labels in cells.groups.items():
-        sums = pd.Series(cells.values[:, 0]).groupby(labels.array, observed=True).sum().to_numpy()
+        sums = totals_by(labels, cells.values[:, 0])
         if len(sums) < 3 or abs(sums.sum() - 2 * sums.max()) > 0.02 * sums.max():  # a quick look first
             continue
         if found := total_among(labels, cells.cell_without(cells.with_twins([name])), cells.values[:, 0]):
             remark(
-                f"{origin(cells.table).name}: {found[0]!r} in column {name!r} is the total of the others. Keep it apart "
-                "with `by`, or choose with select=."
+                f"{origin(cells.table).name}: {found[0]!r} in column {name!r} is the total of the others. Keep it "
+                "apart with `by`, or choose with select=."
             )
             return
 

@@ -52,9 +52,9 @@ def grouping_columns(
         return [name for name in rest if not name.startswith("Unnamed: ")]
     if is_database(table):
         return [name for name in rest if plain(name) in GROUPS]
-    rest = [name for name in rest if not holds_values(name) and table[name].notna().any()]
+    rest = [name for name in rest if not holds_values(name) and np.any(table[name].notna())]
     codes = {name: combine([table[name]], len(table)) for name in rest}
-    fractions = [name for name in rest if table[name].dtype.kind == "f" and (table[name].dropna() % 1 != 0).any()]
+    fractions = [name for name in rest if table[name].dtype.kind == "f" and np.any(table[name].dropna() % 1 != 0)]
 
     def cells(names: Iterable[str]) -> int:
         return combine([*(codes[name] for name in names), *edges], len(table)).max()
@@ -67,7 +67,7 @@ def grouping_columns(
     ]
     doubtful = [name for name in key if plain(name) not in GROUPS]
     whole = cells(key) if doubtful else 0
-    for name in sorted(doubtful, key=lambda name: -codes[name].max()):
+    for name in sorted(doubtful, key=lambda name: (not table[name].hasnans, -codes[name].max())):
         if cells(other for other in key if other != name) == whole:
             key.remove(name)
     population = combine((codes[name] for name in key), len(table))
@@ -81,10 +81,15 @@ def grouping_columns(
     return groups
 
 
+def totals_by(labels: Any, values: np.ndarray) -> np.ndarray:
+    """In the order in which the labels appear."""
+    return np.bincount(pd.factorize(labels)[0] + 1, np.nan_to_num(values))[1:]
+
+
 def total_among(labels: Any, cell: np.ndarray, values: np.ndarray) -> tuple[Any, int] | None:
     """The label whose value in each `cell` is the sum of the others', and how many times over those count everyone."""
     codes, distinct = pd.factorize(labels)
-    sums = np.bincount(codes + 1, np.nan_to_num(values))[1:]
+    sums = totals_by(labels, values)
     if len(sums) < 3 or not sums.max() > 0:
         return None
     top = int(sums.argmax())

@@ -180,7 +180,7 @@ def age_groups(
             f"The ages leave the width of {counted(len(found))} in doubt: {cell(i)} is taken to "
             f"end at {age[i] + width[i]:g}. To settle it, write groups as 15-19 or add a column age_width."
         )
-    if len(found := np.flatnonzero(keep & (kind == UP_TO) & (width > 1) & (age > 0) & (partners >= 0))):
+    if len(found := np.flatnonzero(keep & (kind == UP_TO) & (width > 1) & ((age > 0) | (width > 5)) & (partners >= 0))):
         i = found[0]
         remark(
             f"The first group, under {label[i] + 1:g}, is taken to begin at {age[i]:g}. For another age, give labels= "

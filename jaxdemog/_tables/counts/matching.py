@@ -12,7 +12,7 @@ from .age_labels import AND_OVER, EDGE, RANGE, UP_TO
 from .ages import ROUNDING
 from .cells import Cells
 from .derived import summed
-from .grouping import combine, year_column
+from .grouping import combine, totals_by, year_column
 from .joining import shared_groups
 from .roles import among, is_sex
 
@@ -21,7 +21,7 @@ _BOYS_PER_GIRL = 1.0, 1.15
 
 def _are_boys_and_girls(labels: pd.Series, values: np.ndarray) -> bool:
     """Whether two labels share the values as the sexes do births. A third may be their total."""
-    sums = np.sort(pd.Series(values).groupby(labels.array, observed=True).sum().to_numpy())
+    sums = np.sort(totals_by(labels, values))
     sums = sums[:2] if len(sums) == 3 and np.isclose(sums[2], sums[:2].sum(), rtol=0.01) else sums
     return len(sums) == 2 and _BOYS_PER_GIRL[0] * sums[0] < sums[1] < _BOYS_PER_GIRL[1] * sums[0]
 

@@ -46,7 +46,7 @@ def women_in(files: Sequence[Source], select: Mapping[str, Any] | None, **readin
         raise InputError(f"No population has both fertility and mortality. Give files with the same {listing(shared)}.")
     if not both.all():
         remark(f"Left out {len(np.unique(population[~both])):,} populations that lack fertility or mortality.")
-    population = combine([population[both]], both.sum())
+    population = combine([population[both]], int(both.sum()))
 
     def column(name: str) -> np.ndarray:
         return np.concatenate([side.get(name, np.full(len(side), np.nan)) for side in sides])[both]

@@ -26,6 +26,8 @@ from .stubs import filled_down, selected, unpacked, with_measures_across, with_s
 from .tidy import as_it_stands
 from .wide import lengthened
 
+AgeAt = Literal["event", "year-end"] | None
+
 _AGE_DEFINITIONS = {"COMPLET": "event", "ACY": "event", "REACH": "year-end", "ARDY": "year-end"}
 
 
@@ -255,7 +257,7 @@ def _with_child_sex(table: pd.DataFrame) -> pd.DataFrame:
     return table.rename(columns={sexes[0]: "child_sex"})
 
 
-def _age_definition(table: pd.DataFrame, age_at: str | None) -> str | None:
+def _age_definition(table: pd.DataFrame, age_at: AgeAt) -> AgeAt:
     """Eurostat and the Human Fertility Collection say how ages are defined, and may give both ways in one file."""
     for name in among(table, ["agedef"]):
         labels = set(table[name].unique())

@@ -1,5 +1,6 @@
 """The labels at the left of a table: packed ones, sections, merged cells, measures, and a choice of rows."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -37,16 +38,16 @@ def _is_blank(column: Any) -> np.ndarray:
 
 
 def with_sections(table: pd.DataFrame) -> pd.DataFrame:
-    """Carry the title of each section down its rows. A table has sections if it begins with a row of one label."""
+    """Carry the title of each section down its rows. A table has sections if it begins with such a title."""
     if table.iloc[:1].notna().to_numpy().sum() != 1 or len(table) < 2 or origin(table).guess == "":
         return table
     filled = table.notna().to_numpy()
     place = filled.argmax(axis=1)
     titles = (filled.sum(axis=1) == 1) & ~filled[:, -1]
-    for i in np.flatnonzero(titles):  # an age with no values is no title
-        titles[i] = isinstance(text := table.iat[i, place[i]], str) and (
-            not text[:1].isdecimal() or not filled[~titles, place[i]].any()
-        )
+    labelled = filled[~titles].any(axis=0)
+    for i in np.flatnonzero(titles):  # an age or a year with no values is no title
+        text = table.iat[i, place[i]]
+        titles[i] = not labelled[place[i]] or (isinstance(text, str) and not re.search(r"\d", text))
     if not titles[0] or titles.all():
         return table
     sections = {}
@@ -64,7 +65,7 @@ def _retyped(column: Any) -> Any:
 
 
 def filled_down(table: pd.DataFrame) -> pd.DataFrame:
-    """Under a merged cell a label is written once. Such a column is at the left, and never has a label twice running."""
+    """Under a merged cell a label is written once. Such a column is at the left, and has no label twice running."""
     for name in table.columns[:-2] if origin(table).guess else ():
         column: Any = table[name]
         blank = _is_blank(column)
@@ -100,7 +101,7 @@ def with_measures_across(table: pd.DataFrame, named: Sequence[str]) -> pd.DataFr
 def _pivoted(table: pd.DataFrame, measure: str, value: str) -> pd.DataFrame:
     """Columns that describe the measure or the value, such as a unit or a flag, are dropped."""
     kinds, labels = pd.factorize(table[measure])
-    stubs = [name for name in table.columns if name not in (measure, value) and not table[name].hasnans]
+    stubs = [name for name in table.columns if name not in (measure, value) and not _is_blank(table[name]).any()]
     stubs = [
         name for name in stubs if len(labels) == 1 or table[name].nunique() == 1 or not follows_from(table[name], kinds)
     ]

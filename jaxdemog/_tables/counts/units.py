@@ -11,7 +11,6 @@ from ..formats.origin import origin
 from .roles import plain
 
 _FACTORS = {"units": 1.0, "tens": 10.0, "hundreds": 100.0, "thousands": 1e3, "ths": 1e3, "millions": 1e6}
-_PLAINLY = re.compile(r"(?:\(|\bin )(?:in )?(thousands|millions)\b", re.IGNORECASE)
 _PERHAPS = re.compile(r"(?<!per )(?:thousands|millions|['’(]1?,?000s?\b)", re.IGNORECASE)
 
 Scale = float | Mapping[str, float] | None
@@ -40,16 +39,12 @@ def scales(table: pd.DataFrame, names: Sequence[str], given: Scale) -> np.ndarra
         remark(f"{source.name}: multiplied the values as column {column!r} says. If that is wrong, give scale=.")
         return np.array([_FACTORS[plain(label)] for label in table[column]])[:, None]
 
-    def factor(name: str) -> float:
-        # A title may speak of any of several columns.
-        if match := _PLAINLY.search(name) or (len(names) == 1 and _PLAINLY.search(source.title)):
-            remark(f"{source.name}: column {name!r} is taken to be in {match[1]}, as it says. If not, give scale=1.")
-            return _FACTORS[match[1].casefold()]
+    # A title may speak of any of the columns, or of a rate's unit, so it is never acted on.
+    for name in names:
         if _PERHAPS.search(f"{source.title} {name}".replace("_", " ")):
             remark(
                 f"{source.name} may count in thousands or millions. Column {name!r} is taken to count single units. "
                 "If not, give scale=."
             )
-        return 1.0
-
-    return np.array([factor(name) for name in names])
+            break
+    return 1.0

@@ -102,7 +102,7 @@ def _strays(table: pd.DataFrame, across: Across) -> list[str]:
     places = [names.index(name) for name in across]
     kinds = listing(name for name in ("age", "year") if name in across[names[places[0]]]) or "label"
     numeric = [
-        name for name in names if name not in across and table[name].notna().any() and holds_numbers(table[name])
+        name for name in names if name not in across and np.any(table[name].notna()) and holds_numbers(table[name])
     ]
     for name in numeric:
         place, numbered = names.index(name), bool(re.search(r"\d", name)) and not name.startswith("Unnamed: ")
@@ -126,7 +126,8 @@ def _is_sum(table: pd.DataFrame, name: str, across: Across) -> bool:
     if any(table[own].dtype.kind not in "iuf" for own in (name, *across)):
         return False
     parts = np.nansum(table[list(across)].to_numpy(float), axis=1)
-    return bool(np.allclose(table[name].to_numpy(float), parts, rtol=0.02)) and table[name].nunique() > (len(table) > 1)
+    own = table[name].to_numpy(float)
+    return np.allclose(own, parts, rtol=0.02) and (len(own) == 1 or bool(np.ptp(own) > 0))
 
 
 def lengthened(table: pd.DataFrame, named: Iterable[str], age_column: str | None) -> pd.DataFrame:

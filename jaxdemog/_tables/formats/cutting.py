@@ -78,7 +78,7 @@ def _names_the_stubs(head: list[list[str]], start: int, rectangle: layout.Rectan
     if start >= len(head) or not rectangle.columns or not rectangle.is_stub(head[start]):
         return False
     data = [i for i in rectangle.rows if i > start]
-    across = all(re.search(r"\d", name) for name in rectangle.over(head[start - 1])[1:] if name)
+    across = layout.has_labels_across(head[start - 1], rectangle)
     alone = bool(data) and not any(map(rectangle.is_stub, head[data[0] : data[-1]]))
     return across and alone and not re.search(r"\d", "".join(head[start])) and bool(head[start][0] and head[data[0]][0])
 
@@ -125,7 +125,7 @@ def _refuse_ragged(
     """In a table of `sections`, their titles may be short rows."""
     ragged = body.lengths < width
     if sections:
-        ragged[ragged] = [not rectangle.is_stub(body.row(i)) for i in np.flatnonzero(ragged)]
+        ragged[ragged] = [not rectangle.is_stub(body.row(i)) for i in np.flatnonzero(ragged).tolist()]
     for j in range(width, body.lengths.max()):
         longer = np.flatnonzero(body.lengths > j)
         ragged[longer] |= pc.binary_length(body.fields.take(body.starts[longer] + j)).to_numpy() > 0

@@ -40,10 +40,10 @@ class Rectangle(NamedTuple):
 
 def find_rectangle(rows: Sequence[Row]) -> Rectangle:
     numeric = [[looks_numeric(field) for field in row] for row in rows]
-    by_length = Counter[int]()
+    numbers, lines = Counter[int](), Counter(map(len, rows))
     for row, marks in zip(rows, numeric, strict=True):
-        by_length[len(row)] += sum(marks) or 1e-6
-    length = max(by_length, key=lambda own: (round(by_length[own], 9), own), default=0)
+        numbers[len(row)] += sum(marks)
+    length = max(lines, key=lambda own: (numbers[own], lines[own], own), default=0)
     counts = {i: sum(marks) for i, marks in enumerate(numeric) if len(marks) == length and any(marks)}
     full = [i for i, count in counts.items() if 2 * count >= max(counts.values())]
 
@@ -66,7 +66,13 @@ def _are_years(row: Row, rectangle: Rectangle) -> bool:
 
 
 def can_name(row: Row) -> bool:
-    return not any(is_mark(field) for field in row) and all(field.isdecimal() for field in row if looks_numeric(field))
+    """Whether any numbers in a row are such as name columns: whole ones, in order, and not alone."""
+    numbers = [field for field in row if looks_numeric(field)]
+    if not numbers:
+        return True
+    return (
+        len(numbers) < len(row) and all(map(str.isdecimal, numbers)) and not any(map(is_mark, row)) and _is_ordered(row)
+    )
 
 
 def _names_all(row: Row, rectangle: Rectangle) -> bool:
@@ -100,7 +106,8 @@ def find_header(rows: Sequence[Row], rectangle: Rectangle) -> int:
             or len(set(rows[header])) < len(rows[header])
         )
         if not (
-            _are_years(rows[i], rectangle) or (not named and repeats and can_name(rows[i]) and _is_ordered(rows[i]))
+            _are_years(rows[i], rectangle)
+            or (not named and repeats and can_name(rows[i]) and any(map(looks_numeric, rows[i])))
         ):
             break
         header = i
@@ -109,11 +116,15 @@ def find_header(rows: Sequence[Row], rectangle: Rectangle) -> int:
 
 def _is_ordered(row: Row) -> bool:
     """Whether its numbers rise or fall in steps, perhaps over and over, as names do."""
-    numbers = [int(field) for field in row if field.isdecimal()]
-    distinct = list(dict.fromkeys(numbers))
+    distinct = list(dict.fromkeys(int(field) for field in row if field.isdecimal()))
+    among_groups = any(re.fullmatch(r"\d+ ?[-–] ?\d+\D*", field) for field in row[1:])
     if all(re.fullmatch(PERIOD, str(number)) for number in distinct):
         return bool(distinct) and distinct in (sorted(distinct), sorted(distinct, reverse=True))
-    return distinct == sorted(distinct) and len(distinct) > 2 and max(np.diff(distinct)) <= 10 and distinct[-1] <= 150
+    return (
+        distinct == sorted(distinct)
+        and (among_groups or (len(distinct) > 2 and int(max(np.diff(distinct))) <= 10))
+        and distinct[-1] <= 150
+    )
 
 
 def has_row_names(header: Row, data: Sequence[Row]) -> bool:
@@ -122,13 +133,18 @@ def has_row_names(header: Row, data: Sequence[Row]) -> bool:
     return bool(data) and numbered and len(data[0]) == len(header) + 1 == extent(data[0])
 
 
+def has_labels_across(header: Row, rectangle: Rectangle) -> bool:
+    names = [name for name in rectangle.over(header) if name]
+    return 2 * sum(map(_starts_with_digit, names)) > len(names)
+
+
 def header_rows(rows: Sequence[Row], rectangle: Rectangle, last: int) -> list[int]:
     """With those above `last` that tell its names apart, or that span groups of them."""
     chosen = [last]
     while chosen[0] > 0 and len(chosen) < 4:
         upper, names = rows[chosen[0] - 1], column_names([rows[i] for i in chosen], rectangle)
         entries = [field for field in rectangle.over(upper)[rectangle.columns[:1] == [0] :] if field]
-        aligned = upper[0] in ("", rows[last][0]) and len(entries) > 1
+        aligned = upper[0] in ("", rows[last][0]) and len(entries) > 1 and has_labels_across(rows[last], rectangle)
         unnamed = not rows[last][0] and upper[0] and len(upper) == len(rows[last])
         if not entries or not (aligned or unnamed or not _names_all(names, rectangle)):
             break

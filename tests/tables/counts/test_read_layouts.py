@@ -43,7 +43,7 @@ def test_covariates_with_years_in_their_names_do_not_repeat_the_cells(read):
 
 
 def test_a_fault_in_a_wide_table_is_named_by_line_and_year(read):
-    for value, message in (("-4", "line 3: column '2001' holds -4"), ("x", "line 3: 'x' in column '2001'")):
+    for value, message in (("-4", "line 3: column '2001' holds -4"), ("y", "line 3: 'y' in column '2001'")):
         with pytest.raises(InputError, match=message):
             read(f"age,2000,2001 / 15-19,1,2 / 20-24,3,{value}", WOMEN)
 

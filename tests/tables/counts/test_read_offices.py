@@ -86,9 +86,11 @@ def test_sweden(data):
 
     with pytest.raises(InputError, match="population on one day"):
         read_counts(*files)
-    with pytest.raises(InputError, match="only in child_sex"):
-        read_counts(*files, stock="end", age_at="year-end")
+    with pytest.warns(Remark) as said:
+        unasked = read_counts(*files, stock="end", age_at="year-end")
+    assert any("both are counted" in str(own.message) for own in said)
     counts = read_counts(*files, stock="end", age_at="year-end", sum_over="child_sex")
+    assert unasked.equals(counts)
     assert by(counts, ["year", "age"], "events") == {(t, x - 0.5): count for (t, x), count in births.items()}
     assert by(counts, ["year", "age"], "exposure") == {
         (t, x - 0.5): (women[t - 1, x - 1] + women[t, x]) / 2 for t, x in births

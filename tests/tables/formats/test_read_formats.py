@@ -176,6 +176,9 @@ def test_a_stray_cell_far_from_the_table_fills_no_memory(tmp_path):
 def test_archives_are_named_as_such(tmp_path):
     with zipfile.ZipFile(archive := io.BytesIO(), "w") as file:
         file.writestr("births.csv", "a,b\n1,2\n")
+        file.writestr("women.csv", "a,b\n3,4\n")
+    (tmp_path / "both.zip").write_bytes(archive.getvalue())
+    assert read_table(tmp_path / "both.zip", sheet="women.csv")["a"].tolist() == [3]
     for content, message in ((archive.getvalue(), "zip archive"), (gzip.compress(gzip.compress(b"a")), "twice")):
         (tmp_path / "t").write_bytes(content)
         with pytest.raises(InputError, match=message):
