@@ -13,10 +13,18 @@ from .ages import ROUNDING
 from .cells import Cells
 from .derived import summed
 from .grouping import combine, totals_by, year_column
-from .joining import shared_groups
-from .roles import among, is_sex
+from .joining import at_fertile_ages, shared_groups
+from .roles import among, is_sex, plain
 
 _BOYS_PER_GIRL = 1.0, 1.15
+
+
+def matched(events: Cells, exposure: Cells, births: bool) -> tuple[Cells, Cells]:
+    if births:
+        events, exposure = at_fertile_ages(_all_children(events, exposure), exposure)
+        if "sex" in map(plain, shared_groups(events, exposure)):
+            remark("The births' sex is taken for the parent's. If it is the child's, rename it child_sex with labels=.")
+    return _in_common_groups(events, _in_every_year(events, exposure))
 
 
 def _are_boys_and_girls(labels: pd.Series, values: np.ndarray) -> bool:
@@ -34,7 +42,7 @@ def has_sex_of_child(table: pd.DataFrame, ages: np.ndarray) -> bool:
     return _are_boys_and_girls(pd.Series(table[sexes[0]]), numeric_columns(table, values[:1], flags=True)[0])
 
 
-def all_children(births: Cells, women: Cells) -> Cells:
+def _all_children(births: Cells, women: Cells) -> Cells:
     """Boys and girls together, if the women's file does not tell them apart."""
     shared = shared_groups(births, women)
     for name, labels in births.groups.items():
@@ -48,7 +56,7 @@ def all_children(births: Cells, women: Cells) -> Cells:
     return births
 
 
-def in_every_year(events: Cells, exposure: Cells) -> Cells:
+def _in_every_year(events: Cells, exposure: Cells) -> Cells:
     """An exposure with no years, repeated for each of the events'."""
     name = year_column(events.groups)
     if name is None or year_column(exposure.groups) is not None or len(years := events.groups[name].unique()) == 1:
@@ -72,7 +80,7 @@ def _spans(cells: Cells) -> tuple[np.ndarray, np.ndarray] | None:
     return np.where(cells.kind == UP_TO, -np.inf, cells.age), high
 
 
-def in_common_groups(events: Cells, exposure: Cells) -> tuple[Cells, Cells]:
+def _in_common_groups(events: Cells, exposure: Cells) -> tuple[Cells, Cells]:
     """Where one file's age groups are made up of the other's, add up the narrower ones."""
     own, other = _spans(events), _spans(exposure)
     if own is None or other is None or not events.has_age:
