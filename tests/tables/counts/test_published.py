@@ -114,10 +114,10 @@ def test_the_databases_files_give_reproduction_rates(data):
         top, bottom = (
             pd.read_csv(data / name, sep=r"\s+", skiprows=2, na_values=".").query(rows) for name in (events, exposure)
         )
-        return top[column].to_numpy() / bottom.iloc[:, -1 if column == "Total" else 2].to_numpy()
+        return top[column].to_numpy()[:56] / bottom.iloc[:56, -1 if column == "Total" else 2].to_numpy()
 
     fertility = rates(*files[:2], "Total", "Code == 'NOR' and Year == 1970")
-    mortality = rates(*files[2:], "Female", "Year == 1970")[:56]
+    mortality = rates(*files[2:], "Female", "Year == 1970")
     lived = np.exp(mortality / 2 - np.cumsum(mortality))[12:]
     assert found["net_reproduction_rate"] == pytest.approx(fertility @ lived / 2.05, rel=1e-5)
     assert 0.003 < found["net_reproduction_rate_se"] < 0.006  # about one over the root of 64,000 births
