@@ -113,7 +113,7 @@ def numeric_columns(table: pd.DataFrame, names: Sequence[str], *, flags: bool = 
             raise InputError(
                 f"{where(table, table.index[i])}: {bare[i].as_py()!r} in column {name!r} is not a number. "
                 "Write a number (0 for none), or leave the field empty if it is not known."
-                + " Or say what it means, with zero= or missing=."
+                + " Or say what it means, with zero= or missing=, or where the table is, with rows=."
                 * flags
             )
         found[name] = parsed[name].to_numpy(zero_copy_only=False).astype(float)

@@ -1,7 +1,6 @@
 """What labels of ages say. The usual forms are known, and any other is read from its numbers and its neighbours."""
 
 import re
-from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -16,7 +15,12 @@ from ..formats.origin import origin, where
 EDGE, RANGE, AND_UNDER, UP_TO, AND_OVER, TOTAL, UNKNOWN = range(7)
 
 _OLDEST = 150  # anything above is a code, such as 999
-_NOT_YEARS = re.compile(r"(?<![^\W\d])(months?|weeks?|days?|hours?|mois|jours?|monate?n?|tage?n?|meses|días)\b", re.I)
+_NOT_YEARS = re.compile(
+    r"(?<![^\W\d])(months?|weeks?|days?|hours?|mois|semaines?|jours?|monate?n?|wochen?|tage?n?|mes(es|e|i)?|"
+    r"semanas?|settiman[ae]|d[ií]as?|giorn[oi]|maand(en)?|weken|dag(en|er|ar)?|m[åa]nede?r?)\b",
+    re.IGNORECASE,
+)
+_CODE = re.compile(r"[A-Z]+\d+")  # such as A59, which stands for 5-9
 _ADDS_UP = 0.005  # the share by which a total may miss its parts, as when they are rounded
 _AGE = r"(\d+(?:[.,]\d+)?)"
 _WORDS = re.compile(
@@ -65,12 +69,10 @@ def known_form(label: str) -> Group | None:
 
 
 def _numbers(label: str) -> list[int]:
+    """None that cannot be whole years of age."""
     numbers = [int(number) for number in re.findall(r"\d+", label)]
-    return (
-        []
-        if _NOT_YEARS.search(label) or re.search(r"\d[.,]\d", label) or max(numbers, default=0) > _OLDEST
-        else numbers
-    )
+    doubtful = _NOT_YEARS.search(label) or _CODE.fullmatch(label) or re.search(r"\d[.,]\d", label)
+    return [] if doubtful or max(numbers, default=0) > _OLDEST else numbers
 
 
 def _shared_words(labels: Sequence[str]) -> str:
@@ -90,26 +92,33 @@ def read_labels(labels: Sequence[str]) -> list[Group | None]:
     # Two numbers are the ends of a group. The second is outside it if other groups begin there.
     starts = {own[0] for own in numbers if own} | {group.age for group in groups if group}
     pairs = {i: own for i, own in enumerate(numbers) if len(own) == 2 and own[0] < own[1]}
-    inclusive = sum(hi + 1 in starts for _, hi in pairs.values()) >= sum(hi in starts for _, hi in pairs.values())
     for i, (lo, hi) in pairs.items():
+        after = [sum(end + gap in starts for _, end in pairs.values()) for gap in (1, 0)]
+        inclusive = after[0] > after[1] or (after[0] == after[1] and (hi - lo) % 5 != 0)
         groups[i] = Group(RANGE, lo, hi - lo + inclusive)
 
-    # One number is a single age if its words are the commonest. With other words it is the end of an open group.
-    wording = {i: re.sub(r"[\d\s]", "", labels[i]).casefold() for i, own in enumerate(numbers) if len(own) == 1}
-    counts = Counter(wording.values())
-    for i, words in wording.items():
-        usual = any(count > 2 and other.startswith(words) for other, count in counts.items())
-        if usual or counts[words] == len(labels):
-            groups[i] = Group(EDGE, numbers[i][0])
+    # Among single ages, one number is another, unless it is the first or the last and has words of its own.
+    alone = {i: own[0] for i, own in enumerate(numbers) if len(own) == 1}
+    wording = {i: re.sub(r"[\d\s]", "", labels[i]).casefold() for i in alone}
+    singles = [*alone.values(), *(group.age for group in groups if group and group.kind == EDGE)]
+    if len(singles) > sum(bool(group and group.kind == RANGE) for group in groups) + 1:
+        for i, age in alone.items():
+            if min(singles) < age < max(singles) or list(wording.values()).count(wording[i]) > 1:
+                groups[i] = Group(EDGE, age)
+
+    # Any other is the end of an open group, which must adjoin the rest.
     closed = [group for group in groups if group and group.kind in (EDGE, RANGE)]
-    if closed:
-        first, end = min(own.age for own in closed), max(own.age + np.fmax(own.width, 1) for own in closed)
-        for i in wording:
-            if groups[i] is None and numbers[i][0] in (first - 1, first) and first > 0:
-                groups[i] = Group(UP_TO, first - 1)
-            elif groups[i] is None and numbers[i][0] in (end - 1, end):
-                groups[i] = Group(AND_OVER, end)
-    return groups
+    first, ends = min((own.age for own in closed), default=0), {own.age + np.fmax(own.width, 1) for own in closed}
+    for i, age in alone.items():
+        if groups[i] is None and first > 0 and age in (first - 1, first):
+            groups[i] = Group(UP_TO, first - 1)
+        elif groups[i] is None and ends and (age in ends or age + 1 == max(ends)):
+            groups[i] = Group(AND_OVER, age if age in ends else age + 1)
+
+    # "80 -" after all the others is an open group too.
+    ages = [group.age for group in groups if group and group.kind < TOTAL]
+    last = max(ages) if len(ages) > 1 else None
+    return [own._replace(kind=AND_OVER) if own and (own.kind, own.age) == (AND_UNDER, last) else own for own in groups]
 
 
 def _by_arithmetic(groups: list[Group | None], labels: Sequence[str], sums: np.ndarray) -> None:
@@ -146,7 +155,7 @@ def parse_ages(table: pd.DataFrame, name: str, values: np.ndarray) -> tuple[np.n
         raise InputError(
             f"{place(code)}: {labels[code]!r} in column {name!r} is not an age. Write ages in years, as 15, 15-19, -14 "
             f"or 55+, or as 'total' or 'unknown'. Or say what it means, "
-            f'as in labels={{"{labels[code]}": "unknown"}}.'
+            f'as in labels={{"{labels[code]}": "85+"}}.'
         )
     kind, age, width = np.array(groups).T
     for code in np.flatnonzero((kind == UP_TO) & ~np.isin(age + 1, age)).tolist():

@@ -21,7 +21,10 @@ STOCKS = {"end": "at the end of each year", "start": "at the start of each year"
 def _without_total(cells: Cells, name: str) -> Cells:
     """A sum over a column must leave out a label that is itself the sum of the others."""
     labels, source = cells.groups[name], origin(cells.table).name
-    total, times = total_among(labels, cells.cell_without(cells.with_twins([name])), cells.values[:, 0]) or (None, 0)
+    apart = cells.cell_without(cells.with_twins([name]))
+    total, times = total_among(labels, apart, cells.values[:, 0]) or (None, 0)
+    if any(total_among(labels, apart, values) != (total, times) for values in cells.values.T[1:] if np.any(values > 0)):
+        total, times = None, 0  # a coincidence, for another measure does not add up
     if times == 1:
         remark(f"{source}: {total!r} in column {name!r} is the total of the others, so the sum leaves it out.")
         return cells.take(np.flatnonzero(np.asarray(labels != total)))

@@ -42,9 +42,18 @@ def shared_groups(events: Cells, exposure: Cells) -> dict[str, str]:
         if plain(name) in GROUPS or name == years[0]:
             return False
         own, theirs = events.groups[name].unique(), exposure.groups[other].unique()
-        return len(own) == len(theirs) == 1 and str(own[0]) != str(theirs[0])
+        return (
+            len(own) == len(theirs) == 1
+            and str(own[0]) != str(theirs[0])
+            and not _may_be_places(name, own[0], theirs[0])
+        )
 
     return {name: other for name, other in shared.items() if not describes_files(name, other)}
+
+
+def _may_be_places(name: str, *labels: object) -> bool:
+    """Two short codes, such as SE and NO, more likely name populations than files."""
+    return "unit" not in plain(name) and all(str(label).isupper() and len(str(label)) <= 3 for label in labels)
 
 
 def join(events: Cells, exposure: Cells) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -22,8 +22,14 @@ _AGE_DEFINITIONS: dict[str, AgeAt] = {"COMPLET": "event", "ACY": "event", "REACH
 
 def prepared(tables: Sequence[pd.DataFrame], files: Sequence[File], options: Options) -> list[pd.DataFrame]:
     named = [*as_list(options.events), *as_list(options.exposure)]
-    tables = [filled_down(with_sections(unpacked(table))) for table in tables]
-    tables = [with_measures_across(lengthened(table, named, options.age_column), named) for table in tables]
+    tables = [with_sections(unpacked(table)) for table in tables]
+    tables = [
+        table if "" in as_list(file.missing) else filled_down(table) for table, file in zip(tables, files, strict=True)
+    ]
+    tables = [
+        with_measures_across(lengthened(table, named, options.age_column), named, file.scale is not None)
+        for table, file in zip(tables, files, strict=True)
+    ]
     if len(tables) > 1:
         tables[0] = _with_child_sex(tables[0])
 

@@ -11,7 +11,7 @@ from ..._core.errors import InputError, listing, remark
 from ..columns import find_column
 from ..formats.numerals import PERIOD
 from ..formats.origin import guessed, origin
-from .age_labels import look_like_ages
+from .age_labels import look_like_ages, read_labels
 from .databases import check_column, is_database, says_rates
 
 Columns = str | Sequence[str]
@@ -58,10 +58,12 @@ def measure_columns(table: pd.DataFrame) -> list[str]:
     return [*among(table, _NAMES["events"] | _NAMES["exposure"]), *rates]
 
 
-def is_measure(name: str, *, stocks: bool = True) -> bool:
-    return plain(name) in _NAMES["events"] | _NAMES["exposure"] | (_STOCKS if stocks else set()) or bool(
-        _RATE.fullmatch(name)
-    )
+def is_count(name: str) -> bool:
+    return plain(name) in _NAMES["events"] | _NAMES["exposure"]
+
+
+def is_measure(name: str) -> bool:
+    return is_count(name) or plain(name) in _STOCKS or bool(_RATE.fullmatch(name))
 
 
 def holds_values(name: str) -> bool:
@@ -82,8 +84,14 @@ def unnamed_values(table: pd.DataFrame) -> list[str]:
         and plain(last) not in GROUPS
         and last not in age_columns(table)
     )
-    alone = sum(table[name].dtype.kind == "f" for name in table.columns[:-1]) == 0 and not measure_columns(table)
+    numeric = [name for name in table.columns[:-1] if table[name].dtype.kind in "iuf"]
+    alone = not any(_varies_like_values(table[name]) for name in numeric) and not measure_columns(table)
     return among(table, _ANY_COUNT) or [last] * bool(fits and alone and not last.endswith("width"))
+
+
+def _varies_like_values(column: Any) -> bool:
+    """Not like ages, years or codes, which are whole, and small or repeated."""
+    return column.dtype.kind == "f" or (column.max() > 2300 and 2 * column.nunique() > len(column))
 
 
 def stock_column(table: pd.DataFrame, events: Columns | None) -> str | None:
@@ -309,7 +317,9 @@ def clock_columns(table: pd.DataFrame, age: str | None) -> dict[str, tuple[str, 
     if len(found) > 1 and all(
         len(table[found].drop_duplicates()) == table[name].nunique(dropna=False) for name in found
     ):
-        found = found[:1]  # they say the same, as a label and its code do
+        found = [
+            max(found, key=lambda name: sum(map(bool, read_labels(list(map(str, table[name].unique()))))))
+        ]  # they say the same, as a label and its code do
     if len(found) > 1 or not (found or clocks):
         raise _ask(table, "column of ages", "age_column", found)
     return {"age": clocks.pop(found[0], (found[0], None))} | clocks if found else clocks

@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 
 from ..._core.errors import InputError, listing, remark
-from ..columns import as_text
-from ..formats.numerals import pc, typed_columns
+from ..columns import as_text, numeric_columns
+from ..formats.numerals import PERIOD, pc, typed_columns
 from ..formats.origin import origin, where, with_origin
 from ..formats.text import PACKED
 from ..labels import label
 from .grouping import combine, follows_from
-from .roles import among, is_measure, measure_columns, plain, unnamed_values
+from .roles import among, is_count, is_measure, measure_columns, plain, unnamed_values
+from .units import multiples
 
 _MOST_MEASURES = 200  # a column with more labels than this is not one of measures
 
@@ -44,19 +45,27 @@ def with_sections(table: pd.DataFrame) -> pd.DataFrame:
     filled = table.notna().to_numpy()
     place = filled.argmax(axis=1)
     titles = (filled.sum(axis=1) == 1) & ~filled[:, -1]
-    labelled = filled[~titles].any(axis=0)
+    labelled, candidates = filled[~titles].any(axis=0), titles.copy()
     for i in np.flatnonzero(titles):  # an age or a year with no values is no title
         text = table.iat[i, place[i]]
-        titles[i] = not labelled[place[i]] or (isinstance(text, str) and not re.search(r"\d", text))
+        titles[i] = not labelled[place[i]] or (
+            isinstance(text, str) and _is_title(text, table.iloc[~candidates, place[i]])
+        )
     if not titles[0] or titles.all():
         return table
     sections = {}
     for j in np.unique(place[titles]):
         name, own = table.columns[j], titles & (place == j)
-        sections["section" if filled[~titles, j].any() else name] = table[name].where(own).ffill()[~titles]
+        sections["section" if filled[~titles, j].any() else name] = _retyped(table[name].where(own).ffill()[~titles])
     rest: Any = table.loc[~titles].drop(columns=list(sections), errors="ignore")
     rest = rest.assign(**{name: _retyped(column) for name, column in rest.items() if column.dtype.kind == "O"})
     return with_origin(pd.concat([pd.DataFrame(sections), rest], axis=1), table)
+
+
+def _is_title(text: str, labels: Any) -> bool:
+    """It has no number, or is a year among labels that are none."""
+    is_year = re.compile(PERIOD).fullmatch
+    return not re.search(r"\d", text) or bool(is_year(text) and not any(is_year(str(own)) for own in labels.unique()))
 
 
 def _retyped(column: Any) -> Any:
@@ -76,25 +85,31 @@ def filled_down(table: pd.DataFrame) -> pd.DataFrame:
         written = column[~blank].to_numpy()
         if 2 * blank.sum() < len(table) or np.any(written[1:] == written[:-1]) or is_measure(name):
             break
-        remark(f"{origin(table).name}: took each blank in column {name!r} to repeat the label above it.")
+        remark(
+            f"{origin(table).name}: took each blank in column {name!r} to repeat the label above it. "
+            'If they are missing, give missing="".'
+        )
         table = table.assign(**{name: column.ffill()})
     return table
 
 
-def with_measures_across(table: pd.DataFrame, named: Sequence[str]) -> pd.DataFrame:
-    """If events and exposure are rows, give each a column. They are the labels `named`, or else have usual names."""
+def with_measures_across(table: pd.DataFrame, named: Sequence[str], scaled: bool) -> pd.DataFrame:
+    """If events and exposure are rows, give each a column. They are the labels `named`, or else have usual names.
+
+    Each may have a multiple of its own, which is applied here unless the user has `scaled` the file.
+    """
     wanted, values = [name for name in named if not among(table, [name])], unnamed_values(table)
     if len(values) != 1 or (not wanted and (named or measure_columns(table))):
         return table
     for name in table.columns:
         labels = [] if table[name].dtype.kind != "O" else list(table[name].dropna().unique()[:_MOST_MEASURES])
-        chosen = [
-            own
-            for own in labels
-            if (plain(own) in map(plain, wanted) if wanted else is_measure(str(own), stocks=False))
-        ]
+        chosen = [own for own in labels if (plain(own) in map(plain, wanted) if wanted else is_count(str(own)))]
         if len(chosen) >= (len(wanted) or 2):
-            return _pivoted(table.loc[table[name].isin(chosen)], name, values[0])
+            rows: Any = table.loc[table[name].isin(chosen)]
+            if not scaled and (found := multiples(rows)) is not None:
+                numbers = numeric_columns(rows, values, flags=True)[0] * found[1]
+                rows = rows.drop(columns=found[0]).assign(**{values[0]: numbers})
+            return _pivoted(rows, name, values[0])
     return table
 
 

@@ -10,18 +10,27 @@ from ..._core.errors import InputError, listing, remark
 from ..formats.origin import origin
 from .roles import plain
 
-_FACTORS = {"units": 1.0, "tens": 10.0, "hundreds": 100.0, "thousands": 1e3, "ths": 1e3, "millions": 1e6}
+_FACTORS = {"thousand": 1e3, "tens": 10.0, "hundreds": 100.0, "thousands": 1e3, "ths": 1e3, "millions": 1e6}
 _PERHAPS = re.compile(r"(?<!per )(?:thousands|millions|['’(]1?,?000s?\b)", re.IGNORECASE)
 
 Scale = float | Mapping[str, float] | None
 
 
-def scale_column(table: pd.DataFrame) -> str | None:
-    """One whose labels are all multiples, not all of them units."""
+def multiples(table: pd.DataFrame) -> tuple[str, np.ndarray] | None:
+    """A column that says what each row's value is in, and those factors, unless they are all 1."""
     for name, column in table.items():
-        labels = {plain(label) for label in column.unique()[:10]} if column.dtype.kind == "O" else set()
-        if labels - {"units"} and labels <= _FACTORS.keys():
-            return str(name)
+        if plain(str(name)) == "unitmult" and column.dtype.kind in "iuf":  # SDMX gives a power of 10
+            factors = 10.0 ** column.fillna(0).to_numpy(float)
+        elif column.dtype.kind == "O" and len(labels := column.unique()) <= 10:
+            words = {label: str(label).casefold().removesuffix("_per") for label in labels}
+            factors = np.array([_FACTORS.get(words[label], 1.0) for label in labels])[
+                pd.Index(labels).get_indexer(column)
+            ]
+        else:
+            continue
+        if np.any(factors != 1):
+            remark(f"{origin(table).name}: multiplied the values as column {name!r} says. If not, give scale=.")
+            return str(name), factors
     return None
 
 
@@ -35,9 +44,8 @@ def scales(table: pd.DataFrame, names: Sequence[str], given: Scale) -> np.ndarra
         return np.array([factors.get(plain(name), 1.0) for name in names])
     if given is not None:
         return given
-    if column := scale_column(table):
-        remark(f"{source.name}: multiplied the values as column {column!r} says. If that is wrong, give scale=.")
-        return np.array([_FACTORS[plain(label)] for label in table[column]])[:, None]
+    if (found := multiples(table)) is not None:
+        return found[1][:, None]
 
     # A title may speak of any of the columns, or of a rate's unit, so it is never acted on.
     for name in names:

@@ -14,7 +14,7 @@ from .numerals import PERIOD, is_mark, looks_numeric
 Row = Sequence[str]
 
 LEVELS = " | "  # joins the parts of a name that stands on several rows
-_AGE_NAME = re.compile(r"\D*\bages?\b\D*", re.IGNORECASE)
+_AGE_NAME = re.compile(r"(\w+'s )?age\b\D*", re.IGNORECASE)
 _NOTE = re.compile(r"[#*†©`]|(sources?|notes?|footnotes?)\b|[a-z ]*[a-z]:(\s|$)", re.IGNORECASE)
 
 
@@ -61,8 +61,8 @@ def _are_years(row: Row, rectangle: Rectangle) -> bool:
         return False
     steps = set(np.diff([int(field[:4]) for field in numbers]))
     among_words = not all(looks_numeric(field) or is_mark(field) for field in rectangle.over(row) if field)
-    series = len(steps) == 1 and steps != {0}
-    return any(map(_AGE_NAME.fullmatch, row)) or (series and (len(numbers) > 3 or among_words))
+    series = len(steps) <= 1 and steps != {0}
+    return series and (any(map(_AGE_NAME.fullmatch, row)) or (among_words and len(numbers) > 1))
 
 
 def can_name(row: Row) -> bool:
@@ -145,7 +145,7 @@ def header_rows(rows: Sequence[Row], rectangle: Rectangle, last: int) -> list[in
         upper, names = rows[chosen[0] - 1], column_names([rows[i] for i in chosen], rectangle)
         entries = [field for field in rectangle.over(upper)[rectangle.columns[:1] == [0] :] if field]
         aligned = upper[0] in ("", rows[last][0]) and len(entries) > 1 and has_labels_across(rows[last], rectangle)
-        unnamed = not rows[last][0] and upper[0] and len(upper) == len(rows[last])
+        unnamed = len(chosen) == 1 and not rows[last][0] and upper[0] and len(upper) == len(rows[last])
         if not entries or not (aligned or unnamed or not _names_all(names, rectangle)):
             break
         chosen.insert(0, chosen[0] - 1)

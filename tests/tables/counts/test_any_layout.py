@@ -154,3 +154,38 @@ def test_a_workbook_with_an_empty_fill(tmp_path):
 def test_a_title_with_more_words_than_the_header_has_columns(read):
     text = "Births and women in a made-up place in 2020 / age births exposure / 20 5 100 / 21 6 100"
     assert read(text)["events"].tolist() == [5, 6]
+
+
+@pytest.mark.parametrize(
+    ("labels", "cells"),
+    [
+        ("70 - 74;75 - 79;80 -", [(70, 5), (75, 5), (80, np.inf)]),
+        ("70〜74歳;75〜79歳;80歳以上", [(70, 5), (75, 5), (80, np.inf)]),
+        ("0 lat;1 rok;2 lata;3 lat;4 lata", [(age, 1) for age in range(5)]),
+        ("15 bis unter 20", [(15, 5)]),
+    ],
+)
+def test_ages_in_other_words(read, labels, cells):
+    counts = read("age,deaths,exposure / " + " / ".join(f"{label},1,9" for label in labels.split(";")))
+    widths = counts["age_width"].mask(counts.get("age_open", False) | (counts["age"] < 0), np.inf)
+    assert list(zip(counts["age"], widths, strict=True)) == cells
+
+
+@pytest.mark.parametrize(
+    ("text", "events", "exposure"),
+    [
+        ("age,deaths,exposure / All ages,1950,2010 / 0-14,950,1000 / 15-64,1000,1010", [950, 1000], [1000, 1010]),
+        ("age,births,exposure / 2019,, / 15-19,10,200 / 2020,, / 15-19,11,201", [10, 11], [200, 201]),
+        ("what,unit,age,value / births,number,15-19,3 / exposure,thousands,15-19,2", [3], [2000]),
+        ("age,UNIT_MULT,births,exposure / 15-19,3,1,20", [1000], [20000]),
+    ],
+)
+def test_layouts_that_could_mislead(read, text, events, exposure):
+    assert read(text)[["events", "exposure"]].to_numpy().T.tolist() == [events, exposure]
+
+
+def test_a_sum_by_chance_is_no_total_and_two_countries_are_not_joined(read):
+    regions = "region,age,births,exposure / A,20,10,100 / B,20,20,150 / C,20,30,260"
+    assert read(regions, sum_over="region")[["events", "exposure"]].to_numpy().tolist() == [[60, 510]]
+    with pytest.raises(jd.InputError, match="No population is in both"):
+        read("Land,age,deaths / SE,20,1", "Land,age,exposure / NO,20,9")
