@@ -27,9 +27,12 @@ if TYPE_CHECKING:
     from ._data.waits import ParityCounts as ParityCounts
     from ._jobs.aalen_johansen import aalen_johansen as aalen_johansen
     from ._jobs.calibrate import calibrate as calibrate
+    from ._jobs.compare import compare as compare
     from ._jobs.decompose import decompose as decompose
     from ._jobs.density import log_density as log_density
+    from ._jobs.fertility import fertility_table as fertility_table
     from ._jobs.fit import fit as fit
+    from ._jobs.life_table.job import life_table as life_table
     from ._jobs.likelihood_ratio import likelihood_ratio_test as likelihood_ratio_test
     from ._jobs.logrank import logrank_test as logrank_test
     from ._jobs.parity import parity_table as parity_table
@@ -37,6 +40,7 @@ if TYPE_CHECKING:
     from ._jobs.rates import rates as rates
     from ._jobs.rates import rates_test as rates_test
     from ._jobs.simulate import simulate as simulate
+    from ._jobs.splitting import split_ages as split_ages
     from ._results.fit import Fit as Fit
     from ._results.fit import estimate as estimate
     from ._results.fit import load as load
@@ -69,6 +73,10 @@ _HOMES: dict[str, str] = {
     "fit": "._jobs.fit",
     "fit_in_parts": "._jobs.parts",
     "likelihood_ratio_test": "._jobs.likelihood_ratio",
+    "life_table": "._jobs.life_table.job",
+    "fertility_table": "._jobs.fertility",
+    "split_ages": "._jobs.splitting",
+    "compare": "._jobs.compare",
     "load": "._results.fit",
     "log_density": "._jobs.density",
     "logrank_test": "._jobs.logrank",

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from . import counts, demo, dhs, fit, parity, reproduction, simulate, tabulate
+from . import counts, demo, dhs, fertility, fit, life_table, parity, reproduction, simulate, tabulate
 from .common import command
 
 app = typer.Typer(
@@ -35,6 +35,8 @@ def _(
 for _function in (
     demo.demo,
     counts.counts,
+    life_table.life_table,
+    fertility.fertility,
     fit.fit,
     parity.parity,
     reproduction.reproduction,

@@ -31,6 +31,11 @@ Errors = Annotated[str | None, typer.Option(help="poisson (the default), quasi-p
 Ages = Annotated[str | None, typer.Option(help="Keep the ages from one up to another, such as 15:50.")]
 Dtype = Annotated[str, typer.Option(help="The precision: float64, or float32, which a TPU needs.")]
 Verbose = Annotated[bool, typer.Option("--verbose", "-v", help="Say on which device the work runs.")]
+Level = Annotated[float, typer.Option(help="The coverage of the intervals.")]
+Pool = Annotated[bool, typer.Option("--pool", help="Let small populations borrow strength from one another.")]
+Standard = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Counts or rates as the standard of TOPALS, in place of the total.")
+]
 ExposureFile = Annotated[
     Path | None, typer.Argument(metavar="[EXPOSURE]", help="The exposure, if in a file of its own.")
 ]
@@ -125,6 +130,24 @@ def names(text: str | None) -> list[str]:
     """The names in a list with commas between. One that holds a comma is in double quotes."""
     row = next(csv.reader([" ".join((text or "").splitlines())], skipinitialspace=True), [])
     return [name.strip() for name in row if name.strip()]
+
+
+def numbers(text: str, flag: str) -> list[float]:
+    try:
+        return [float(name) for name in names(text)]
+    except ValueError:
+        raise InputError(f"{flag} must be numbers with commas between, but is {text!r}. See --help.") from None
+
+
+def standard_in(path: Path | None) -> "pd.DataFrame | None":
+    """A life table that a command wrote, or any table that `read_counts` reads."""
+    from .._tables.counts.reading import read_counts
+    from .._tables.formats.reading import read_table
+
+    if path is None:
+        return None
+    table = read_table(path)
+    return table if {"age", "age_width", "mx"} <= set(table.columns) else read_counts(path)
 
 
 def age_range(text: str) -> tuple[float, float]:

@@ -17,6 +17,15 @@ _METHODS = ("on", "fix", "share")
 _ARITHMETIC = {ast.Add: operator.add, ast.Mult: operator.mul, ast.Div: operator.truediv}
 
 
+def parse_forces(text: str) -> dict[str, Force | type[Force]]:
+    """Several of them, by their text, with commas between."""
+    depth, parts = 0, [""]
+    for mark in text:
+        depth += (mark in "([") - (mark in ")]")
+        parts = [*parts, ""] if mark == "," and not depth else [*parts[:-1], parts[-1] + mark]
+    return {part.strip(): parse_force(part) for part in parts}
+
+
 def parse_force(text: str) -> Force | type[Force]:
     """A force, a number, or the class of a law that is named without values."""
     if re.fullmatch(r"[A-Za-z][\w -]*", text.strip()):

@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from fnmatch import fnmatchcase
 from types import SimpleNamespace
 from typing import Any, ClassVar, Literal, NamedTuple, Self, TypeAlias, TypeVar
@@ -75,6 +75,7 @@ class Slot(NamedTuple):
     domain: Domain
     role: Literal["free", "fixed", "setting"] = "free"
     leader: str | None = None  # the parameter whose value this one shares
+    held: frozenset[int] = frozenset()  # the places of its fixed elements, if others are free
 
 
 def core_shape(slot: Slot) -> tuple[int, ...]:
@@ -82,10 +83,16 @@ def core_shape(slot: Slot) -> tuple[int, ...]:
     return np.shape(slot.value)[max(np.ndim(slot.value) - slot.domain.ndim, 0) :]
 
 
+def element_names(slot: Slot) -> list[str]:
+    """`rates` becomes `rates_0`, `rates_1` and so on."""
+    return ["_".join([slot.name, *map(str, index)]) for index in np.ndindex(core_shape(slot))]
+
+
 class Component(eqx.Module):
     """A force or a model: a pytree whose parameters have names such as `sd` or `fertility_0.sd`.
 
-    A method that takes names also takes the name of a whole part (`"mortality"`) and wildcards (`"*.sd"`).
+    A method that takes names also takes the name of a whole part (`"mortality"`) and wildcards (`"*.sd"`). `fix` and
+    `replace` take one element of a vector too (`"rates_3"`).
     """
 
     _fixed: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True, repr=False)
@@ -138,6 +145,10 @@ class Component(eqx.Module):
         """Terms whose sum of squares `fit` subtracts from the log-likelihood."""
         return [term for part in self._parts().values() for term in part._roughness()]
 
+    def _labels(self, name: str) -> Sequence[str] | None:
+        """What each element of one of its own vectors stands for, such as an age group."""
+        return None
+
     def _probe(self) -> object:
         """All that the component's own code computes for a solver. It is traced, to tell whether that has changed."""
         return None
@@ -159,8 +170,15 @@ class Component(eqx.Module):
 
     def replace(self, **values: Any) -> Self:
         """A copy with other values for some parameters, and for those that share them."""
-        leaders = {slot.name: slot.leader or slot.name for slot in slots(self)}
-        new = {leaders[name]: as_numbers(value) for key, value in values.items() for name in self._select(key)}
+        leaders, current, new = {slot.name: slot.leader or slot.name for slot in slots(self)}, self.parameters, {}
+        for key, value in values.items():
+            if (element := self._element(key)) is None:
+                new |= {leaders[name]: as_numbers(value) for name in self._select(key)}
+                continue
+            name, chosen = element
+            vector, number = new.get(leaders[name], current[name]), as_numbers(value)
+            number = number.reshape(number.shape + (1,) * chosen.ndim)
+            new[leaders[name]] = (jnp if is_traced((vector, number)) else np).where(chosen, number, vector)
         for slot in (slot for slot in slots(self) if slot.name in new):
             value = new[slot.name]
             if core_shape(slot._replace(value=value)) != core_shape(slot) or not (
@@ -173,7 +191,7 @@ class Component(eqx.Module):
 
     def fix(self, *names: str, **values: Any) -> Self:
         """A copy in which `fit` leaves some parameters alone: `law.fix("sd")` or `law.fix(sd=5.0)`."""
-        fixed = [name for key in (*names, *values) for name in self._select(key)]
+        fixed = [name for key in (*names, *values) for name in ([key] if self._element(key) else self._select(key))]
         return (self.replace(**values) if values else self)._evolve(_fixed=tuple(dict.fromkeys([*self._fixed, *fixed])))
 
     def share(self, *names: str) -> Self:
@@ -184,6 +202,15 @@ class Component(eqx.Module):
             raise InputError(f"`share` needs two or more parameters of one size, but got {listing(values) or 'none'}.")
         first = next(iter(values))
         return self._evolve(_shared=(*self._shared, tuple(values))).replace(**{first: values[first]})
+
+    def _element(self, key: str) -> tuple[str, np.ndarray] | None:
+        """If `key` names one element of a vector, the vector's name and a mask of that element."""
+        if key in self.parameters:
+            return None
+        for slot in slots(self):
+            if slot.role != "setting" and key.startswith(slot.name) and key in (names := element_names(slot)):
+                return slot.name, (np.array(names) == key).reshape(core_shape(slot))
+        return None
 
     def _select(self, pattern: str) -> list[str]:
         found = [name for name in self.parameters if _matches(name, pattern)]
@@ -235,7 +262,33 @@ def slots(component: Component) -> list[Slot]:
             return slot._replace(role="setting")
         return slot._replace(role="fixed") if (slot.leader or slot.name) in fixed else slot
 
-    return [with_role(slot) for slot in found] if fixed or settings else found
+    found = [with_role(slot) for slot in found] if fixed or settings else found
+    elements = held.difference(slot.name for slot in found)
+    return _with_held(found, elements) if elements or any(slot.held for slot in found) else found
+
+
+def _with_held(found: list[Slot], elements: set[str]) -> list[Slot]:
+    """An element that is fixed in one vector is fixed in all that share it."""
+    places: dict[str, frozenset[int]] = {}
+    for slot in found:
+        named = {i for i, name in enumerate(element_names(slot)) if name in elements}
+        places[slot.leader or slot.name] = places.get(slot.leader or slot.name, frozenset()) | slot.held | named
+
+    def holding(slot: Slot) -> Slot:
+        held = places[slot.leader or slot.name]
+        if slot.role != "free" or len(held) == len(element_names(slot)):
+            return slot._replace(role="fixed" if slot.role == "free" else slot.role, held=frozenset())
+        return slot._replace(held=held)
+
+    return [holding(slot) for slot in found]
+
+
+def element_labels(component: Component, prefix: str = "") -> dict[str, Sequence[str]]:
+    """What the elements of each vector stand for, where that is known, by the vector's full name."""
+    found = {prefix + name: labels for name, _, _ in component._own() if (labels := component._labels(name))}
+    for label, part in component._parts().items():
+        found |= element_labels(part, f"{prefix}{label}." if label else prefix)
+    return found
 
 
 _C = TypeVar("_C", bound=Component)

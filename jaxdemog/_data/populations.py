@@ -2,15 +2,16 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
+from .._core.errors import InputError, listing
 from .._engine.batches import Ragged
-from .._tables.columns import Codes, factorise, refuse_rows, spelling
+from .._tables.columns import Codes, factorise, find_column, refuse_rows, spelling
 
 
 @dataclasses.dataclass(frozen=True)
@@ -112,3 +113,30 @@ def describe(keys: pd.DataFrame, chosen: Any) -> str:
     columns = [keys[name].array for name in keys.columns]
     names = [" ".join(str(own[i]) for own in columns) for i in index[:3]]
     return f"{len(index):,} of {len(keys):,} populations ({', '.join(names)}{', ...' * (len(index) > 3)})"
+
+
+def position(keys: pd.DataFrame, which: Any, labels: Mapping[str, Any]) -> int:
+    """The one population at the position `which`, or with the labels `which` in order, or with `labels` by name."""
+    if (which is None) == (not labels):
+        raise InputError("Give a position or labels, as in `population(0)` or `population(Year=2000)`.")
+    if isinstance(which, int | np.integer):
+        if not -len(keys) <= which < len(keys):
+            raise InputError(
+                f"There is no position {which} among {len(keys):,} populations. If it is a label, give its column, as "
+                f"in `population({next(iter(keys.columns), 'Year')}={which})`."
+            )
+        return int(which) % len(keys)
+    if which is not None:
+        values = which if isinstance(which, tuple) else (which,)
+        if len(values) != keys.shape[1]:
+            raise InputError(f"A population has a label for each of [{listing(keys.columns)}], but got {which!r}.")
+        labels = dict(zip(keys.columns, values, strict=True))
+    chosen = np.ones(len(keys), bool)
+    for name, value in labels.items():
+        own = keys[find_column(keys, name, " among the fit's labels")]
+        if not (matches := (own.astype(object) == value).to_numpy()).any():
+            raise InputError(f"No population has {name} {value!r}. Choose from {listing(own.unique(), 12)}.")
+        chosen &= matches
+    if chosen.sum() != 1:
+        raise InputError(f"{chosen.sum():,} populations have {dict(labels)}. Choose one by {listing(keys.columns)}.")
+    return int(np.argmax(chosen))

@@ -147,11 +147,13 @@ def map_rows(
     cost: int | Callable[..., int],
     settings: tuple[Hashable, ...] = (),
     solves: bool = True,
+    planned_for: int = 0,
     done: Callable[[int], None] = lambda rows: None,
 ) -> PyTree:
     """`fn(*one row of each batch, *settings)` for every row, stacked in NumPy arrays.
 
-    `cost` is roughly the numbers that a row takes, or a function of the batches that gives it.
+    `cost` is roughly the numbers that a row takes, or a function of the batches that gives it. Calls on ever fewer rows
+    share one program if all are `planned_for` the first one's number.
     """
 
     def hire(station: Station) -> Worker[PyTree]:
@@ -167,7 +169,8 @@ def map_rows(
     rows, results = [], []
     for group, own in by_size(selections):
         numbers = cost(*(batch for batch, _ in own)) if callable(cost) else cost
-        for piece, result in run_chunks(own, plan_for(usable_devices()[0], len(group), numbers, solves=solves), hire):
+        plan = plan_for(usable_devices()[0], max(len(group), planned_for), numbers, solves=solves)
+        for piece, result in run_chunks(own, plan, hire):
             rows.append(group[piece])
             results.append(result)
     return in_order(rows, results)

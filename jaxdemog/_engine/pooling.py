@@ -28,8 +28,8 @@ class Pool(NamedTuple):
     precision: Float[np.ndarray, "free free"]
 
 
-def pooled(objective: Objective, populations: int, method: Method) -> tuple[Objective, Optima, bool]:
-    """The objective with its prior, the posterior modes, and whether the prior settled."""
+def pooled(objective: Objective, populations: int, method: Method) -> tuple[Objective, Optima, Pool, bool]:
+    """The objective with its prior, the posterior modes, the pool, and whether it settled."""
     everyone = np.arange(populations)
     starts = starting_points(objective, everyone, method)[:, 0]
     size = starts.shape[1]
@@ -43,12 +43,12 @@ def pooled(objective: Objective, populations: int, method: Method) -> tuple[Obje
         optima, method = optimise(objective, everyone, method, resume=u), method.quietly()
         good = optima.converged & ~optima.unidentified & ~optima.at_bound
         if good.sum() < size + 2:
-            return objective, optima, False
+            return objective, optima, pool, False
         information = np.asarray(optima.optimum.information, float)[good]
         errors = np.sqrt(np.diagonal(np.linalg.inv(information), 0, 1, 2))
         settled = bool(np.max(abs(optima.u - u)[good] / errors) < _SETTLED)
         if settled or not rounds_left:
-            return objective, _widened(objective, optima, good, pool), settled
+            return objective, _widened(objective, optima, good, pool), pool, settled
         u = np.where(good[:, None], optima.u, pool.mean)
         pool = _maximised(optima.u[good], information - pool.precision, pool)
     raise AssertionError("the last round returns")

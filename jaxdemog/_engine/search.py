@@ -114,6 +114,7 @@ def map_objective(
     *others: Selection,
     derivatives: int = 1,
     settings: tuple[Any, ...] = (),
+    planned_for: int = 0,
 ) -> Any:
     """As `map_rows`, for a function whose first argument is an objective."""
     return map_rows(
@@ -123,6 +124,7 @@ def map_objective(
         cost=lambda own, *_: cost_of(own, derivatives),
         settings=settings,
         solves=objective[0].solves,
+        planned_for=planned_for,
     )
 
 

@@ -8,10 +8,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .._core.arrays import Scalar
-from .._core.components import Component, Slot, core_shape, slots, with_values
+from .._core.components import Component, Slot, core_shape, element_names, slots, with_values
 from .._core.products import dot
 
 ModelT = TypeVar("ModelT", bound=Component)
@@ -21,17 +21,21 @@ _INSIDE = 1e-10
 _UNKNOWN_START = -2.0
 
 
-def element_names(slot: Slot) -> list[str]:
-    """`rates` becomes `rates_0`, `rates_1` and so on."""
-    return ["_".join([slot.name, *map(str, index)]) for index in np.ndindex(core_shape(slot))]
-
-
 def free_slots(model: Component) -> list[Slot]:
     return [slot for slot in slots(model) if slot.role == "free" and slot.leader is None]
 
 
+def free_places(slot: Slot) -> Int[np.ndarray, " free"]:
+    """Those of its elements that are not fixed one by one."""
+    return np.delete(np.arange(np.prod(core_shape(slot), dtype=int)), list(slot.held))
+
+
 def free_names(model: Component) -> list[str]:
-    return [name for slot in free_slots(model) for name in element_names(slot)]
+    return [name for slot in free_slots(model) for i, name in enumerate(element_names(slot)) if i not in slot.held]
+
+
+def _free_part(slot: Slot, values: Array) -> Float[Array, " free"]:
+    return jnp.ravel(values)[free_places(slot)] if slot.held else jnp.ravel(values)
 
 
 def _constrain(u: Array, above: Any, below: Any) -> Array:
@@ -84,7 +88,7 @@ class Space(eqx.Module, Generic[ModelT]):
         """Which elements are logarithms or logits, and so have a scale that owes nothing to the user's units."""
         free = free_slots(self.template)
         has_bound = [slot.domain.above is not None or slot.domain.below is not None for slot in free]
-        return np.repeat(has_bound, [len(element_names(slot)) for slot in free])
+        return np.repeat(has_bound, [len(free_places(slot)) for slot in free])
 
     def unit(self, slot: Slot) -> Any:
         return slot.domain.unit / self.spreads.get(slot.domain.per or "", 1)
@@ -96,9 +100,15 @@ class Space(eqx.Module, Generic[ModelT]):
             if slot.role != "free":
                 continue
             if slot.leader is None:
-                size = int(np.prod(core_shape(slot)))
-                own = u[used : used + size].reshape(core_shape(slot)) * self.unit(slot)
-                values[slot.name], used = _constrain(own, *slot.domain.bounds(siblings)), used + size
+                places, shape = free_places(slot), core_shape(slot)
+                own, used = u[used : used + len(places)] * self.unit(slot), used + len(places)
+                if slot.held:
+                    is_free = np.isin(np.arange(np.prod(shape)), places)
+                    own = own[np.maximum(np.cumsum(is_free) - 1, 0)]
+                    value = _constrain(own.reshape(shape), *slot.domain.bounds(siblings))
+                    values[slot.name] = jnp.where(is_free.reshape(shape), value, slot.value)
+                else:
+                    values[slot.name] = _constrain(own.reshape(shape), *slot.domain.bounds(siblings))
             siblings[name] = values[slot.name] = values[slot.leader or slot.name]
         return with_values(self.template, values)
 
@@ -111,13 +121,13 @@ class Space(eqx.Module, Generic[ModelT]):
                 u = _unconstrain(jnp.asarray(given[slot.name]), *bounds)
                 u = jnp.where(jnp.isnan(given[slot.name]), _UNKNOWN_START, u)  # an earlier fit had no data on it
                 siblings[name] = _constrain(u, *bounds)
-                pieces.append(jnp.ravel(u) / self.unit(slot))
+                pieces.append(_free_part(slot, u) / self.unit(slot))
         u = jnp.concatenate(pieces)
         return u if self.centring is None else u + dot(self.centring, u)
 
     def values(self, u: Float[Array, " free"]) -> Float[Array, " free"]:
         """The free parameters on the user's scale."""
-        return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(slot.value) for slot in free_slots(self.model(u)))])
+        return jnp.concatenate([jnp.zeros(0), *(_free_part(slot, slot.value) for slot in free_slots(self.model(u)))])
 
     def allows(self, u: Float[Array, " free"]) -> Bool[Array, ""]:
         """Whether fixed and shared parameters are within their bounds too, which can move with the free ones."""

@@ -8,7 +8,7 @@ import pandas as pd
 from jax.typing import DTypeLike
 
 from .._core.bundle import as_component
-from .._core.components import Component, batch_shape, slots
+from .._core.components import Component, batch_shape, element_names, slots
 from .._core.errors import InputError, remark
 from .._core.precision import precision
 from .._data.populations import split
@@ -125,9 +125,13 @@ def _nearest(objective: Objective, method: Method, tolerance: float) -> Optima:
 def _freed(model: Component, free: str | Sequence[str] | None) -> Component:
     if free is None:
         return model
-    chosen = {name for pattern in as_names(free) for name in model._select(pattern)}
+    elements = {key: element[0] for key in as_names(free) if (element := model._element(key))}
+    whole = {name for pattern in as_names(free) if pattern not in elements for name in model._select(pattern)}
+    in_part = set(elements.values()) - whole
     groups = {slot.name: slot.leader or slot.name for slot in slots(model)}
-    return model.fix(*(name for name in model.parameters if groups[name] not in map(groups.get, chosen)))
+    others = [name for name in model.parameters if groups[name] not in map(groups.get, whole | in_part)]
+    others += [n for slot in slots(model) if slot.name in in_part for n in element_names(slot) if n not in elements]
+    return model.fix(*others)
 
 
 def _populations(model: Component, wanted: Target, by: list[str]) -> pd.DataFrame:

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from .._core.components import Component, slots
+from .._core.components import Component, element_names, slots
 from .._data.populations import Rows
-from .._inference.space import Space, element_names, free_names
+from .._inference.space import Space, free_names
 from ..forces._effects import Effects
 from ..forces._force import Product, Sum
 
@@ -51,7 +51,7 @@ def _offsets(model: Component, covariate: str) -> list[tuple[str, str]]:
     for coefficient, levels in _readers(model, covariate):
         if (
             not levels
-            or any(found[name].role != "free" for name in (coefficient, *levels))
+            or any(found[name].role != "free" or found[name].held for name in (coefficient, *levels))
             or tied.intersection(levels)
         ):
             return []

@@ -1,7 +1,8 @@
 """Maximum likelihood for a batch of populations."""
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from numbers import Real
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,15 +12,18 @@ from .._core.components import Component
 from .._core.errors import InputError, remark
 from .._core.precision import precision
 from .._data.counts import NO_ERRORS, Counts
+from .._data.populations import describe
 from .._engine.constraints import achieved, constrained, default_tolerance, figures_in, out_of_reach
-from .._engine.pooling import pooled
+from .._engine.pooling import Pool, pooled
 from .._engine.progress import progress_bar
 from .._engine.search import Method, Optima, chosen_optimiser, map_objective, optimise
+from .._engine.smoothing import smoothed
 from .._inference.covariance import Errors
 from .._inference.objective import Objective
 from .._inference.space import free_names
 from .._results import statuses
 from .._results.fit import Fit
+from .._results.pools import describe_pool
 from .._results.targets import report
 from .._tables.columns import as_names, spelling
 from .setup import Given, Job, set_up
@@ -46,6 +50,7 @@ def fit(
     strata: str | None = None,
     start: Literal["model", "data"] | None = None,
     pool: bool = False,
+    smoothing: float | Literal["auto"] | None = None,
     optimizer: Any = None,
     batch_size: int | None = None,
     seed: int = 0,
@@ -64,7 +69,10 @@ def fit(
         cluster: The column of a survey's clusters, for sandwich errors by its design.
         strata: The column of its strata.
         start: `"data"` makes each law in a force or model find its own starting values too.
-        pool: Whether the populations borrow strength from one another.
+        pool: Whether the populations borrow strength from one another. The class `Topals` then takes their total for
+            its standard.
+        smoothing: The weight of every spline's penalty, in place of its own. `"auto"` chooses each population's by
+            marginal likelihood.
         optimizer: An Optax optimiser. The default is Fisher scoring for few parameters and L-BFGS for many.
         batch_size: The cells or episodes in a minibatch, for which the default optimiser is Adam.
         seed: Sets the minibatches.
@@ -75,36 +83,50 @@ def fit(
     kind = _chosen_errors(errors, cluster, strata)
     if start not in (None, "model", "data"):
         raise InputError(f"`start` must be 'model' or 'data', but is {start!r}. To start from values, fit an instance.")
+    _check_smoothing(smoothing, pool)
     with precision(dtype):
-        job = set_up(model, data, as_names(by), cluster, strata, kind == "sandwich", "together" if pool else "apart")
+        centred, weight = "together" if pool else "apart", None if smoothing == "auto" else smoothing
+        job = set_up(model, data, as_names(by), cluster, strata, kind == "sandwich", centred, weight)
         if kind == "quasi-poisson" and not all(isinstance(source, Counts) for source in job.sources):
             raise InputError("Only counts have a dispersion for quasi-Poisson errors. Use `errors='sandwich'`.")
         optimiser = chosen_optimiser(optimizer, job.objective.space.template, max_steps, batch_size, seed)
         with progress_bar("Fitting", len(job.keys), progress) as done:
             method = Method(optimiser, errors=kind, done=done, from_data=job.from_data or start == "data")
-            objective, optima = _maximise(job, method, pool)
-        return _conclude(job, objective, optima, method, pool, _cluster_hashes(job, cluster, strata))
+            maximum = _maximise(job, method, pool, smoothing == "auto")
+        return _conclude(job, maximum, method, _cluster_hashes(job, cluster, strata))
 
 
-def _maximise(job: Job, method: Method, pool: bool) -> tuple[Objective, Optima]:
-    """The objective, with a prior if the populations are pooled, and its optimum under any constraints."""
-    objective, everyone = job.objective, np.arange(len(job.keys))
+class _Maximum(NamedTuple):
+    objective: Objective  # with the pool's prior, or the smoothing that was chosen
+    optima: Optima
+    pool: Pool | None
+    smoothing: dict[str, np.ndarray]
+
+
+def _maximise(job: Job, method: Method, pooling: bool, choosing_smoothing: bool) -> _Maximum:
+    objective, everyone, pool, weights = job.objective, np.arange(len(job.keys)), None, {}
     constraints = [term for term in figures_in(objective) if term.exact]
     for term in constraints:
         term.weight[:] = _OUTWEIGHING * (1 + _events(job))
-    if pool:
+    if pooling:
         if not _events(job).any():
             raise InputError("No population has any events, so there is nothing to pool. Leave out `pool`.")
-        objective, optima, settled = pooled(objective, len(everyone), method)
+        objective, optima, pool, settled = pooled(objective, len(everyone), method)
         if not settled:
             job.remarks.append("The pooling did not settle, so its weight is uncertain. Try a simpler law.")
+    elif choosing_smoothing:
+        objective, optima, weights, settled = smoothed(objective, len(everyone), method)
+        if (unsettled := ~settled & optima.converged & ~optima.at_bound).any():
+            job.remarks.append(f"The choice of smoothing did not settle in {describe(job.keys, unsettled)}.")
+        if any(isinstance(source, Counts) and source._rates_alone for source in job.sources):
+            job.remarks.append("Rates alone do not tell how noisy they are, so they are smoothed little. Give counts.")
     else:
         optima = optimise(objective, everyone, method)
     if method.errors == "quasi-poisson":
         optima = _with_targets_unscaled(objective, optima, method)
     if constraints:
         optima = constrained(objective, optima, method, default_tolerance(optima.u.dtype), everyone)
-    return objective, optima
+    return _Maximum(objective, optima, pool, weights)
 
 
 def _events(job: Job) -> np.ndarray:
@@ -133,8 +155,9 @@ def _cluster_hashes(job: Job, cluster: str | None, strata: str | None) -> np.nda
     return np.unique(np.concatenate([np.zeros(0, np.uint64), *hashes]))
 
 
-def _conclude(job: Job, objective: Objective, optima: Optima, method: Method, pool: bool, clusters: np.ndarray) -> Fit:
+def _conclude(job: Job, maximum: _Maximum, method: Method, clusters: np.ndarray) -> Fit:
     """Give each population its status, and say what the user should know."""
+    objective, optima, pool, smoothing = maximum
     figures = figures_in(objective)
     reached = achieved(objective, optima.u) if figures else []
     unreachable = out_of_reach(figures, reached, default_tolerance(optima.u.dtype), penalties=False)
@@ -146,7 +169,7 @@ def _conclude(job: Job, objective: Objective, optima: Optima, method: Method, po
         errors, optima = "no", optima.without_errors().without_goodness("loglik", "deviance", "dispersion")
         remarks.append(NO_ERRORS)
     else:
-        remarks += statuses.cautions(optima, status, job.keys, errors, pool)
+        remarks += statuses.cautions(optima, status, job.keys, errors, pool is not None)
     for message in remarks:
         remark(message)
 
@@ -159,11 +182,20 @@ def _conclude(job: Job, objective: Objective, optima: Optima, method: Method, po
         errors,
         remarks,
         targets=targets,
+        pool=pool and describe_pool(objective.space, pool, optima.u.dtype),
+        smoothing=smoothing,
         problem=(objective, method.optimiser),
         checksum=job.checksum,
         clusters=clusters,
         reading=job.reading,
     )
+
+
+def _check_smoothing(smoothing: object, pool: bool) -> None:
+    if smoothing not in (None, "auto") and not (isinstance(smoothing, Real) and 0 <= float(smoothing) < np.inf):
+        raise InputError(f"`smoothing` must be 'auto' or a number, 0 or more, but is {smoothing!r}.")
+    if smoothing == "auto" and pool:
+        raise InputError("A pool learns how much its populations may vary. Leave out `smoothing` or `pool`.")
 
 
 def _chosen_errors(errors: Any, cluster: str | None, strata: str | None) -> Errors:

@@ -11,12 +11,14 @@ from .._core.errors import InputError, listing, remark
 from .._data.base import as_table
 from .._data.cells import band_of
 from .._data.counts import Counts
-from .._data.populations import split
+from .._data.populations import describe, split
+from .._data.schedules import only_layout, schedules_of
 from .._results import statuses
 from .._results.intervals import critical_value
 from .._results.tests import chi_squared
 from .._tables.columns import column, flags, numbers, refuse_rows, spelling
 from .._tables.formats.reading import Source
+from .standardising import Population, standardised
 
 Edges = Mapping[Any, Any]
 
@@ -72,7 +74,12 @@ def _summed(counts: Source, by: Any, edges: Edges | None, extra: Sequence[str] =
 
 
 def rates(
-    counts: Source, by: str | Sequence[str] | None = None, *, edges: Edges | None = None, level: float = 0.95
+    counts: Source,
+    by: str | Sequence[str] | None = None,
+    *,
+    edges: Edges | None = None,
+    level: float = 0.95,
+    standardise: Population | None = None,
 ) -> pd.DataFrame:
     """Each cell's `rate` D/M, its `se` √D/M, and Garwood's exact limits `lower` and `upper`, which hold for any count.
 
@@ -84,18 +91,40 @@ def rates(
         edges: Wider bands for some clocks, as in `{"age": [15, 30, 50]}`. For each cause to have its own, give such a
             dictionary by cause.
         level: The coverage of the limits.
+        standardise: A standard population by age, as a table or a dictionary, or `"total"` for all the exposure. Each
+            population then has one row, with its directly standardised rate and Fay and Feuer's limits.
     """
     critical_value(level)
     table = _summed(counts, by, edges)
-    events, exposure = table["events"].to_numpy(), table["exposure"].to_numpy()
+    if standardise is not None:
+        return _standardised(table, standardise, level)
+    *columns, (_, status) = poisson_rates(table["events"].to_numpy(), table["exposure"].to_numpy(), level).items()
+    last = {"age_open": table.pop("age_open") > 0} if "age_open" in table.columns else {}
+    return statuses.appended(table.assign(**dict(columns), **last), status)
+
+
+def poisson_rates(events: np.ndarray, exposure: np.ndarray, level: float) -> dict[str, np.ndarray]:
+    """The columns of `rates`, for cells in arrays of any shape."""
     exposure = np.where(exposure > 0, exposure, np.nan)
     lower = np.where(events > 0, gammaincinv(np.maximum(events, 1e-300), (1 - level) / 2), 0)
     se = np.sqrt(np.where(events > 0, events, np.nan))
-    columns = {"rate": events, "se": se, "lower": lower, "upper": gammaincinv(events + 1, (1 + level) / 2)}
-    last = {"age_open": table.pop("age_open") > 0} if "age_open" in table.columns else {}
+    counts = {"rate": events, "se": se, "lower": lower, "upper": gammaincinv(events + 1, (1 + level) / 2)}
     status = statuses.first_that_holds({statuses.NO_DATA: np.isnan(exposure), statuses.BOUNDARY: events == 0})
-    table = table.assign(**{name: values / exposure for name, values in columns.items()}, **last)
-    return statuses.appended(table, status)
+    return {name: values / exposure for name, values in counts.items()} | {"status": status}
+
+
+def _standardised(cells: pd.DataFrame, population: Population, level: float) -> pd.DataFrame:
+    data = Counts(cells.assign(age_open=cells["age_open"] > 0) if "age_open" in cells.columns else cells)
+    labels = [name for name in cells.columns if name not in ("age", "age_width", "age_open", "events", "exposure")]
+    keys, (rows,) = split([cells], labels)
+    own = only_layout(schedules_of(data, rows, labels))
+    columns = {"events": own.events.sum(1), "exposure": own.exposure.sum(1)} | standardised(own, population, level)
+    unknown = np.isnan(columns["rate"])
+    if unknown.any():
+        remark(f"In {describe(keys, unknown)} an age group has no exposure, so the rate is NaN. Use wider `edges`.")
+    tests = {statuses.NO_DATA: columns["exposure"] == 0, statuses.NOT_IDENTIFIED: unknown}
+    status = statuses.first_that_holds(tests | {statuses.BOUNDARY: columns["rate"] == 0})
+    return statuses.appended(keys.assign(**columns), status)
 
 
 def rates_test(

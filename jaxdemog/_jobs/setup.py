@@ -9,20 +9,22 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from .._core.components import Component, slots
+from .._core.components import Component, core_shape, element_names, slots, with_values
 from .._core.errors import InputError, listing
 from .._data.base import Data, Prepared, Request
 from .._data.counts import Counts
 from .._data.populations import Rows, split
 from .._data.targets import Target
 from .._engine.batches import as_batch, shared, single
+from .._engine.smoothing import smoothing_slots
 from .._inference.likelihood import Smoothing
 from .._inference.objective import Objective
-from .._inference.space import Space, element_names, free_names
+from .._inference.space import Space, free_names
 from .._tables.formats.reading import Source
-from ..forces._general import Table
+from ..forces._general import Table, Topals
 from ..models._model import Model
 from .centring import centres, centring
+from .standards import topals_on_total
 
 Given: TypeAlias = Source | Data | Target  # a bare table holds counts
 
@@ -72,15 +74,23 @@ def set_up(
     strata: str | None = None,
     sandwich: bool = False,
     centred: Literal["apart", "together"] | None = None,
+    smoothing: float | None = None,
 ) -> Job:
     sources, targets = _sources_and_targets(data)
     from_data = isinstance(model, type) and issubclass(model, Component)
-    start = sources[0]._blank(model) if isinstance(model, type) and from_data else model
+    remarks: list[str] = []
+    if model is Topals and isinstance(sources[0], Counts):
+        start = topals_on_total(sources[0], len(split([sources[0].table], by)[0]), pooled=centred == "together")
+        remarks.append("The standard of TOPALS is the total of all the populations. For another, fit an instance.")
+    else:
+        start = sources[0]._blank(model) if isinstance(model, type) and from_data else model
     if not isinstance(start, Component):
         raise InputError(f"`model` must be a law's class, a force or a model, but is {model!r}.")
+    if smoothing is not None:
+        weights = {slot.name: np.full(core_shape(slot), float(smoothing)) for slot in smoothing_slots(start)}
+        start = with_values(start, weights)
 
     # Each table becomes a likelihood for every population.
-    remarks: list[str] = []
     tables = [source.table for source in sources]
     keys, rows = split(tables, by)
     middles = {} if centred is None else centres(start, tables, rows, pooled=centred == "together")

@@ -244,4 +244,7 @@ def delta_method(
     columns |= {name: getattr(derived, name).ravel() for name in ("value", "se", "lower", "upper")}
     status = np.repeat(status, quantities.size)
     columns["status"] = np.where(derived.undefined.ravel() & (status == statuses.CONVERGED), statuses.UNDEFINED, status)
+    if quantities.labels and "label" not in keys.columns:
+        labels = [quantities.labels.get(name, [""] * size) for name, size in zip(shapes, sizes, strict=True)]
+        columns["label"] = np.tile(np.concatenate(labels), len(keys))
     return keys.iloc[np.repeat(np.arange(len(keys)), quantities.size)].reset_index(drop=True).assign(**columns)

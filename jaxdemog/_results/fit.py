@@ -11,15 +11,16 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from .._core.components import core_shape, slots, with_values
+from .._core.components import core_shape, element_names, slots, with_values
 from .._core.errors import InputError, remark
 from .._core.precision import precision
 from .._core.products import dot
+from .._data.populations import position
 from .._engine.batches import single
 from .._engine.chunks import map_rows
 from .._engine.search import Method
 from .._inference.likelihood import Point, linearise
-from .._inference.space import Space, element_names, free_names, free_slots
+from .._inference.space import Space, free_names, free_places, free_slots
 from .._tables.formats.reading import Source
 from . import storage
 from .delta import delta_method
@@ -50,12 +51,15 @@ class Fit(Record):
     def _by_name(self, vectors: np.ndarray) -> dict[str, np.ndarray]:
         """Every parameter and setting, with a row per population, given the free ones."""
         template, size = self._space.template, len(self._keys)
-        ends = np.cumsum([np.prod(core_shape(slot), dtype=int) for slot in free_slots(template)])
+        ends = np.cumsum([len(free_places(slot)) for slot in free_slots(template)])
         free = dict(zip((slot.name for slot in free_slots(template)), np.split(vectors, ends[:-1], 1), strict=True))
         values = {}
         for slot in slots(template):
-            own = free[slot.leader or slot.name].reshape(size, *core_shape(slot)) if slot.role == "free" else slot.value
-            values[slot.name] = np.array(np.broadcast_to(own, (size, *core_shape(slot))))
+            own = np.array(np.broadcast_to(slot.value, (size, *core_shape(slot))), order="C")
+            if slot.role == "free":
+                own = own.astype(vectors.dtype)
+                own.reshape(size, -1)[:, free_places(slot)] = free[slot.leader or slot.name]
+            values[slot.name] = own
         return values
 
     @functools.cached_property
@@ -119,7 +123,8 @@ class Fit(Record):
         """A row per population, with its status, each parameter and its standard error, and measures of fit.
 
         A fixed parameter has an error of 0. One at a bound has no error, and one that the data do not determine has no
-        value either.
+        value either. With `smoothing="auto"` the last columns are the weight chosen, and the effective number of
+        parameters `edf`.
         """
         template, index = self._space.template, {name: i for i, name in enumerate(self.names)}
         columns = {"status": self._status} | {name: self._statistics[name] for name in STATISTICS[:2]}
@@ -133,7 +138,17 @@ class Fit(Record):
                 columns[name] = value
                 columns[f"{name}_se"] = np.zeros_like(value) if i is None else self._se[:, i]
         columns |= {name: self._statistics[name] for name in STATISTICS[2:]}
+        if chosen := [name for name in self._statistics if "smoothing" in name]:
+            columns |= {name: self._statistics[name] for name in chosen} | {"edf": self._statistics["parameters"]}
         return pd.DataFrame({name: self._keys[name].array for name in self._keys.columns} | columns)
+
+    def population(self, which: Any = None, /, **labels: Any) -> "Fit":
+        """The fit of one population, as if it had been fitted without `by`.
+
+        Give its labels, as in `population(Code="NOR", Year=2000)` or `population("Oslo")`. A whole number alone is a
+        position in `to_frame()`, never a label.
+        """
+        return self._only(position(self._keys, which, labels))
 
     def estimate(
         self,
@@ -173,7 +188,7 @@ class Fit(Record):
 
     @property
     def _summary(self) -> Summary:
-        return summarise(self._space.template, self.to_frame(), self.errors, self.remarks)
+        return summarise(self._space.template, self.to_frame(), self.errors, self.remarks, self.pool)
 
     def __repr__(self) -> str:
         return self._summary.text()

@@ -10,8 +10,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, Int
 
+from .._core.components import Component, element_labels
 from .._core.errors import InputError, listing
 from .._core.identity import Traced, differentiable
+from .._core.labels import labelled, labels_of, recording_labels
 from .._data.populations import describe
 from .._engine.batches import single
 from .._engine.chunks import map_rows
@@ -68,11 +70,17 @@ class Quantities:
         self.columns = [slice(end - part.u.shape[1], end) for part, end in zip(parts, ends, strict=True)]
         self.u = np.hstack([part.u[rows] for part, rows in zip(parts, self.rows, strict=True)])
         self.shapes: dict[str, tuple[int, ...]] = {}  # by name, in the user's order. A lone quantity has the name ""
+        self.labels: dict[str, Sequence[str]] = {}  # of the elements, for the quantities that have any
 
         def flattened(spaces: Sequence[Parametrised], u: Array) -> Array:
             models = [space.model(u[own]) for space, own in zip(spaces, self.columns, strict=True)]
-            result = fn(*(models[i] for i in arguments))
-            named = result if isinstance(result, Mapping) else {"": result}
+            with recording_labels():
+                for model in (model for model in models if isinstance(model, Component)):
+                    for name, labels in element_labels(model).items():
+                        labelled(model.parameters.get(name), labels)
+                result = fn(*(models[i] for i in arguments))
+                named = result if isinstance(result, Mapping) else {"": result}
+                self.labels = {str(name): labels for name, value in named.items() if (labels := labels_of(value))}
             values = {str(name): jnp.asarray(value, u.dtype) for name, value in named.items()}
             self.shapes = {name: value.shape for name, value in values.items()}
             return jnp.concatenate([jnp.ravel(value) for value in values.values()])

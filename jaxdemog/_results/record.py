@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from .._core.devices import describe_devices
 from .._core.errors import InputError
 from .._core.identity import Traced
+from .._engine.batches import take
 from .._engine.constraints import figures_in
 from .._engine.search import Optima
 from .._inference.objective import Objective
@@ -19,6 +20,8 @@ from .._inference.optimisers import Optimiser
 from .._inference.space import Space
 from . import statuses
 from .edges import Edges, find_edges, moved_to
+
+_BY_POPULATION = ("_u", "_values", "_se", "_covariance", "_uninformed", "_status", "_reported", "_flat", "_heading")
 
 
 class Parametrised(Protocol):
@@ -71,6 +74,7 @@ class Record:
     remarks: tuple[str, ...]
     targets: pd.DataFrame | None = None  # each target, the value reached, and the miss
     device: str | None = None  # on which it was computed, such as "cpu:0"; None once it has been saved and loaded
+    pool: pd.DataFrame | None = None  # each parameter's mean and spread among the populations, if they were pooled
     _problem: tuple[Objective, Optimiser] | None = None
     _edges: dict[float, Edges] = dataclasses.field(default_factory=dict)  # by level, once they have been asked for
 
@@ -85,6 +89,8 @@ class Record:
         remarks: Sequence[str],
         *,
         targets: pd.DataFrame | None = None,
+        pool: pd.DataFrame | None = None,
+        smoothing: Mapping[str, np.ndarray] | None = None,
         problem: tuple[Objective, Optimiser] | None = None,
         checksum: ArrayLike = np.nan,
         clusters: ArrayLike = (),
@@ -102,6 +108,7 @@ class Record:
         statistics["checksum"] = np.full(len(keys), checksum, float)
         statistics["freedom"] = np.asarray(optimum.freedom)
         statistics["aic"] = 2 * (statistics["parameters"] - statistics["loglik"])
+        statistics |= {name: _blank(weights, no_values) for name, weights in (smoothing or {}).items()}
         return cls(
             _keys=keys,
             _space=space,
@@ -121,8 +128,30 @@ class Record:
             errors=errors,
             remarks=tuple(remarks),
             targets=targets,
+            pool=pool,
             device=describe_devices(),
             _problem=problem,
+        )
+
+    def _only(self, position: int) -> Self:
+        """One population's record, with no labels."""
+        row, (owner, losses) = np.array([position]), self._history
+        arrays = {name: own[row] for name, own in vars(self).items() if name in _BY_POPULATION}
+        edges = np.nonzero(self._heading)[0] == position
+        targets = self.targets
+        if targets is not None and not self._keys.columns.empty:
+            targets = targets.merge(self._keys.iloc[row]).drop(columns=self._keys.columns)
+        return dataclasses.replace(
+            self,
+            **arrays,
+            _keys=pd.DataFrame(index=range(1)),
+            _space=take(self._space, row),
+            _statistics={name: values[row] for name, values in self._statistics.items()},
+            _history=(0 * owner[owner == position], losses[owner == position]),
+            _problem=self._problem and (take(self._problem[0], row), self._problem[1]),
+            _edges={level: points[:, edges] for level, points in self._edges.items()},
+            remarks=self.remarks if len(self._keys) == 1 else (),
+            targets=targets,
         )
 
     @property

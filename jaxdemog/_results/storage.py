@@ -36,7 +36,7 @@ def write(fit: Record, path: str | os.PathLike[str]) -> None:
         for key, values in arrays.items():
             with archive.open(f"arrays/{key}.npy", "w", force_zip64=True) as file:
                 np.save(file, values, allow_pickle=False)
-        for name, table in (("keys", fit._keys), ("targets", fit.targets)):
+        for name, table in (("keys", fit._keys), ("targets", fit.targets), ("pool", fit.pool)):
             if table is not None and not table.columns.empty:
                 archive.writestr(f"{name}.parquet", table.to_parquet(index=False))
 
@@ -91,6 +91,7 @@ def read(path: str | os.PathLike[str], functions: Mapping[str, Callable[..., Any
             "errors": content["errors"],
             "remarks": content["remarks"],
             "targets": tables.get("targets"),
+            "pool": tables.get("pool"),
         }
     except InputError:
         raise

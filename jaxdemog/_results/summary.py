@@ -2,12 +2,13 @@
 
 import html
 from collections import Counter
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from .._core.components import Component
+from .._core.components import Component, element_labels
 
 STATISTICS = ("deviance", "dispersion", "loglik", "aic")
 
@@ -28,9 +29,11 @@ class Summary(NamedTuple):
     def html(self) -> str:
         title, *formulas = map(html.escape, self.heading)
         parts = [f"<p><b>{title}</b></p>", *(f"<div><code>{formula}</code></div>" for formula in formulas)]
-        return "".join(
-            [*parts, self.table.to_html(**self._layout), *(f"<p>{html.escape(t)}</p>" for t in self.footing)]
-        )
+        return "".join([*parts, self.table.to_html(**self._layout), *(_paragraph(t) for t in self.footing)])
+
+
+def _paragraph(text: str) -> str:
+    return f"<pre>{html.escape(text)}</pre>" if "\n" in text else f"<p>{html.escape(text)}</p>"
 
 
 def _formulas(component: Component) -> dict[str, str]:
@@ -38,14 +41,24 @@ def _formulas(component: Component) -> dict[str, str]:
     return own | {law: formula for part in component._parts().values() for law, formula in _formulas(part).items()}
 
 
-def summarise(model: Component, frame: pd.DataFrame, errors: str, remarks: tuple[str, ...]) -> Summary:
+def labels_for(model: Component, names: Sequence[str]) -> dict[str, list[str]]:
+    """A column `label` for these elements of parameters, unless none has any."""
+    known = {f"{name}_{i}": label for name, labels in element_labels(model).items() for i, label in enumerate(labels)}
+    return {"label": [known.get(name, "") for name in names]} if known.keys() & set(names) else {}
+
+
+def summarise(
+    model: Component, frame: pd.DataFrame, errors: str, remarks: tuple[str, ...], pool: pd.DataFrame | None
+) -> Summary:
     statuses = Counter(frame["status"]).most_common()
     tally = ", ".join(f"{count:,} {status}" for status, count in statuses) if len(frame) > 1 else statuses[0][0]
     heading = [f"{type(model).__name__}, with {errors} errors: {tally}"]
     heading += [f"  {law}: {formula}" for law, formula in _formulas(model).items()]
     if len(frame) > 1:
-        return Summary(heading, frame, list(remarks))
+        pooled = [] if pool is None else ["The pool:", pool.to_string(index=False, float_format="{:.4g}".format)]
+        return Summary(heading, frame, [*pooled, *remarks])
     row, names = frame.iloc[0], [name for name in frame.columns if f"{name}_se" in frame.columns]
     table = pd.DataFrame([(row[name], row[f"{name}_se"]) for name in names], pd.Index(names), pd.Index(["value", "se"]))
+    table = table.assign(**labels_for(model, names))
     figures = ", ".join(f"{name} {row[name]:.7g}" for name in STATISTICS if np.isfinite(row[name]))
     return Summary(heading, table, [*([figures] if figures else []), *remarks])

@@ -17,6 +17,7 @@ from .._core.arrays import Numbers, Scalar, as_numbers, is_traced
 from .._core.compiling import compiled
 from .._core.components import Component, Edges, over_batch, parameter
 from .._core.errors import InputError, SolverError, listing
+from .._core.labels import labelled, readings
 from ._quadrature import Landmarks, Point, Spread
 from ._schedule import Schedule
 
@@ -111,7 +112,8 @@ class Force(Component):
     def __call__(self, x: Numbers | None = None, /, **clocks: Numbers) -> Float[Array, "..."]:
         """The force at `x` on its first clock, with any other clocks by name. A batch's axes come first."""
         given = clocks if x is None else {self._first_clock: x} | clocks
-        return evaluate(self, self._readings(given))
+        values = evaluate(self, self._readings(given))
+        return values if x is None or self._covariates() else labelled(values, readings(self._first_clock, x))
 
     def integral(self, lo: Numbers, hi: Numbers, /, **others: Numbers) -> Float[Array, "..."]:
         """The integral from `lo` to `hi` along the first clock, with any other clocks held still."""

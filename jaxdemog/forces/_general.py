@@ -14,11 +14,16 @@ from .._core.arrays import Numbers, Scalar, Vector, as_numbers, is_traced
 from .._core.components import Domain, Edges, Levels, parameter
 from .._core.errors import InputError, listing
 from .._core.identity import Traced
+from .._core.labels import bands, readings
 from .._core.products import dot, exact_products
 from ._force import Clocks, Force, Span, as_force
 from ._law import Guess, Law
 from ._quadrature import Landmarks
 from ._schedule import Schedule
+
+_MOST_PIECES = 24
+_GROUP, _A_LIFE = 2.5, 60.0  # years: the least width of an age group, and the least span of a table of mortality
+_INFANCY = (0.25, 0.5, 1.0, 2.0)
 
 
 @jax.tree_util.register_static
@@ -84,12 +89,15 @@ class Piecewise(Table):
 
     @classmethod
     def _blank(cls, edges: Edges) -> Self:
-        bands = edges()
-        return cls(bands, np.ones(len(bands) - 1))
+        given = edges()
+        return cls(given, np.ones(len(given) - 1))
 
     @property
     def _stepwise(self) -> bool:
         return True
+
+    def _labels(self, name: str) -> Sequence[str]:
+        return bands(self.clock, self.edges)
 
     def _band(self, x: Float[Array, "*x"]) -> Array:
         """0 below the first edge, 1 in the first band, and so on."""
@@ -125,8 +133,22 @@ class Spline(Table):
 
     @classmethod
     def _blank(cls, edges: Edges) -> Self:
-        bands = edges()
-        return cls(np.linspace(bands[0], bands[-1], int(np.clip(len(bands) // 4, 3, 24)) + 1))
+        """Age groups have a knot at each edge, so that each can be matched. Infancy has knots of its own."""
+        given = edges()
+        if 3 < len(given) <= _MOST_PIECES + 1 and np.median(np.diff(given)) >= _GROUP:
+            knots = given
+        else:
+            knots = np.linspace(given[0], given[-1], int(np.clip(len(given) // 4, 3, _MOST_PIECES)) + 1)
+        if given[0] == 0 and given[1] <= 1 and given[-1] >= _A_LIFE:
+            knots = np.union1d(knots, [knot for knot in _INFANCY if knot < knots[knots > 1][0] / 1.4])
+        return cls(knots)
+
+    def _labels(self, name: str) -> Sequence[str] | None:
+        """Each coefficient is about the logarithm of the force at its knot."""
+        edges = self.edges
+        if name != "coefficients" or is_traced(edges):
+            return None
+        return list(readings(self.clock, np.r_[2 * edges[0] - edges[1], edges, 2 * edges[-1] - edges[-2]]))
 
     def _basis(self, x: Float[Array, "*x"]) -> Float[Array, "*x coefficients"]:
         """The Cox-de Boor recursion, on knots that go on beyond the edges at the spacing of the last two."""
@@ -180,7 +202,10 @@ class Topals(_OnEdges):
 
     @classmethod
     def _blank(cls, edges: Edges) -> Self:
-        raise InputError("Topals needs a standard schedule. Fit an instance from Python: `Topals(standard, edges)`.")
+        raise InputError("Topals needs a standard schedule here. Fit an instance: `Topals(standard, edges)`.")
+
+    def _labels(self, name: str) -> Sequence[str] | None:
+        return list(readings(self.clock, self.edges)) if name == "offsets" else None
 
     def _support(self, clock: str) -> Span:
         return self.standard._support(clock)

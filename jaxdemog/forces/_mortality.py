@@ -16,6 +16,7 @@ from ._schedule import Schedule
 Ages = Float[Array, "*x"]
 
 _SLOPE = 0.02  # as much more of it multiplies the force at 50 by e
+_USUAL_SLOPE, _SPREAD_OF_SLOPES = 0.115, 0.025  # of Kannisto's law in national populations
 
 
 def _senescence(seen: Schedule) -> tuple[Any, Any]:
@@ -105,6 +106,24 @@ class Kannisto(Law):
     def guesses(self, seen: Schedule) -> list[Guess]:
         a, b = seen.log_line()
         return [{"a": a, "b": b}]
+
+
+class _KannistoAtMidAges(Kannisto):
+    """As the Human Mortality Database fits it: level within each year of age."""
+
+    def hazard(self, x: Ages) -> Ages:
+        return super().hazard(jnp.floor(x) + 0.5)
+
+
+class _KannistoOfUsualSlope(Kannisto):
+    """With a weak normal prior on `b`, so that a handful of deaths, or one age group, can close a life table."""
+
+    def guesses(self, seen: Schedule) -> list[Guess]:
+        at_unit_level = jnp.sum(seen.exposure * jnp.exp(_USUAL_SLOPE * seen.middle))
+        return [{"a": seen.events.sum() / at_unit_level, "b": _USUAL_SLOPE}]
+
+    def _roughness(self) -> list[Float[Array, " _"]]:
+        return [jnp.reshape((self.b - _USUAL_SLOPE) / (_SPREAD_OF_SLOPES * 2**0.5), 1)]
 
 
 class HeligmanPollard(Law):

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from .._core.arrays import Numbers, as_numbers, is_traced
 from .._core.errors import InputError
+from .._core.labels import labelled
 from .._solvers.expectation import expectation, graph_of, start_of
 from .._solvers.problem import Options, Tally
 from ..models._model import Process
@@ -61,7 +62,10 @@ def expected_births(
     model the last holds all higher ones too.
     """
     births = _births(model, by)
-    return _by_group(expectation(model, x, y, Tally(moves=_rows(births)), options).value, births)
+    values = _by_group(expectation(model, x, y, Tally(moves=_rows(births)), options).value, births)
+    if by == "order":
+        return labelled(values, (f"order {order + 1}" for order in range(len(births))))
+    return labelled(values, graph_of(model).labels("status")) if by == "status" else values
 
 
 def further_births(

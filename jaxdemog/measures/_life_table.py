@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from .._core.arrays import Numbers, as_numbers, is_traced
 from .._core.errors import InputError
+from .._core.labels import labelled, readings
 from .._solvers.expectation import TOLERANCE, check, run
 from .._solvers.markov.equations import along_age, integrate
 from .._solvers.markov.runge_kutta import MAX_STEPS, Equation, Path
@@ -126,7 +127,7 @@ def life_expectancy(
     """
     mortality, x = _force_of_death(mortality), as_numbers(x)
     cumulative, lived, _, force = _intervals(mortality, x, _last_age(mortality, x, last_age), x, options)
-    return lived + _beyond(cumulative, force)
+    return labelled(lived + _beyond(cumulative, force), readings("age", x))
 
 
 def life_table(
@@ -145,4 +146,5 @@ def life_table(
     lx = jnp.exp(-jnp.cumsum(jnp.roll(cumulative.at[..., -1].set(0), 1, -1), -1))
     ex = _expectancies(lived, jnp.exp(-cumulative))
     ax = jnp.where(qx == 0, (ends - ages) / 2, ratio(dying, qx))
-    return LifeTable(jnp.asarray(ages), qx / lived, qx, ax, lx, lx * qx, lx * lived, lx * ex, ex)
+    columns = jnp.asarray(ages), qx / lived, qx, ax, lx, lx * qx, lx * lived, lx * ex, ex
+    return LifeTable(*(labelled(column, readings("age", ages)) for column in columns))

@@ -1,6 +1,6 @@
 """Where people are, how long they stay, and how often they move: the measures that every model has."""
 
-from typing import Any, Unpack
+from typing import Unpack
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from .._core.arrays import Numbers
 from .._core.errors import InputError, check_limit
+from .._core.labels import labelled
 from .._solvers.expectation import expectation, graph_of
 from .._solvers.problem import Options, Tally
 from ..models._graph import Grouping
@@ -28,8 +29,10 @@ def groups(model: Process, by: Grouping | None) -> Float[np.ndarray, "groups sta
     return np.ones((1, len(graph.states))) if by is None else graph.members(by)
 
 
-def ungroup(values: Float[Array, "... groups"], by: Any) -> Array:
-    return values[..., 0] if by is None else values
+def ungroup(model: Process, values: Float[Array, "... groups"], by: Grouping | None) -> Array:
+    if by is None:
+        return values[..., 0]
+    return labelled(values, (f"parity {own}" if by == "parity" else own for own in graph_of(model).labels(by)))
 
 
 def transition_probabilities(
@@ -62,7 +65,7 @@ def state_probabilities(
     With `alive=True` it is the chance of being there and alive, and with `alive=False` of having died there.
     """
     counted = True if alive is None else graph_of(model).alive == alive
-    return expectation(model, x, y, Tally(final=groups(model, by) * counted), options).value
+    return ungroup(model, expectation(model, x, y, Tally(final=groups(model, by) * counted), options).value, by)
 
 
 def survival(model: Process, x: Numbers, y: Numbers, **options: Unpack[Options]) -> Float[Array, "..."]:
@@ -75,7 +78,7 @@ def time_spent(
 ) -> Float[Array, "..."]:
     """The expected years lived from age `x` to `y`, in all or by state, parity or status: e_mn (Hoem 1969, §7.B)."""
     tally = Tally(time=groups(model, by) * graph_of(model).alive)
-    return ungroup(expectation(model, x, y, tally, options).value, by)
+    return ungroup(model, expectation(model, x, y, tally, options).value, by)
 
 
 def expected_events(
@@ -84,7 +87,7 @@ def expected_events(
     """The expected number of moves with this `cause`, in all or by the state, parity or status that they leave."""
     graph = graph_of(model)
     tally = Tally(moves=groups(model, by)[:, graph.sources] * graph.caused_by(cause))
-    return ungroup(expectation(model, x, y, tally, options).value, by)
+    return ungroup(model, expectation(model, x, y, tally, options).value, by)
 
 
 def average_force(
@@ -107,4 +110,4 @@ def average_force(
     events, exposure = jnp.split(answer.value, 2, axis=-1)
     if answer.error is not None:  # a share that is lost in the solver's error is no better than none
         exposure = jnp.where(exposure > jnp.split(answer.error, 2, axis=-1)[1], exposure, 0)
-    return ungroup(ratio(events, exposure), by)
+    return ungroup(model, ratio(events, exposure), by)

@@ -6,5 +6,17 @@ from ._measure import measure
 from ._rates import rates
 from ._reproduction import marriage_wave, sensitivity
 from ._residuals import residuals
+from ._tables import fertility, life_table
 
-__all__ = ["marriage_wave", "measure", "net_gross_purged", "parity", "rates", "residuals", "sensitivity", "states"]
+__all__ = [
+    "fertility",
+    "life_table",
+    "marriage_wave",
+    "measure",
+    "net_gross_purged",
+    "parity",
+    "rates",
+    "residuals",
+    "sensitivity",
+    "states",
+]

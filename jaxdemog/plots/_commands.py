@@ -18,6 +18,7 @@ from . import _style as style
 from ._choice import varying_among
 from ._measure import key_columns, measure
 from ._rates import rates
+from ._tables import fertility, life_table
 
 _SUFFIXES = (".png", ".svg", ".pdf")
 _MOST_POPULATIONS = 12
@@ -86,3 +87,11 @@ def draw_table(table: pd.DataFrame, path: Path) -> None:
                 ax.axhline(float("reproduction" in names[0]), color=style.GREY, linewidth=0.8)
             warnings.simplefilter("ignore", Remark)  # the other panels would say the same
     _save(axes[0].figure, path)
+
+
+def draw_life_table(table: pd.DataFrame, path: Path) -> None:
+    _save(life_table(table), path)
+
+
+def draw_fertility(table: pd.DataFrame, path: Path) -> None:
+    _save(fertility(table), path)

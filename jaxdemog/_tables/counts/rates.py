@@ -46,7 +46,7 @@ def unit(cells: Cells, name: str, run: np.ndarray, *, tidy: bool) -> float:
     if np.quantile(positive, 0.9, method="lower") > 1:
         raise InputError(
             f"{subject} reach {positive.max():g}, too high for rates per person-year. Give their unit, as in "
-            "per=1000 or per=1. If they are counts, give the exposure too."
+            "per=1000 or per=1. If they are events, give the exposure too; if a population, give scale=."
         )
     if not tidy:
         remark(f"{subject} are read as rates per person-year. If they have another unit, give it, as in per=1000.")

@@ -1,12 +1,14 @@
 """Read events and exposure, or rates, or a stock, into a counts table."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 
-from ..._core.errors import InputError
+from ..._core.errors import InputError, recording_remarks, remark
 from ..formats.file import File, as_file
 from ..formats.origin import origin
 from ..formats.reading import Source, read_table
@@ -18,6 +20,7 @@ from .derived import exposure_from_stock, remark_on_totals, summed
 from .options import Options
 from .preparing import age_definition, prepared
 from .roles import Columns, age_columns, among, as_list, rate_columns, stock_column, value_columns
+from .sexes import are_sexes, sex_named
 from .tidy import as_it_stands
 
 
@@ -59,7 +62,7 @@ def read_counts(
         events_file: A text, Excel, Parquet, Stata or R file, or a pandas, Polars or Arrow table, with events or rates.
         exposure_file: Likewise for the exposure, if `events_file` does not hold it too.
         events: The column of events or rates, if its name is not a usual one, or to choose a sex ("Female"). A list
-            names births by order, from the first.
+            names births by order, from the first, or both sexes, which become a first column `sex`.
         exposure: The column of exposure, or a list by parity, from the childless. A sex or a birth order named for
             one file is implied for the other.
         ages: `(low, high)` keeps the cells within [low, high). A limit may not cut an age group.
@@ -91,6 +94,8 @@ def read_counts(
         InputError: A file is ambiguous or wrong. The message names the line and the remedy.
     """
     given = dict(locals())
+    if are_sexes(as_list(events)):
+        return _by_sex(given, as_list(events), as_list(exposure))
     options = Options(**{field.name: given[field.name] for field in fields(Options)})
     options.check(two_files=exposure_file is not None)
     for_each = {field.name: given[field.name] for field in fields(File) if field.name not in ("source", "select")}
@@ -114,6 +119,29 @@ def read_counts(
     return reader.events_and_exposure(tables[0], tables[-1])
 
 
+def _by_sex(arguments: dict[str, Any], events: list[str], exposure: list[str]) -> pd.DataFrame:
+    """A table for each sex, one below the other."""
+    if len(exposure) not in (0, len(events)):
+        raise InputError("Give exposure= a column for each sex in events=, in the same order, or leave it out.")
+    with recording_remarks(silently=True) as remarks:
+        pairs = itertools.zip_longest(events, exposure)
+        tables = [read_counts(**arguments | {"events": top, "exposure": bottom}) for top, bottom in pairs]
+    for message in dict.fromkeys(remarks):
+        remark(message)
+    if any("age_open" in table.columns for table in tables):
+        tables = [table.assign(age_open=table.get("age_open", False)) for table in tables]
+    table = pd.concat(tables, ignore_index=True)
+    table.insert(0, "sex", pd.Categorical(np.repeat(events, [len(own) for own in tables]), events))
+    return table
+
+
+def _of_sex(counts: pd.DataFrame, column: str) -> pd.DataFrame:
+    """A life table's rule for infants needs the sex, which no column tells once one has been chosen."""
+    if sex := sex_named(column):
+        counts.attrs["sex"] = sex
+    return counts
+
+
 @dataclass(frozen=True)
 class _Reader:
     """A method for each kind of table."""
@@ -126,6 +154,7 @@ class _Reader:
         options, name = self.options, stock_column(table, self.options.events)
         if name is None or options.declares_rates or (like_rates and says_rates(table)):
             return None
+        like_rates = like_rates and self.files[0].scale is None  # thousands of people have fractions too
         cells = self._cells(table, [name], 1, "rates" if like_rates else "counts")
         if like_rates and options.share_over is None and not stocks.are_shares(cells):
             return None
@@ -143,7 +172,8 @@ class _Reader:
         else:
             reading = {"decimal": file.decimal, "encoding": file.encoding, "sheet": file.sheet}
             values = rates.births_in_groups(cells, cells.runs(), options.tfr, reading)
-        return counts_table(replace(cells, values=values), None, options, from_birth=says_deaths(table, names))
+        counts = counts_table(replace(cells, values=values), None, options, from_birth=says_deaths(table, names))
+        return _of_sex(counts, names[0])
 
     def events_and_exposure(self, first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:
         options = self.options
@@ -166,7 +196,7 @@ class _Reader:
                 bottom = exposure_from_stock(bottom, options.stock, options.age_at == "year-end")
             top, bottom = matching.matched(top, bottom, births)
         remark_on_totals(top)
-        return counts_table(top, bottom, options, from_birth=from_birth)
+        return _of_sex(counts_table(top, bottom, options, from_birth=from_birth), events[0])
 
     def _summed(self, cells: Cells, exposure_from: int | None = None) -> Cells:
         return summed(cells, as_list(self.options.sum_over), exposure_from)

@@ -12,12 +12,12 @@ from ..formats.origin import origin, where
 from .cells import Cells, check_distinct, read_cells
 from .grouping import combine
 from .joining import age_groups
+from .sexes import FEMALE, WORDS
 
 MEN, WOMEN = "men", "women"
 CHILDREN = ("births", "daughters", "sons")
 
-_SEXES = dict.fromkeys(["m", "male", "males", "man", "men"], MEN)
-_SEXES |= dict.fromkeys(["f", "female", "females", "woman", "women"], WOMEN)
+_SEXES = {word: WOMEN if sex == FEMALE else MEN for word, sex in WORDS.items()}
 # What each name holds, and whether it is a count.
 _STEMS = {
     **{name: (name, True) for name in (*CHILDREN, "deaths", "exposure")},

@@ -93,7 +93,9 @@ def _across(table: pd.DataFrame, age_column: str | None) -> Across:
     if len(layered := {name: name.split(LEVELS) for name in names if LEVELS in name}) > 1:
         return _by_level(layered, may_be_ages)
     years = {} if among(table, ["year"]) else _years_across(names)
-    return years or (_ages_across([name for name in names if holds_numbers(table[name])]) if may_be_ages else {})
+    # A column named as an age group is one, however dirty its cells, which are then refused.
+    candidates = [name for name in names if holds_numbers(table[name]) or (re.search(r"\d", name) and known_form(name))]
+    return years or (_ages_across(candidates) if may_be_ages else {})
 
 
 def _strays(table: pd.DataFrame, across: Across) -> list[str]:

@@ -1,0 +1,1 @@
+"""Period life tables: `closing` chooses which rates a law gives, `rows` works them out, and `job` puts it together."""
