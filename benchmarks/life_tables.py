@@ -1,4 +1,4 @@
-"""100,000 simulated life tables with intervals: the time and the peak memory of a fresh process, with nothing cached."""
+"""100,000 simulated life tables with intervals: time and peak memory, in a fresh process with no cache."""
 
 from harness import heading, in_a_process, report
 

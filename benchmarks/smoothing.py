@@ -17,6 +17,7 @@ def main():
     warnings.simplefilter("ignore", jd.Remark)
     whole = jd.read_counts(DATA / "hfd/birthsRR.txt", DATA / "hfd/exposRR.txt")
     whole["population"] = whole.groupby(["Code", "Year"], observed=True).ngroup()
+    whole = whole.sort_values(["population", "age"])  # as R gives them back
     truth, rng = (whole["events"] / whole["exposure"]).to_numpy(), np.random.default_rng(0)
     compared = (whole["population"] % BY_MGCV == 0).to_numpy()
     for women in (2_000, 20_000):

@@ -94,6 +94,6 @@ def _outline(arrays: list[Any], settings: tuple[Any, ...], trace: Callable[[], P
         except Unnamed:
             return None
         if folder and sources_unchanged():
-            cache.write(folder, key, pickle.dumps(shapes))
+            cache.write(folder, key, cache.pickled(shapes))
     results = jax.ffi.ffi_call(key, jax.tree.leaves(shapes), vmap_method="broadcast_all")(*leaves)
     return (jax.tree.structure(shapes).unflatten(results),)

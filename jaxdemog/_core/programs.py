@@ -156,7 +156,7 @@ def _load_or_compile(
         if folder and key and not jax.config.jax_compilation_cache_dir and sources_unchanged():
             with contextlib.suppress(*_UNSTORABLE):
                 stored = _Stored(serialize_executable.serialize(executable), portable, remarks)
-                cache.write(folder, key, pickle.dumps(stored))
+                cache.write(folder, key, cache.pickled(stored))
         return executable
 
     return Program(_compilers().submit(compile_and_store), results)

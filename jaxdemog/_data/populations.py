@@ -100,7 +100,7 @@ def _run_starts(columns: Sequence[Any], rows: int) -> Codes:
         elif isinstance(values, pd.arrays.NumpyExtensionArray) and values.dtype.kind in "fiub":
             values = np.asarray(values)
         else:
-            values = pd.factorize(values)[0]
+            values = pd.factorize(pd.Series(values, copy=False))[0]
         starts[1:] |= values[1:] != values[:-1]
     return np.flatnonzero(starts)
 

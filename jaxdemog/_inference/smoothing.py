@@ -16,7 +16,7 @@ from .objective import Objective
 
 Weights = Float[Array, " penalties"]
 
-LEAST, MOST = 1e-4, 1e7  # weights. Beyond them a curve is as free, or as stiff, as it can be
+LEAST_WEIGHT, _MOST_WEIGHT = 1e-4, 1e7  # beyond them a curve is as free, or as stiff, as it can be
 _LONGEST_STEP = 2.5  # in the logarithm of a weight
 _LEAST_SLOPE = 0.25  # a step is at most four times Fellner and Schall's
 _REACH = 3.0  # of an element in one step
@@ -64,7 +64,7 @@ def step(objective: Objective, u: Point, weights: Weights, penalties: Penalties)
     shifts = dot(forces, inverse)  # of the parameters, against it
     slope = sensitivity / left + 1 - 2 * jnp.sum(shifts * forces, axis=1) / roughness
     rise = jnp.clip(imbalance / jnp.fmax(slope, _LEAST_SLOPE), -_LONGEST_STEP, _LONGEST_STEP) * shortening
-    new = jnp.clip(weights * jnp.exp(rise), LEAST, MOST)
+    new = jnp.clip(weights * jnp.exp(rise), LEAST_WEIGHT, _MOST_WEIGHT)
 
     lost = abs(sensitivity * jnp.log(new / weights))  # effective parameters
     following = jnp.clip(

@@ -17,7 +17,7 @@ from .._engine.constraints import achieved, constrained, default_tolerance, figu
 from .._engine.pooling import Pool, pooled
 from .._engine.progress import progress_bar
 from .._engine.search import Method, Optima, chosen_optimiser, map_objective, optimise
-from .._engine.smoothing import smoothed
+from .._engine.smoothing import smoothed, smoothing_slots
 from .._inference.covariance import Errors
 from .._inference.objective import Objective
 from .._inference.space import free_names
@@ -114,12 +114,14 @@ def _maximise(job: Job, method: Method, pooling: bool, choosing_smoothing: bool)
         objective, optima, pool, settled = pooled(objective, len(everyone), method)
         if not settled:
             job.remarks.append("The pooling did not settle, so its weight is uncertain. Try a simpler law.")
+    elif choosing_smoothing and _of_rates_alone(job):
+        smoothing_slots(objective.space.template)
+        job.remarks.append("Rates alone do not tell how noisy they are, so no smoothing was chosen. Give counts.")
+        optima = optimise(objective, everyone, method)
     elif choosing_smoothing:
         objective, optima, weights, settled = smoothed(objective, len(everyone), method)
         if (unsettled := ~settled & optima.converged & ~optima.at_bound).any():
             job.remarks.append(f"The choice of smoothing did not settle in {describe(job.keys, unsettled)}.")
-        if any(isinstance(source, Counts) and source._rates_alone for source in job.sources):
-            job.remarks.append("Rates alone do not tell how noisy they are, so they are smoothed little. Give counts.")
     else:
         optima = optimise(objective, everyone, method)
     if method.errors == "quasi-poisson":
@@ -127,6 +129,10 @@ def _maximise(job: Job, method: Method, pooling: bool, choosing_smoothing: bool)
     if constraints:
         optima = constrained(objective, optima, method, default_tolerance(optima.u.dtype), everyone)
     return _Maximum(objective, optima, pool, weights)
+
+
+def _of_rates_alone(job: Job) -> bool:
+    return any(isinstance(source, Counts) and source._rates_alone for source in job.sources)
 
 
 def _events(job: Job) -> np.ndarray:
@@ -165,7 +171,7 @@ def _conclude(job: Job, maximum: _Maximum, method: Method, clusters: np.ndarray)
 
     errors: str = method.errors
     remarks = [*job.remarks, *statuses.explanations(optima, status, job.keys, free_names(objective.space.template))]
-    if any(isinstance(source, Counts) and source._rates_alone for source in job.sources):
+    if _of_rates_alone(job):
         errors, optima = "no", optima.without_errors().without_goodness("loglik", "deviance", "dispersion")
         remarks.append(NO_ERRORS)
     else:

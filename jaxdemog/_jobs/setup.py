@@ -19,9 +19,10 @@ from .._engine.batches import as_batch, shared, single
 from .._engine.smoothing import smoothing_slots
 from .._inference.likelihood import Smoothing
 from .._inference.objective import Objective
+from .._inference.smoothing import LEAST_WEIGHT
 from .._inference.space import Space, free_names
 from .._tables.formats.reading import Source
-from ..forces._general import Table, Topals
+from ..forces._general import Spline, Table, Topals
 from ..models._model import Model
 from .centring import centres, centring
 from .standards import topals_on_total
@@ -86,6 +87,8 @@ def set_up(
         start = sources[0]._blank(model) if isinstance(model, type) and from_data else model
     if not isinstance(start, Component):
         raise InputError(f"`model` must be a law's class, a force or a model, but is {model!r}.")
+    if smoothing is None and model is Spline and _is_interpolation(start, sources[0]):
+        smoothing = LEAST_WEIGHT
     if smoothing is not None:
         weights = {slot.name: np.full(core_shape(slot), float(smoothing)) for slot in smoothing_slots(start)}
         start = with_values(start, weights)
@@ -143,6 +146,11 @@ def _sources_and_targets(data: Given | Sequence[Given]) -> tuple[list[Data], lis
             "figures a `Target` with an `se`."
         )
     return sources, [item for item in given if isinstance(item, Target)]
+
+
+def _is_interpolation(spline: Component, data: Data) -> bool:
+    """Rates alone show no noise to smooth away, so a spline that can match every group should."""
+    return isinstance(data, Counts) and data._rates_alone and len(free_names(spline)) > len(data._edges("age"))
 
 
 def _reading(sources: Sequence[Data], first_age: float | None) -> dict[str, Any]:

@@ -135,6 +135,7 @@ def test_with_no_dead_time_it_is_brass_model():
     assert float(jd.measures.expected_births(m, 20.0, 30.0)) == pytest.approx(3, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_float32_works_and_lowers_for_accelerators():
     def births(p):
         return jd.measures.expected_births(model(*p, parities=4), 20.0, 30.0)

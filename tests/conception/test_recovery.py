@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import jaxdemog as jd
 from jaxdemog.conception import Conception
@@ -43,6 +44,7 @@ def assert_recovers(fit, truths):
         assert abs(found[name] - truth) < 4 * found[f"{name}_se"], found
 
 
+@pytest.mark.slow
 def test_birth_intervals_show_sterility_and_the_postpartum_period():
     """Only the first interval can be that of a sterile woman."""
     table = intervals(lives(4000, 10.0, sterile=0.10).births, 10.0)
@@ -60,6 +62,7 @@ def test_times_to_conception_show_heterogeneity():
     assert_recovers(fit, {"fecundability.rate": (FECUNDABILITY, 0.08), "heterogeneity": (0.4, 0.04)})
 
 
+@pytest.mark.slow
 def test_parity_counts_show_sterility():
     years = np.repeat([2.0, 3.5, 5.0], 2000)
     births = np.sum(lives(len(years), 5.0, sterile=0.10).births < years[:, None], axis=1)

@@ -85,6 +85,7 @@ def test_a_later_start_and_no_mortality():
     assert MODEL.gross().states == MODEL.states[: TOP + 1]
 
 
+@pytest.mark.slow
 def test_susceptibility_at_every_parity(women):
     live = np.where(np.isin(women.conceptions, women.losses), np.inf, women.conceptions)
     spared = women.stop[:, None] > AGES
@@ -105,6 +106,7 @@ def test_susceptibility_at_every_parity(women):
     np.testing.assert_allclose(conception.at_risk(MODEL, START, AGES), 0.95 * np.exp(-hazard), rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_fetal_losses_at_all_parities(women):
     agree(conception.fetal_losses(MODEL, START, END, among="life", most=20), count(women.losses, END) == np.arange(21))
 
@@ -125,6 +127,7 @@ def test_monthly_transitions_and_ages_at_birth(women):
     agree(conception.age_at_birth(MODEL, START, AGES, truncated=True)[:, 2], bands[bands[..., 2].any(1), :, 2])
 
 
+@pytest.mark.slow
 def test_cohort_means_and_covariances():
     """Twenty-four women marry at set ages, and then ten marry at random; each cohort is simulated many times."""
     rng, ages = np.random.default_rng(1), np.array([START, 23.0, 23.46, 24.0])
@@ -154,6 +157,7 @@ def test_delays_that_differ_by_parity_match_the_closed_form():
     np.testing.assert_allclose(measures.parity_attainment(m, START, AGES)[:, 3], expected, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_derivatives_through_jumps_and_delays():
     """The delay after the first live conception is one year, so the echo of the jump at 25 falls on the jump at 26."""
 

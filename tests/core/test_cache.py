@@ -167,3 +167,10 @@ def test_a_target_that_has_changed_since_the_fit_is_refused():
     factor[0] = 2.0
     with pytest.raises(jd.InputError, match="has changed since the fit"):
         fit.estimate(lambda force: force.rate, method="profile")
+
+
+def test_a_result_that_is_a_module_comes_back_from_the_disk(folder):
+    for _ in range(2):
+        programs._RECENT.clear()
+        born = jd.reproduction.net_maternity(jd.forces.Hadwiger(1.0, 28.0, 5.0), 0.01)(28.0)
+        assert born == pytest.approx(np.exp(-0.28) / (5 * np.sqrt(2 * np.pi)), rel=1e-6)

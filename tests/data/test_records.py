@@ -103,6 +103,7 @@ def test_a_simulated_register_gives_back_the_truth(lives):
     )
 
 
+@pytest.mark.slow
 def test_weights_equal_repeated_rows_and_clusters_undo_them(lives):
     spells = lives[lives["parity"] == 0][:500].assign(copies=2)
 

@@ -1,5 +1,6 @@
 """What goes to a device and comes back, on which device, and in how many shapes. All data here are simulated."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -59,7 +60,9 @@ def test_old_programs_are_let_go(monkeypatch):
     maps = []
     for size in range(1, 25):
         Hadwiger(2.0, 28.0, 5.0)(np.ones(size))
-        maps.append(Path("/proc/self/maps").read_text().count("\n"))
+        if size in (8, 24):
+            gc.collect()  # the suite puts that off
+        maps.append(Path("/proc/self/maps").read_text().count(" r-xp "))  # those of code, not Python's own memory
     assert maps[-1] <= maps[7] + 10
 
 
@@ -168,6 +171,7 @@ def test_sums_over_blocks_of_records_are_the_whole_sums(monkeypatch):
     pd.testing.assert_frame_equal(*frames, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_dropping_starts_saves_steps_and_loses_nothing(monkeypatch):
     def humps(share):
         return lambda x: hadwiger(x, share, 21, 2.5) + hadwiger(x, 2 - share, 30, 5)

@@ -34,6 +34,7 @@ def test_optax_calibrates_and_owns_up_when_it_stops_short():
     assert jd.fit(Hadwiger(1.0, 30.0, 7.0), COUNTS, optimizer=optax.sgd(1e-9), max_steps=5).status == "not_converged"
 
 
+@pytest.mark.slow
 def test_many_parameters_go_to_optax_and_get_no_errors():
     counts = simulated_counts(lambda x: 0.1 + x / 100, np.arange(450) / 10, 1000.0, width=0.1)
     with pytest.warns(jd.Remark, match="no standard errors"):

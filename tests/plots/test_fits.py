@@ -26,7 +26,7 @@ def expected(fit, table):
 def test_fitted_counts_are_the_closed_form_in_the_tables_own_order(gompertz, deaths):
     shuffled = deaths.sample(frac=1, random_state=0)
     table = gompertz.fitted(shuffled)
-    pd.testing.assert_frame_equal(table.drop(columns=["expected", "residual"]), shuffled)
+    pd.testing.assert_frame_equal(table.drop(columns=["expected", "residual", "status"]), shuffled)
     assert_allclose(table["expected"], expected(gompertz, shuffled), rtol=1e-9)
     assert_allclose((table["residual"] ** 2).groupby(table["Year"]).sum(min_count=1), gompertz.deviance, rtol=1e-6)
     pearson = gompertz.fitted(deaths, residual="pearson")["residual"][:12]

@@ -86,6 +86,7 @@ def marriages(flat):
     return jd.models.marital(fertility, nuptiality, [Constant(0.01), Constant(0.02), Constant(0.05)])
 
 
+@pytest.mark.slow
 def test_model_four_reduces_to_model_three():
     three = marriages(1.0)
     four = marriages(Gompertz(1.0, 0.0).on("since_birth") * Gompertz(1.0, 0.0).on("since_status"))
@@ -144,6 +145,7 @@ def test_a_model_pays_only_for_the_clocks_that_it_reads():
     assert not any(model._spread_states("since_status"))
 
 
+@pytest.mark.slow
 def test_forces_purged_at_several_ages():
     model = jd.Model({("well", "ill"): Constant(0.2), ("ill", "dead"): Gompertz(0.5, -0.4).on("since_status")})
 

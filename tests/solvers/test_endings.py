@@ -62,6 +62,7 @@ def test_every_measure_follows_the_same_rule():
     assert force(95.0) == 0.001  # by itself a table has no role, and is zero outside its edges
 
 
+@pytest.mark.slow
 def test_the_rule_holds_when_the_edges_are_traced():
     def e0(end):
         return M.life_expectancy(Piecewise(jnp.stack([10.0, end]), [0.01]) + 0.02, 10.0)

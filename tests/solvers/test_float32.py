@@ -58,8 +58,10 @@ SOLVERS = {
 }
 
 
-@pytest.mark.main_job
-@pytest.mark.parametrize("solver", SOLVERS, ids=lambda solver: solver.__name__)
+MARKS = {forward: pytest.mark.main_job, backward: pytest.mark.slow, duration: pytest.mark.slow}
+
+
+@pytest.mark.parametrize("solver", [pytest.param(fn, id=fn.__name__, marks=MARKS.get(fn, ())) for fn in SOLVERS])
 def test_gradients_at_200_random_points(solver):
     points = np.random.default_rng(0).uniform(*SOLVERS[solver], (200, 3))
 
@@ -193,7 +195,17 @@ MEASURES = {getattr(M, name): of_a_model(getattr(M, name)) for name in FEW_ARGUM
 }
 
 
-@pytest.mark.parametrize("measure", MEASURES, ids=lambda fn: f"{fn.__module__.split('.')[1]}.{fn.__name__}")
+# One for each way of solving. The others differ from these in what they add up.
+QUICK = (M.duration_probabilities, M.transition_forces, M.life_table, M.tempo_adjusted_fertility, R.two_sex)
+
+
+def case(measure):
+    package = measure.__module__.split(".")[1]
+    marks = () if measure in QUICK or package == "brass" else pytest.mark.slow
+    return pytest.param(measure, id=f"{package}.{measure.__name__}", marks=marks)
+
+
+@pytest.mark.parametrize("measure", [case(measure) for measure in MEASURES])
 def test_a_measure_and_its_derivative(measure):
     def flat(s):
         return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(MEASURES[measure](s))])

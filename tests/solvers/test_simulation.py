@@ -37,7 +37,9 @@ def total(lives, values):
     return np.bincount(lives["id"], values, lives["id"].max() + 1)
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in ("I", "III"))) for name in MODELS]
+)
 def test_measures_agree_with_a_million_women(name):
     model = MODELS[name]
     lives = jd.simulate(model, WOMEN, 15, 40, seed=1)

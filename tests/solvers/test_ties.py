@@ -123,7 +123,9 @@ def exact_purged(birth, death, z, y):
 PURGED = {"forward": (purged(1.0, 1e-9), 1e-5), "duration": (purged(Gompertz(1.0, 0.0).on("since_birth"), 1e-3), 1e-4)}
 
 
-@pytest.mark.parametrize("solver", PURGED)
+@pytest.mark.parametrize(
+    "solver", [pytest.param(name, marks=[pytest.mark.slow] * ("duration" in str(name))) for name in PURGED]
+)
 @given(st.tuples(ROUND, ROUND, ROUND, ROUND))
 @example(knots=(23.0, 23.0, 23.0, 23.0))
 def test_the_purging_age(solver, knots):

@@ -26,7 +26,7 @@ from . import closing
 from .frame import Frame
 from .rows import Table, regrouped, table_of
 
-_SLAB = 2**20  # cells that are worked on at once
+_SLAB = 2**18  # cells that are worked on at once
 _SHARE_MALE = {FEMALE: 0.0, MALE: 1.0, None: 0.5}
 _SEX_MATTERS = 0.02  # the infant death rate from which the two sexes' rules move e0 by a thousandth
 _NOBODY_LEFT = 100.0  # from this age it does not matter whether the last group is open

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..._core.errors import InputError, recording_remarks, remark
 from ..formats.file import File, as_file
-from ..formats.origin import origin
+from ..formats.origin import origin, rows_named
 from ..formats.reading import Source, read_table
 from . import matching, rates, stocks
 from .assembly import counts_table
@@ -165,6 +165,9 @@ class _Reader:
         options, file = self.options, self.files[0]
         if options.sum_over:
             raise InputError("Rates cannot be added up without their exposure. Use select= in place of sum_over=.")
+        if (copies := table.duplicated().to_numpy()).any():  # unlike counts, they cannot be of other people
+            remark(f"Left out the rates that repeat an earlier row in every column ({rows_named(table, copies)}).")
+            table = table.loc[~copies]
         cells = self._cells(table, names, len(names), "rates")
         if options.tfr is None:
             tidy = names == ["rate"] and "age_width" in table
