@@ -111,7 +111,7 @@ def program(
         flat.__name__ = fn.__name__  # for profiles
         where = jax.sharding.make_single_device_sharding(device)
         examples = (shape_of(leaf).update(sharding=where) for leaf in leaves)
-        return jax.jit(flat, out_shardings=where, keep_unused=True).lower(*examples), results[0]
+        return jax.jit(flat, out_shardings=where).lower(*examples), results[0]
 
     found = _load_or_compile(recipe, target, digests, trace, device, options)
     with _LOCK:
@@ -174,7 +174,9 @@ def _key_of_text(lowered: Lowered, target: object) -> str | None:
     # The text shows neither a function on the host nor the values of a large constant.
     if "callback" in text or "jax.const" in text:
         return None
-    return key_of(hashlib.sha256(text.encode()).hexdigest(), target)
+    # Nor does it show which arguments were dropped as unused. Told to keep them, JAX would never free the program.
+    kept = sorted(lowered._lowering.compile_args["kept_var_idx"])  # pyright: ignore[reportAttributeAccessIssue]
+    return key_of(hashlib.sha256(text.encode()).hexdigest(), kept, target)
 
 
 def _load(folder: Path, key: str, device: Device) -> tuple[Future[Compiled], _Stored] | None:

@@ -174,3 +174,9 @@ def test_a_result_that_is_a_module_comes_back_from_the_disk(folder):
         programs._RECENT.clear()
         born = jd.reproduction.net_maternity(jd.forces.Hadwiger(1.0, 28.0, 5.0), 0.01)(28.0)
         assert born == pytest.approx(np.exp(-0.28) / (5 * np.sqrt(2 * np.pi)), rel=1e-6)
+
+
+def test_which_parameter_a_function_reads_is_part_of_the_key(folder):
+    values = {"a": 1.0, "b": 2.0}
+    assert Function(lambda x, a, b: a * x, values)(3.0) == 3
+    assert Function(lambda x, a, b: b * x, values)(3.0) == 6
