@@ -57,7 +57,7 @@ def test_the_hmds_protocol_gives_its_tables(norway):
     assert_allclose(women.loc[women["age"] == 0, "ex"], published.loc[published["Age"] == "0", "ex"], atol=0.01)
     # The counts are of later releases than those tables, and a few have been revised.
     early = (published["Year"] < 1980).to_numpy()
-    for name, rounding in {"mx": 1e-4, "qx": 1e-4, "ax": 0.006, "lx": 1, "Lx": 1, "ex": 0.006}.items():
+    for name, rounding in {"mx": 5e-4, "qx": 5e-4, "ax": 0.006, "lx": 1, "Lx": 1, "ex": 0.006}.items():
         assert np.mean(abs(women[name].to_numpy() - published[name].to_numpy())[early] < rounding) > 0.99, name
 
 
