@@ -28,7 +28,11 @@ def describe(name, thing):
         for member in thing.__all__:
             yield from describe(f"{name}.{member}", getattr(thing, member))
     elif isinstance(thing, type):
-        if not issubclass(thing, BaseException | int) and not inspect.isabstract(thing) and thing is not jd.Fit:
+        if (
+            not issubclass(thing, BaseException | int)
+            and not inspect.isabstract(thing)
+            and thing not in (jd.Fit, jd.Forecast)
+        ):
             yield from (
                 f"{name}({line})" for line in arguments(thing.__new__ if issubclass(thing, tuple) else thing.__init__)
             )

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from . import counts, demo, dhs, fertility, fit, life_table, parity, reproduction, simulate, tabulate
+from . import counts, demo, dhs, fertility, fit, forecast, life_table, parity, project, reproduction, simulate, tabulate
 from .common import command
 
 app = typer.Typer(
@@ -38,6 +38,8 @@ for _function in (
     life_table.life_table,
     fertility.fertility,
     fit.fit,
+    forecast.forecast,
+    project.project,
     parity.parity,
     reproduction.reproduction,
     simulate.simulate,

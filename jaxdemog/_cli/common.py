@@ -115,12 +115,14 @@ def _as_flags(message: str, options: dict[str, Any]) -> str:
         name = "by" if name == "groups" and name not in options else name
         if name not in options or match["bare"] in ("events", "exposure", "length", "tfr"):  # those name columns
             return match[0]
+        if value in ("True", "False"):
+            return f"--{'no-' * (value == 'False')}{name.replace('_', '-')}"
         value = re.sub(r"^\((\S+), (\S+)\)$", r"\1:\2", value)
         value = re.sub(r'^\{"(.*)": "(.*)"\}$', r"\1=\2", value).strip("\"'")
         return f"--{name.replace('_', '-')} {shlex.quote(value) if ' ' in value else value}".rstrip()
 
     return re.sub(
-        r"""`?(?<![\w/.-])(?P<name>\w+)=(?P<value>"[^"]*"|'[^']*'|\([^)]*\)|\{[^}]*\}|\d+)?`?|`(?P<bare>\w+)`""",
+        r"""`?(?<![\w/.-])(?P<name>\w+)=(?P<value>"[^"]*"|'[^']*'|\([^)]*\)|\{[^}]*\}|\d+|True|False)?`?|`(?P<bare>\w+)`""",
         flag,
         message,
     )

@@ -1,4 +1,5 @@
 import dataclasses
+import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -42,6 +43,8 @@ def life_table(
     options: dict[str, Any] = {"method": method, "open_ended": open_ended, "pool": pool, "radix": radix, "level": level}
     options["age_groups"] = age_groups if named else common.numbers(str(age_groups), "--age-groups")
     options |= {"standard": common.standard_in(standard), "dtype": dtype}
+    if open_ended is None and reading.ages is not None and common.age_range(reading.ages)[1] < math.inf:
+        options["open_ended"] = False
     if method == "hmd" and (both := _with_the_other_sex(reading, deaths_file, exposure_file)) is not None:
         table = life_table(both, common.names(by), **options)
         table = table.loc[table["sex"] == both["sex"].iloc[0]].drop(columns="sex")

@@ -20,7 +20,9 @@ from .errors import InputError, listing
 
 Bound: TypeAlias = float | Callable[[Any], Any] | None
 Levels: TypeAlias = tuple[Hashable, ...] | None  # of a categorical covariate; None for a numeric one
-Edges: TypeAlias = Callable[[], Float[np.ndarray, " edges"]]  # of the bands in some data, found only if asked for
+Edges: TypeAlias = Callable[
+    ..., Float[np.ndarray, " edges"]
+]  # of some data's bands of age, or of a clock that is named
 _T = TypeVar("_T")
 
 
@@ -144,6 +146,10 @@ class Component(eqx.Module):
     def _roughness(self) -> list[Float[Array, " _"]]:
         """Terms whose sum of squares `fit` subtracts from the log-likelihood."""
         return [term for part in self._parts().values() for term in part._roughness()]
+
+    def _constraints(self, seen: Mapping[str, Any] | None = None) -> list[Float[Array, " _"]]:
+        """Terms that `fit` makes zero, to choose among parameters that give the same force."""
+        return [term for part in self._parts().values() for term in part._constraints()]
 
     def _labels(self, name: str) -> Sequence[str] | None:
         """What each element of one of its own vectors stands for, such as an age group."""

@@ -46,6 +46,7 @@ class Prepared:
     forces: set[str] | None = None  # the model's forces that it informs, if not all
     spreads: dict[str, float] = dataclasses.field(default_factory=dict)  # of the covariates
     lay_out: Callable[[np.ndarray], np.ndarray] | None = None  # for counts, from a value per row to one per cell
+    determined: dict[str, np.ndarray] | None = None  # for a surface, the elements that its constraints may rest on
     checksum: Float[np.ndarray, " populations"] | float = np.nan  # a sum over the rows, which tells data from others
 
 

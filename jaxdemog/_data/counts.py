@@ -12,11 +12,16 @@ from .._core.components import Component
 from .._core.errors import InputError, listing
 from .._inference.likelihoods import counts as inference
 from .._inference.likelihoods.averaged import SolvedCounts, SurvivalWeighted
+from .._inference.likelihoods.surfaces import SurfaceCounts
 from .._tables.columns import column, find_column, flags, numbers, refuse_rows
+from .._tables.counts.roles import among
+from .._tables.counts.years import has_years, year_bands, year_column
 from .._tables.formats.reading import Source
+from ..forces._cohorts import COHORT
 from ..forces._endings import OLD_AGE, continued
 from ..forces._force import Force, parts_of
 from ..forces._quadrature import Band, Point, Rule
+from ..forces._surface import Surface
 from ..models._graph import BIRTH
 from ..models._model import Model
 from .assignment import Chosen, assign
@@ -26,6 +31,7 @@ from .lumps import informed_by, lumped_block
 from .moves import forces_of
 from .overlaps import bands_overlap, check_copies, check_overlaps
 from .populations import Rows
+from .surfaces import determined, is_wholly_free, reads_middles
 
 # Cells are integrated in panels of about a year, up to this many.
 _MOST_PANELS = 12
@@ -94,6 +100,14 @@ class Counts(Data):
         return self._bands[clock]
 
     def _read_band(self, clock: str) -> tuple[np.ndarray, np.ndarray]:
+        if clock == "year" and has_years(self.table) and not among(self.table, ["year_width"]):
+            return year_bands(self.table)
+        if clock == COHORT and not among(self.table, ["cohort_width"]):
+            if among(self.table, [COHORT]):
+                return (born := numbers(self.table, COHORT)), born + 1
+            # A square cell holds two cohorts. It goes to the year less the age, as is the custom.
+            (first, last), (young, old) = self._band("year"), self._band("age")
+            return (born := first - young), born + np.minimum(last - first, old - young)
         lo = numbers(self.table, clock, ", which the force reads")
         width = column(self.table, f"{clock}_width", f", the width in years of each band of `{clock}`")
         refuse_rows(
@@ -107,8 +121,11 @@ class Counts(Data):
         return np.unique(np.concatenate([pd.unique(ends) for ends in self._band(clock)]).round(9))
 
     def _blank(self, law: type[Component]) -> Component:
-        def edges() -> np.ndarray:
+        def edges(clock: str = "age") -> np.ndarray:
             """An open group of deaths reaches old age, so that a table on these edges goes on."""
+            if clock != "age":  # a year that is missing gets no band of its own
+                first, last = self._band(clock)
+                return np.append(np.unique(first), last.max())
             found = self._edges("age")
             if self._open.any() and self._causes != {BIRTH}:
                 found[-1] = max(found[-1], OLD_AGE)
@@ -132,10 +149,11 @@ class Counts(Data):
         assigned, moves, lumps = assign(self.table, self._start, request, events, exposed)
         covariates, clusters = self._covariates(request), self._clusters(request)
 
+        surface = self._surface_at_middles(request)
         laid = [
-            self._block(request, name, chosen, deadly, covariates, moves, (events, exposure))
+            self._block(request, name, chosen, deadly, covariates, moves, (events, exposure), bool(surface))
             for name, rows in assigned.items()
-            for chosen, deadly in self._by_weighting(request, name, rows)
+            for chosen, deadly in ([(rows, ())] if surface else self._by_weighting(request, name, rows))
         ]
         informed = {name for name in assigned if name is not None}
         if lumps:
@@ -151,14 +169,23 @@ class Counts(Data):
 
         age = self._band("age")[0] if {"age", "age_width"} <= set(self.table.columns) else 0
         kind = SolvedCounts if lumps or moves is not None else inference.Counts
+        kind = SurfaceCounts if surface else kind
         return Prepared(
             likelihood=kind(tuple(block for block, _, _ in laid), survey(clusters, laid_out)),
             observed=np.any([layout.rows.counts > 0 for _, layout, _ in laid], axis=0),
             forces=None if None in assigned else informed,
             spreads=spreads(covariates),
             lay_out=laid_out,
+            determined=determined(surface, self._bands, request.rows, events) if surface and surface._by_year else None,
             checksum=request.rows.totals(np.sqrt(exposure * (1 + events) * (1 + abs(age)))),
         )
+
+    def _surface_at_middles(self, request: Request) -> Surface | None:
+        """A surface that is fitted alone and whole has a faster likelihood. An open group is then like any other."""
+        model = request.model
+        if not isinstance(model, Surface) or not is_wholly_free(model) or self._weighting != "uniform":
+            return None
+        return model if reads_middles(model, {clock: self._band(clock) for clock in model.clocks}) else None
 
     def _by_weighting(
         self, request: Request, name: str | None, rows: Chosen
@@ -213,6 +240,7 @@ class Counts(Data):
         covariates: dict[str, np.ndarray],
         moves: np.ndarray | None,
         counts: tuple[np.ndarray, np.ndarray],
+        at_middles: bool,
     ) -> tuple[inference.Block, Layout, Chosen]:
         forces = forces_of(request.model, "Count")
         clocks = [clock for own in (name, *deadly) for clock in forces[own].clocks]
@@ -221,6 +249,8 @@ class Counts(Data):
             clock: (covariates[clock][chosen],) if clock in covariates else tuple(v[chosen] for v in self._band(clock))
             for clock in dict.fromkeys(clocks)
         }
+        if at_middles:
+            readings = {clock: ((lo + hi) / 2,) for clock, (lo, hi) in readings.items()}
         if deadly and self._open[chosen].all():
             readings["age"] = (lo := readings["age"][0]), np.maximum(lo + _LEAST_STAY, _OLDEST)
             if (
@@ -263,7 +293,9 @@ class Counts(Data):
             if repeats or bands_overlap(*distinct):
                 check_overlaps(self.table, request.rows, band, request.remark)
         if repeats and isinstance(request.model, Force):
-            used = [request.cluster, request.strata, *request.by, *request.model.clocks]
+            used = [request.cluster, request.strata, *request.by]
+            used += [year_column(self.table)] if "year" in self._bands else []
+            used += [clock for clock in request.model.clocks if clock != "year" and among(self.table, [clock])]
             self._remark_on_pooling(request.rows, used, request.remark)
 
     def _remark_on_pooling(self, rows: Rows, used: Sequence[Any], remark: Callable[[str], None]) -> None:

@@ -76,8 +76,8 @@ class Episodes(Data):
         self.length, self.event, self.cause, self.weight = length, event, cause, weight
 
     def _blank(self, law: type[Component]) -> Component:
-        def whole_years() -> np.ndarray:
-            age = self._clock("age")
+        def whole_years(clock: str = "age") -> np.ndarray:
+            age = self._clock(clock)
             return np.arange(np.floor(age.min()), np.floor(np.max(age + numbers(self.table, self.length))) + 2)
 
         return law._blank(whole_years)
@@ -85,6 +85,8 @@ class Episodes(Data):
     def _clock(self, name: str) -> Float[np.ndarray, " rows"]:
         if name == "age_at_status" and name not in self.table.columns:
             return self._clock("age") - self._clock("since_status")
+        if name == "cohort" and name not in self.table.columns:
+            return (self._clock("year") - self._clock("age")).round(3)  # so that it never wavers across an edge
         return numbers(self.table, name, ", which a force reads: add it, with its value at the start of each episode")
 
     def _assign(self, request: Request) -> dict[Any, tuple[Index, Index]]:
@@ -154,7 +156,7 @@ class Episodes(Data):
         for name, (at_risk, ending) in assigned.items():
             force = forces[name]
             clocks = {clock: covariates[clock] if clock in covariates else self._clock(clock) for clock in force.clocks}
-            running = {c: v for c, v in clocks.items() if c not in covariates and c != "age_at_status"}
+            running = {c: v for c, v in clocks.items() if c not in (*covariates, "age_at_status", "cohort")}
             owner, begins, lengths = _pieces(
                 force, {clock: v[at_risk] for clock, v in running.items()}, length[at_risk]
             )

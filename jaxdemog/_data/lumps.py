@@ -50,7 +50,7 @@ def lumped_block(
 ) -> tuple[Lumped, Layout, np.ndarray]:
     """The block, its layout and its rows."""
     model: Any = request.model
-    if others := [clock for clock in model.clocks if clock == "year" or clock not in CLOCKS]:
+    if others := [clock for clock in model.clocks if clock in ("year", "cohort") or clock not in CLOCKS]:
         raise InputError(
             f"Rows that cover several states need forces that read neither dates nor covariates, but these read "
             f"{listing(others)}. Fit each group apart with `by`, or tell the states apart with the columns `parity`, "

@@ -48,6 +48,12 @@ class Schedules:
         """NaN where there is no exposure."""
         return self.events / np.where(self.exposure > 0, self.exposure, np.nan)
 
+    def trimmed(self) -> Self:
+        """Without the ages that none of these populations has."""
+        lo, hi = self.first.min(), self.last.max() + 1
+        grids = self.events[:, lo:hi], self.exposure[:, lo:hi]
+        return type(self)(self.populations, self.edges[lo : hi + 1], *grids, self.first - lo, self.last - lo, self.open)
+
     def total(self) -> Self:
         """All the populations as one."""
         oldest = self.last.max(keepdims=True)

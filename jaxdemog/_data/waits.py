@@ -37,7 +37,7 @@ class _Women(Data):
 
     def _blank(self, law: type[Component]) -> Component:
         self._require(issubclass(law, self._models), law)
-        return law._blank(lambda: np.zeros(0))  # these data have no bands
+        return law._blank(lambda *_: np.zeros(0))  # these data have no bands
 
     def _require(self, suits: bool, kind: type) -> None:
         if not suits:
@@ -69,7 +69,7 @@ class _Women(Data):
         zero = np.zeros(len(self.table))
         x = self._read(self._age, "age") if {"age", "age_at_status"} & {*model.clocks} else zero
         running, still = {}, dict(covariates)
-        if "year" in model.clocks:
+        if "year" in model._timed_clocks:
             running["year"] = numbers(self.table, "year", ", which a force reads") - x
         if {"since_status", "age_at_status"} & {*model.clocks}:
             known = parity.any() or "since_status" in self.table.columns

@@ -18,6 +18,7 @@ from .._inference.objective import Objective
 from .._inference.optimisers import Optimiser
 from .._inference.scoring import Scoring
 from .._inference.space import free_slots
+from ..forces._surface import Surface
 from . import rounds
 from .batches import Index, Selection, by_size, in_order, take
 from .chunks import Station, Worker, count, download, first_rows, map_rows, run_chunks
@@ -28,6 +29,7 @@ _Record = TypeVar("_Record", Optimum, Goodness)
 
 _REFINEMENTS = 2  # of the quadrature, for a population whose fitted force is too sharp for it
 _MANY = 400  # parameters, beyond which a matrix of them costs more than it saves
+_MANY_IN_A_SURFACE = 1000
 _MOST_SCORING_STEPS, _MOST_DESCENT_STEPS = 1000, 10_000
 
 
@@ -83,7 +85,8 @@ class Method:
 def is_large(model: Component) -> bool:
     """Whether there are too many parameters, or too ill-defined ones, for second-order steps and a covariance."""
     free = free_slots(model)
-    return sum(math.prod(core_shape(slot)) for slot in free) > _MANY or not all(slot.domain.listed for slot in free)
+    most = _MANY_IN_A_SURFACE if isinstance(model, Surface) else _MANY
+    return sum(math.prod(core_shape(slot)) for slot in free) > most or not all(slot.domain.listed for slot in free)
 
 
 def chosen_optimiser(

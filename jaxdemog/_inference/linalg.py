@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._core.products import dot
 
 _UNROLLED, _UNROLLED_SWEEPS = 8, 4  # parameters, up to which loops over them are written out
+_BLOCK = 20
 
 
 def gram(rows: Float[Array, "p n"], weights: Float[Array, " n"] | float = 1.0) -> Float[Array, "p p"]:
@@ -47,7 +48,9 @@ def solve(
         row = table[k] / table[k, k]
         return jnp.where(jnp.arange(size)[:, None] == k, row, table - table[:, k, None] * row), table[k, k]
 
-    if size > _UNROLLED:
+    if size > 3 * _BLOCK:
+        table, pivots = _eliminate_by_blocks(table)
+    elif size > _UNROLLED:
         table, pivots = jax.lax.scan(eliminate, table, jnp.arange(size))
     else:
         pivots = []
@@ -55,6 +58,23 @@ def solve(
             table, pivot = eliminate(table, k)
             pivots.append(pivot)
     return table[:, size:] * scale, jnp.asarray(pivots)
+
+
+def _eliminate_by_blocks(table: Float[Array, "p columns"]) -> tuple[Float[Array, "p columns"], Float[Array, " p"]]:
+    """Several columns at a time, so that most of the work is in matrix products."""
+    size, extra = len(table), -len(table) % _BLOCK
+    matrix = jnp.pad(table[:, :size], (0, extra)) + jnp.diag(jnp.arange(size + extra) >= size)
+    padded = jnp.hstack([matrix, jnp.pad(table[:, size:], ((0, extra), (0, 0)))])
+
+    def eliminate(table: Array, first: Array) -> tuple[Array, Array]:
+        rows, columns = (jax.lax.dynamic_slice_in_dim(table, first, _BLOCK, axis) for axis in (0, 1))
+        corner = jax.lax.dynamic_slice_in_dim(rows, first, _BLOCK, 1)
+        inverse, pivots = solve(corner, jnp.eye(_BLOCK, dtype=table.dtype))
+        rows = dot(inverse, rows)
+        return jax.lax.dynamic_update_slice_in_dim(table - dot(columns, rows), rows, first, 0), pivots
+
+    padded, pivots = jax.lax.scan(eliminate, padded, jnp.arange(0, size + extra, _BLOCK))
+    return padded[:size, extra:], pivots.ravel()[:size]
 
 
 class Swept(NamedTuple):

@@ -20,7 +20,7 @@ from .._results.delta import derive
 from .._results.intervals import critical_value
 from .._results.record import Estimates
 from .._tables.columns import as_names, spelling
-from .._tables.counts.sexes import sex_column
+from .._tables.counts.sexes import FEMALE, sex_column, sex_named
 from .._tables.formats.reading import Source
 from ..forces._force import Force
 from ..forces._quadrature import Band, Rule
@@ -28,7 +28,7 @@ from ..measures._states import ratio
 from .fit import fit
 from .rates import poisson_rates
 from .standardising import Population, standardised
-from .standards import topals_on_total
+from .standards import of_pooling, topals_on_total
 
 Columns = dict[str, np.ndarray]
 
@@ -81,7 +81,7 @@ def fertility_table(
 
     with precision(dtype):
         if pool:
-            pieces = [_pooled(only_layout(schedules), standard, by_age, level, dtype)]
+            pieces = [_pooled(only_layout(schedules), standard, _sex(keys), by_age, level, dtype)]
         else:
             pieces = [_observed_rates(own, level) if by_age else _observed(own, level, dtype) for own in schedules]
     table = long_table(keys, pieces)
@@ -96,6 +96,11 @@ def fertility_table(
     if not by_age:
         _remark_on_gaps(table, keys, schedules, pool)
     return table
+
+
+def _sex(keys: pd.DataFrame) -> str:
+    name = sex_column(keys)
+    return (name and sex_named(keys[name].iloc[0])) or FEMALE
 
 
 def _remark_on_gaps(table: pd.DataFrame, keys: pd.DataFrame, schedules: Sequence[Schedules], pool: bool) -> None:
@@ -143,7 +148,10 @@ def _observed(own: Schedules, level: float, dtype: DTypeLike) -> tuple[np.ndarra
 
     rates, births, years = np.nan_to_num(own.rates), own.events.sum(1), own.exposure.sum(1)
     fertile = (own.edges[1:] > _FERTILE[0]) & (own.edges[:-1] < _FERTILE[1])
-    gaps = np.any(own.own & fertile & (own.exposure == 0), axis=1)
+    between = (
+        np.logical_or.accumulate(rates > 0, axis=1) & np.logical_or.accumulate(rates[:, ::-1] > 0, axis=1)[:, ::-1]
+    )
+    gaps = np.any(own.own & (fertile | between) & (own.exposure == 0), axis=1)
     per_birth = 1 / np.where(own.exposure > 0, own.exposure, np.inf)
     part = Estimates(
         keys=pd.DataFrame({"population": own.populations}),
@@ -183,13 +191,13 @@ def _observed_rates(own: Schedules, level: float) -> tuple[np.ndarray, Columns]:
 
 
 def _pooled(
-    own: Schedules, standard: Force | Source | None, by_age: bool, level: float, dtype: DTypeLike
+    own: Schedules, standard: Force | Source | None, sex: str, by_age: bool, level: float, dtype: DTypeLike
 ) -> tuple[np.ndarray, Columns]:
     data = Counts(own.to_counts(np.ones(own.events.shape, bool)).drop(columns="age_open"))
     with recording_remarks(silently=True) as remarks:
-        model = topals_on_total(data, len(own), pooled=True, standard=standard)
+        model = topals_on_total(data, len(own), pooled=True, standard=standard, sex=sex)
         fitted = fit(model, data, "population", pool=True, dtype=dtype)
-    for message in (message for message in remarks if not message.startswith(("Left out", "No data"))):
+    for message in of_pooling(remarks):
         remark(message)
     widest = float(np.diff(own.edges).max())
 
@@ -201,6 +209,14 @@ def _pooled(
         return rates if by_age else _measures(rates, own.edges)
 
     quantities, derived, status = derive(measures, [fitted._estimates], level=level, limits="in range")
+    # A standard that is the populations' own total has errors in its shape, which the fit takes as known.
+    if standard is None and by_age:
+        relative = np.hypot(derived.se / derived.value, 1 / np.sqrt(np.maximum(own.events.sum(0), 1)))
+        factor = np.exp(critical_value(level) * relative)
+        derived.se, derived.lower, derived.upper = derived.value * np.array([relative, 1 / factor, factor])
+    elif standard is None:
+        _, of_total = _observed(own.total(), level, dtype)
+        derived.se[:, 1:] = np.hypot(derived.se[:, 1:], np.r_[of_total["mean_age_se"], of_total["sd_age_se"]])
     if by_age:
         grids = {"rate": derived.value, "se": derived.se, "lower": derived.lower, "upper": derived.upper}
         return _by_age(own, np.ones(derived.value.shape, bool), grids | {"status": status[:, None]})

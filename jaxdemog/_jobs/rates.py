@@ -1,5 +1,6 @@
 """Hoem's (1969, "Primary marital fertility", §4) theory of occurrence/exposure rates."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -17,6 +18,7 @@ from .._results import statuses
 from .._results.intervals import critical_value
 from .._results.tests import chi_squared
 from .._tables.columns import column, flags, numbers, refuse_rows, spelling
+from .._tables.counts.ages import OPEN_FROM
 from .._tables.formats.reading import Source
 from .standardising import Population, standardised
 
@@ -118,6 +120,9 @@ def _standardised(cells: pd.DataFrame, population: Population, level: float) -> 
     labels = [name for name in cells.columns if name not in ("age", "age_width", "age_open", "events", "exposure")]
     keys, (rows,) = split([cells], labels)
     own = only_layout(schedules_of(data, rows, labels))
+    if "age_open" not in data.table.columns and (old := own.edges[own.last] >= OPEN_FROM).any():
+        remark("The last group is taken to hold all older people too. If not, add a column `age_open` of False.")
+        own = dataclasses.replace(own, open=old)
     columns = {"events": own.events.sum(1), "exposure": own.exposure.sum(1)} | standardised(own, population, level)
     unknown = np.isnan(columns["rate"])
     if unknown.any():

@@ -18,11 +18,13 @@ from .._data.targets import Target
 from .._engine.batches import as_batch, shared, single
 from .._engine.smoothing import smoothing_slots
 from .._inference.likelihood import Smoothing
+from .._inference.likelihoods.surfaces import Identification
 from .._inference.objective import Objective
 from .._inference.smoothing import LEAST_WEIGHT
 from .._inference.space import Space, free_names
 from .._tables.formats.reading import Source
 from ..forces._general import Spline, Table, Topals
+from ..forces._surface import Surface
 from ..models._model import Model
 from .centring import centres, centring
 from .standards import topals_on_total
@@ -118,7 +120,8 @@ def set_up(
     example = single(space.template)
     figures = [target._figures(example, keys) for target in targets]
     smoothing = [Smoothing()] if example._roughness() else []
-    terms = (*(table.likelihood for table in prepared), *smoothing, *(term for term, _ in figures))
+    identifying = [Identification(prepared[0].determined)] if _needs_constraints(example) else []
+    terms = (*(table.likelihood for table in prepared), *smoothing, *identifying, *(term for term, _ in figures))
     return Job(
         keys=keys,
         objective=Objective(space, terms),
@@ -148,6 +151,19 @@ def _sources_and_targets(data: Given | Sequence[Given]) -> tuple[list[Data], lis
     return sources, [item for item in given if isinstance(item, Target)]
 
 
+def _needs_constraints(model: Component) -> bool:
+    """Not if the user has fixed or shared part of a surface, for a constraint could then restrict the fit."""
+    owners = _constrained(model)
+    own = [slot for slot in slots(model) if slot.name.rpartition(".")[0] in owners]
+    return bool(own) and all(slot.role == "free" and not slot.held and not slot.leader for slot in own)
+
+
+def _constrained(part: Component, name: str = "") -> set[str]:
+    if isinstance(part, Surface):
+        return {name} if part._constraints() else set()
+    return {found for label, own in part._parts().items() for found in _constrained(own, f"{name}.{label}".strip("."))}
+
+
 def _is_interpolation(spline: Component, data: Data) -> bool:
     """Rates alone show no noise to smooth away, so a spline that can match every group should."""
     return isinstance(data, Counts) and data._rates_alone and len(free_names(spline)) > len(data._edges("age"))
@@ -160,7 +176,7 @@ def _reading(sources: Sequence[Data], first_age: float | None) -> dict[str, Any]
 
 def _on_borrowed_edges(law: Component, counts: Counts, rows: Rows) -> list[str]:
     """A class of table takes its edges from all the rows, which is the one way for a population to bear on another."""
-    if rows.populations == 1 or not isinstance(law, Table) or "age_width" not in counts.table.columns:
+    if rows.populations == 1 or not isinstance(law, Table | Surface) or "age_width" not in counts.table.columns:
         return []
     lo, hi = (rows.pad(ends, np.nan) for ends in counts._band("age"))
     if np.ptp(np.nanmin(lo, axis=1)) == np.ptp(np.nanmax(hi, axis=1)) == 0:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from .._core.curves import smoothest
 from .._core.errors import InputError, remark
 from .._data.counts import Counts
 from .._data.populations import split
@@ -45,19 +46,6 @@ def checked_ages(ages: str | Sequence[float] | None) -> Edges | None:
     return edges
 
 
-def _smoothest(
-    middles: np.ndarray, averaging: Float[np.ndarray, "groups ages"], cubic: float
-) -> Float[np.ndarray, "groups ages"]:
-    """The matrix from means over groups to the least bent curve that has them."""
-    size, groups = len(middles), len(averaging)
-    slopes = np.diff(np.eye(size), axis=0) / np.diff(middles)[:, None]
-    bends = np.diff(slopes, axis=0)
-    twists = np.diff(bends, axis=0)
-    roughness = 1e-9 * slopes.T @ slopes + bends.T @ bends + cubic * twists.T @ twists
-    system = np.block([[roughness, averaging.T], [averaging, np.zeros((groups, groups))]])
-    return np.linalg.solve(system, np.eye(size + groups)[:, size:])[:size].T
-
-
 def _childhood(edges: Edges, first_rate: np.ndarray) -> Grid:
     """The usual fall of mortality after birth, as a factor. The lower mortality is, the more of it is in infancy."""
     middles = (edges[:-1] + edges[1:]) / 2
@@ -81,7 +69,7 @@ def _split_alike(
     """For populations that have all these groups. `member` is 1 where an age is in a group."""
     widths, inside = np.diff(edges), member.any(0)
     averaging = member * widths / (member @ widths)[:, None]
-    curve = _smoothest((edges[:-1] + edges[1:]) / 2, averaging, _CUBIC[weighting])[:, inside]
+    curve = smoothest((edges[:-1] + edges[1:]) / 2, averaging, _CUBIC[weighting])[:, inside]
     rates, aims = events / exposure, np.where(events > 0, events, 0.5) / exposure  # a logarithm needs some events
     shape = _childhood(edges, aims[:, 0])[:, inside] if weighting == "survival" else np.ones(1)
     widths, member = widths[inside], member[:, inside]
@@ -139,7 +127,7 @@ def split_ages(
         counts: A counts table, with counts or rates.
         by: The columns that tell populations apart. A column `sex` always does.
         weighting: `"survival"` for deaths, whose groups are thinned by their own rates, and whose infants are a class
-            apart. `"uniform"` for births. By default, a table that goes beyond age 65 is of deaths.
+            apart. `"uniform"` for births. By default, a table from birth, or to beyond 65, is of deaths.
     """
     if weighting not in (None, "uniform", "survival"):
         raise InputError(f"`weighting` must be 'uniform' or 'survival', but is {weighting!r}.")
@@ -148,13 +136,13 @@ def split_ages(
     keys, (rows,) = split([data.table], by)
     schedules, pieces = schedules_of(data, rows, by), []
     if weighting is None:
-        of_deaths = max(own.edges[-1] for own in schedules) > _LAST_BIRTHS or data._open.any()
-        of_deaths |= min(own.edges[0] for own in schedules) == 0 and data._causes != {BIRTH}
+        of_deaths = any(own.edges[-1] > _LAST_BIRTHS or own.edges[0] == 0 for own in schedules)
         weighting = "survival" if of_deaths and data._causes != {BIRTH} else "uniform"
     for own in schedules:
-        if weighting == "survival" and "age_open" not in data.table.columns and own.edges[-1] > _LAST_BIRTHS:
+        old = own.edges[own.last + 1] > _LAST_BIRTHS
+        if weighting == "survival" and "age_open" not in data.table.columns and old.any():
             remark("The last group is taken to hold all older people too. If not, add a column `age_open` of False.")
-            own = dataclasses.replace(own, open=np.ones(len(own), bool))
+            own = dataclasses.replace(own, open=old)
         own = split_schedules(own, _NAMED["single"], weighting)
         row, group = np.nonzero(own.own & (own.exposure > 0))
         columns = {"age": own.edges[group], "age_width": np.diff(own.edges)[group]}

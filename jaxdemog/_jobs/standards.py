@@ -41,8 +41,17 @@ def schedule_of(standard: Source, sex: str | None = None) -> tuple[Schedules, Co
 
 
 def piecewise(total: Schedules) -> Piecewise:
+    some = np.flatnonzero(total.events[0])
+    if len(some) and len(gap := some[0] + np.flatnonzero(total.exposure[0, some[0] : some[-1]] == 0)):
+        raise InputError(f"The standard has no exposure at age {total.edges[gap[0]]:g}. Give a `standard` that has.")
     edges = np.append(total.edges[:-1], np.inf if total.open[0] else total.edges[-1])
     return Piecewise(edges, positive_rates(total.rates[0], total.exposure[0]))
+
+
+def of_pooling(remarks: list[str]) -> list[str]:
+    """What a job that pools for its user should pass on of the fit's remarks."""
+    misfit = "Some populations stray from the standard's shape by more than chance, which their errors leave out."
+    return [own for own in remarks if "settle" in own] + [misfit] * any("dispersion is" in own for own in remarks)
 
 
 def topals(standard: Force, total: Schedules, populations: int, *, pooled: bool) -> Topals:
@@ -56,7 +65,9 @@ def topals(standard: Force, total: Schedules, populations: int, *, pooled: bool)
     return Topals(standard, edges, smoothing=0.0 if pooled else 1.0)
 
 
-def topals_on_total(data: Counts, populations: int, *, pooled: bool, standard: Force | Source | None = None) -> Topals:
+def topals_on_total(
+    data: Counts, populations: int, *, pooled: bool, standard: Force | Source | None = None, sex: str | None = None
+) -> Topals:
     """For any kind of event. Without a `standard` it is the total of the rows."""
     table = data.table.filter(["age", "age_width", "events", "exposure", "age_open"])
     bands = [name for name in table.columns if name.startswith("age")]
@@ -64,5 +75,5 @@ def topals_on_total(data: Counts, populations: int, *, pooled: bool, standard: F
         raise InputError("TOPALS on the total needs the columns `age` and `age_width`. Or fit an instance.")
     total, _ = schedule_of(table.groupby(bands, as_index=False).sum())
     if not isinstance(standard, Force):
-        standard = piecewise(total if standard is None else schedule_of(standard)[0])
+        standard = piecewise(total if standard is None else schedule_of(standard, sex)[0])
     return topals(standard, total, populations, pooled=pooled)

@@ -232,6 +232,14 @@ def delta_method(
 ) -> pd.DataFrame:
     """A row for each population and quantity."""
     quantities, derived, status = derive(fn, parts, arguments, level=level, limits=limits)
+    numbers = {name: getattr(derived, name) for name in ("value", "se", "lower", "upper")}
+    return tabulated(quantities, numbers, status, derived.undefined)
+
+
+def tabulated(
+    quantities: Quantities, numbers: dict[str, Table], status: np.ndarray, undefined: np.ndarray
+) -> pd.DataFrame:
+    """`status` has an entry for each population."""
     keys, shapes = quantities.keys, quantities.shapes
     if message := statuses.remark_on_quantities(status, keys):
         remark(message)
@@ -241,9 +249,9 @@ def delta_method(
         columns["quantity"] = np.tile(np.repeat(list(shapes), sizes), len(keys))
     if any(shapes.values()):
         columns["element"] = np.tile(np.concatenate([np.arange(size) for size in sizes]), len(keys))
-    columns |= {name: getattr(derived, name).ravel() for name in ("value", "se", "lower", "upper")}
+    columns |= {name: values.ravel() for name, values in numbers.items()}
     status = np.repeat(status, quantities.size)
-    columns["status"] = np.where(derived.undefined.ravel() & (status == statuses.CONVERGED), statuses.UNDEFINED, status)
+    columns["status"] = np.where(undefined.ravel() & (status == statuses.CONVERGED), statuses.UNDEFINED, status)
     if quantities.labels and "label" not in keys.columns:
         labels = [quantities.labels.get(name, [""] * size) for name, size in zip(shapes, sizes, strict=True)]
         columns["label"] = np.tile(np.concatenate(labels), len(keys))

@@ -38,7 +38,7 @@ def code_of(model: Component | type[Component]) -> list[str]:
     if isinstance(model, type) and not runs_user_code(model):
         return []
     with precision("float64"):
-        digests = keyed(model._blank(lambda: np.arange(2.0)) if isinstance(model, type) else model)[1]
+        digests = keyed(model._blank(lambda *_: np.arange(2.0)) if isinstance(model, type) else model)[1]
     return [known_part(digest) for digest in digests]
 
 

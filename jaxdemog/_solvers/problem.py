@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._core.arrays import Numbers, as_numbers, is_traced
 from .._core.errors import InputError, listing, remark
+from ..forces._cohorts import COHORT, MINUS_COHORT
 from ..forces._endings import assumptions
 from ..forces._force import Span, encode
 from ..forces._knots import Knots, landmarks_along
@@ -74,6 +75,8 @@ def remark_on_tables(model: Process, clockwork: Clockwork, x: Numbers, y: Number
     readings = {clock: (x + lead, y + lead) for clock, lead in clockwork.leads.items()}
     readings |= {clock: (value, value) for clock, value in clockwork.still.items() if clock in model._timed_clocks}
     read = {clock: Span(np.min(ends[0]), np.max(ends[1])) for clock, ends in readings.items() if not is_traced(ends)}
+    if MINUS_COHORT in read:
+        read[COHORT] = Span(-read[MINUS_COHORT].last, -read[MINUS_COHORT].first)
     deadly = model._deadly
     found = (assumptions(name, force, read, of_death=name in deadly) for name, force in model._named_forces.items())
     if messages := list(itertools.chain.from_iterable(found)):
@@ -102,10 +105,14 @@ def start_clocks(model: Process, x: Numbers, state: int, start: Start, *, all_cl
         raise InputError("Give `cohort` or `period`, not both.")
     if "cohort" in start:
         running["year"] = as_numbers(start["cohort"])
+        still[MINUS_COHORT] = -running["year"]
     elif "period" in start:
         still["year"] = as_numbers(start["period"])
+        running[MINUS_COHORT] = -still["year"]
     elif "year" in model._timed_clocks:
-        raise InputError("A force reads `year`. Pass `cohort=` (the date of birth) or `period=` (a date for all ages).")
+        raise InputError(
+            "A force reads `year` or `cohort`. Pass `cohort=` (the date of birth) or `period=` (a date for all ages)."
+        )
 
     levels, given = model._covariates(), start.get("covariates", {})
     if set(levels) != set(given):
@@ -115,6 +122,8 @@ def start_clocks(model: Process, x: Numbers, state: int, start: Start, *, all_cl
         )
     still |= {name: encode(name, given[name], levels[name]) for name in levels}
 
+    if MINUS_COHORT not in model._timed_clocks:
+        running, still = ({clock: v for clock, v in own.items() if clock != MINUS_COHORT} for own in (running, still))
     if all_clocks:
         return Clockwork(running, still)
     read = model._timed_clocks

@@ -20,9 +20,12 @@ from ._mortality import Gompertz, HeligmanPollard, Kannisto, Makeham, Siler
 from ._neural import Neural
 from ._nuptiality import CoaleMcNeil, Hernes
 from ._schedule import Schedule
+from ._surfaces import AgePeriodCohort, CairnsBlakeDowd, LeeCarter, PiecewiseSurface, SplineSurface
 
 __all__ = [
+    "AgePeriodCohort",
     "Beta",
+    "CairnsBlakeDowd",
     "CoaleMcNeil",
     "CoaleTrussell",
     "CoaleTrussellMarital",
@@ -38,15 +41,18 @@ __all__ = [
     "Hernes",
     "Kannisto",
     "Law",
+    "LeeCarter",
     "Makeham",
     "Neural",
     "PeristeraKostaki1",
     "PeristeraKostaki2",
     "Piecewise",
+    "PiecewiseSurface",
     "Schedule",
     "Schmertmann",
     "Siler",
     "Spline",
+    "SplineSurface",
     "Topals",
     "parameter",
 ]

@@ -112,6 +112,18 @@ class Piecewise(Table):
         return [{"rates": jnp.where(exposure > 0, jnp.maximum(events, 1e-12) / exposure, seen.rate())}]
 
 
+def spline_basis(edges: Numbers, x: Float[Array, "*x"]) -> Float[Array, "*x coefficients"]:
+    """The Cox-de Boor recursion, on knots that go on beyond the edges at the spacing of the last two."""
+    edges, beyond = jnp.asarray(edges), jnp.arange(1, 4)
+    before, after = edges[0] - (edges[1] - edges[0]) * beyond[::-1], edges[-1] + (edges[-1] - edges[-2]) * beyond
+    t, x = jnp.concatenate([before, edges, after]), x[..., None]
+    basis = ((t[:-1] <= x) & (x < t[1:])).astype(x.dtype)
+    for degree in (1, 2, 3):
+        rise = (x - t[:-degree]) / (t[degree:] - t[:-degree])
+        basis = rise[..., :-1] * basis[..., :-1] + (1 - rise[..., 1:]) * basis[..., 1:]
+    return basis
+
+
 class Spline(Table):
     """The exponential of a cubic B-spline with knots at `edges`, and zero outside them.
 
@@ -150,24 +162,13 @@ class Spline(Table):
             return None
         return list(readings(self.clock, np.r_[2 * edges[0] - edges[1], edges, 2 * edges[-1] - edges[-2]]))
 
-    def _basis(self, x: Float[Array, "*x"]) -> Float[Array, "*x coefficients"]:
-        """The Cox-de Boor recursion, on knots that go on beyond the edges at the spacing of the last two."""
-        edges, beyond = jnp.asarray(self.edges), jnp.arange(1, 4)
-        before, after = edges[0] - (edges[1] - edges[0]) * beyond[::-1], edges[-1] + (edges[-1] - edges[-2]) * beyond
-        t, x = jnp.concatenate([before, edges, after]), x[..., None]
-        basis = ((t[:-1] <= x) & (x < t[1:])).astype(x.dtype)
-        for degree in (1, 2, 3):
-            rise = (x - t[:-degree]) / (t[degree:] - t[:-degree])
-            basis = rise[..., :-1] * basis[..., :-1] + (1 - rise[..., 1:]) * basis[..., 1:]
-        return basis
-
     def hazard(self, x: Float[Array, "*x"]) -> Float[Array, "*x"]:
         return jnp.where(
-            (self.edges[0] <= x) & (x < self.edges[-1]), jnp.exp(dot(self._basis(x), self.coefficients)), 0
+            (self.edges[0] <= x) & (x < self.edges[-1]), jnp.exp(dot(spline_basis(self.edges, x), self.coefficients)), 0
         )
 
     def guesses(self, seen: Schedule) -> list[Guess]:
-        basis = self._basis(seen.middle)
+        basis = spline_basis(self.edges, seen.middle)
         events, exposure = dot(seen.events, basis), dot(seen.exposure, basis)
         return [{"coefficients": jnp.log((events + 0.1) / (exposure + 0.1 / seen.rate()))}]
 

@@ -91,15 +91,22 @@ class LawOfTheLiving(Law):
     _may_be_mortality: ClassVar[bool] = False
 
 
+def _hyphenated(law: type) -> str:
+    return re.sub(r"(?<=[a-z])(?<!Mc)(?=[A-Z\d])", "-", law.__name__).lower()
+
+
 def laws() -> dict[str, type[Force]]:
     """Every law that has been defined, by its name on the command line."""
     found = [Constant, *(law for law in descendants(Law) if not law.__name__.startswith("_"))]
-    return {re.sub(r"(?<=[a-z])(?<!Mc)(?=[A-Z\d])", "-", law.__name__).lower(): law for law in found}
+    return {_hyphenated(law): law for law in found}
 
 
 def law_named(name: str) -> type[Force]:
     """The law called `name`, in any letter case and with or without hyphens."""
-    for known, law in laws().items():
+    from ._surface import Surface  # it builds on this module
+
+    surfaces = {_hyphenated(law): law for law in descendants(Surface) if not law.__name__.startswith("_")}
+    for known, law in (laws() | surfaces).items():
         if known.replace("-", "") == re.sub(r"[-_ ]", "", name.lower()):
             return law
-    raise InputError(f"There is no law called {name!r}. Choose from {listing(sorted(laws()), 40)}.")
+    raise InputError(f"There is no law called {name!r}. Choose from {listing(sorted(laws() | surfaces), 40)}.")

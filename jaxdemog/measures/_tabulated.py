@@ -137,3 +137,11 @@ def period_table(
     m, q, a, lived = jnp.where(ends, 1 / e, m), jnp.where(ends, 1, q), jnp.where(ends, e, a), jnp.where(ends, e, lived)
     se = jnp.sqrt(of_observed + of_law)
     return Columns(m, q, a, survivors, survivors * q, survivors * lived, survivors * e, e, se)
+
+
+def first_expectancy(m: ByAge, edges: Float[Array, " ages+1"], male: float) -> Float[Array, ""]:
+    """Life expectancy at the first age, with the last group open."""
+    width, a = jnp.diff(edges), years_before_death(m, edges, jnp.asarray(male), halves=False)
+    q = jnp.minimum(width * m / (1 + (width - a) * m), 1)[:-1]
+    survivors = jnp.cumprod(1 - q)
+    return jnp.sum(jnp.append(1, survivors[:-1]) * (width[:-1] - (width - a)[:-1] * q)) + survivors[-1] / m[-1]

@@ -13,7 +13,7 @@ BIRTH, DEATH, CHILDBIRTH = "birth", "death", "childbirth"
 
 # The clocks that a move can set back to zero, and all those that a model's forces may read.
 DURATIONS = ("since_birth", "since_status")
-CLOCKS = ("age", "year", *DURATIONS, "age_at_status")
+CLOCKS = ("age", "year", *DURATIONS, "age_at_status", "cohort")
 
 MOST_STATES = 10_000
 

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from .._core.arrays import Scalar, as_numbers
 from .._core.components import Component, parameter, slots
 from .._core.errors import InputError, check_limit, listing
+from ..forces._cohorts import COHORT, MINUS_COHORT
 from ..forces._endings import continued
 from ..forces._force import Clocks, Force, as_force, map_forces, refuse_clashes, stacked, timed_clocks
 from ..forces._quadrature import Landmarks
@@ -44,7 +45,8 @@ class Process(Component):
     @property
     def _timed_clocks(self) -> set[str]:
         """The clocks that some force reads, covariates aside."""
-        return {clock for force in self._named_forces.values() for clock in timed_clocks(force)}
+        read = {clock for force in self._named_forces.values() for clock in timed_clocks(force)}
+        return read | ({"year", MINUS_COHORT} if COHORT in read else set())  # the one is found from the others
 
     def _continued(self) -> Self:
         """The process as solvers take it, in which the tables that should go on beyond their last edge do."""

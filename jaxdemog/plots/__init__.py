@@ -1,6 +1,7 @@
 """Figures of fits, measures and models. None shows itself or changes a setting of Matplotlib."""
 
 from ._diagram import states
+from ._future import fan, pyramid
 from ._life_course import net_gross_purged, parity
 from ._measure import measure
 from ._rates import rates
@@ -9,12 +10,14 @@ from ._residuals import residuals
 from ._tables import fertility, life_table
 
 __all__ = [
+    "fan",
     "fertility",
     "life_table",
     "marriage_wave",
     "measure",
     "net_gross_purged",
     "parity",
+    "pyramid",
     "rates",
     "residuals",
     "sensitivity",

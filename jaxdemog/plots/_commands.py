@@ -13,9 +13,11 @@ import pandas as pd
 
 from .._core.atomic import replacing
 from .._core.errors import InputError, Remark, listing, remark
+from .._data.populations import split
 from .._results.fit import Fit
 from . import _style as style
 from ._choice import varying_among
+from ._future import fan, pyramid
 from ._measure import key_columns, measure
 from ._rates import rates
 from ._tables import fertility, life_table
@@ -95,3 +97,18 @@ def draw_life_table(table: pd.DataFrame, path: Path) -> None:
 
 def draw_fertility(table: pd.DataFrame, path: Path) -> None:
     _save(fertility(table), path)
+
+
+def draw_forecast(table: pd.DataFrame, path: Path) -> None:
+    _save(fan(_a_few(table, "quantity")), path)
+
+
+def draw_pyramid(table: pd.DataFrame, path: Path) -> None:
+    _save(pyramid(_a_few(table, "year")), path)
+
+
+def _a_few(table: pd.DataFrame, before: str) -> pd.DataFrame:
+    keys, (rows,) = split([table], list(table.columns[: list(table.columns).index(before)]))
+    if len(keys) > _MOST_POPULATIONS:
+        remark(f"The plot shows {_MOST_POPULATIONS} of the {len(keys):,} populations, spread evenly through the table.")
+    return table.loc[np.isin(rows.population, np.linspace(0, len(keys) - 1, _MOST_POPULATIONS).round())]

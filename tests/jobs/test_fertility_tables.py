@@ -122,3 +122,17 @@ def test_infants_keep_their_rate_and_are_found_within_a_wider_group(data):
         grouped = jd.rates(counts, edges={"age": edges})[["Year", "age", "age_width", "events", "exposure"]]
         infants = jd.split_ages(grouped.assign(age_open=False), "Year").query("age == 0")
         assert_allclose(infants["events"] / infants["exposure"], truth, rtol=tolerance)
+
+
+def test_each_population_is_standardised_over_its_own_ages():
+    counts = pd.DataFrame({"area": list("aabbb"), "age": [60.0, 70, 60, 70, 80], "age_width": 10.0, "exposure": 100.0})
+    counts = counts.assign(events=[1.0, 4, 1, 2, 9], age_open=[False, True, False, False, True])
+    assert_allclose(jd.rates(counts, standardise=dict.fromkeys([60, 70, 80], 1))["rate"], [0.03, 0.04])
+
+
+def test_a_pool_allows_for_the_errors_of_its_own_standard():
+    counts = areas(5, 500.0)
+    whole = jd.fertility_table(counts.groupby(["age", "age_width"], as_index=False).sum().drop(columns="area"))
+    assert_allclose(jd.fertility_table(counts, "area", pool=True)["sd_age_se"], whole["sd_age_se"][0], rtol=0.1)
+    with pytest.raises(jd.InputError, match="no exposure at age 30"):
+        jd.fertility_table(counts.assign(exposure=500.0 * (counts["age"] != 30)), "area", pool=True)

@@ -207,3 +207,23 @@ def test_float32_agrees():
 def test_bad_input(change, options, message):
     with pytest.raises(jd.InputError, match=message):
         jd.life_table(change(stationary(ABRIDGED)), **options)
+
+
+def test_a_pool_refuses_what_it_cannot_know():
+    counts = simulated(ABRIDGED, 300, 5)
+    early = stationary(ABRIDGED[:15], 300)
+    with pytest.raises(jd.InputError, match="begin at different ages"):
+        jd.life_table(pd.concat([counts, early.assign(area=9)]), "area", pool=True)
+    with pytest.raises(jd.InputError, match="total lacks some ages"):
+        jd.life_table(counts.assign(exposure=counts["exposure"] * (counts["age"] > 0)), "area", pool=True)
+    with pytest.raises(jd.InputError, match="standard lacks some ages"):
+        jd.life_table(counts, "area", pool=True, standard=early)
+
+
+def test_nobody_lives_for_centuries():
+    counts = stationary(ABRIDGED)
+    none = counts.assign(events=counts["events"].mask(counts["age_open"], 0))
+    assert jd.life_table(none)["status"][0] == "not_identified"
+    rates = none.assign(rate=none["events"] / none["exposure"]).drop(columns=["events", "exposure"])
+    assert jd.life_table(rates)["ex"][0] == pytest.approx(true_ex(0), abs=0.05)
+    assert jd.life_table(counts[:14].drop(columns="age_open"))["ex"][0] == pytest.approx(true_ex(0), abs=1)

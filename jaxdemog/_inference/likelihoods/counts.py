@@ -103,7 +103,7 @@ def with_rule(tree: _T, change: Callable[[Rule], Rule]) -> _T:
     return jax.tree.map(swap, tree, is_leaf=lambda node: isinstance(node, Band))
 
 
-def _saturated(events: Float[Array, " rows"]) -> Float[Array, " rows"]:
+def saturated(events: Float[Array, " rows"]) -> Float[Array, " rows"]:
     """D log D - D - log D!, by Stirling's series at D + 8. Unlike the three terms apart, it loses no digits."""
     z = events + 8
     below = math.prod(1 - k / z for k in range(1, 8))
@@ -157,7 +157,7 @@ class Counts(Likelihood[Rated]):
         events, half_deviance = self.events, self._half_deviance(expected)
         finer = with_rule(self, lambda rule: rule._replace(order=rule.order + 1)).expected(space.model(u))
         return Evidence(
-            loglik=_saturated(events).sum() - half_deviance,
+            loglik=saturated(events).sum() - half_deviance,
             information=gram(slopes, inverse),
             deviance=2 * half_deviance,
             pearson=dot((events - expected) ** 2, inverse),

@@ -7,6 +7,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Bool, Float, Int
 
+from ..._core.components import slots
 from ..._core.errors import recording_remarks
 from ..._data.counts import Counts
 from ..._data.schedules import Schedules
@@ -16,6 +17,7 @@ from ..._results import statuses
 from ...forces._force import Force
 from ...forces._mortality import _KannistoAtMidAges, _KannistoOfUsualSlope
 from ..fit import fit
+from ..standards import of_pooling
 
 Groups = Int[np.ndarray, " populations"]
 
@@ -23,6 +25,8 @@ OLDEST = 110.0  # a law is followed to this age, and is level after it
 OLD, LEAST_OLD = 80.0, 60.0  # a law may replace rates from the first age, and be fitted from the second
 _FEW_DEATHS, _HMD_LATEST = 100.0, 95.0
 _ENOUGH_DEATHS = 50.0  # to fit a law to
+_BEYOND_BELIEF = 115.0  # as a mean age at death
+_FALLING = -0.01  # a slope at which a law would let people live for centuries
 _NEVER = 10**6  # the place of a group that no table has
 
 
@@ -38,12 +42,14 @@ class Law(NamedTuple):
 
 
 def taken_as_open(own: Schedules, marked: bool, counted: bool) -> Bool[np.ndarray, " populations"]:
-    """Unless the table has marks, an old last group is open. But not a single year that has fewer people."""
+    """Unless the table has marks, an old last group is open. But not if its people or deaths are too few."""
     if marked:
         return own.open
     rows, age, width = np.arange(len(own)), own.edges[own.last], np.diff(own.edges)[own.last]
     shrinking = own.exposure[rows, own.last] < own.exposure[rows, np.maximum(own.last - 1, 0)]
-    return (age >= LEAST_OLD) & ~((width <= 1) & shrinking & counted)
+    deaths, years = own.events[rows, own.last], own.exposure[rows, own.last]
+    too_few = years > (_BEYOND_BELIEF - age) * (deaths + 2 * np.sqrt(deaths) + 3)  # deaths, for people who all must die
+    return (age >= LEAST_OLD) & ~((width <= 1) & shrinking & counted) & ~(too_few & (age < OLD))
 
 
 def extended(own: Schedules, hmd: bool) -> Schedules:
@@ -81,7 +87,9 @@ def closed_by_law(own: Schedules, counted: bool, hmd_ages: np.ndarray | None, dt
         replaces = _first(old & (own.events <= _FEW_DEATHS * counted))
         deaths_above = np.cumsum(own.events[:, ::-1], axis=1)[:, ::-1]
         enough = np.sum(deaths_above >= _ENOUGH_DEATHS, axis=1) - 1  # the last group from which there are enough
-        before_last = own.last - 2 * ~own.open  # a law that goes beyond the data has to see their slope
+        before_last = own.last - 2 * (
+            ~own.open | (not counted)
+        )  # a law that goes beyond the data has to see their slope
         fitted_from = np.maximum(np.minimum(np.minimum(_first(old), enough), before_last), _first(oldish))
     else:
         replaces, fitted_from = np.searchsorted(own.edges, hmd_ages - 1e-9), _first(old)
@@ -94,20 +102,23 @@ def closed_by_law(own: Schedules, counted: bool, hmd_ages: np.ndarray | None, dt
         own = dataclasses.replace(own, events=own.events * survivors, exposure=own.exposure * survivors)
 
     law = _KannistoOfUsualSlope if hmd_ages is None else _KannistoAtMidAges
-    kept = (own.groups >= fitted_from[:, None]) & own.own
+    kept = (own.groups >= fitted_from[:, None]) & own.own & ((own.events > 0) | counted)  # a rate of 0 is no rate
     wanted, possible = replaces != _NEVER, np.any(kept & (own.events > 0), axis=1)
     status = statuses.first_that_holds({statuses.NOT_IDENTIFIED: wanted & ~possible})
     u, covariance = np.full((len(own), 2), np.nan), np.zeros((len(own), 2, 2))
     if (rows := wanted & possible).any():
         _, u[rows], covariance[rows], status[rows], *_ = _fitted(law, own[rows], kept[rows], False, dtype)
-    return Law(shared(Space(law(1.0, 0.0), {})), u, covariance, status, replaces, fitted_from)
+    space = Space(law(1.0, 0.0), {})
+    falling = u[:, 1] * space.unit(slots(space.template)[1]) < _FALLING
+    u[falling], status[falling] = np.nan, statuses.NOT_IDENTIFIED
+    return Law(shared(space), u, covariance, status, replaces, fitted_from)
 
 
 def pooled_law(model: Force, own: Schedules, dtype: DTypeLike) -> tuple[Law, list[str]]:
     """TOPALS, at every age."""
     with recording_remarks(silently=True) as remarks:
         law = _fitted(model, own, own.own, True, dtype)
-    return law, [message for message in remarks if "settle" in message or "dispersion" in message]
+    return law, of_pooling(remarks)
 
 
 def _fitted(model: Force | type[Force], own: Schedules, kept: np.ndarray, pool: bool, dtype: DTypeLike) -> Law:

@@ -15,7 +15,7 @@ _PER_RADIX = ("lx", "dx", "Lx", "Tx")
 _MEANINGS = {
     statuses.NO_DATA: "some ages have no exposure, and nothing to fill them from",
     statuses.INTERPOLATED: "some ages have no exposure, and their rates are interpolated from those on either side",
-    statuses.NOT_IDENTIFIED: "life expectancy is NaN, for want of some ages or of any deaths in old age",
+    statuses.NOT_IDENTIFIED: "life expectancy is NaN, for want of some ages or of enough deaths in old age",
     statuses.BOUNDARY: "the oldest ages have so little exposure that their law is at its limit",
     statuses.NOT_CONVERGED: "the law for the oldest ages could not be fitted",
     statuses.IMPOSSIBLE: "the standard gives some deaths no chance",

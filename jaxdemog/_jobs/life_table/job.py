@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator, Sequence
+from numbers import Real
 from typing import Literal
 
 import numpy as np
@@ -14,9 +15,8 @@ from ..._data.counts import NO_ERRORS, Counts
 from ..._data.populations import describe, split
 from ..._data.schedules import Schedules, only_layout, schedules_of
 from ..._engine.batches import take
-from ..._results import statuses
 from ..._tables.columns import as_names, spelling
-from ..._tables.counts.sexes import FEMALE, MALE, sex_column, sex_named
+from ..._tables.counts.sexes import SHARE_MALE, sex_column, sex_named
 from ..._tables.formats.reading import Source
 from ...forces._force import Force
 from ...forces._general import Piecewise
@@ -27,8 +27,8 @@ from .frame import Frame
 from .rows import Table, regrouped, table_of
 
 _SLAB = 2**18  # cells that are worked on at once
-_SHARE_MALE = {FEMALE: 0.0, MALE: 1.0, None: 0.5}
 _SEX_MATTERS = 0.02  # the infant death rate from which the two sexes' rules move e0 by a thousandth
+_FEW_LEFT = 95.0
 _NOBODY_LEFT = 100.0  # from this age it does not matter whether the last group is open
 
 
@@ -104,7 +104,7 @@ def _check(method: str, pool: bool, standard: object, radix: float) -> None:
         raise InputError("The HMD's protocol pools nothing. Leave out `pool` or `method`.")
     if standard is not None and not pool:
         raise InputError("`standard` is for pooled tables. Give `pool` too.")
-    if not 0 < radix < np.inf:
+    if not (isinstance(radix, Real) and 0 < radix < np.inf):
         raise InputError(f"`radix` must be above 0, but is {radix!r}.")
 
 
@@ -113,7 +113,7 @@ def _sexes(data: Counts, keys: pd.DataFrame, sex: str | None) -> np.ndarray:
         raise InputError(f"`sex` must be 'female', 'male' or 'both', but is {sex!r}.")
     if (name := sex_column(keys)) is None:
         return np.full(len(keys), sex_named(sex or data.table.attrs.get("sex")), object)
-    if sex is not None and keys[name].nunique() > 1:
+    if sex is not None and (keys[name].nunique() > 1 or sex_named(keys[name].iloc[0]) not in (None, sex_named(sex))):
         raise InputError(f"The column {name!r} gives the sex. Leave out `sex`, or keep the rows of one.")
     codes, labels = pd.factorize(keys[name])
     return np.array([sex_named(sex or label) for label in labels], object)[codes]
@@ -157,7 +157,7 @@ def _apart(own: Schedules, settings: _Settings) -> Iterator[tuple[np.ndarray, Ta
 
 
 def _male(settings: _Settings, own: Schedules) -> np.ndarray:
-    return np.array([_SHARE_MALE[sex] for sex in settings.sexes[own.populations]])
+    return np.array([SHARE_MALE[sex] for sex in settings.sexes[own.populations]])
 
 
 def _hmd_closing_ages(own: Schedules, settings: _Settings) -> np.ndarray | None:
@@ -185,8 +185,9 @@ def _pooled(
     kinds = np.zeros(len(everyone)) if name is None else pd.factorize(settings.keys[name])[0]
     for kind in np.unique(kinds):
         own = everyone[kinds == kind]
-        # Among others, a population that stops early has merely nobody older.
-        own = dataclasses.replace(own, open=own.open & (own.last == own.last.max()))
+        # Among others, one whose single years stop in great old age has merely nobody older.
+        merely = (own.last < own.last.max()) & (np.diff(own.edges)[own.last] <= 1) & (own.edges[own.last] >= _FEW_LEFT)
+        own = dataclasses.replace(own, open=own.open & ~merely)
         total, sex = own.total(), settings.sexes[own.populations[0]]
         own = dataclasses.replace(own, open=total.open & (own.last == total.last))
         force = standard if isinstance(standard, Force) else _standard(standard, total, sex, ages, settings)
@@ -216,9 +217,11 @@ def _standard(
     own = closing.extended(own, hmd=False)
     law = closing.closed_by_law(own, counted, None, settings.dtype)
     last = own.last if own.open[0] else own.groups[-1:]
-    table = table_of(own, law, np.array([_SHARE_MALE[sex]]), last, False, settings.dtype, 0)
-    if law.status[0] != statuses.CONVERGED or own.edges[0] > total.edges[0]:
-        raise InputError("The standard does not reach from the youngest age to deaths in old age. Give one that does.")
+    table = table_of(own, law, np.array([SHARE_MALE[sex]]), last, False, settings.dtype, 0)
+    too_short = own.edges[0] > total.edges[0] or own.edges[last[0]] < min(closing.OLD, total.edges[total.last[0]])
+    if too_short or np.isnan(table.columns.mx[0, : last[0] + 1]).any():
+        whose = "The populations' total" if given is None else "The standard"
+        raise InputError(f"{whose} lacks some ages, or any deaths in old age. Give a `standard` that has them all.")
     size = last[0] + 1
     rates = standards.positive_rates(table.columns.mx[0, :size].astype(float), own.exposure[0, :size])
     return Piecewise(np.append(own.edges[:size], np.inf), rates)

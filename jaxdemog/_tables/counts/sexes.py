@@ -7,6 +7,7 @@ from .roles import among, plain
 FEMALE, MALE = "female", "male"
 WORDS = dict.fromkeys(["f", "female", "females", "woman", "women", "girls"], FEMALE)
 WORDS |= dict.fromkeys(["m", "male", "males", "man", "men", "boys"], MALE)
+SHARE_MALE = {FEMALE: 0.0, MALE: 1.0, None: 0.5}
 
 
 def sex_named(label: object) -> str | None:

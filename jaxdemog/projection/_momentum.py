@@ -1,0 +1,53 @@
+"""Population momentum (Keyfitz 1971)."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._core.arrays import Numbers, Scalar
+from .._core.compiling import compiled
+from .._core.components import over_batch
+from ..models._model import Model
+from ._project import Plan, planned
+from ._steps import Covariates
+
+
+def momentum(
+    model: Model,
+    women: Numbers | Mapping[Any, Numbers],
+    *,
+    start: float | None = None,
+    ages: Numbers | None = None,
+    covariates: Covariates | None = None,
+) -> Float[Array, "..."]:
+    """The number of women in the end, over that now, if births were at once scaled to replacement.
+
+    The forces stay as they are in the year `start`, and nobody migrates. The arguments are as in `project`.
+    """
+    return _momentum(planned(model, women, 1, start, 0.0, ages, covariates, inherit=False))
+
+
+@compiled
+def _momentum(plan: Plan) -> Float[Array, "..."]:
+    return over_batch(_one, plan)
+
+
+def _one(plan: Plan) -> Scalar:
+    """In the end each year's births are those still to come of today's women, over the mean age at birth."""
+    (sex,) = plan.sexes
+    step = sex.step(jnp.asarray(plan.start))
+    cohort = sex.stationary(step, plan.newborn(sex))
+    births = step.births.sum(-1)
+
+    def step_back(later: Array, age: tuple[Array, Array]) -> tuple[Array, Array]:
+        to_come = age[0] + jnp.sum(age[1] * later, axis=-1)
+        return to_come, to_come
+
+    _, to_come = jax.lax.scan(step_back, jnp.zeros_like(births[0]), (births, step.moves[1:]), reverse=True)
+    people = sex.people(cohort)
+    staying = step.moves[-1].sum(-1)  # at the last age, year after year
+    lived = cohort[:-1].sum() + jnp.sum(cohort[-1] / (1 - staying))
+    return jnp.sum(people * to_come) / jnp.sum(cohort * to_come) * lived / people.sum()

@@ -1,0 +1,130 @@
+"""What becomes of the people of each age and state in one year.
+
+Those aged x at their last birthday are taken to be x + 1/2, and a year's newborn to be half a year old at its end.
+"""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._core.errors import InputError
+from .._core.products import dot
+from .._solvers.expectation import expectation
+from .._solvers.problem import Options, Tally
+from ..forces._cohorts import MINUS_COHORT
+from ..forces._force import Force, encode
+from ..forces._quadrature import Band, Rule
+from ..models._graph import BIRTH, CHILDBIRTH, DURATIONS
+from ..models._model import Model
+
+People = Float[Array, "ages states"]
+Covariates = Mapping[str, Any]
+
+
+class Step(NamedTuple):
+    """Rows of `moves` are by the age at the year's start, after a first row for those born during it."""
+
+    moves: Float[Array, "ages+1 states states"]
+    births: Float[Array, "ages states states"]  # by the state at the year's start, and the mother's at the birth
+
+    def take(self, people: People, babies: Float[Array, " states"]) -> People:
+        """The last age keeps its own survivors."""
+        moved = jnp.sum(jnp.vstack([babies, people])[:, :, None] * self.moves, axis=1)
+        return jnp.vstack([moved[:-2], moved[-2] + moved[-1]])
+
+    def born_to(self, people: People) -> Float[Array, " states"]:
+        return jnp.sum(people[:, :, None] * self.births, axis=(0, 1))
+
+    def deaths(self, people: People, babies: Float[Array, " states"]) -> Float[Array, ""]:
+        return jnp.sum(jnp.vstack([babies, people]) * (1 - self.moves.sum(-1)))
+
+
+def checked(model: object, name: str) -> Model:
+    if not isinstance(model, Model):
+        raise InputError(f"`{name}` must be a model, such as `jd.models.age(fertility, mortality)`, but is {model!r}.")
+    if model.purged_at is not None or model._timed_clocks & {*DURATIONS, "age_at_status"}:
+        raise InputError(
+            f"`{name}` must be neither purged nor read a duration, for a population has only ages and states."
+        )
+    return model
+
+
+def living(model: Model) -> np.ndarray:
+    return np.flatnonzero(model._graph.alive)
+
+
+def _exits(model: Model, state: int) -> tuple[Counter[str], Counter[str]]:
+    graph = model._graph
+    own = [move for move in graph.moves if move.source == state]
+    deadly = Counter(move.force for move in own if not graph.alive[move.target])
+    return deadly, Counter(move.force for move in own if move.cause in (BIRTH, CHILDBIRTH))
+
+
+def is_one_state(model: Model) -> bool:
+    """Whether all the living die and give birth alike, so that their states need not be told apart."""
+    first, *others = (_exits(model, state) for state in living(model))
+    return all(own == first for own in others)
+
+
+def _halves(force: Force, ages: int, year: Array, covariates: Covariates) -> Float[Array, "2 ages"]:
+    """The force's mean in the younger and the older half of each year of age, during one calendar year."""
+    marks = force._landmarks("age")
+    level = force._stepwise and "cohort" not in force.clocks and not marks.moves and not np.any(marks.known % 1)
+    # The people who cross the younger half do so late in the year, and the others early.
+    lo, times = np.arange(ages) + np.array([[0.0], [0.5]]), year + np.array([[0.75], [0.25]])
+    still = {name: encode(name, covariates[name], levels) for name, levels in force._covariates().items()}
+    dates = force._landmarks("year")
+    if level and not dates.moves and not np.any(dates.known % 1):
+        clocks: Any = {"age": lo[1], "year": year + 0.5} | still
+        return jnp.broadcast_to(force._rate(clocks), lo.shape)
+    x, weights = Band(jnp.asarray(lo), jnp.asarray(lo + 0.5), Rule(2), 0.5).nodes(marks)
+    born = times - lo - 0.25
+    return jnp.sum(weights * force._rate({"age": x, "year": born + x, MINUS_COHORT: -born} | still), axis=0)
+
+
+def _in_one_state(model: Model, ages: int, year: Array, covariates: Covariates) -> Step:
+    """With one living state the equations have a closed form, given the forces' means."""
+    forces, totals = model._continued().forces, []
+    for names in _exits(model, living(model)[0]):
+        totals.append(
+            sum(
+                (_halves(forces[name], ages + 1, year, covariates) for name in names.elements()),
+                jnp.zeros((2, ages + 1)),
+            )
+        )
+    (dying_late, dying_early), (bearing_late, bearing_early) = totals
+    early, late = jnp.exp(-dying_early[:-1] / 2), jnp.exp(-dying_late / 2)
+    lived = (1 + early) / 4, early * (1 + late[1:]) / 4
+    births = bearing_early[:-1] * lived[0] + bearing_late[1:] * lived[1]
+    return Step(jnp.append(late[0], early * late[1:])[:, None, None], births[:, None, None])
+
+
+def _by_solver(model: Model, ages: int, year: Array, covariates: Covariates) -> Step:
+    graph, states = model._graph, living(model)
+    ends = np.arange(ages + 1) + 0.5
+    members = np.eye(len(graph.states))[states]
+    is_birth = np.array([move.cause in (BIRTH, CHILDBIRTH) for move in graph.moves])
+    births = members[:, graph.sources] * is_birth
+    tally = Tally(final=np.vstack([members, 0 * members]), moves=np.vstack([0 * births, births]))
+    options: Options = {"cohort": year + 1 - ends, "covariates": covariates}
+    value = expectation(model, np.maximum(ends - 1, 0), ends, tally, options, starts=list(states)).value
+    return Step(value[..., : len(states)], value[1:, :, len(states) :])
+
+
+def step_of(model: Model, ages: int, year: Array, covariates: Covariates, *, lumped: bool) -> Step:
+    """For one population, in the calendar year that begins at `year`."""
+    return (_in_one_state if lumped else _by_solver)(model, ages, year, covariates)
+
+
+def cohort_in(step: Step, babies: Float[Array, " states"]) -> People:
+    """The stationary population of one year's rates, up to the last age and no further."""
+
+    def grow_older(people: Array, moves: Array) -> tuple[Array, Array]:
+        return (older := dot(people, moves)), older
+
+    return jax.lax.scan(grow_older, babies, step.moves[:-1])[1]
