@@ -60,9 +60,9 @@ def fertility_trend(history: History, horizon: int | None, counted: bool) -> tup
     return ages, rates, trend(rates, exposure, horizon or len(ages))
 
 
-def limits(value: np.ndarray, error: np.ndarray, own: Trend, level: float) -> Float[np.ndarray, "2 sums"]:
+def limits(value: np.ndarray, error: np.ndarray, freedom: float, level: float) -> Float[np.ndarray, "2 sums"]:
     """On the scale of square roots, like the trend, so that neither is negative."""
-    reach = critical_values(level, own.freedom) * error / np.sqrt(np.maximum(4 * value, np.maximum(error, 1e-300)))
+    reach = critical_values(level, freedom) * error / np.sqrt(np.maximum(4 * value, np.maximum(error, 1e-300)))
     return np.maximum(np.sqrt(value) + np.array([-reach, reach]), 0) ** 2
 
 
@@ -77,7 +77,9 @@ def _cohorts(history: History, level: float, counted: bool) -> dict[str, np.ndar
     observed = np.sum(np.where(year <= last, seen, 0), axis=1)
     to_come = year[:, None, :] - last == np.arange(1, len(own.rates) + 1)[:, None]
     rest = np.sum(np.where(to_come, own.rates, 0), axis=(1, 2))
-    lower, upper = observed + limits(rest, errors_of_sums(own, 1.0 * to_come), own, level)
+    lower, upper = observed + limits(
+        rest, errors_of_sums(own, own.of_rates, 1.0 * to_come), own.of_rates.freedom, level
+    )
     status = statuses.first_that_holds({statuses.NOT_IDENTIFIED: np.isnan(observed + rest)})
     columns = {"cohort": cohorts, "value": observed + rest, "lower": lower, "upper": upper, "status": status}
     return columns | {"observed": observed, "last_age": np.minimum(last - cohorts, ages[-1])}

@@ -62,7 +62,7 @@ class Forecast:
         return self._force(self._draws[:, 0])
 
     def predict(self, fn: Callable[[Any], Array | Any], *, level: float = 0.95) -> pd.DataFrame:
-        """The median `value` of `fn(force)` over the draws, and the limits `lower` and `upper` of a prediction interval.
+        """The median `value` of `fn(force)` over the draws, and its prediction limits `lower` and `upper`.
 
         `fn` is as in `Fit.estimate`, and may ask for a `period` or a `cohort`. There is no column `se`, for most of
         the spread is the future's, and no sample would lessen it. A column `interval` says `prediction`.

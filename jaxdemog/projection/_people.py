@@ -78,6 +78,8 @@ class Ages(NamedTuple):
         return people[..., np.minimum(np.arange(self.followed), self.shown - 1), None] * shares
 
     def gathered(self, people: Float[Array, "followed ..."]) -> Float[Array, "shown ..."]:
+        if self.shown == self.followed:
+            return people
         return jnp.concatenate([people[: self.shown - 1], people[self.shown - 1 :].sum(0, keepdims=True)])
 
 

@@ -34,8 +34,11 @@ class Step(NamedTuple):
 
     def take(self, people: People, babies: Float[Array, " states"]) -> People:
         """The last age keeps its own survivors."""
-        moved = jnp.sum(jnp.vstack([babies, people])[:, :, None] * self.moves, axis=1)
-        return jnp.vstack([moved[:-2], moved[-2] + moved[-1]])
+        # Padding and masks, unlike joining, let XLA do all this in one pass.
+        age = np.arange(len(people))[:, None]
+        younger = jnp.where(age == 0, babies, jnp.pad(people[:-1], ((1, 0), (0, 0))))
+        staying = jnp.sum(people[-1][:, None] * self.moves[-1], axis=0)
+        return jnp.sum(younger[:, :, None] * self.moves[:-1], axis=1) + jnp.where(age == age[-1], staying, 0)
 
     def born_to(self, people: People) -> Float[Array, " states"]:
         return jnp.sum(people[:, :, None] * self.births, axis=(0, 1))
@@ -71,17 +74,20 @@ def is_one_state(model: Model) -> bool:
     return all(own == first for own in others)
 
 
-def _halves(force: Force, ages: int, year: Array, covariates: Covariates) -> Float[Array, "2 ages"]:
-    """The force's mean in the younger and the older half of each year of age, during one calendar year."""
+def _halves(force: Force, ages: int, year: Array, covariates: Covariates) -> Float[Array, "#2 ages"]:
+    """The force's mean in the younger and the older half of each age. One row may serve for both.
+
+    The first column stands for an age before birth, so that the newborn need no step of their own.
+    """
     marks = force._landmarks("age")
     level = force._stepwise and "cohort" not in force.clocks and not marks.moves and not np.any(marks.known % 1)
     # The people who cross the younger half do so late in the year, and the others early.
-    lo, times = np.arange(ages) + np.array([[0.0], [0.5]]), year + np.array([[0.75], [0.25]])
+    lo, times = np.maximum(np.arange(-1, ages - 1), 0) + np.array([[0.0], [0.5]]), year + np.array([[0.75], [0.25]])
     still = {name: encode(name, covariates[name], levels) for name, levels in force._covariates().items()}
     dates = force._landmarks("year")
     if level and not dates.moves and not np.any(dates.known % 1):
         clocks: Any = {"age": lo[1], "year": year + 0.5} | still
-        return jnp.broadcast_to(force._rate(clocks), lo.shape)
+        return jnp.broadcast_to(force._rate(clocks), (1, ages))
     x, weights = Band(jnp.asarray(lo), jnp.asarray(lo + 0.5), Rule(2), 0.5).nodes(marks)
     born = times - lo - 0.25
     return jnp.sum(weights * force._rate({"age": x, "year": born + x, MINUS_COHORT: -born} | still), axis=0)
@@ -89,19 +95,16 @@ def _halves(force: Force, ages: int, year: Array, covariates: Covariates) -> Flo
 
 def _in_one_state(model: Model, ages: int, year: Array, covariates: Covariates) -> Step:
     """With one living state the equations have a closed form, given the forces' means."""
-    forces, totals = model._continued().forces, []
-    for names in _exits(model, living(model)[0]):
-        totals.append(
-            sum(
-                (_halves(forces[name], ages + 1, year, covariates) for name in names.elements()),
-                jnp.zeros((2, ages + 1)),
-            )
-        )
-    (dying_late, dying_early), (bearing_late, bearing_early) = totals
-    early, late = jnp.exp(-dying_early[:-1] / 2), jnp.exp(-dying_late / 2)
-    lived = (1 + early) / 4, early * (1 + late[1:]) / 4
-    births = bearing_early[:-1] * lived[0] + bearing_late[1:] * lived[1]
-    return Step(jnp.append(late[0], early * late[1:])[:, None, None], births[:, None, None])
+    forces, nothing = model._continued().forces, jnp.zeros((1, ages + 2))
+    dying, bearing = (
+        sum((_halves(forces[name], ages + 2, year, covariates) for name in names.elements()), nothing)
+        for names in _exits(model, living(model)[0])
+    )
+    # Without the barrier XLA would work this out again for each use.
+    surviving = jax.lax.optimization_barrier(jnp.exp(-dying * (np.arange(ages + 2) > 0) / 2))
+    early, late = surviving[-1, :-1], surviving[0, 1:]
+    births = bearing[-1, 1:-1] * (1 + early[1:]) / 4 + bearing[0, 2:] * early[1:] * (1 + late[1:]) / 4
+    return Step((early * late)[:, None, None], births[:, None, None])
 
 
 def _by_solver(model: Model, ages: int, year: Array, covariates: Covariates) -> Step:

@@ -66,7 +66,8 @@ def forecast_table(
 
     A table that goes beyond age 65 is of deaths, and is forecast by `forecast`. Births are forecast as in
     `complete_cohorts`. The columns are those in `by`, `quantity`, `year`, what was `observed`, the forecast's median
-    `value`, its prediction limits `lower` and `upper`, those of its middle half `lower_50` and `upper_50`, and `status`.
+    `value`, its prediction limits `lower` and `upper`, those of its middle half `lower_50` and `upper_50`, and
+    `status`.
 
     Args:
         counts: Events and exposure, or rates, by age and single calendar year.
@@ -132,8 +133,10 @@ def _rows(history: History, observed: np.ndarray, last: int, ahead: Columns | No
 def _of_births(past: History, settings: _Settings) -> Columns:
     _, _, trend = fertility_trend(past, settings.horizon, settings.counted)
     totals = trend.rates.sum(1)
-    errors = errors_of_sums(trend, np.eye(settings.horizon)[:, :, None] * np.ones(trend.rates.shape[1]))
-    (lower, upper), (lower_50, upper_50) = (limits(totals, errors, trend, level) for level in (settings.level, 0.5))
+    errors = errors_of_sums(trend, trend.of_total, np.eye(settings.horizon)[:, :, None] * np.ones(trend.rates.shape[1]))
+    (lower, upper), (lower_50, upper_50) = (
+        limits(totals, errors, trend.of_total.freedom, level) for level in (settings.level, 0.5)
+    )
     status = statuses.first_that_holds({statuses.NOT_IDENTIFIED: np.isnan(totals)})
     return {
         "value": totals,

@@ -1,0 +1,113 @@
+"""Forecasts against the theory of a random walk, and completed cohorts against what happened."""
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import jaxdemog as jd
+from jaxdemog.forces import AgePeriodCohort, LeeCarter
+from tests.cli.test_commands import table as command
+from tests.plots.drawn import band
+
+AGES, YEARS = np.arange(60.0, 64), np.arange(2000, 2020)
+WALK = np.cumsum(np.random.default_rng(0).normal(-0.02, 0.03, 20))
+
+
+def deaths(exposure, walk=WALK):
+    rates = 0.01 * np.exp(0.1 * (AGES[:, None] - 60) + walk)
+    return pd.DataFrame({"year": np.tile(YEARS, 4), "age": np.repeat(AGES, 20), "age_width": 1.0}).assign(
+        events=exposure * rates.ravel(), exposure=exposure
+    )
+
+
+def log_rate_in_2029(force):
+    return jnp.log(force(60.5, year=2029.5))
+
+
+@pytest.mark.parametrize("law", [LeeCarter, AgePeriodCohort])
+def test_the_interval_is_students_for_a_random_walk_with_drift(law):
+    future = jd.forecast(jd.fit(law, deaths(1e9)), 2029, draws=20_000)
+    steps = np.diff(WALK)
+    centre, spread = np.log(0.01) + WALK[-1] + 10 * steps.mean(), steps.std(ddof=1) * np.sqrt(10 + 100 / 19)
+    row = future.predict(log_rate_in_2029).iloc[0]
+    assert_allclose(
+        row[["value", "lower", "upper"]].astype(float), stats.t.ppf([0.5, 0.025, 0.975], 18, centre, spread), atol=0.01
+    )
+    assert log_rate_in_2029(future.central) == pytest.approx(centre, abs=1e-5)
+    assert (row["interval"], "se" in row) == ("prediction", False)
+    assert future.model.k.shape == (20_000, 30)
+
+
+def test_few_deaths_widen_it_and_neighbours_do_not_change_it():
+    parts = {"large": deaths(1e9), "small": deaths(3e3), "brief": deaths(1e9).query("year < 2003")}
+    fit = jd.fit(LeeCarter, pd.concat(parts, names=["area"]).reset_index(0), "area")
+    table = jd.forecast(fit, 2029).predict(log_rate_in_2029).set_index("area")
+    widths = table["upper"] - table["lower"]
+    assert widths["small"] > 1.3 * widths["large"]
+    assert np.isnan(table.loc["brief", "value"])
+    assert table.loc["brief", "status"] == "not_identified"
+    alone = jd.fit(LeeCarter, parts["small"].assign(area="small"), "area")
+    assert jd.forecast(alone, 2040).predict(log_rate_in_2029)["upper"][0] == pytest.approx(
+        table.loc["small", "upper"], rel=1e-4
+    )
+
+
+@pytest.fixture(scope="module")
+def hfd(data):
+    return jd.read_counts(data / "hfd/birthsRR.txt", data / "hfd/exposRR.txt", ages=(15, 45))
+
+
+def test_cohorts_seen_to_30_beat_the_simple_methods(hfd):
+    rates = hfd.assign(cohort=hfd["Year"] - hfd["age"], rate=hfd["events"] / hfd["exposure"])
+    truth = rates.groupby(["Code", "cohort"], observed=True)["rate"].agg(truth="sum", ages="size").query("ages == 30")
+    forecasts = [
+        jd.complete_cohorts(hfd[hfd["Year"] <= year], "Code").query("last_age == 30") for year in range(1970, 2001, 5)
+    ]
+    rows = pd.concat(forecasts).merge(truth, on=["Code", "cohort"])
+    assert len(rows) == 195
+    assert np.mean(abs(rows["value"] - rows["truth"])) < 0.049
+    assert 0.88 < rows["truth"].between(rows["lower"], rows["upper"]).mean() < 0.98
+
+    sweden = jd.complete_cohorts(hfd[hfd["Code"] == "SWE"])
+    finished = sweden.merge(truth.loc["SWE"], on="cohort")
+    assert_allclose(finished[["value", "lower", "upper"]].T, [finished["truth"]] * 3)
+    assert set(sweden.query("cohort < 1876")["status"]) == {"not_identified"}
+
+
+@given(st.integers(0, 1000), st.sampled_from([3.0, 100.0, 1e5]), st.integers(1, 40))
+def test_thin_counts_give_finite_ordered_limits(seed, women, years):
+    age, year = np.tile(np.arange(15.0, 50), years), np.repeat(np.arange(years), 35)
+    births = np.random.default_rng(seed).poisson(women * 0.12 * np.exp(-(((age - 28) / 7) ** 2)))
+    table = jd.complete_cohorts(
+        pd.DataFrame({"year": year, "age": age, "age_width": 1.0, "events": births, "exposure": women})
+    )
+    known = table.query("cohort >= -15")
+    assert np.all(np.diff(known[["observed", "lower", "value", "upper"]], axis=1) >= -1e-12)
+    assert known["value"].max() < (4 if women > 3 else 25)
+
+
+def test_the_command_forecasts_e0_and_backtests_it(data, tmp_path):
+    arguments = "forecast", data / "hmd/NOR.Deaths_1x1.txt", data / "hmd/NOR.Exposures_1x1.txt", "--events", "Female"
+    arguments += "--horizon", 10, "--draws", 300
+    table = command(*arguments, "--jump-off", 2000, "--plot", tmp_path / "fan.png").set_index("year", drop=False)
+    assert table.loc[2000, "observed"] == pytest.approx(81.38, abs=0.02)
+    assert table.loc[2001, "value"] == pytest.approx(81.5, abs=0.25)
+    assert_allclose(
+        band(jd.plots.fan(table).axes[0], [2010], 1).ravel(), table.loc[2010, ["lower", "upper"]].astype(float)
+    )
+    scores = command(*arguments, "--backtest", "2000")
+    assert_allclose(scores["error"], (table["value"] - table["observed"]).dropna())
+
+
+def test_total_fertility_and_bad_input(hfd):
+    scores = jd.backtest(hfd, [1980, 1995], "Code", horizon=5).query("ahead == 5")
+    assert 0.85 < np.average(scores["coverage"], weights=scores["forecasts"]) < 1
+    with pytest.raises(jd.InputError, match="out of `by`"):
+        jd.complete_cohorts(hfd, ["Code", "Year"])
+    with pytest.raises(jd.InputError, match="takes a fit of LeeCarter"):
+        jd.forecast(jd.fit(jd.forces.Constant, deaths(1e4)), 2030)
