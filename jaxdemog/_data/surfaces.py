@@ -27,11 +27,11 @@ def is_wholly_free(surface: Component) -> bool:
 def determined(
     surface: Surface, bands: Bands, rows: Rows, events: np.ndarray
 ) -> dict[str, Bool[np.ndarray, "populations _"]]:
-    """The elements that two or more cells with events read. A constraint on any other could run to infinity."""
+    """The elements that some cell with events reads, or two for a slope. Any other may run to infinity."""
     middles = ((bands[clock][0] + bands[clock][1]) / 2 for clock in surface.clocks)
     found = {}
     for name, place in surface._reads(*middles):
         size = np.shape(getattr(surface, name))[-1]
         cells = np.bincount(rows.population * size + place, events > 0, rows.populations * size).reshape(-1, size)
-        found[name] = cells >= np.clip(cells.max(axis=1, keepdims=True), 0, 2)
+        found[name] = cells >= np.minimum(cells.max(axis=1, keepdims=True), 2 if name in surface._slopes else 1)
     return found

@@ -52,6 +52,7 @@ class Surface(Force):
     # The parameters that have an element for each year, and for each cohort. A forecast carries them on.
     _by_year: ClassVar[tuple[str, ...]] = ()
     _by_cohort: ClassVar[tuple[str, ...]] = ()
+    _slopes: ClassVar[tuple[str, ...]] = ()  # those that multiply another, so that one cell cannot determine them
 
     @abc.abstractmethod
     def _reads(self, age: Readings, year: Readings) -> Reads: ...

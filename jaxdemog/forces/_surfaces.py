@@ -62,6 +62,7 @@ class LeeCarter(_OnCells):
     formula: ClassVar[str] = "exp(a[age] + b[age] k[year])"
     _level: ClassVar[tuple[str, ...]] = ("a",)
     _by_year: ClassVar[tuple[str, ...]] = ("k",)
+    _slopes: ClassVar[tuple[str, ...]] = ("b",)
 
     def __init__(
         self,

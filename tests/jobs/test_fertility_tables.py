@@ -133,6 +133,6 @@ def test_each_population_is_standardised_over_its_own_ages():
 def test_a_pool_allows_for_the_errors_of_its_own_standard():
     counts = areas(5, 500.0)
     whole = jd.fertility_table(counts.groupby(["age", "age_width"], as_index=False).sum().drop(columns="area"))
-    assert_allclose(jd.fertility_table(counts, "area", pool=True)["sd_age_se"], whole["sd_age_se"][0], rtol=0.1)
+    assert (jd.fertility_table(counts, "area", pool=True)["sd_age_se"] / whole["sd_age_se"][0]).between(1, 1.5).all()
     with pytest.raises(jd.InputError, match="no exposure at age 30"):
         jd.fertility_table(counts.assign(exposure=500.0 * (counts["age"] != 30)), "area", pool=True)

@@ -48,7 +48,7 @@ def test_constant_forces_lead_to_lotkas_rate_and_the_stable_ages():
 
 def test_momentum_is_where_a_projection_at_replacement_ends():
     ends = project(model(3.0 / daughters(0)), BASE, 400).total
-    assert momentum(model(), BASE) == pytest.approx(ends[-1] / ends[0], rel=1e-4)
+    assert float(momentum(model(), BASE)) == pytest.approx(float(ends[-1] / ends[0]), rel=1e-4)
 
 
 @given(st.integers(0, 1000))
@@ -94,7 +94,7 @@ def test_batches_gradients_and_float32():
     assert jax.grad(total)(3.0) == pytest.approx(central_difference(total, 3.0), rel=1e-7)
     with jax.enable_x64(False):
         single = float(total(3.0))
-    assert single == pytest.approx(total(3.0), rel=1e-5)
+    assert single == pytest.approx(float(total(3.0)), rel=1e-5)
 
 
 def test_calibrate_estimate_and_decompose_work_through_it():
