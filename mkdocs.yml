@@ -5,27 +5,46 @@ validation:
   anchors: warn
   omitted_files: warn
 nav:
-  - index.md
+  - Home: index.md
   - tutorial.md
-  - laws.md
-  - models.md
-  - fitting.md
-  - files.md
-  - histories.md
-  - records.md
-  - reproduction.md
-  - conception.md
-  - brass.md
-  - calibration.md
-  - plots.md
-  - commands.md
-  - departures.md
-  - limits.md
-  - performance.md
-  - from-r.md
-  - architecture.md
-  - contracts.md
-  - api.md
+  - Guides:
+      - guides/life-table.md
+      - guides/fertility.md
+      - guides/many-populations.md
+      - guides/small-areas.md
+      - guides/survey.md
+      - guides/register.md
+      - guides/net-gross-purged.md
+      - guides/reproductivity.md
+      - guides/calibration.md
+      - guides/forecast.md
+      - guides/projection.md
+      - guides/gpu-and-clusters.md
+  - Reference:
+      - glossary.md
+      - files.md
+      - histories.md
+      - life-tables.md
+      - laws.md
+      - fitting.md
+      - records.md
+      - models.md
+      - time.md
+      - reproduction.md
+      - conception.md
+      - brass.md
+      - calibration.md
+      - plots.md
+      - commands.md
+      - from-r.md
+      - departures.md
+      - limits.md
+      - performance.md
+      - architecture.md
+      - contracts.md
+      - api.md
+extra_css:
+  - style.css
 plugins:
   - search
   - mkdocstrings:

@@ -27,6 +27,10 @@ SUITE = [
     "startup",
     "scale",
     "memory",
+    "life_tables",
+    "smoothing",
+    "surfaces",
+    "projection",
 ]
 
 

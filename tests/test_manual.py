@@ -1,46 +1,41 @@
-"""The examples in the README and the manual, and the notebooks, all run."""
+"""The examples in the README and the manual, and the notebooks, print what they show."""
 
-import json
 import re
-from pathlib import Path
 
-import jax
 import pytest
 
-ROOT = Path(__file__).parents[1]
+from tests import manual
+
+MARKS = dict.fromkeys(["README.md", "files.md", "histories.md"], pytest.mark.main_job)
+MARKS |= dict.fromkeys(["3-retrospective-surveys.ipynb", "6-calibration.ipynb"], pytest.mark.slow)
 
 
-def examples(page, fence="python"):
-    """A block fenced `py` in place of `python` needs the reader's own files."""
-    return re.findall(rf"^```{fence}\n(.*?)^```$", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+def cases(paths):
+    return [pytest.param(path, id=path.name, marks=MARKS.get(path.name, ())) for path in paths]
 
 
-def cells(notebook):
-    return [
-        "".join(cell["source"])
-        for cell in json.loads(notebook.read_text(encoding="utf-8"))["cells"]
-        if cell["cell_type"] == "code"
-    ]
-
-
-SOURCES = {page: examples(page) for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
-SOURCES |= {notebook: cells(notebook) for notebook in sorted(ROOT.glob("notebooks/*.ipynb"))}
-
-
-MAIN_JOBS = ("README.md", "tutorial.md", "files.md", "histories.md")
-PAGES = [
-    pytest.param(path, id=path.name, marks=[pytest.mark.main_job] * (path.name in MAIN_JOBS))
-    for path, blocks in SOURCES.items()
-    if blocks
-]
-
-
-@pytest.mark.parametrize("path", PAGES)
-def test_examples_run(path, tmp_path, monkeypatch, capsys):
+@pytest.mark.parametrize("page", cases(manual.PAGES))
+def test_a_pages_outputs_are_current(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("MPLBACKEND", "agg")
-    namespace = {"__name__": "example"}
-    with jax.enable_x64("jax_enable_x64" in "".join(SOURCES[path])):  # as the reader would have it
-        for block in SOURCES[path]:
-            exec(compile(block, str(path), "exec"), namespace)
-    assert not re.search(r"not_converged|unreachable|impossible", capsys.readouterr().out)
+    text = page.read_text("utf-8")
+    for (_, shown), printed in zip(manual.EXAMPLE.findall(text), manual.outputs_of(page), strict=True):
+        assert manual.agree(shown, printed), f"run `python -m tests.manual`; it now prints\n{printed}"
+        assert all(len(line) <= manual.WIDTH and not line.endswith("\\") for line in printed.splitlines())
+        assert not re.search(r"not_converged|unreachable|impossible", printed)
+    assert {figure.name for figure in tmp_path.glob("*.png")} == set(re.findall(r"images/([\w-]+\.png)", text))
+
+
+@pytest.mark.parametrize("path", cases(manual.NOTEBOOKS))
+def test_a_notebooks_outputs_are_current(path, tmp_path):
+    import nbformat
+
+    saved, fresh = (manual.texts_in(own) for own in (nbformat.read(path, 4), manual.executed(path, tmp_path)))
+    for shown, printed in zip(saved, fresh, strict=True):
+        assert manual.agree(shown, printed), f"run `python -m tests.manual`; it now prints\n{printed}"
+
+
+def test_only_rounding_is_forgiven():
+    assert manual.agree("e0  81.38 in 2020", "e0 81.39  in 2020")
+    assert not any(
+        manual.agree("e0 1.38 in 2020", other) for other in ("e0 1.41 in 2020", "e0 1.38 in 2021", "e0 1.38")
+    )

@@ -5,7 +5,6 @@ import csv
 import errno
 import functools
 import io
-import itertools
 import os
 import re
 import shlex
@@ -17,7 +16,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from .._core.errors import InputError, Remark, SolverError
+from .._core.errors import InputError, Remark, SolverError, listing
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -174,17 +173,13 @@ def emit(frame: "pd.DataFrame", output: Path | None = None) -> None:
 
 
 def show(frame: "pd.DataFrame") -> None:
-    """Print a table for people to read, its columns wrapped to the terminal's width."""
+    """Print a table for people to read, within the terminal's width."""
     import shutil
 
-    width = shutil.get_terminal_size((120, 24)).columns
-    # As an index, the labels of the rows are repeated in each block of columns.
-    labels = list(itertools.takewhile(lambda name: frame[name].dtype.kind != "f" and name != "status", frame.columns))
-    wraps = labels and len(labels) < frame.shape[1] and 12 * frame.shape[1] > width
-    layout: dict[str, Any] = {"line_width": width, "max_rows": _ROWS_ON_A_TERMINAL, "min_rows": 20, "sparsify": False}
-    shown = (frame.set_index(labels) if wraps else frame).to_string(
-        index=bool(wraps), float_format="{:.6g}".format, na_rep="", **layout
-    )
-    typer.echo(shown)
-    if len(frame) > _ROWS_ON_A_TERMINAL:
-        typer.echo(f"{len(frame):,} rows. For all of them, use -o FILE or a pipe.", err=True)
+    from .._tables.formats.printing import as_lines
+
+    text, omitted = as_lines(frame, shutil.get_terminal_size((100, 24)).columns, _ROWS_ON_A_TERMINAL, missing="")
+    typer.echo(text)
+    unseen = [f"{len(frame) - _ROWS_ON_A_TERMINAL:,} rows"] * (len(frame) > _ROWS_ON_A_TERMINAL)
+    if unseen := unseen + [listing(omitted)] * bool(omitted):
+        typer.echo(f"Not shown: {'; '.join(unseen)}. For all, use -o FILE or a pipe.", err=True)

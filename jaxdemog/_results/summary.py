@@ -1,6 +1,7 @@
 """A fit as text, or as HTML in a notebook."""
 
 import html
+import textwrap
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -9,8 +10,11 @@ import numpy as np
 import pandas as pd
 
 from .._core.components import Component, element_labels
+from .._core.errors import listing
+from .._tables.formats.printing import as_lines
 
 STATISTICS = ("deviance", "dispersion", "loglik", "aic")
+_WIDTH = 100
 
 
 class Summary(NamedTuple):
@@ -24,7 +28,16 @@ class Summary(NamedTuple):
         return {"float_format": "{:.6g}".format, "index": "se" in self.table.columns} | limits
 
     def text(self) -> str:
-        return "\n".join([*self.heading, self.table.to_string(**self._layout), *self.footing])
+        if "se" in self.table.columns:
+            table, omitted = self.table.to_string(**self._layout), []
+        else:
+            table, omitted = as_lines(self.table, _WIDTH, 10)
+        more = [f"In to_frame() too: {listing(omitted, 6)}"] if omitted else []
+        lines = [
+            line if "\n" in line else textwrap.fill(line, _WIDTH)
+            for line in [*self.heading, table, *more, *self.footing]
+        ]
+        return "\n".join(lines)
 
     def html(self) -> str:
         title, *formulas = map(html.escape, self.heading)
@@ -50,6 +63,8 @@ def labels_for(model: Component, names: Sequence[str]) -> dict[str, list[str]]:
 def summarise(
     model: Component, frame: pd.DataFrame, errors: str, remarks: tuple[str, ...], pool: pd.DataFrame | None
 ) -> Summary:
+    # Each was said when the fit was made.
+    remarks = (f"The fit made {len(remarks)} remark{'s' * (len(remarks) > 1)}: see `remarks`.",) if remarks else ()
     statuses = Counter(frame["status"]).most_common()
     tally = ", ".join(f"{count:,} {status}" for status, count in statuses) if len(frame) > 1 else statuses[0][0]
     heading = [f"{type(model).__name__}, with {errors} errors: {tally}"]
