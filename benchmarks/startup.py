@@ -46,7 +46,10 @@ def main():
             parity = "parity", DATA / "hfd/DEUTEbirthsRRbo.txt", DATA / "hfd/DEUTEexposRRpa.txt", "--by", "Year"
             first_and_later("jaxdemog parity", lambda cache: python("-m", "jaxdemog", *parity, cache=cache))
         example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
-        first_and_later("the README's example", lambda cache: python("-c", example, cache=cache))
+        first_and_later(
+            "the README's example",
+            lambda cache: python("-c", example.replace("readme.png", str(folder / "readme.png")), cache=cache),
+        )
         report("jaxdemog --help", timed(lambda: python("-m", "jaxdemog", "--help")).warm)
 
         simulated.births(1)[0].rename(columns={"area": "population"}).to_csv(folder / "one.csv", index=False)

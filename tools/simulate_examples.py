@@ -1,5 +1,6 @@
 """Write the simulated files that the manual's guides read. Nothing in them is of real people."""
 
+import itertools
 from pathlib import Path
 
 import numpy as np
@@ -32,9 +33,7 @@ def mortality(index, men):
 def grouped(rates, births, starts):
     """The deaths and exposure of a slowly growing population."""
     people = births * np.exp(rates / 2 - np.cumsum(rates) - 0.003 * AGES)
-    labels = [str(a) if b == a + 1 else f"{a}-{b - 1}" for a, b in zip(starts, starts[1:], strict=False)] + [
-        f"{starts[-1]}+"
-    ]
+    labels = [str(a) if b == a + 1 else f"{a}-{b - 1}" for a, b in itertools.pairwise(starts)] + [f"{starts[-1]}+"]
     deaths, exposure = (np.add.reduceat(own, starts) for own in (rates * people, people))
     return pd.DataFrame({"age": labels, "deaths": rng.poisson(deaths), "exposure": exposure.round(1)})
 
@@ -97,9 +96,11 @@ def survey():
 
 
 def register():
-    moves = {("single", "married"): CoaleMcNeil(0.85, 26.0, 5.0), ("married", "single"): Constant(0.015)}
+    moves = {("single", "married"): CoaleMcNeil(0.85, 26.0, 5.0), ("married", "divorced"): Constant(0.015)}
     model = jd.models.marital(
-        {"single": [Hadwiger(0.6, 27.0, 5.5)], "married": [Hadwiger(3.0, 28.0, 5.5)]}, moves, open_ended=True
+        {"single": [Hadwiger(0.6, 27.0, 5.5)], "married": [Hadwiger(3.0, 28.0, 5.5)], "divorced": None},
+        moves,
+        open_ended=True,
     )
     born = rng.uniform(1955, 1970, 1000).round(2)
     lives = jd.simulate(model, len(born), 15, 50)

@@ -64,6 +64,7 @@ def project(
 
 def _read(paths: list[Path], wanted: dict[str, list[str]], **options: Any) -> "pd.DataFrame":
     """A file with a column for each sex gives both."""
+    from .._tables.counts.databases import is_database
     from .._tables.counts.reading import read_counts
     from .._tables.counts.roles import among
     from .._tables.formats.reading import read_table
@@ -73,7 +74,10 @@ def _read(paths: list[Path], wanted: dict[str, list[str]], **options: Any) -> "p
     with recording_remarks(silently=True):
         tables = [read_table(path) for path in paths]
     select = {name: labels for name, labels in wanted.items() if any(among(table, [name]) for table in tables)}
-    return read_counts(*paths, select=select or None, events=among(tables[0], ["female", "male"]) or None, **options)
+    sexes = among(tables[0], ["female", "male"])
+    if sexes and len(paths) == 1 and "scale" not in options and not is_database(tables[0]):
+        options["per"] = 1.0  # a lone column for each sex can only be of rates
+    return read_counts(*paths, select=select or None, events=sexes or None, **options)
 
 
 def _of_sexes(

@@ -175,7 +175,7 @@ def _key_of_text(lowered: Lowered, target: object) -> str | None:
     if "callback" in text or "jax.const" in text:
         return None
     # Nor does it show which arguments were dropped as unused. Told to keep them, JAX would never free the program.
-    kept = sorted(lowered._lowering.compile_args["kept_var_idx"])  # pyright: ignore[reportAttributeAccessIssue]
+    kept = sorted(lowered._lowering.compile_args["kept_var_idx"])
     return key_of(hashlib.sha256(text.encode()).hexdigest(), kept, target)
 
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float, Int
 
 from .._engine.batches import padded_size
@@ -63,3 +64,15 @@ class Layout:
         else:
             laid.ravel()[self._place] = values
         return laid
+
+
+def edges_of(lo: np.ndarray, hi: np.ndarray, is_open: np.ndarray) -> np.ndarray:
+    """The edges of some bands. A stretch that none covers is cut into bands like the one before it."""
+    edges = np.unique(np.concatenate([pd.unique(lo), pd.unique(hi[~is_open])]).round(9))
+    if lo.max() > edges[-1] - 1e-9:
+        edges = np.append(edges, hi[np.argmax(lo)])
+    widths, filled = np.diff(edges), [edges]
+    for gap in np.flatnonzero(~np.isin(edges[:-1], pd.unique(lo).round(9))):
+        if (pieces := widths[gap] / widths[gap - 1]) == round(pieces) and edges[gap - 1] > 0:
+            filled.append(edges[gap] + widths[gap - 1] * np.arange(1, pieces))
+    return np.unique(np.concatenate(filled))

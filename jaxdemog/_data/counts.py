@@ -26,7 +26,7 @@ from ..models._graph import BIRTH
 from ..models._model import Model
 from .assignment import Chosen, assign
 from .base import Data, Prepared, Request, spreads, survey
-from .cells import Layout
+from .cells import Layout, edges_of
 from .lumps import informed_by, lumped_block
 from .moves import forces_of
 from .overlaps import bands_overlap, check_copies, check_overlaps
@@ -123,9 +123,8 @@ class Counts(Data):
     def _blank(self, law: type[Component]) -> Component:
         def edges(clock: str = "age") -> np.ndarray:
             """An open group of deaths reaches old age, so that a table on these edges goes on."""
-            if clock != "age":  # a year that is missing gets no band of its own
-                first, last = self._band(clock)
-                return np.append(np.unique(first), last.max())
+            if clock != "age":
+                return edges_of(*self._band(clock), np.zeros(len(self.table), bool))
             found = self._edges("age")
             if self._open.any() and self._causes != {BIRTH}:
                 found[-1] = max(found[-1], OLD_AGE)
@@ -183,7 +182,16 @@ class Counts(Data):
     def _surface_at_middles(self, request: Request) -> Surface | None:
         """A surface that is fitted alone and whole has a faster likelihood. An open group is then like any other."""
         model = request.model
-        if not isinstance(model, Surface) or not is_wholly_free(model) or self._weighting != "uniform":
+        if not isinstance(model, Surface):
+            return None
+        if request.checking:
+            (first, last), clock = self._band(model.clocks[1]), model.clocks[1]
+            if first.min() < model.years[0] or last.max() > model.years[-1]:
+                raise InputError(
+                    f"The surface's `{clock}` runs from {model.years[0]:g} to {model.years[-1]:g}, but the table's "
+                    f"from {first.min():g} to {last.max():g}. Widen its edges, or keep only those rows."
+                )
+        if not is_wholly_free(model) or self._weighting != "uniform":
             return None
         return model if reads_middles(model, {clock: self._band(clock) for clock in model.clocks}) else None
 

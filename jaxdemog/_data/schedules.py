@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from .._core.errors import InputError, listing, remark
 from .._tables.columns import factorise, numbers, refuse_rows
-from .cells import band_of
+from .cells import band_of, edges_of
 from .counts import Counts
 from .populations import Rows
 
@@ -97,7 +97,7 @@ def schedules_of(data: Counts, rows: Rows, by: Sequence[str]) -> list[Schedules]
     found, repeats = [], False
     for populations in _layouts(rows, lo, hi, data._open):
         chosen = np.isin(rows.population, populations)
-        edges = _edges(lo[chosen], hi[chosen], data._open[chosen])
+        edges = edges_of(lo[chosen], hi[chosen], data._open[chosen])
         group, cut = band_of(edges, lo, hi)
         remedy = "Its age group overlaps another. Use one set of groups, or add to `by`."
         refuse_rows(table, chosen & cut & ~data._open, "age", remedy)
@@ -133,21 +133,9 @@ def _already_rectangular(
     return Schedules(np.arange(size), np.append(lo[0], hi[0, -1]), events, exposure, first, last, is_open[:, -1])
 
 
-def _edges(lo: np.ndarray, hi: np.ndarray, is_open: np.ndarray) -> np.ndarray:
-    """A stretch of ages that no row covers is cut into groups like the one before it."""
-    edges = np.unique(np.concatenate([pd.unique(lo), pd.unique(hi[~is_open])]).round(9))
-    if lo.max() > edges[-1] - 1e-9:
-        edges = np.append(edges, hi[np.argmax(lo)])
-    widths, filled = np.diff(edges), [edges]
-    for gap in np.flatnonzero(~np.isin(edges[:-1], pd.unique(lo).round(9))):
-        if (pieces := widths[gap] / widths[gap - 1]) == round(pieces) and edges[gap - 1] > 0:
-            filled.append(edges[gap] + widths[gap - 1] * np.arange(1, pieces))
-    return np.unique(np.concatenate(filled))
-
-
 def _layouts(rows: Rows, lo: np.ndarray, hi: np.ndarray, is_open: np.ndarray) -> Iterator[np.ndarray]:
     """All the populations together, unless the edges of some cut the groups of others."""
-    edges = _edges(lo, hi, is_open)
+    edges = edges_of(lo, hi, is_open)
     if not np.any(band_of(edges, lo, hi)[1] & ~is_open):
         yield np.arange(rows.populations)
         return

@@ -205,6 +205,6 @@ def _rows(shapes: dict[str, tuple[int, ...]], edges: np.ndarray, several: bool) 
 
 def _tidy(rows: pd.DataFrame, population: np.ndarray | int = 0) -> pd.DataFrame:
     """By population and element, and without the ages beyond the edges that contribute nothing."""
-    order = np.lexsort((rows.get("element", np.zeros(len(rows))), np.broadcast_to(population, len(rows))))
+    order = np.lexsort((np.asarray(rows.get("element", np.zeros(len(rows)))), np.broadcast_to(population, len(rows))))
     rows = rows.iloc[order]
     return rows.loc[~(rows["_outer"] & (rows["contribution"] == 0))].drop(columns="_outer").reset_index(drop=True)

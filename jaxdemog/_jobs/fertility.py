@@ -74,7 +74,7 @@ def fertility_table(
     by = spelling(data.table, [*as_names(by), *as_names(sex_column(data.table))], "by")
     keys, (rows,) = split([data.table], by)
     schedules = schedules_of(data, rows, by)
-    if pool and (data._rates_alone or ((name := sex_column(keys)) and keys[name].nunique() > 1)):
+    if pool and (data._rates_alone or ((name := sex_column(keys)) and len(keys[name].unique()) > 1)):
         raise InputError("Pooling needs births and exposure, of one sex. Give those, or leave out `pool`.")
     if data._rates_alone:
         remark(NO_ERRORS)

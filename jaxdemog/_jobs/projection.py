@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 from jax.typing import DTypeLike
@@ -14,8 +15,8 @@ from .._data.base import as_table
 from .._data.populations import split
 from .._data.schedules import long_table
 from .._results import statuses
-from .._tables.columns import numbers, spelling
-from .._tables.counts.roles import among
+from .._tables.columns import numbers, refuse_rows, spelling
+from .._tables.counts.roles import among, plain
 from .._tables.counts.sexes import FEMALE, MALE, sex_column, sex_named
 from .._tables.counts.years import has_years, year_bands, year_column
 from .._tables.formats.reading import Source
@@ -61,7 +62,10 @@ def projection_table(
         by_age: Whether to give the people instead: a `count` for each `year`, `sex` and `age`.
         dtype: As in `fit`.
     """
+    if not isinstance(years, int | np.integer) or years < 1:
+        raise InputError(f"`years` must be a whole number above 0, but is {years!r}.")
     people = as_table(population)
+    people = people.drop(columns=among(people, ["age"])).assign(age=numbers(people, "age", " of the population"))
     given = {"fertility": as_table(fertility), "mortality": as_table(mortality)}
     given |= {} if migration is None else {"migration": as_table(migration)}
     keys, (rows,) = split([people], spelling(people, by, "by"))
@@ -89,7 +93,10 @@ def _of_population(table: pd.DataFrame, labels: pd.Series, name: str) -> pd.Data
 def _of_sex(table: pd.DataFrame, sex: str) -> pd.DataFrame:
     if (name := sex_column(table)) is None:
         return table if sex == (sex_named(table.attrs.get("sex")) or FEMALE) else table.iloc[:0]
-    return table.loc[table[name].astype(object).map(sex_named) == sex].drop(columns=name)
+    sexes = table[name].astype(object).map(sex_named)
+    is_total = table[name].astype(str).map(plain).eq("total") & (sexes.nunique() == 2)
+    refuse_rows(table, sexes.isna() & ~is_total, name, "It must be female or male. Rename it, with `labels`.")
+    return table.loc[sexes == sex].drop(columns=name)
 
 
 def _from_year(table: pd.DataFrame, start: float | None, years: int, name: str) -> tuple[pd.DataFrame, np.ndarray]:
@@ -100,8 +107,8 @@ def _from_year(table: pd.DataFrame, start: float | None, years: int, name: str) 
     if start is None or start < first.min():
         raise InputError(f"`{name}` begins in {first.min():g}, so the base must be of then or later. Give its `start`.")
     used = (first >= first[first <= start].max()) & (first < start + years)
-    if last[used].max() < start + years:
-        remark(f"The figures of `{name}` for {first[used].max():g} are taken to go on.")
+    if last[used].max() < start + years or not np.isin(first[used & (first > start)], last[used]).all():
+        remark(f"In the years that `{name}` lacks, its latest figures are taken to go on.")
     starts, period = np.unique(first[used], return_inverse=True)
     table = table.loc[used].drop(columns=[year_column(table), *among(table, ["year_width"])])
     return table.assign(period=period), np.r_[-np.inf, starts[1:], np.inf]
@@ -129,19 +136,23 @@ def _mortality(table: pd.DataFrame, sex: str, start: float | None, years: int) -
     table, edges = _from_year(_of_sex(table, sex), start, years, "mortality")
     _one_each(table, ["period", "age"], what)
     with recording_remarks(silently=True) as remarks:
-        own = life_table(table, "period", sex=sex, age_groups="single")  # pyright: ignore[reportArgumentType]
+        own = life_table(table, "period", sex=sex, age_groups="single")
     for message in (message for message in remarks if "standard errors" not in message):
         remark(message)
     closed = -np.log1p(-own["qx"].where(own["age_width"] < np.inf)) / own["age_width"]
-    if own["ex"].isna().any():
+    if np.isnan(own["ex"].to_numpy()).any():
         raise InputError(f"Some ages are missing from {what}. Add them, up to an open group.")
-    return _force(own.assign(rate=closed.fillna(own["mx"])), edges, what, is_open=True)
+    return _force(own.assign(rate=np.where(np.isnan(closed), own["mx"], closed)), edges, what, is_open=True)
 
 
 def _fertility(table: pd.DataFrame, start: float | None, years: int) -> Force:
+    if len(_of_sex(table, MALE)):
+        raise InputError("`fertility` has two sexes. Keep the mothers' rows, or add up boys and girls with `sum_over`.")
     table, edges = _from_year(_of_sex(table, FEMALE), start, years, "fertility")
     _one_each(table, ["period", "age"], "the fertility")
     own = split_ages(table, "period", weighting="uniform")
+    if (ages := own["age"].to_numpy()).min() >= 20 or ages.max() < 44:
+        remark(f"`fertility` is for ages {ages.min():g} to {ages.max():g}, and is taken as zero at others.")
     return _force(
         own if "rate" in own else own.assign(rate=own["events"] / own["exposure"]),
         edges,
@@ -179,6 +190,10 @@ def _projected(
     ages, base = numbers(women, "age"), numbers(women, "count", " of people", least=0)
     if "age_width" in women.columns and np.any(np.diff(ages) != women["age_width"].to_numpy()[:-1]):
         raise InputError("The population lacks some ages. Give every group from birth on, with 0 for nobody.")
+    if ages[-1] < _OLD_AGE:
+        remark(f"The population's last group, from age {ages[-1]:g}, is taken to hold all older people too.")
+    if len(men) and "migration" in tables and sex_column(tables["migration"]) is None:
+        remark("`migration` has no column `sex`, so all the migrants are taken to be women.")
     model = models.age(
         _fertility(tables["fertility"], start, years), _mortality(tables["mortality"], FEMALE, start, years), parities=1
     )
@@ -192,21 +207,23 @@ def _projected(
         }
         options["male_migration"] = _migrants(tables.get("migration"), MALE, ages, start, years)
     result = project(model, base, years, start=start, ages=ages, sex_ratio=sex_ratio, **options)
-    return Projection(*(None if own is None else np.asarray(own) for own in result)), float(
-        momentum(model, base, start=start, ages=ages)
-    )  # pyright: ignore[reportArgumentType]
+    return jax.tree.map(np.asarray, result), float(momentum(model, base, start=start, ages=ages))
 
 
 def _summary(result: Projection, pull: float) -> Columns:
     people = result.women + (0 if result.men is None else result.men)
-    columns = {"year": result.years.astype(int), "population": result.total, "women": result.women.sum(1)}
+    columns: dict[str, Any] = {
+        "year": result.years.astype(int),
+        "population": result.total,
+        "women": result.women.sum(1),
+    }
     columns["men"] = np.full(len(people), np.nan) if result.men is None else result.men.sum(1)
     columns |= {name: np.append(getattr(result, name), np.nan) for name in ("births", "deaths")}
     known = np.where(people.shape[1] > np.array([_CHILDHOOD, _OLD_AGE]), 1, np.nan)
     columns["under_15"] = known[0] * people[:, :_CHILDHOOD].sum(1) / result.total
     columns["from_65"] = known[1] * people[:, _OLD_AGE:].sum(1) / result.total
     columns["momentum"] = np.where(np.arange(len(people)) == 0, pull, np.nan)
-    return columns | {"status": np.full(len(people), statuses.CONVERGED, object)}  # pyright: ignore[reportReturnType]
+    return columns | {"status": np.full(len(people), statuses.CONVERGED, object)}
 
 
 def _by_age(result: Projection) -> Columns:

@@ -119,9 +119,9 @@ def set_up(
     space = dataclasses.replace(space, centring=centring(Space(start, spreads), whole, middles))
     example = single(space.template)
     figures = [target._figures(example, keys) for target in targets]
-    smoothing = [Smoothing()] if example._roughness() else []
+    penalties = [Smoothing()] if example._roughness() else []
     identifying = [Identification(prepared[0].determined)] if _needs_constraints(example) else []
-    terms = (*(table.likelihood for table in prepared), *smoothing, *identifying, *(term for term, _ in figures))
+    terms = (*(table.likelihood for table in prepared), *penalties, *identifying, *(term for term, _ in figures))
     return Job(
         keys=keys,
         objective=Objective(space, terms),

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from .._core.curves import smoothest
 from .._core.errors import InputError, remark
 from .._data.counts import Counts
 from .._data.populations import split
@@ -46,6 +45,19 @@ def checked_ages(ages: str | Sequence[float] | None) -> Edges | None:
     return edges
 
 
+def _smoothest(
+    middles: np.ndarray, averaging: Float[np.ndarray, "groups ages"], cubic: float
+) -> Float[np.ndarray, "groups ages"]:
+    """The matrix from means over groups to the least bent curve that has them."""
+    size, groups = len(middles), len(averaging)
+    slopes = np.diff(np.eye(size), axis=0) / np.diff(middles)[:, None]
+    bends = np.diff(slopes, axis=0)
+    twists = np.diff(bends, axis=0)
+    roughness = 1e-9 * slopes.T @ slopes + bends.T @ bends + cubic * twists.T @ twists
+    system = np.block([[roughness, averaging.T], [averaging, np.zeros((groups, groups))]])
+    return np.linalg.solve(system, np.eye(size + groups)[:, size:])[:size].T
+
+
 def _childhood(edges: Edges, first_rate: np.ndarray) -> Grid:
     """The usual fall of mortality after birth, as a factor. The lower mortality is, the more of it is in infancy."""
     middles = (edges[:-1] + edges[1:]) / 2
@@ -69,7 +81,7 @@ def _split_alike(
     """For populations that have all these groups. `member` is 1 where an age is in a group."""
     widths, inside = np.diff(edges), member.any(0)
     averaging = member * widths / (member @ widths)[:, None]
-    curve = smoothest((edges[:-1] + edges[1:]) / 2, averaging, _CUBIC[weighting])[:, inside]
+    curve = _smoothest((edges[:-1] + edges[1:]) / 2, averaging, _CUBIC[weighting])[:, inside]
     rates, aims = events / exposure, np.where(events > 0, events, 0.5) / exposure  # a logarithm needs some events
     shape = _childhood(edges, aims[:, 0])[:, inside] if weighting == "survival" else np.ones(1)
     widths, member = widths[inside], member[:, inside]

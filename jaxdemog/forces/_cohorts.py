@@ -26,7 +26,7 @@ class _ByMinusCohort(Force):
     def _stepwise(self) -> bool:
         return self.force._stepwise
 
-    def on(self, clock: str) -> Force:  # pyright: ignore[reportIncompatibleMethodOverride]
+    def on(self, clock: str) -> Force:
         return self.force.on(clock)
 
     def _support(self, clock: str) -> Span:

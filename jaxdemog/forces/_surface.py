@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._core.arrays import Numbers, as_numbers, is_traced
-from .._core.errors import InputError
+from .._core.errors import InputError, remark
 from ._force import Clocks, Force, Span
 from ._general import _Known
 from ._quadrature import Landmarks
@@ -103,6 +103,12 @@ class Surface(Force):
     def _own_landmarks(self, clock: str) -> Landmarks:
         edges = dict(zip(self._clocks, (self.ages, self.years), strict=True)).get(clock, np.zeros(0))
         return Landmarks((edges[np.isfinite(edges)],))
+
+    def _readings(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        readings, (first, last) = super()._readings(given), self.years[[0, -1]]
+        if not is_traced(dates := readings[self._clocks[1]]) and np.any((dates < first) | (dates > last)):
+            remark(f"The surface is laid out for {first:g} to {last:g}, and is taken to stay level outside that.")
+        return readings
 
     def _values(self, reads: Reads) -> list[Array]:
         return [jnp.ravel(getattr(self, name))[place] for name, place in reads]

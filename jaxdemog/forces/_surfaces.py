@@ -42,7 +42,7 @@ class _OnCells(Surface):
 
     @classmethod
     def _blank(cls, edges: Edges) -> Self:
-        return cls(edges(), edges("year"))  # pyright: ignore[reportCallIssue, reportArgumentType]
+        return cls(edges(), edges("year"))  # pyright: ignore[reportCallIssue]
 
     @property
     def _stepwise(self) -> bool:

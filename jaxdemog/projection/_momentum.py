@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._core.arrays import Numbers, Scalar
+from .._core.arrays import Numbers, is_traced
 from .._core.compiling import compiled
 from .._core.components import over_batch
+from .._core.errors import remark
 from ..models._model import Model
 from ._project import Plan, planned
 from ._steps import Covariates
@@ -27,7 +28,10 @@ def momentum(
 
     The forces stay as they are in the year `start`, and nobody migrates. The arguments are as in `project`.
     """
-    return _momentum(planned(model, women, 1, start, 0.0, ages, covariates, inherit=False))
+    result = _momentum(planned(model, women, 1, start, 0.0, ages, covariates, inherit=False))
+    if not is_traced(result) and not jnp.isfinite(result).all():
+        remark("A momentum is not finite, for it needs some women, some fertility, and mortality at every old age.")
+    return result
 
 
 @compiled
@@ -35,7 +39,7 @@ def _momentum(plan: Plan) -> Float[Array, "..."]:
     return over_batch(_one, plan)
 
 
-def _one(plan: Plan) -> Scalar:
+def _one(plan: Plan) -> Float[Array, ""]:
     """In the end each year's births are those still to come of today's women, over the mean age at birth."""
     (sex,) = plan.sexes
     step = sex.step(jnp.asarray(plan.start))
@@ -48,6 +52,5 @@ def _one(plan: Plan) -> Scalar:
 
     _, to_come = jax.lax.scan(step_back, jnp.zeros_like(births[0]), (births, step.moves[1:]), reverse=True)
     people = sex.people(cohort)
-    staying = step.moves[-1].sum(-1)  # at the last age, year after year
-    lived = cohort[:-1].sum() + jnp.sum(cohort[-1] / (1 - staying))
+    lived = jnp.where(jnp.any((step.moves[-1].sum(-1) >= 1) & (cohort[-1] > 0)), jnp.inf, cohort.sum())
     return jnp.sum(people * to_come) / jnp.sum(cohort * to_come) * lived / people.sum()

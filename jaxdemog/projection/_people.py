@@ -8,13 +8,21 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._core.arrays import Numbers, as_numbers, is_traced
-from .._core.curves import smoothest
 from .._core.errors import InputError, listing
 from .._core.products import dot
 from ..models._model import Model
 from ._steps import People, living
 
 OLDEST = 110  # an open group is followed to this age, so that its people go on ageing
+
+
+def _slopes(density: Float[Array, "... groups"], middles: np.ndarray) -> Float[Array, "... groups"]:
+    """Of its logarithm: the harmonic mean of those to either side, or 0 at a peak. So it never overshoots."""
+    both = (density[..., 1:] > 0) & (density[..., :-1] > 0)
+    between = jnp.where(both, jnp.diff(jnp.log(jnp.where(density > 0, density, 1))) / np.diff(middles), 0)
+    before, after = jnp.concatenate([between[..., :1], between], -1), jnp.concatenate([between, between[..., -1:]], -1)
+    agree = before * after > 0
+    return jnp.where(agree, 2 * before * after / jnp.where(agree, before + after, 1), 0)
 
 
 class Ages(NamedTuple):
@@ -56,13 +64,12 @@ class Ages(NamedTuple):
         if len(self.starts) == self.shown:
             return people
         member, closed = self._member(), people[..., :-1]
-        averaging = member / member.sum(1, keepdims=True)
-        shares = averaging.sum(0)
-        if smoothly:
-            floor = 1e-6 * closed.mean(-1, keepdims=True) + 1e-30
-            curve = smoothest(np.arange(self.starts[-1]) + 0.5, averaging, 0.0)
-            shape = jnp.exp(dot(jnp.log((closed + floor) / member.sum(1)), curve))
-            shares = shape / dot(shape, member.T @ member)
+        widths, ages = member.sum(1), np.arange(self.starts[-1]) + 0.5
+        shape = jnp.ones(len(ages))
+        if smoothly and len(widths) > 1:
+            middles = member @ ages / widths
+            shape = jnp.exp(dot(_slopes(closed / widths, middles), member) * (ages - middles @ member))
+        shares = shape / dot(shape, member.T @ member)
         return jnp.concatenate([dot(closed, member) * shares, people[..., -1:]], axis=-1)
 
     def spread(self, people: Float[Array, "... shown"], states: tuple[int, ...], stationary: People) -> People:

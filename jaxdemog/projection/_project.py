@@ -151,6 +151,8 @@ def planned(
 
 def _years(years: Any, start: float | None) -> tuple[int, float | None, np.ndarray | None]:
     """Their number, the first, and the places of those to report."""
+    if np.asarray(years).dtype.kind not in "iuf":
+        raise InputError(f"`years` must be a number or a list of numbers, but is {years!r}.")
     listed = np.asarray(years, float) if np.ndim(years) else np.array([start or 0, (start or 0) + years], float)
     steps = listed - listed[:1]
     if listed.ndim != 1 or len(listed) < 2 or np.any(steps != steps.round()) or not np.all(np.diff(steps) > 0):

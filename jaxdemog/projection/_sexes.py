@@ -17,6 +17,8 @@ from ..models._model import Model
 from ._people import Ages, as_people, by_label, states_named
 from ._steps import Covariates, People, Step, cohort_in, is_one_state, living, step_of
 
+_LEAST_DYING = 1e-4  # so that a model with no deaths has a stationary population too
+
 
 class Group(Component):
     """Some people in some states: a base by age, or migrants by year and age, or a force that gives migrants."""
@@ -79,14 +81,17 @@ class Sex(Component):
         if any(group.force is None and group.people.shape[-1] != size for group in (*groups, *migrants)):
             raise InputError(f"`{names[0]}` and `{names[1]}` must all have the same {size} ages along their last axis.")
         used = tuple((name, covariates[name]) for name in model._covariates() if name in covariates)
+        if several := [name for name, value in used if np.ndim(value)]:
+            raise InputError(f"The covariate `{several[0]}` must have one value. Project each of its groups apart.")
         return cls(model, tuple(groups), tuple(migrants), Ages.of(ages, size), lumped, used)
 
     def step(self, year: Array) -> Step:
         return step_of(self.model, self.ages.followed, year, dict(self.covariates), lumped=self.lumped)
 
-    def stationary(self, step: Step, newborn: Float[Array, "states states"]) -> People:
+    def stationary(self, step: Step, newborn: Float[np.ndarray, "states states"]) -> People:
         """That of one baby in each state that any is born into."""
-        return cohort_in(step, jnp.minimum(newborn.sum(0), 1))
+        cohort = cohort_in(step, jnp.minimum(newborn.sum(0), 1))
+        return cohort.at[-1].divide(jnp.maximum(1 - step.moves[-1].sum(-1), _LEAST_DYING))  # the last age is open
 
     def people(self, stationary: People) -> People:
         return sum(
@@ -95,12 +100,13 @@ class Sex(Component):
 
     def arrivals(self, count: Array, year: Array, stationary: People) -> People:
         """The net migrants of the year with this `count` from the first."""
-        total, ages = jnp.zeros_like(stationary), jnp.arange(self.ages.shown, dtype=stationary.dtype)
+        total, ages = jnp.zeros_like(stationary), jnp.arange(len(stationary), dtype=stationary.dtype)
         for own in self.migrants:
             if own.force is None:
                 people = self.ages.single(own.people[jnp.minimum(count, len(own.people) - 1)], smoothly=False)
+                total += self.ages.spread(people, own.states, stationary)
             else:
                 cells = {"age": Band(ages, ages + 1, widest=1.0), "year": Point(year + 0.5 + 0 * ages)}
                 people = jnp.broadcast_to(own.force._average(cells), ages.shape)
-            total += self.ages.spread(people, own.states, stationary)
+                total += Ages.of(None, len(ages)).spread(people, own.states, stationary)
         return total

@@ -187,7 +187,7 @@ def test_a_fit_recovers_the_shift_and_is_saved(tmp_path):
     fit.save(tmp_path / "fit.zip")
     loaded = jd.load(tmp_path / "fit.zip")
     pd.testing.assert_frame_equal(loaded.to_frame(), frame)
-    assert "plus Poisson with mean shift t" in repr(loaded)
+    assert "plus Poisson with mean shift t" in " ".join(repr(loaded).split())
     np.testing.assert_array_equal(*(brass.expected_births(f.model, 15.0, had=3) for f in (loaded, fit)))
 
 

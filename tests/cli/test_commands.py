@@ -63,7 +63,9 @@ def test_the_version_and_a_table_too_wide_for_the_terminal(capsys, monkeypatch):
     assert re.fullmatch(r"jaxdemog \d[\w.]+\n", run("--version").stdout)
     monkeypatch.setenv("COLUMNS", "30")
     show(pd.DataFrame({"Code": ["NOR"]} | dict.fromkeys(["first_column", "second_column", "third_column"], 1.5)))
-    assert capsys.readouterr().out.count("NOR") > 1
+    printed = capsys.readouterr()
+    assert printed.out.split() == ["Code", "first_column", "NOR", "1.5"]
+    assert "Not shown: second_column, third_column." in printed.err
 
 
 def test_fit_from_a_start_in_parts_to_a_file(births, tmp_path):

@@ -111,3 +111,23 @@ def test_total_fertility_and_bad_input(hfd):
         jd.complete_cohorts(hfd, ["Code", "Year"])
     with pytest.raises(jd.InputError, match="takes a fit of LeeCarter"):
         jd.forecast(jd.fit(jd.forces.Constant, deaths(1e4)), 2030)
+
+
+def test_a_jump_off_uses_only_the_cells_that_were_fitted():
+    whole = deaths(1e6).assign(events=lambda t: t["events"] * np.where((t["year"] > 2014) & (t["age"] == 61), 1.2, 1))
+    fitted = whole.query("age > 60 and year < 2018 and year != 2010")
+    fit = jd.fit(LeeCarter, fitted)
+    assert np.isnan(fit.model.k[10])
+    from_fitted, from_whole = (jd.forecast(fit, 2020, draws=2, jump_off=own) for own in (fitted, whole))
+    assert_allclose(from_whole.central(AGES[1:], year=2019.5), from_fitted.central(AGES[1:], year=2019.5))
+    assert from_whole.predict(lambda force: force(61.0, year=2019.5))["status"][0] == "converged"
+    with pytest.raises(jd.InputError, match="runs from 2000 to 2010"):
+        jd.fit(LeeCarter(np.arange(60, 65), np.arange(2000, 2011)), whole)
+
+
+def test_old_ages_that_a_year_lacks_are_not_nobody():
+    men = jd.read_counts(jd.examples.simulated_file("deaths"), select={"sex": "male"})
+    whole, cut = (
+        jd.forecast_table(own, horizon=1, draws=200).iloc[-1] for own in (men, men.query("year < 2018 or age < 80"))
+    )
+    assert cut["value"] == pytest.approx(whole["value"], abs=0.15)

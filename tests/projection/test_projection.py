@@ -165,3 +165,23 @@ def test_the_uns_projection_where_it_has_no_migration(data, tmp_path):
 def test_bad_input(arguments, options, message):
     with pytest.raises(jd.InputError, match=message):
         project(*arguments, **options)
+
+
+def test_empty_groups_leave_others_level_and_migrants_may_be_older_than_the_base():
+    groups = np.where(np.arange(11) < 3, 0, 500.0)
+    result = project(
+        jd.models.age(Constant(0.0)), groups, 2, ages=range(0, 55, 5), migration=Piecewise([60, 70], [10.0])
+    )
+    assert_allclose(result.women[0, :50], np.repeat(groups[:-1], 5) / 5)
+    assert_allclose(np.diff(result.total), 100)
+
+
+def test_a_sex_that_is_not_understood_is_refused():
+    people, births, deaths = (
+        jd.read_counts(jd.examples.simulated_file(name)) for name in ("population", "births", "deaths")
+    )
+    births = births.query("region == 'North'")
+    with pytest.raises(jd.InputError, match="must be female or male"):
+        jd.projection_table(people.assign(sex=people["sex"].map({"female": "F", "male": "H"})), births, deaths)
+    with pytest.raises(jd.InputError, match="has two sexes"):
+        jd.projection_table(people, pd.concat([births.assign(sex="girls"), births.assign(sex="boys")]), deaths)

@@ -24,7 +24,8 @@ class SurfaceCounts(Counts):
 
     def _observed(self, surface: Surface) -> Observed:
         block: Any = self.blocks[0].one_to_one()
-        return Observed(*(block.cells[clock].value for clock in surface.clocks), block.events, block.exposure)
+        age, year = (block.cells[clock].value for clock in surface.clocks)
+        return Observed(age, year, block.events, block.exposure)
 
     def guesses(self, model: Any) -> Sequence[Surface]:
         return [model._started(self._observed(model))]

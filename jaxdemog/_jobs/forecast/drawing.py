@@ -1,6 +1,7 @@
 """From a fitted surface to draws of its future."""
 
 import zlib
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -46,10 +47,11 @@ def forecast(fit: Fit, until: float, *, draws: int = 1000, seed: int = 0, jump_o
     if not isinstance(surface, Surface) or not surface._by_year:
         raise InputError("`forecast` takes a fit of LeeCarter, CairnsBlakeDowd or AgePeriodCohort, alone. Fit one.")
     past, width = surface.years, np.diff(surface.years)[-1]
-    if not past[-1] <= until < past[-1] + 1000:
+    if not isinstance(until, Real) or not past[-1] <= float(until) < past[-1] + 1000:
         raise InputError(f"`until` must be a calendar year from {past[-1]:g} on, but is {until!r}.")
-    if not isinstance(draws, int | np.integer) or draws < 2:
-        raise InputError(f"`draws` must be a whole number, 2 or more, but is {draws!r}.")
+    for name, value, least in (("draws", draws, 2), ("seed", seed, 0)):
+        if not isinstance(value, int | np.integer) or value < least:
+            raise InputError(f"`{name}` must be a whole number, {least} or more, but is {value!r}.")
     more = int((until - past[-1]) // width) + 1
     longer = {name: np.pad(getattr(surface, name), (0, more)) for name in (*surface._by_year, *surface._by_cohort)}
     years = np.append(past, past[-1] + width * np.arange(1, more + 1))
@@ -62,24 +64,19 @@ def forecast(fit: Fit, until: float, *, draws: int = 1000, seed: int = 0, jump_o
     paths = np.array([_paths(fit, row, future, draws, np.random.default_rng(own)) for row, own in enumerate(seeds)])
     template: Force = future
     if jump_off is not None:
-        template = future * PiecewiseSurface(
-            _open_ended(surface.ages), [-np.inf, past[-1], np.inf], np.ones((len(surface.ages) - 1, 2))
-        )
-        factors = np.stack([np.ones((len(paths), len(surface.ages) - 1)), _misses(fit, surface, jump_off)], axis=-1)
+        shift, factors = _shift(fit, surface, jump_off)
+        template = future * shift
         paths = np.concatenate([paths, np.repeat(factors.reshape(len(paths), 1, -1), draws + 1, axis=1)], axis=-1)
 
-    failed = np.isnan(paths[:, 0, :size]).all(1)
-    if (short := failed & (fit._status == statuses.CONVERGED)).any():
+    # A year with no data is no fault in a forecast. A measure that reads one is NaN.
+    of_years = np.array([name.rpartition("_")[0] in longer for name in fit.names])
+    only_years = np.all(np.isfinite(fit._reported) | (fit._uninformed & of_years), axis=1)
+    status = np.where(only_years & (fit._status == statuses.NOT_IDENTIFIED), statuses.CONVERGED, fit._status)
+    if (short := np.isnan(paths[:, 0, :size]).all(1) & (status == statuses.CONVERGED)).any():
         remark(f"There is no forecast for {describe(fit._keys, short)}, which needs {FEWEST_YEARS} or more years.")
     if fit.errors == "no":
         remark("The fit has no errors, so the draws hold only the uncertainty of the future.")
-    return Forecast(
-        fit._keys, template, paths.astype(fit._u.dtype), np.where(short, statuses.NOT_IDENTIFIED, fit._status)
-    )
-
-
-def _open_ended(ages: np.ndarray) -> np.ndarray:
-    return np.append(ages[:-1], np.inf)
+    return Forecast(fit._keys, template, paths.astype(fit._u.dtype), np.where(short, statuses.NOT_IDENTIFIED, status))
 
 
 def _paths(fit: Fit, row: int, future: Surface, draws: int, rng: np.random.Generator) -> Float[np.ndarray, "draws+1 _"]:
@@ -105,22 +102,32 @@ def _paths(fit: Fit, row: int, future: Surface, draws: int, rng: np.random.Gener
     if years.sum() < FEWEST_YEARS or fit._status[row] in (statuses.NOT_CONVERGED, statuses.IMPOSSIBLE):
         return np.nan * np.hstack(list(paths.values()))
     walks, cohorts = rng.spawn(2)
-    walked = random_walk(np.stack([paths[name] for name in future._by_year], axis=1), future.years[:-1], years, walks)
+    walked = random_walk(
+        np.stack([paths[name] for name in future._by_year], axis=1),
+        (future.years[:-1] + future.years[1:]) / 2,
+        years,
+        walks,
+    )
     paths |= dict(zip(future._by_year, walked.swapaxes(0, 1), strict=True))
     paths |= {name: autoregression(paths[name], known[name], cohorts) for name in future._by_cohort}
     return np.hstack(list(paths.values()))
 
 
-def _misses(fit: Fit, surface: Surface, counts: Source) -> Float[np.ndarray, "populations ages"]:
-    """The ratio of the events to those fitted, in each population's last years."""
+def _shift(fit: Fit, surface: Surface, counts: Source) -> tuple[Force, Float[np.ndarray, "populations ages periods"]]:
+    """A factor, and its values: after each population's last year, its recent events over those fitted."""
     data = Counts(as_table(counts))
-    found, year = cells(fit, data.table), band(surface.years, data._band("year")[0])
-    last = np.zeros(len(fit._keys), int)
-    np.maximum.at(last, found.population, year)
-    recent = (year > last[found.population] - _JUMP_OFF_YEARS) & np.isfinite(found.expected)
+    found, dates = cells(fit, data.table), data._band("year")[0]
+    inside = (found.expected > 0) & (surface.years[0] <= dates) & (dates < surface.years[-1])
+    year, last = band(surface.years, dates), np.zeros(len(fit._keys), int)
+    np.maximum.at(last, found.population[inside], year[inside])
+    recent = inside & (year > last[found.population] - _JUMP_OFF_YEARS)
     shape = len(fit._keys), len(surface.ages) - 1
     cell = np.ravel_multi_index((found.population, band(surface.ages, data._band("age")[0])), shape)[recent]
     events, expected = (
         np.bincount(cell, own[recent], np.prod(shape)) for own in (data.table["events"].to_numpy(), found.expected)
     )
-    return ((events + _JUMP_OFF_EVENTS) / (expected + _JUMP_OFF_EVENTS)).reshape(shape)
+    ratios = ((events + _JUMP_OFF_EVENTS) / (expected + _JUMP_OFF_EVENTS)).reshape(*shape, 1)
+    ends = surface.years[last + 1]
+    periods = np.r_[-np.inf, np.unique(ends), np.inf]
+    factors = np.where(periods[:-1] >= ends[:, None, None], ratios, 1)
+    return PiecewiseSurface(np.append(surface.ages[:-1], np.inf), periods, np.ones(factors.shape[1:])), factors

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +33,7 @@ from .drawing import forecast
 Columns = dict[str, np.ndarray]
 
 _OLD = 65.0  # a table that goes beyond this age is of deaths
+_FEW_LEFT = 95.0
 _OLDEST, _DEATHS_A_YEAR = 100.0, 20.0  # the open group begins by this age, and holds at least so many deaths
 
 
@@ -56,7 +57,7 @@ def forecast_table(
     jump_off: int | None = None,
     base_years: int = 50,
     law: type[Force] | None = None,
-    sex: Literal["female", "male", "both"] | None = None,
+    sex: str | None = None,
     draws: int = 1000,
     seed: int = 0,
     level: float = 0.95,
@@ -64,7 +65,7 @@ def forecast_table(
 ) -> pd.DataFrame:
     """Life expectancy at the table's first age, or total fertility, for each past year and with a forecast.
 
-    A table that goes beyond age 65 is of deaths, and is forecast by `forecast`. Births are forecast as in
+    A table from birth, or to beyond 65, is of deaths, and is forecast by `forecast`. Births are forecast as in
     `complete_cohorts`. The columns are those in `by`, `quantity`, `year`, what was `observed`, the forecast's median
     `value`, its prediction limits `lower` and `upper`, those of its middle half `lower_50` and `upper_50`, and
     `status`.
@@ -88,7 +89,9 @@ def forecast_table(
     data = Counts(counts)
     keys, histories = histories_of(data, list(dict.fromkeys([*as_names(by), *as_names(sex_column(data.table))])))
     settings = _Settings(horizon, base_years, law or LeeCarter, draws, seed, level, dtype, not data._rates_alone)
-    of_deaths = any(own.schedules.edges[-1] > _OLD for own in histories)
+    of_deaths = any(own.schedules.edges[-1] > _OLD or own.schedules.edges[0] == 0 for own in histories)
+    if not of_deaths and any(own.schedules.edges[0] >= 20 or own.schedules.edges[-1] < 45 for own in histories):
+        remark("The ages do not run from under 20 to 45. Total fertility is over those given.")
     if law is not None and not of_deaths:
         raise InputError(
             "`law` is for deaths, and this table ends by age 65. Leave it out, or fit it and use `forecast`."
@@ -159,7 +162,7 @@ def _life_expectancies(history: History, sex: str | None, settings: _Settings) -
             "population",
             sex=sex or "both",
             dtype=settings.dtype,
-        )  # pyright: ignore[reportArgumentType]
+        )
     first = table.loc[table["age"] == own.edges[0]].set_index("population")["ex"]
     return first.reindex(range(len(own))).to_numpy()
 
@@ -172,7 +175,12 @@ def _of_deaths(past: History, sex: str | None, settings: _Settings) -> Columns:
         raise InputError(
             f"Life expectancy needs all the old ages, but the table ends at {own.edges[-1]:g}. Give an open group."
         )
-    deaths_above = np.cumsum(own.events[:, ::-1], axis=1)[:, ::-1].min(0)
+    # An age that a year lacks is unknown, unless it is within that year's open group, or so old that nobody is left.
+    lacking = (
+        (own.exposure == 0) & (own.edges[:-1] < _FEW_LEFT) & ~(own.open[:, None] & (own.groups > own.last[:, None]))
+    )
+    lacking_above = np.logical_or.accumulate(lacking[:, ::-1], axis=1)[:, ::-1]
+    deaths_above = np.where(lacking_above, np.inf, np.cumsum(own.events[:, ::-1], axis=1)[:, ::-1]).min(0)
     top = max(np.sum((deaths_above >= _DEATHS_A_YEAR) & (own.edges[:-1] <= _OLDEST)) - 1, np.sum(own.edges < _OLD))
     top = min(top, own.last[own.open].min(initial=own.groups[-1]))
     events, exposure = own.events, own.exposure
@@ -182,6 +190,7 @@ def _of_deaths(past: History, sex: str | None, settings: _Settings) -> Columns:
             grid * np.diff(own.edges) * np.exp(hazards / 2 - np.cumsum(hazards, axis=1)) for grid in (events, exposure)
         )
     events, exposure = (np.add.reduceat(grid, np.arange(top + 1), axis=1) for grid in (events, exposure))
+    events[lacking_above[:, top], top] = exposure[lacking_above[:, top], top] = 0
     edges = own.edges[: top + 2]
     columns = {"year": np.repeat(years, top + 1), "age": np.tile(edges[:-1], len(years))}
     counts = pd.DataFrame(
@@ -189,10 +198,10 @@ def _of_deaths(past: History, sex: str | None, settings: _Settings) -> Columns:
         | {"age_width": np.tile(np.diff(edges), len(years)), "events": events.ravel(), "exposure": exposure.ravel()}
     )
 
+    clocks: Any = {"age": (edges[:-1] + edges[1:]) / 2, "year": years[-1] + 1.5 + np.arange(settings.horizon)[:, None]}
+
     def expectancies(force: Force) -> jax.Array:
-        rates = force._rate(
-            {"age": (edges[:-1] + edges[1:]) / 2, "year": years[-1] + 1.5 + np.arange(settings.horizon)[:, None]}
-        )  # pyright: ignore[reportArgumentType]
+        rates = force._rate(clocks)
         return jax.vmap(lambda m: first_expectancy(m, jnp.asarray(edges), SHARE_MALE[sex]))(rates)
 
     with recording_remarks(silently=True):

@@ -60,7 +60,9 @@ class Frame:
         if said:
             remark(f"See the column `status`. It is {'; '.join(said)}.")
         populations, lengths = np.concatenate(self._populations), np.concatenate(self._lengths)
-        labels = {name: self._keys[name].array.take(populations).repeat(lengths) for name in self._keys.columns}
+        labels = {
+            name: self._keys[name].iloc[populations].array.repeat(lengths.tolist()) for name in self._keys.columns
+        }
         status = pd.Categorical.from_codes(np.concatenate(self._status), pd.Index(STATUSES))
         occurring = [name for name in STATUSES if name == statuses.CONVERGED or np.any(self._troubled.get(name))]
         table = pd.DataFrame(labels | self._numbers | {"status": status.set_categories(occurring)}, copy=False)

@@ -47,7 +47,7 @@ def life_table(
     *,
     method: Literal["standard", "hmd"] = "standard",
     age_groups: Literal["single", "abridged"] | Sequence[float] | None = None,
-    sex: Literal["female", "male", "both"] | None = None,
+    sex: str | None = None,
     open_ended: bool | None = None,
     pool: bool = False,
     standard: Force | Source | None = None,
@@ -66,7 +66,7 @@ def life_table(
         method: `"hmd"` follows the Human Mortality Database's protocol, version 6, for single ages.
         age_groups: Where the result's groups begin: a list, `"single"`, or `"abridged"` for 0, 1, 5, 10 and so on.
             Groups that these cut are split, as by `split_ages`.
-        sex: Whose rule for infant deaths to use, if the table has no column `sex`.
+        sex: `"female"`, `"male"` or `"both"`: whose rule for infant deaths to use, if the table has no column `sex`.
         open_ended: Whether the oldest group holds all older people too, if no column `age_open` says.
         pool: Whether the populations of each sex borrow strength from one another, by TOPALS.
         standard: The standard of TOPALS: a force, counts, rates or a life table. By default, the populations' total.
@@ -113,7 +113,9 @@ def _sexes(data: Counts, keys: pd.DataFrame, sex: str | None) -> np.ndarray:
         raise InputError(f"`sex` must be 'female', 'male' or 'both', but is {sex!r}.")
     if (name := sex_column(keys)) is None:
         return np.full(len(keys), sex_named(sex or data.table.attrs.get("sex")), object)
-    if sex is not None and (keys[name].nunique() > 1 or sex_named(keys[name].iloc[0]) not in (None, sex_named(sex))):
+    if sex is not None and (
+        len(keys[name].unique()) > 1 or sex_named(keys[name].iloc[0]) not in (None, sex_named(sex))
+    ):
         raise InputError(f"The column {name!r} gives the sex. Leave out `sex`, or keep the rows of one.")
     codes, labels = pd.factorize(keys[name])
     return np.array([sex_named(sex or label) for label in labels], object)[codes]
@@ -188,7 +190,7 @@ def _pooled(
         # Among others, one whose single years stop in great old age has merely nobody older.
         merely = (own.last < own.last.max()) & (np.diff(own.edges)[own.last] <= 1) & (own.edges[own.last] >= _FEW_LEFT)
         own = dataclasses.replace(own, open=own.open & ~merely)
-        total, sex = own.total(), settings.sexes[own.populations[0]]
+        total, sex = own.total(), settings.sexes.item(own.populations[0])
         own = dataclasses.replace(own, open=total.open & (own.last == total.last))
         force = standard if isinstance(standard, Force) else _standard(standard, total, sex, ages, settings)
         law, remarks = closing.pooled_law(standards.topals(force, total, len(own), pooled=True), own, settings.dtype)
@@ -223,5 +225,5 @@ def _standard(
         whose = "The populations' total" if given is None else "The standard"
         raise InputError(f"{whose} lacks some ages, or any deaths in old age. Give a `standard` that has them all.")
     size = last[0] + 1
-    rates = standards.positive_rates(table.columns.mx[0, :size].astype(float), own.exposure[0, :size])
+    rates = standards.positive_rates(np.asarray(table.columns.mx[0, :size], float), own.exposure[0, :size])
     return Piecewise(np.append(own.edges[:size], np.inf), rates)

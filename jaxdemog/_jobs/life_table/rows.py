@@ -1,6 +1,6 @@
 """The rows of some populations' life tables, from their counts and their law."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._core.errors import InputError
 from ..._data.schedules import Grid, Schedules
 from ..._engine.chunks import map_rows
-from ..._inference.likelihood import Point, linearise
+from ..._inference.likelihood import linearise
 from ..._inference.space import Space
 from ..._results import statuses
 from ...measures._tabulated import Columns, Rates, group_rates, period_table
@@ -31,17 +31,19 @@ class Table(NamedTuple):
 
 
 class _Population(NamedTuple):
-    rates: Array
-    variances: Array
-    exposed: Array
-    u: Point
-    covariance: Array
-    replaces: Array  # this and the next four are places among the groups
-    fitted_from: Array
-    level_from: Array
-    first: Array
-    last: Array
-    male: Array
+    """As a batch, of NumPy arrays."""
+
+    rates: Float[Any, " ages"]
+    variances: Float[Any, " ages"]
+    exposed: Bool[Any, " ages"]
+    u: Float[Any, " free"]
+    covariance: Float[Any, "free free"]
+    replaces: Int[Any, ""]  # this and the next four are places among the groups
+    fitted_from: Int[Any, ""]
+    level_from: Int[Any, ""]
+    first: Int[Any, ""]
+    last: Int[Any, ""]
+    male: Float[Any, ""]
 
 
 def _columns(space: Space, own: _Population, edges: Array, halves: bool) -> Columns:
@@ -100,7 +102,7 @@ def table_of(
         first=np.argmax(known & (own.groups >= own.first[:, None]), axis=1).astype(np.int32),
         last=np.where(unclosed, -1, last).astype(np.int32),
         male=male.astype(dtype),
-    )  # pyright: ignore[reportArgumentType]
+    )
     rows = np.arange(len(own))
     batches = (law.space, 0 * rows), (population, rows), (own.edges.astype(dtype)[None], 0 * rows)
     cost = len(own.groups) * law.u.shape[1]
@@ -129,7 +131,7 @@ def regrouped(table: Table, ages: Float[np.ndarray, " groups"]) -> Table:
         raise InputError("A population has none of the `age_groups`. Ask for ages that every population has.")
     begins = table.edges[starts][np.maximum(np.searchsorted(starts, np.arange(size), "right") - 1, 0)]
 
-    def total(values: np.ndarray) -> np.ndarray:
+    def total(values: np.ndarray | Array) -> np.ndarray:
         return np.add.reduceat(np.where(table.shown, values, 0), starts, axis=1)
 
     is_open = total(table.is_open) > 0
@@ -146,6 +148,6 @@ def regrouped(table: Table, ages: Float[np.ndarray, " groups"]) -> Table:
         first = np.argmax(table.shown[:, starts] & (survivors > 0), axis=1)
         radix = survivors[np.arange(len(first)), first, None]
         counts = (own / radix for own in (survivors, deaths, years, old.Tx[:, starts]))
-        columns = Columns(mx, qx, ax, *counts, ex, old.ex_se[:, starts])  # pyright: ignore[reportArgumentType, reportCallIssue]
+        columns = Columns(mx, qx, ax, *counts, ex, old.ex_se[:, starts])  # pyright: ignore[reportCallIssue]
     edges = np.append(table.edges[starts], ends[-1])
     return Table(edges, columns, table.status[:, starts], table.shown[:, starts], is_open)

@@ -125,7 +125,8 @@ def _by_sex(arguments: dict[str, Any], events: list[str], exposure: list[str]) -
         raise InputError("Give exposure= a column for each sex in events=, in the same order, or leave it out.")
     with recording_remarks(silently=True) as remarks:
         pairs = itertools.zip_longest(events, exposure)
-        tables = [read_counts(**arguments | {"events": top, "exposure": bottom}) for top, bottom in pairs]
+        each: list[dict[str, Any]] = [arguments | {"events": top, "exposure": bottom} for top, bottom in pairs]
+        tables = [read_counts(**own) for own in each]
     for message in dict.fromkeys(remarks):
         remark(message)
     if any("age_open" in table.columns for table in tables):

@@ -8,7 +8,7 @@ from ..columns import find_column
 from ..formats.origin import origin
 from .cells import Cells
 from .grouping import combine, total_among
-from .roles import plain
+from .roles import among, plain
 
 
 def are_shares(cells: Cells) -> bool:
@@ -23,10 +23,11 @@ def are_shares(cells: Cells) -> bool:
 def table_of(table: pd.DataFrame, cells: Cells, share_over: str | None) -> pd.DataFrame:
     """`table`, which was laid out as one of rates, with a `count`, and with its `share` of a column's labels."""
     table = table.rename(columns={"rate": "count"})
-    remark(
-        f"{origin(cells.table).name} has one column of values and no exposure, so they are given as a `count`. For "
-        "events, give their exposure too; for rates, their unit with per=."
-    )
+    if not among(cells.table, ["population", "pop"]):
+        remark(
+            f"{origin(cells.table).name} has one column of values and no exposure, so they are given as a `count`. For "
+            "events, give their exposure too; for rates, their unit with per=."
+        )
     marital = [name for name in cells.groups if "marital" in plain(name) and name in table.columns]
     if share_over is None and not marital:
         return table

@@ -118,7 +118,9 @@ def _pivoted(table: pd.DataFrame, measure: str, value: str) -> pd.DataFrame:
     kinds, labels = pd.factorize(table[measure])
     stubs = [name for name in table.columns if name not in (measure, value) and not _is_blank(table[name]).any()]
     stubs = [
-        name for name in stubs if len(labels) == 1 or table[name].nunique() == 1 or not follows_from(table[name], kinds)
+        name
+        for name in stubs
+        if len(labels) == 1 or len(table[name].unique()) == 1 or not follows_from(table[name], kinds)
     ]
     cell = combine((table[name] for name in stubs), len(table))
     if (again := pd.Index(cell * len(labels) + kinds).duplicated()).any():

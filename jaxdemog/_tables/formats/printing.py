@@ -20,7 +20,7 @@ def as_lines(frame: pd.DataFrame, width: int, rows: int, *, missing: str = "NaN"
     spare, omitted = [name for name in _LEAST_WANTED if name in frame.columns[:_MOST_COLUMNS]] + spare, []
     for digits in (6, 4, *[4] * len(spare)):
         layout = {"max_rows": rows, "min_rows": rows, "na_rep": missing, "index": False}
-        text = shown.drop(columns=never + omitted).to_string(float_format=lambda x, n=digits: _number(x, n), **layout)  # pyright: ignore[reportCallIssue, reportArgumentType]
+        text = shown.drop(columns=never + omitted).to_string(float_format=lambda x, n=digits: _number(x, n), **layout)
         if max(map(len, text.splitlines())) <= width or len(omitted) == len(spare):
             return text, [name for name in frame.columns if name in never + omitted]
         omitted = spare[: len(omitted) + (digits == 4)]
