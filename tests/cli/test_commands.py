@@ -120,7 +120,7 @@ def test_the_demo_covers_the_truth():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (["fit", "BIRTHS", "--force", "hadwinger"], "no law called 'hadwinger'. Choose from beta"),
+        (["fit", "BIRTHS", "--force", "hadwinger"], "no law called 'hadwinger'. Choose from age-period"),
         (["fit", "BIRTHS", "--force", "hadwiger(1, 2)"], "missing 1 required"),
         (["fit", "BIRTHS", "--force", "print('hello')"], "no law called 'print'"),
         (["fit", "BIRTHS", "--force", "hadwiger", "--by", "Year"], "no column `Year`, named in --by"),

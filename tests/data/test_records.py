@@ -7,7 +7,7 @@ import pytest
 
 import jaxdemog as jd
 from jaxdemog.forces import Constant, Effects, Gompertz, Hadwiger, Piecewise
-from tests.test_manual import ROOT, examples
+from tests.manual import ROOT
 
 DURATIONS = [0, 0.75, 1.5, 2, 2.5, 3, 4, 6, 10, 30]
 
@@ -66,8 +66,8 @@ def test_the_dhs_design_error(data):
 
 def test_the_nsfg_from_histories_to_completed_fertility(data, monkeypatch):
     monkeypatch.chdir(data / "histories/nsfg2002")
-    (example,), names = examples(ROOT / "docs/records.md", "py"), {}
-    exec(example, names)
+    page, names = (ROOT / "docs/records.md").read_text("utf-8"), {}
+    exec(page.split("```py\n")[1].split("```")[0], names)
     completed, older = names["completed"].loc[0], pd.read_csv("women.csv").query("cmintvw - cmbirth >= 12 * 40")
     assert names["fit"].status == "converged"
     assert 0.02 < completed["se"] < 0.1
