@@ -174,9 +174,9 @@ def _key_of_text(lowered: Lowered, target: object) -> str | None:
     # The text shows neither a function on the host nor the values of a large constant.
     if "callback" in text or "jax.const" in text:
         return None
-    # Nor does it show which arguments were dropped as unused. Told to keep them, JAX would never free the program.
+    # Nor does it show the arguments that were dropped as unused. Told to keep them, JAX would never free the program.
     kept = sorted(lowered._lowering.compile_args["kept_var_idx"])
-    return key_of(hashlib.sha256(text.encode()).hexdigest(), kept, target)
+    return key_of(hashlib.sha256(text.encode()).hexdigest(), kept, str(lowered.in_avals), target)
 
 
 def _load(folder: Path, key: str, device: Device) -> tuple[Future[Compiled], _Stored] | None:

@@ -176,6 +176,14 @@ def test_a_result_that_is_a_module_comes_back_from_the_disk(folder):
         assert born == pytest.approx(np.exp(-0.28) / (5 * np.sqrt(2 * np.pi)), rel=1e-6)
 
 
+def test_arguments_that_are_never_read_are_part_of_the_key(folder):
+    def first(*arguments):
+        return 2 * arguments[0]
+
+    for arguments in ([np.ones(2)], [np.ones(2), np.ones(3)], [np.ones(2), np.ones(4, int)]):
+        assert programs.program(first, arguments, digests=("a user's",))(*arguments).tolist() == [2, 2]
+
+
 def test_which_parameter_a_function_reads_is_part_of_the_key(folder):
     values = {"a": 1.0, "b": 2.0}
     assert Function(lambda x, a, b: a * x, values)(3.0) == 3

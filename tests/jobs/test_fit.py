@@ -284,7 +284,7 @@ COUNTS = population()
         (lambda: jd.fit(Hadwiger, COUNTS).estimate(lambda law: np.log(law.tfr)), "with `jax.numpy`"),
         (lambda: jd.fit(Hadwiger, COUNTS).estimate("tfr"), "a function of the model"),
         (lambda: jd.fit("hadwiger", COUNTS), "`model` must be"),
-        (lambda: jd.fit(jd.forces.Topals, COUNTS), "needs a standard"),
+        (lambda: jd.fit(jd.forces.Topals, jd.Episodes(jd.simulate(jd.models.parity([0.1]), 9, 20, 30))), "a standard"),
         (lambda: jd.fit(Constant(0.1).fix("rate"), COUNTS), "nothing to fit"),
         (
             lambda: jd.fit(jd.Model({("a", "b"): Constant(0.1), ("a", "c"): Constant(0.1)}), COUNTS),

@@ -73,7 +73,7 @@ def test_a_bad_name_is_refused_before_any_work(run, tmp_path, command, name, mes
 
 def test_a_run_in_parts_cannot_be_drawn(run, deaths, tmp_path):
     result, _ = run("fit", deaths, "--force", "gompertz", "--by", "Year", "--parts", "parts", "--plot", "a.png")
-    assert "keeps no fit for --plot" in result.stderr
+    assert "--parts keeps none" in result.stderr
     assert not (tmp_path / "parts").exists()
 
 

@@ -51,6 +51,8 @@ def test_the_table_of_estimate_keeps_its_own_limits_and_a_missing_error_is_marke
     assert_allclose(find(ax, "value")[0].get_ydata(), np.log(2) / b * [1, np.nan, 1, np.nan])
     limits = np.log(2) / (b[0] + norm.ppf([0.75, 0.25]) * se[0])
     assert_allclose(find(ax, "bars")[0].get_segments()[0][:, 1], limits)
+    assert "Not converged" in legend(ax)
+    ax = jd.plots.measure(table.drop(columns="status"), "doubling")
     assert_allclose(find(ax, "doubtful")[0].get_xydata(), [[2001, np.log(2) / b[1]]])
     assert legend(ax) == ["No value", "No error: see its status"]
 

@@ -117,12 +117,16 @@ def decode(raw: bytes, source: str, encoding: str | None) -> str:
     return text.lstrip("\ufeff").rstrip("\x1a")
 
 
+def _holds_separators(rows: list[list[str]]) -> bool:
+    """Commas and blanks occur within numbers, but these seldom occur in both the names and the data."""
+    return any(";" in field or "\t" in field for row in rows for field in row)
+
+
 def find_separator(text: str) -> str:
     """The one that yields the best table: one whose header fits its rows, and then one with most numbers in a row."""
-    sample = islice((line for line in text[: 2**18].split("\n") if line.strip()), HEAD // 2)
-    lines = [
-        re.sub(r'"[^"]*"', lambda quoted: re.sub(r"[\s;|,]", "_", quoted[0][1:-1].strip()), line) for line in sample
-    ]
+    sample = "\n".join(islice((line for line in text[: 2**18].split("\n") if line.strip()), HEAD // 2))
+    quoted = r'"[^"\n]*"' if sample.count('"') % 2 else r'"[^"]*"'  # a stray quote must not swallow lines
+    lines = re.sub(quoted, lambda found: re.sub(r"[\s;|,]", "_", found[0][1:-1].strip()), sample).split("\n")
     if any(PACKED.fullmatch(line.partition("\t")[0].strip()) for line in lines if "\t" in line):
         return "\t"
     scores = {}
@@ -134,10 +138,10 @@ def find_separator(text: str) -> str:
         if (rectangle := layout.find_rectangle(rows)).length > 1:
             last = layout.find_header(rows, rectangle)
             header, below = rows[last], [rows[i] for i in rectangle.rows if i > last] or rows[last + 1 :]
-            fits = len(header) >= min(map(extent, below), default=0) or layout.has_row_names(header, below)
-            fits &= layout.can_name(header) and not any(
-                ";" in field or "\t" in field for row in below for field in row if separator in ", "
-            )
+            fits = bool(below) and (len(header) >= min(map(extent, below)) or layout.has_row_names(header, below))
+            above = rows[: rows.index(below[0], last + 1)] if below else rows
+            unsplit = separator in ", " and _holds_separators(above) and _holds_separators(below)
+            fits &= layout.can_name(header) and not unsplit
             scores[separator] = fits, len(rectangle.columns)
     return max(scores, key=lambda separator: scores[separator], default=",")
 

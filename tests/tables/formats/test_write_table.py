@@ -3,7 +3,7 @@ import csv
 import openpyxl
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from jaxdemog import InputError, read_counts
@@ -28,6 +28,9 @@ LABELS = st.text("aNÅ1 ,;|\"'=-#:\n", max_size=8).map(lambda text: f"{text}x".s
 
 
 @given(st.lists(st.tuples(LABELS, st.integers(-999, 9999), st.floats(-1e12, 1e12)), min_size=1, max_size=6))
+@example([(";x", 0, 0.0)])
+@example([("|x", 0, 0.0), (";|x", 0, 0.0)])
+@example([(";x", 0, 0.0), (",;\nx", 0, 0.0)])
 def test_csv_keeps_every_label_and_digit(tmp_path, rows):
     frame = pd.DataFrame(rows, columns=["label", "whole", "real"])
     write_table(frame, tmp_path / "t.csv")
