@@ -58,7 +58,7 @@ SOLVERS = {
 }
 
 
-MARKS = {forward: pytest.mark.main_job, backward: pytest.mark.slow, duration: pytest.mark.slow}
+MARKS = {forward: pytest.mark.main_job} | dict.fromkeys([backward, duration, delay], pytest.mark.slow)
 
 
 @pytest.mark.parametrize("solver", [pytest.param(fn, id=fn.__name__, marks=MARKS.get(fn, ())) for fn in SOLVERS])

@@ -38,7 +38,7 @@ def total(lives, values):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in ("I", "III"))) for name in MODELS]
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "IV")) for name in MODELS]
 )
 def test_measures_agree_with_a_million_women(name):
     model = MODELS[name]
