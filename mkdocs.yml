@@ -4,6 +4,7 @@ theme: readthedocs
 validation:
   anchors: warn
   omitted_files: warn
+  unrecognized_links: warn
 nav:
   - Home: index.md
   - tutorial.md
@@ -52,5 +53,8 @@ plugins:
         python:
           options:
             docstring_options: { warn_missing_types: false, warn_unknown_params: false }
+            group_by_category: false
+            merge_init_into_class: true
+            show_bases: false
             show_root_heading: true
             show_source: false

@@ -4,6 +4,7 @@ import re
 
 import pytest
 
+import jaxdemog as jd
 from tests import manual
 
 MARKS = dict.fromkeys(["README.md", "files.md", "histories.md"], pytest.mark.main_job)
@@ -32,6 +33,11 @@ def test_a_notebooks_outputs_are_current(path, tmp_path):
     saved, fresh = (manual.texts_in(own) for own in (nbformat.read(path, 4), manual.executed(path, tmp_path)))
     for shown, printed in zip(saved, fresh, strict=True):
         assert manual.agree(shown, printed), f"run `python -m tests.manual`; it now prints\n{printed}"
+
+
+def test_the_api_reference_lists_every_name():
+    listed = set(re.findall(r"\w+", (manual.ROOT / "docs/api.md").read_text("utf-8")))
+    assert set(jd.__all__) - listed == {"Model", "transition_probabilities"}  # these are under their modules
 
 
 def test_only_rounding_is_forgiven():
