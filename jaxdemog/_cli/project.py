@@ -3,7 +3,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from .._core.errors import InputError, recording_remarks
+from .._core.errors import InputError, recording_remarks, remark
 from . import common
 from .reading import selection
 
@@ -24,7 +24,8 @@ def project(
     men: Annotated[Path | None, _files("The men, if they have a file of their own.")] = None,
     male_mortality: Annotated[list[Path] | None, _files("Likewise their mortality.")] = None,
     migration: Annotated[
-        Path | None, _files("Net migrants a year: columns age and count, and any sex or year.")
+        Path | None,
+        _files("Net migrants a year at each of the population's ages: columns age, count, any sex or year."),
     ] = None,
     years: Annotated[int, typer.Option(help="How many to project.")] = 30,
     start: Annotated[int | None, typer.Option(help="The year of the base, if not the population's last.")] = None,
@@ -43,6 +44,7 @@ def project(
 ) -> None:
     """Project a population by age and sex: its size, births, deaths, age structure and momentum."""
     from .._jobs.projection import projection_table
+    from .._tables.counts.sexes import sex_column
     from .._tables.counts.stubs import selected
     from .._tables.formats.reading import read_table
 
@@ -53,6 +55,8 @@ def project(
         "mortality": _of_sexes(mortality, male_mortality, wanted),
         "migration": migration and selected(read_table(migration), wanted),
     }
+    if men and not sex_column(tables["mortality"]):
+        raise InputError("--mortality is of one sex. Give the men's with --male-mortality.")
     options: dict[str, Any] = tables | {"by": common.names(by), "years": years, "start": start, "sex_ratio": sex_ratio}
     table = projection_table(**options, by_age=by_age, dtype=dtype)
     if plot is not None:
@@ -67,17 +71,23 @@ def _read(paths: list[Path], wanted: dict[str, list[str]], **options: Any) -> "p
     from .._tables.counts.databases import is_database
     from .._tables.counts.reading import read_counts
     from .._tables.counts.roles import among
+    from .._tables.counts.stubs import unpacked
     from .._tables.formats.reading import read_table
 
     if len(paths) > 2:
         raise InputError(f"{paths[2]} is a third file for one flag. Give rates, or events and then exposure.")
     with recording_remarks(silently=True):
-        tables = [read_table(path) for path in paths]
+        tables = [unpacked(read_table(path)) for path in paths]
     select = {name: labels for name, labels in wanted.items() if any(among(table, [name]) for table in tables)}
     sexes = among(tables[0], ["female", "male"])
     if sexes and len(paths) == 1 and "scale" not in options and not is_database(tables[0]):
         options["per"] = 1.0  # a lone column for each sex can only be of rates
-    return read_counts(*paths, select=select or None, events=sexes or None, **options)
+    with recording_remarks(silently=True) as remarks:
+        counts = read_counts(*paths, select=select or None, events=sexes or None, **options)
+    for message in remarks:
+        if "scale" not in options or "given as a `count`" not in message:  # as a population should be
+            remark(message)
+    return counts
 
 
 def _of_sexes(

@@ -13,12 +13,10 @@ from .._core.components import Component
 from .._core.errors import InputError, listing
 from .._engine.batches import padded_size
 from .._inference.likelihood import Likelihood, Survey
-from .._tables.columns import column, factorise, numbers, refuse_rows
+from .._tables.columns import are_survey_weights, column, factorise, numbers, refuse_rows
 from .._tables.formats.reading import Source, read_table
 from ..forces._force import Force, encode, refuse_clashes
 from .populations import Rows
-
-_MANY = 100  # so many rows that each stand for more than so many people are taken for a survey's
 
 
 @dataclasses.dataclass(frozen=True)
@@ -125,9 +123,9 @@ class Data(abc.ABC):
 
 def remark_on_weights(weights: Float[np.ndarray, " rows"], name: str | None, remedy: str) -> str | None:
     """What to say if the weights look like those of a survey, and not like numbers of repeated rows."""
-    positive = weights[weights > 0]
-    if not (np.any(positive % 1) or (len(positive) >= _MANY and positive.min() > _MANY)):
+    if not are_survey_weights(weights):
         return None
+    positive = weights[weights > 0]
     return (
         f"The weights in `{name}` count as repeated rows, so the errors are those of {positive.sum():,.0f} "
         f"observations, not {len(positive):,}. If they are a survey's weights, {remedy}."

@@ -293,6 +293,8 @@ class Counts(Data):
 
     def _check_rows(self, request: Request, layouts: list[tuple[Layout, Chosen]]) -> None:
         """The layouts show at little cost whether any people can have been counted twice."""
+        if not request.sandwich:
+            self._remark_on_weights(request.remark)
         if repeats := any(layout.repeats for layout, _ in layouts):
             check_copies(self.table, request.rows, request.remark)
         if {"age", "age_width"} <= set(self.table.columns):
@@ -306,6 +308,13 @@ class Counts(Data):
             used += [clock for clock in request.model.clocks if clock != "year" and among(self.table, [clock])]
             self._remark_on_pooling(request.rows, used, request.remark)
 
+    def _remark_on_weights(self, remark: Callable[[str], None]) -> None:
+        if weight := self.table.attrs.get("weight"):
+            remark(
+                f"The counts are weighted by `{weight}`, but these errors take them as true counts. For a survey's "
+                "errors, keep its clusters in the table, and use `fit` with `cluster`."
+            )
+
     def _remark_on_pooling(self, rows: Rows, used: Sequence[Any], remark: Callable[[str], None]) -> None:
         """Several rows for one cell are fine, but may mean that a column is missing from `by`."""
         table = self.table
@@ -316,7 +325,7 @@ class Counts(Data):
             totals = " Those marked Total count everyone again." * any(
                 table[n].isin(["Total", "total"]).any() for n in varying
             )
-            remark(f"Rows that differ in {listing(varying)} share one force.{totals} To keep them apart, add to `by`.")
+            remark(f"Rows that differ in {listing(varying)} are taken as one.{totals} To keep them apart, add to `by`.")
 
 
 def _spread(lo: Any, hi: Any = None) -> Band | Point:

@@ -1,5 +1,6 @@
 """The completed fertility of cohorts, with a forecast for those that are still bearing children."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
@@ -51,8 +52,10 @@ def complete_cohorts(counts: Source, by: str | Sequence[str] | None = None, *, l
 def fertility_trend(history: History, horizon: int | None, counted: bool) -> tuple[np.ndarray, np.ndarray, Trend]:
     """The single ages, their rates in every year, and the forecast: by default until the youngest have finished."""
     own = history.schedules
+    if np.all(own.edges % 1 == 0.5):  # ages reached in the year, which give the cohort exactly
+        own = dataclasses.replace(own, edges=own.edges + 0.5)
     if own.edges[-1] > _LAST_BIRTHS or own.open.any() or np.any(own.edges % 1):
-        raise InputError(f"Births must be by whole years of age, to {_LAST_BIRTHS} at most. Choose them with `ages`.")
+        raise InputError(f"Births must be by whole years of age, to {_LAST_BIRTHS} at most. Read them with `ages`.")
     own = split_schedules(own, np.arange(_LAST_BIRTHS), "uniform", only_if_cut=True)
     ages = own.edges[:-1].astype(int)
     rates = np.where((ages < _FERTILE[0]) | (ages >= _FERTILE[1]), np.nan_to_num(own.rates), own.rates)

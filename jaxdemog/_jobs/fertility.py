@@ -71,6 +71,7 @@ def fertility_table(
         raise InputError("`standardise` weighs the observed rates into one. Leave out `by_age` and `pool`.")
     data = Counts(counts)
     data._refuse_endless()
+    data._remark_on_weights(remark)
     by = spelling(data.table, [*as_names(by), *as_names(sex_column(data.table))], "by")
     keys, (rows,) = split([data.table], by)
     schedules = schedules_of(data, rows, by)
@@ -170,7 +171,8 @@ def _observed(own: Schedules, level: float, dtype: DTypeLike) -> tuple[np.ndarra
     columns = _named(list(quantities.shapes), derived.value + unknown[:, None], derived.se + unknown[:, None])
 
     # With no births, one would count as it does where women of fertile age are on average.
-    typical = np.sum(np.diff(own.edges) * own.own * fertile, 1) / np.maximum(np.sum(own.exposure * fertile, 1), 1e-300)
+    usual = own.own & (fertile | ~np.any(own.own & fertile, axis=1, keepdims=True))
+    typical = np.sum(np.diff(own.edges) * usual, 1) / np.maximum(np.sum(own.exposure * usual, 1), 1e-300)
     scale = np.where(births > 0, columns["tfr_se"] / np.sqrt(np.where(births > 0, births, 1)), typical)
     for name, share in (("tfr_lower", (1 - level) / 2), ("tfr_upper", (1 + level) / 2)):
         limit = columns["tfr"] + scale * (gammaincinv(births + 1 / 2, share) - births)

@@ -190,6 +190,7 @@ def _observed_rates(data: Counts, by: list[str], parity: np.ndarray, edges: np.n
     inverse = ~thin / np.where(thin, 1, exposure)
     if data._rates_alone:
         remark(NO_ERRORS)
+    data._remark_on_weights(remark)
     variance = events * inverse**2 * (np.nan if data._rates_alone else 1)
 
     # Within a population's own ages, a cell with no exposure has an unknown rate, taken to be as large as any other.

@@ -16,6 +16,7 @@ from .._data.populations import split
 from .._data.schedules import long_table
 from .._results import statuses
 from .._tables.columns import numbers, refuse_rows, spelling
+from .._tables.counts.age_labels import parse_ages
 from .._tables.counts.roles import among, plain
 from .._tables.counts.sexes import FEMALE, MALE, sex_column, sex_named
 from .._tables.counts.years import has_years, year_bands, year_column
@@ -67,7 +68,7 @@ def projection_table(
     people = as_table(population)
     people = people.drop(columns=among(people, ["age"])).assign(age=numbers(people, "age", " of the population"))
     given = {"fertility": as_table(fertility), "mortality": as_table(mortality)}
-    given |= {} if migration is None else {"migration": as_table(migration)}
+    given |= {} if migration is None else {"migration": _with_first_ages(as_table(migration))}
     keys, (rows,) = split([people], spelling(people, by, "by"))
     pieces = []
     with precision(dtype), recording_remarks(silently=True) as remarks:
@@ -79,6 +80,15 @@ def projection_table(
     for message in dict.fromkeys(remarks):
         remark(message)
     return long_table(keys, pieces)
+
+
+def _with_first_ages(migration: pd.DataFrame) -> pd.DataFrame:
+    """`read_counts` would refuse the negative counts, so labels such as 20-24 are read here."""
+    if not (names := among(migration, ["age"])):
+        raise InputError("`migration` has no column `age`. Share out the migrants among the population's age groups.")
+    _, ages, _ = parse_ages(migration, names[0], np.zeros(len(migration)))
+    refuse_rows(migration, np.isnan(ages), names[0], "Give each row an age group, and leave out totals.")
+    return migration.drop(columns=names).assign(age=ages)
 
 
 def _of_population(table: pd.DataFrame, labels: pd.Series, name: str) -> pd.DataFrame:
@@ -168,9 +178,12 @@ def _migrants(
         return None
     table, edges = _from_year(table, start, years, "migration")
     _one_each(table, ["period", "age"], f"the {sex} migration")
-    table = table.assign(age=numbers(table, "age"), count=numbers(table, "count", " of net migrants"))
+    table = table.assign(count=numbers(table, "count", " of net migrants"))
     if set(table["age"]) != set(ages) or len(table) != len(ages) * (len(edges) - 1):
-        raise InputError("`migration` must have the population's own age groups, each in every year. Give 0 for none.")
+        raise InputError(
+            f"`migration` must have each of the population's age groups, from {listing(f'{age:g}' for age in ages)}, "
+            "in every year. Give 0 for none."
+        )
     grid = table.pivot(index="period", columns="age", values="count").to_numpy()
     return grid[np.searchsorted(edges, (start or 0) + np.arange(years), "right") - 1]
 

@@ -50,6 +50,7 @@ def _summed(counts: Source, by: Any, edges: Edges | None, extra: Sequence[str] =
     table = as_table(counts)
     table = table.assign(**{name: numbers(table, name, least=0) for name in ("events", "exposure")})
     data = Counts(table)
+    data._remark_on_weights(remark)
     data._check_repeats(split([table], [])[1][0], remark)
     if edges and "age_open" in data.table.columns:
         table = table.assign(age_open=data.table["age_open"])

@@ -71,7 +71,8 @@ def summarise(
     heading += [f"  {law}: {formula}" for law, formula in _formulas(model).items()]
     if len(frame) > 1:
         pooled = [] if pool is None else ["The pool:", pool.to_string(index=False, float_format="{:.4g}".format)]
-        return Summary(heading, frame, [*pooled, *remarks])
+        empty = [name for name in frame.columns[frame.count() == 0] if name in STATISTICS or name.endswith("_se")]
+        return Summary(heading, frame.drop(columns=empty), [*pooled, *remarks])
     row, names = frame.iloc[0], [name for name in frame.columns if f"{name}_se" in frame.columns]
     table = pd.DataFrame([(row[name], row[f"{name}_se"]) for name in names], pd.Index(names), pd.Index(["value", "se"]))
     table = table.assign(**labels_for(model, names))

@@ -15,6 +15,8 @@ from .formats.origin import guessed, has_origin, origin, where
 
 Codes = Int[np.ndarray, " rows"]
 
+_MANY = 100  # so many rows that each stand for more than so many people are taken for a survey's
+
 # What pandas calls a column of objects that are all numbers.
 _NUMBERS = ("floating", "decimal", "mixed-integer-float", "boolean")
 
@@ -168,3 +170,9 @@ def flags(table: pd.DataFrame, name: str) -> np.ndarray:
     unknown = np.array([word not in ("true", "1", "false", "0", "") for word in words] + [False])
     refuse_rows(table, unknown[codes], name, "It must be true or false.")
     return np.array([word in ("true", "1") for word in words] + [False])[codes]
+
+
+def are_survey_weights(weights: Float[np.ndarray, " rows"]) -> bool:
+    """Whether they look so, and not like numbers of repeated rows."""
+    positive = weights[weights > 0]
+    return bool(np.any(positive % 1) or (len(positive) >= _MANY and positive.min() > _MANY))

@@ -71,7 +71,7 @@ def pyramid(table: Any, years: Sequence[float] | None = None, *, select: Select 
         ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: EngFormatter(sep="")(abs(value))))
         ax.set(
             xlabel="Men | women, by year of age" if (rows["sex"] == "male").any() else "Women, by year of age",
-            ylabel=style.label("age"),
+            ylabel=f"Age (years; the top bar is {rows['age'].max():g} and over)",
         )
         style.legend(ax, entries, loc="upper right")
     return panels[0][0].figure

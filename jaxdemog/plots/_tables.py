@@ -13,6 +13,7 @@ from .._core.errors import recording_remarks, remark
 from .._data.base import as_table
 from .._data.populations import split
 from .._tables.columns import column
+from .._tables.counts.sexes import sex_column
 from . import _style as style
 from ._choice import Select, selected, title, year_column
 from ._measure import measure
@@ -20,13 +21,23 @@ from ._measure import measure
 _MOST_LINES = 8
 
 
+def _spread_through(keys: pd.DataFrame) -> np.ndarray:
+    """The places of a few populations. Each sex gets the same choice, so that they can be compared."""
+    sex = sex_column(keys)
+    places = (
+        [np.arange(len(keys))] if sex is None else list(keys.groupby(sex, observed=True, dropna=False).indices.values())
+    )
+    most = _MOST_LINES if len(keys) <= _MOST_LINES else max(_MOST_LINES // len(places), 1)
+    return np.unique([own[round(i)] for own in places for i in np.linspace(0, len(own) - 1, most)])
+
+
 def _some(table: pd.DataFrame, before: str) -> tuple[list[str], Iterator[tuple[str, pd.DataFrame, dict[str, Any]]]]:
     """The columns that tell populations apart, and the name, rows and look of a few spread evenly through them."""
     labels = list(table.columns[: list(table.columns).index(column(table, before).name)])
     keys, (rows,) = split([table], labels)
-    chosen = np.unique(np.linspace(0, len(keys) - 1, _MOST_LINES).round().astype(int))
-    if len(keys) > _MOST_LINES:
-        remark(f"The curves by age are of {_MOST_LINES} of the {len(keys):,} populations. Choose with `select`.")
+    chosen = _spread_through(keys)
+    if len(chosen) < len(keys):
+        remark(f"The curves by age are of {len(chosen)} of the {len(keys):,} populations. Choose with `select`.")
     looks = [style.line(i) for i in range(len(chosen))]
     if len(labels) == 1 and year_column(labels) and len(chosen) > 3:  # time has an order, so its colours do too
         looks = [{"color": mpl.colormaps["viridis"](0.9 * i / (len(chosen) - 1))} for i in range(len(chosen))]

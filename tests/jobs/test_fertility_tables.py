@@ -136,3 +136,15 @@ def test_a_pool_allows_for_the_errors_of_its_own_standard():
     assert (jd.fertility_table(counts, "area", pool=True)["sd_age_se"] / whole["sd_age_se"][0]).between(1, 1.5).all()
     with pytest.raises(jd.InputError, match="no exposure at age 30"):
         jd.fertility_table(counts.assign(exposure=500.0 * (counts["age"] != 30)), "area", pool=True)
+
+
+def test_no_births_at_very_young_ages_still_have_an_upper_limit():
+    table = jd.fertility_table(pd.DataFrame({"age": [14.0], "age_width": 1.0, "events": 0.0, "exposure": 1000.0}))
+    assert table["tfr_upper"].item() == pytest.approx(gamma.ppf(0.975, 0.5) / 1000)
+
+
+@pytest.mark.parametrize("job", [jd.fertility_table, jd.rates, lambda counts: jd.fit(jd.forces.Constant, counts)])
+def test_poisson_errors_of_a_surveys_weighted_counts_draw_a_remark(job):
+    episodes = pd.DataFrame({"age": [20.0, 22.0], "length": [3.0, 5.0], "event": [1, 0], "w": [0.7, 1.3]})
+    with pytest.warns(jd.Remark, match="weighted by `w`"):
+        job(jd.tabulate(episodes, clocks={"age": [20, 25, 30]}, event="event", weight="w"))

@@ -131,3 +131,11 @@ def test_old_ages_that_a_year_lacks_are_not_nobody():
         jd.forecast_table(own, horizon=1, draws=200).iloc[-1] for own in (men, men.query("year < 2018 or age < 80"))
     )
     assert cut["value"] == pytest.approx(whole["value"], abs=0.15)
+
+
+def test_ages_reached_in_the_year_give_the_cohorts(data, hfd):
+    files = data / "offices/scb-births.csv", data / "offices/scb-women.csv"
+    ours = jd.complete_cohorts(jd.read_counts(*files, stock="end", age_at="year-end", ages=(15, 46)))
+    both = ours.merge(jd.complete_cohorts(hfd[hfd["Code"] == "SWE"]), on="cohort").query("1956 <= cohort <= 1970")
+    assert len(both) == 15
+    assert_allclose(both["value_x"], both["value_y"], atol=0.02)

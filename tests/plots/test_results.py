@@ -101,3 +101,10 @@ def test_each_series_of_the_marriage_wave_has_its_name_and_style():
     assert drawn == {"R0": [1.5, 1.3], "K0": [1.5, 0.9], "C0": [1.5, 1.1]}
     assert len({line.get_linestyle() for line in ax.lines}) == 3
     assert ax.get_xlabel().endswith("(years)")
+
+
+def test_both_sexes_are_drawn_for_the_same_years():
+    table = pd.MultiIndex.from_product([range(2000, 2010), ["f", "m"], [15.0, 20.0]], names=["year", "sex", "age"])
+    table = table.to_frame(index=False).assign(age_width=5.0, rate=0.1, se=0.01, lower=0.08, upper=0.12)
+    figure = jd.plots.fertility(table.assign(status="converged"))
+    assert legend(figure.axes[0]) == [f"{year}, {sex}" for year in (2000, 2003, 2006, 2009) for sex in "fm"]

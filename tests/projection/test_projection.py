@@ -15,6 +15,7 @@ from scipy.optimize import brentq
 import jaxdemog as jd
 from jaxdemog.forces import Constant, Function, Gompertz, Hadwiger, Piecewise
 from jaxdemog.projection import momentum, project
+from tests.cli.test_commands import run
 from tests.cli.test_commands import table as command
 from tests.helpers import central_difference, hadwiger
 from tests.plots.drawn import find
@@ -185,3 +186,18 @@ def test_a_sex_that_is_not_understood_is_refused():
         jd.projection_table(people.assign(sex=people["sex"].map({"female": "F", "male": "H"})), births, deaths)
     with pytest.raises(jd.InputError, match="has two sexes"):
         jd.projection_table(people, pd.concat([births.assign(sex="girls"), births.assign(sex="boys")]), deaths)
+
+
+def test_migrants_by_labelled_groups_and_rates_from_eurostat(data, tmp_path):
+    folder, path = data / "wpp2019", tmp_path / "migrants.csv"
+    arguments = ["project", folder / "popF.txt", "--scale", 1000, "--mortality", folder / "mxF.txt", "--years", 1]
+    arguments += ["--fertility", data / "offices/eurostat-rates.tsv", "--select", "geo=SE", "--select", "name=Sweden"]
+    labels = [f"{age}-{age + 4}" for age in range(0, 100, 5)] + ["100+"]
+    pd.DataFrame({"age": labels, "count": -1000 * (np.arange(21) == 2)}).to_csv(path, index=False)
+    closed, left = command(*arguments), command(*arguments, "--migration", path)
+    assert closed["population"][1] - left["population"][1] == pytest.approx(1000, abs=1)
+    for more, message in (
+        (["--migration", folder / "migration.txt"], "has no column `age`"),
+        (["--men", folder / "popM.txt"], "with --male-mortality"),
+    ):
+        assert message in run(*arguments, *more).stderr

@@ -37,9 +37,7 @@ def total(lives, values):
     return np.bincount(lives["id"], values, lives["id"].max() + 1)
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "IV")) for name in MODELS]
-)
+@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "IV")) for name in MODELS])
 def test_measures_agree_with_a_million_women(name):
     model = MODELS[name]
     lives = jd.simulate(model, WOMEN, 15, 40, seed=1)

@@ -76,6 +76,7 @@ def life_table(
     """
     _check(method, pool, standard, radix)
     data = Counts(counts)
+    data._remark_on_weights(remark)
     by = spelling(data.table, [*as_names(by), *as_names(sex_column(data.table))], "by")
     keys, (rows,) = split([data.table], by)
     settings = _Settings(keys, _sexes(data, keys, sex), not data._rates_alone, method == "hmd", dtype)

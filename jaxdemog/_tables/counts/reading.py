@@ -1,6 +1,7 @@
 """Read events and exposure, or rates, or a stock, into a counts table."""
 
 import itertools
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, Literal
@@ -8,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from ..._core.errors import InputError, recording_remarks, remark
+from ..._core.errors import InputError, listing, recording_remarks, remark
 from ..formats.file import File, as_file
 from ..formats.origin import origin, rows_named
 from ..formats.reading import Source, read_table
@@ -19,7 +20,7 @@ from .databases import check_pair, check_title, says_births, says_deaths, says_r
 from .derived import exposure_from_stock, remark_on_totals, summed
 from .options import Options
 from .preparing import age_definition, prepared
-from .roles import Columns, age_columns, among, as_list, rate_columns, stock_column, value_columns
+from .roles import Columns, age_columns, among, as_list, plain, rate_columns, stock_column, value_columns
 from .sexes import are_sexes, sex_named
 from .tidy import as_it_stands
 
@@ -123,12 +124,17 @@ def _by_sex(arguments: dict[str, Any], events: list[str], exposure: list[str]) -
     """A table for each sex, one below the other."""
     if len(exposure) not in (0, len(events)):
         raise InputError("Give exposure= a column for each sex in events=, in the same order, or leave it out.")
-    with recording_remarks(silently=True) as remarks:
-        pairs = itertools.zip_longest(events, exposure)
-        each: list[dict[str, Any]] = [arguments | {"events": top, "exposure": bottom} for top, bottom in pairs]
-        tables = [read_counts(**own) for own in each]
-    for message in dict.fromkeys(remarks):
-        remark(message)
+    if any(plain(name) == "sex" for name in arguments["select"] or ()):
+        raise InputError("Each sex has a column of its own. Choose with events=, and leave the sex out of select=.")
+    tables, sexes_told = [], defaultdict[str, list[str]](list)
+    for top, bottom in itertools.zip_longest(events, exposure):
+        own: dict[str, Any] = arguments | {"events": top, "exposure": bottom}
+        with recording_remarks(silently=True) as remarks:
+            tables.append(read_counts(**own))
+        for message in dict.fromkeys(remarks):
+            sexes_told[message].append(top)
+    for message, sexes in sexes_told.items():
+        remark(message if sexes == events else f"{listing(sexes)}: {message}")
     if any("age_open" in table.columns for table in tables):
         tables = [table.assign(age_open=table.get("age_open", False)) for table in tables]
     table = pd.concat(tables, ignore_index=True)
@@ -156,9 +162,12 @@ class _Reader:
         if name is None or options.declares_rates or (like_rates and says_rates(table)):
             return None
         like_rates = like_rates and self.files[0].scale is None  # thousands of people have fractions too
-        cells = self._cells(table, [name], 1, "rates" if like_rates else "counts")
+        with recording_remarks(silently=True) as remarks:  # rates are read afresh, and make their own
+            cells = self._cells(table, [name], 1, "rates" if like_rates else "counts")
         if like_rates and options.share_over is None and not stocks.are_shares(cells):
             return None
+        for message in remarks:
+            remark(message)
         return stocks.table_of(counts_table(self._summed(cells), None, options), cells, options.share_over)
 
     def rates(self, table: pd.DataFrame, names: list[str]) -> pd.DataFrame:

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from ..._core.errors import InputError, check_limit, listing, remark
-from ..columns import as_text, numbers
+from ..columns import are_survey_weights, as_text, numbers
 from ..formats import limits
 from ..formats.numerals import typed_columns
 from ..formats.reading import Source
@@ -83,14 +83,17 @@ def tabulate(
     values = [name for name in (*span, event, weight, *(clock.start for clock in scales)) if isinstance(name, str)]
 
     groups, ends, tally, raw_labels = Groups(by), Events(event, causes), _Tally(scales, closed), False
+    surveyed = False
     for batch in batches(episodes, values, by, decimal=decimal, encoding=encoding, sheet=sheet):
         table, raw_labels = batch.table, batch.raw_labels
+        weights = None if weight is None else numbers(table, weight, least=0, kind="a weight")
+        surveyed = surveyed or (weights is not None and are_survey_weights(weights))
         tally.add(
             groups.number(table),
             len(groups.labels),
             lengths(table, span),
             [clock.readings(table) for clock in scales],
-            None if weight is None else numbers(table, weight, least=0, kind="a weight"),
+            weights,
             ends.read(table),
             tolerance(table, span, scales),
         )
@@ -105,7 +108,10 @@ def tabulate(
     for name, column in labels.items():
         if column.dtype.kind == "O":
             remark_on_lookalikes(column.unique(), f"groups of {name!r}")
-    return tally.counts(labels, ends.finish())
+    counts = tally.counts(labels, ends.finish())
+    if surveyed:
+        counts.attrs["weight"] = weight  # so that Poisson errors can warn of it
+    return counts
 
 
 def _check_grid(cells: float) -> None:

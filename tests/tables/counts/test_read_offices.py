@@ -145,3 +145,14 @@ def test_wpp_files_without_ages_are_tables_but_not_counts(data, name):
             assert list(table[column]) == [text.strip() for text in texts]
     with pytest.raises(InputError, match=r"no column of ages|may be Births or Deaths"):
         read_counts(path)
+
+
+def test_a_remark_is_made_once_and_names_its_sex(data):
+    with pytest.warns(Remark) as caught:
+        read_counts(data / "offices/eurostat-rates.tsv", select={"geo": "SE"})
+    assert len({str(own.message) for own in caught}) == len(caught)
+    files = data / "hmd/NOR.Deaths_1x1.txt", data / "hmd/NOR.Exposures_1x1.txt"
+    with pytest.warns(Remark, match="Male: Left out 946"):
+        read_counts(*files, events=["Female", "Male"])
+    with pytest.raises(InputError, match="Choose with events="):
+        read_counts(*files, events=["Female", "Male"], select={"sex": "Female"})
