@@ -4,7 +4,9 @@ Each has its own Lee-Carter index of mortality and its own path of total fertili
 NumPy, a trajectory at a time. It is timed on one country and scaled.
 """
 
+import os
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -57,10 +59,14 @@ if __name__ == "__main__":
     first = timed(lambda: ours(*country(0)), 0)
     peer = timed(lambda: by_numpy(*country(0)), 1)
     inputs = [country(seed) for seed in range(COUNTRIES)]
-    began = time.perf_counter()
-    totals = [np.asarray(ours(*own)) for own in inputs]
-    seconds = time.perf_counter() - began
     report("one country, first call", first.first)
-    report("all countries, warm", seconds, note=f"peak {peak_gigabytes():.2f} GB")
-    gap = np.max(abs(totals[0] / peer.result - 1))
-    report("NumPy loop, scaled to all", COUNTRIES * peer.warm, seconds, f"totals differ by {gap:.1e}")
+    # In turn, the cores meet at every step of every year. A thread for each core spares them that.
+    for name, threads in (("in turn", 1), ("side by side", os.cpu_count())):
+        began = time.perf_counter()
+        with ThreadPoolExecutor(threads) as pool:
+            totals = list(pool.map(lambda own: np.asarray(ours(*own)), inputs))
+        seconds = time.perf_counter() - began
+        gap = np.max(abs(totals[0] / peer.result - 1))
+        assert gap < 1e-10
+        report(f"all countries {name}, warm", seconds, note=f"peak {peak_gigabytes():.2f} GB")
+        report(f"NumPy loop, against {name}", COUNTRIES * peer.warm, seconds, f"totals differ by {gap:.1e}")
