@@ -66,9 +66,9 @@ def fit(
         if plot is not None:
             common.plotting().draw_fit(*fits.values(), counts, plot)
         return common.emit(_results(fits, measures), output)
-    if pool or standard or measures or len(laws) > 1:
+    if pool or standard or measures or smoothing or len(laws) > 1:
         raise InputError(
-            "A run in --parts fits one law to each population. Leave out --pool, --standard and --measure."
+            "A run in --parts fits one law to each population. Leave out --pool, --standard, --measure and --smoothing."
         )
     (law,) = laws.values()
 

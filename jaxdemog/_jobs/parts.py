@@ -21,7 +21,8 @@ from .._results.folders import claim, code_of
 from .._tables.columns import as_names
 from .._tables.formats.output import write_table
 from .._tables.formats.reading import Source
-from ..forces._general import Table
+from ..forces._general import Table, Topals
+from ..forces._surface import Surface
 from .fit import fit
 
 _OPTIONS = ("errors", "start", "max_steps", "dtype")
@@ -96,6 +97,11 @@ def run_in_parts(
     """`read` makes a counts table of each part's rows."""
     if not by:
         raise InputError("`by` must name the columns that tell populations apart.")
+    if isinstance(model, type) and issubclass(model, Topals | Surface):
+        raise InputError(
+            f"The class {model.__name__} is laid out from all the populations, but a part has only some. "
+            "Give an instance, from Python."
+        )
     takes_edges = isinstance(model, type) and issubclass(model, Table)
     folder, source = Path(folder).expanduser(), Blocks(counts, by, part_size, _STATES + _AGES * takes_edges)
     settings = {name: None if options.get(name) is None else str(options[name]) for name in _OPTIONS}

@@ -127,6 +127,7 @@ def test_the_demo_covers_the_truth():
         (["fit", "BIRTHS", "--force", "hadwiger", "--ages", "15-50"], "such as 15:50"),
         (["fit", "BIRTHS", "--force", "hadwiger", "--errors", "wide"], "--errors must be"),
         (["fit", "BIRTHS", "--force", "hadwiger", "-o", "out.doc"], "end its name with"),
+        (["fit", "BIRTHS", "--force", "spline", "--smoothing", "2", "--parts", "parts"], "and --smoothing"),
         (["fit", "absent.txt", "--force", "hadwiger"], "absent.txt"),
         (["parity", "BIRTHS", "--method", "hfd", "--force", "gamma"], "Leave out --force"),
         (["simulate"], "either a MODEL file"),

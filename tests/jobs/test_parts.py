@@ -168,3 +168,10 @@ def test_a_worker_with_other_code_refuses(tmp_path):
     force = jd.forces.Function(lambda x, a: factor[0] * a + 0 * x, {"a": 0.1})
     with Elsewhere(1) as executor, pytest.raises(jd.InputError, match="something else in a worker"):
         jd.fit_in_parts(force, areas(2), "area", tmp_path, executor=executor)
+
+
+@pytest.mark.parametrize("law", [jd.forces.Topals, jd.forces.LeeCarter])
+def test_a_class_that_is_laid_out_from_all_the_populations_is_refused(law, counts, tmp_path):
+    with pytest.raises(jd.InputError, match="Give an instance"):
+        jd.fit_in_parts(law, counts, "area", tmp_path / "parts")
+    assert not (tmp_path / "parts").exists()
