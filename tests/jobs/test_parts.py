@@ -53,7 +53,7 @@ def test_a_killed_run_resumes_and_refuses_other_input(counts, tmp_path):
         import os, pathlib, signal, sys, jaxdemog as jd
         replace = pathlib.Path.replace
         def killed_on_the_third(draft, target):
-            return os.kill(os.getpid(), signal.SIGKILL) if target.stem.endswith("2") else replace(draft, target)
+            return os.kill(os.getpid(), signal.SIGKILL) if target.stem == "part-000002" else replace(draft, target)
         pathlib.Path.replace = killed_on_the_third
         jd.fit_in_parts(jd.forces.Constant, sys.argv[1], "area", sys.argv[2], part_size=8)
     """
