@@ -31,6 +31,7 @@ Ages = Annotated[str | None, typer.Option(help="Keep the ages from one up to ano
 Dtype = Annotated[str, typer.Option(help="The precision: float64, or float32, which a TPU needs.")]
 Verbose = Annotated[bool, typer.Option("--verbose", "-v", help="Say on which device the work runs.")]
 Level = Annotated[float, typer.Option(help="The coverage of the intervals.")]
+Sex = Annotated[str | None, typer.Option(help="female, male or both, if the files do not say.")]
 Pool = Annotated[bool, typer.Option("--pool", help="Let small populations borrow strength from one another.")]
 Standard = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Counts or rates as the standard of TOPALS, in place of the total.")

@@ -20,7 +20,7 @@ def forecast(
     law: Annotated[
         str | None, typer.Option(help="For deaths: lee-carter (the default), cairns-blake-dowd or age-period-cohort.")
     ] = None,
-    sex: Annotated[str | None, typer.Option(help="female, male or both, if the files do not say.")] = None,
+    sex: common.Sex = None,
     backtest: Annotated[
         str | None,
         typer.Option(metavar="YEARS", help="Report error and coverage from these jump-offs, as in 1990,2000."),

@@ -23,7 +23,7 @@ def life_table(
     age_groups: Annotated[
         str | None, typer.Option(help="The result's ages: single, abridged, or a list such as 0,1,15,65.")
     ] = None,
-    sex: Annotated[str | None, typer.Option(help="female, male or both, if the files do not say.")] = None,
+    sex: common.Sex = None,
     open_ended: Annotated[
         bool | None, typer.Option(help="Whether an unmarked last group holds all older people too.")
     ] = None,

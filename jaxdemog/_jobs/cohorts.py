@@ -12,14 +12,14 @@ from .._data.counts import Counts
 from .._data.periods import History, histories_of
 from .._data.populations import describe
 from .._data.schedules import long_table
-from .._inference.trends import Trend, errors_of_sums, trend
+from .._inference.trends import errors_of_sums, trend
 from .._results import statuses
 from .._results.intervals import critical_value, critical_values
 from .._tables.columns import as_names
 from .._tables.formats.reading import Source
+from .fertility import FERTILE
 from .splitting import split_schedules
 
-_FERTILE = 15, 50  # outside these ages a rate that is not known is taken to be too small to matter
 _LAST_BIRTHS = 65
 
 
@@ -49,8 +49,8 @@ def complete_cohorts(counts: Source, by: str | Sequence[str] | None = None, *, l
     return long_table(keys, [(np.full(len(own["cohort"]), i), own) for i, own in enumerate(columns)])
 
 
-def fertility_trend(history: History, horizon: int | None, counted: bool) -> tuple[np.ndarray, np.ndarray, Trend]:
-    """The single ages, their rates in every year, and the forecast: by default until the youngest have finished."""
+def by_single_age(history: History, counted: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The single ages, and their rates and exposure in every year."""
     own = history.schedules
     if np.all(own.edges % 1 == 0.5):  # ages reached in the year, which give the cohort exactly
         own = dataclasses.replace(own, edges=own.edges + 0.5)
@@ -58,9 +58,8 @@ def fertility_trend(history: History, horizon: int | None, counted: bool) -> tup
         raise InputError(f"Births must be by whole years of age, to {_LAST_BIRTHS} at most. Read them with `ages`.")
     own = split_schedules(own, np.arange(_LAST_BIRTHS), "uniform", only_if_cut=True)
     ages = own.edges[:-1].astype(int)
-    rates = np.where((ages < _FERTILE[0]) | (ages >= _FERTILE[1]), np.nan_to_num(own.rates), own.rates)
-    rates, exposure = history.every_year(rates), history.every_year(own.exposure if counted else np.inf + own.exposure)
-    return ages, rates, trend(rates, exposure, horizon or len(ages))
+    rates = np.where((ages < FERTILE[0]) | (ages >= FERTILE[1]), np.nan_to_num(own.rates), own.rates)
+    return ages, history.every_year(rates), history.every_year(own.exposure if counted else np.inf + own.exposure)
 
 
 def limits(value: np.ndarray, error: np.ndarray, freedom: float, level: float) -> Float[np.ndarray, "2 sums"]:
@@ -70,12 +69,13 @@ def limits(value: np.ndarray, error: np.ndarray, freedom: float, level: float) -
 
 
 def _cohorts(history: History, level: float, counted: bool) -> dict[str, np.ndarray]:
-    ages, rates, own = fertility_trend(history, None, counted)
+    ages, rates, exposure = by_single_age(history, counted)
+    own = trend(rates, exposure, len(ages))  # until the youngest have finished
     first, last = history.years[0], history.years[-1]
     cohorts = np.arange(first - ages[-1], last - ages[0] + 1)
     year, age = cohorts[:, None] + ages, np.arange(len(ages))
     seen = np.where(
-        year >= first, rates[np.clip(year - first, 0, len(rates) - 1), age], np.where(ages < _FERTILE[0], 0, np.nan)
+        year >= first, rates[np.clip(year - first, 0, len(rates) - 1), age], np.where(ages < FERTILE[0], 0, np.nan)
     )
     observed = np.sum(np.where(year <= last, seen, 0), axis=1)
     to_come = year[:, None, :] - last == np.arange(1, len(own.rates) + 1)[:, None]

@@ -32,7 +32,7 @@ from .standards import of_pooling, topals_on_total
 
 Columns = dict[str, np.ndarray]
 
-_FERTILE = 15.0, 50.0  # outside these ages a rate that is not known is taken to be too small to matter
+FERTILE = 15.0, 50.0  # outside these ages a rate that is not known is taken to be too small to matter
 _MOST_BIRTHS = 20.0, 45.0  # a table that lacks any of these ages misses a fair part of the total
 
 
@@ -148,7 +148,7 @@ def _observed(own: Schedules, level: float, dtype: DTypeLike) -> tuple[np.ndarra
     from scipy.special import gammaincinv  # slow to import
 
     rates, births, years = np.nan_to_num(own.rates), own.events.sum(1), own.exposure.sum(1)
-    fertile = (own.edges[1:] > _FERTILE[0]) & (own.edges[:-1] < _FERTILE[1])
+    fertile = (own.edges[1:] > FERTILE[0]) & (own.edges[:-1] < FERTILE[1])
     between = (
         np.logical_or.accumulate(rates > 0, axis=1) & np.logical_or.accumulate(rates[:, ::-1] > 0, axis=1)[:, ::-1]
     )

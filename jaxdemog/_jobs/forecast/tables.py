@@ -15,7 +15,7 @@ from ..._data.counts import Counts
 from ..._data.periods import History, histories_of
 from ..._data.populations import describe
 from ..._data.schedules import long_table
-from ..._inference.trends import errors_of_sums
+from ..._inference.trends import errors_of_sums, trend
 from ..._inference.walks import FEWEST_YEARS
 from ..._results import statuses
 from ..._results.intervals import critical_value
@@ -25,15 +25,15 @@ from ..._tables.formats.reading import Source
 from ...forces._force import Force
 from ...forces._surfaces import LeeCarter
 from ...measures._tabulated import first_expectancy
-from ..cohorts import fertility_trend, limits
+from ..cohorts import by_single_age, limits
 from ..fit import fit
+from ..life_table.closing import FEW_LEFT
 from ..life_table.job import life_table
 from .drawing import forecast
 
 Columns = dict[str, np.ndarray]
 
 _OLD = 65.0  # a table that goes beyond this age is of deaths
-_FEW_LEFT = 95.0
 _OLDEST, _DEATHS_A_YEAR = 100.0, 20.0  # the open group begins by this age, and holds at least so many deaths
 
 
@@ -104,10 +104,8 @@ def forecast_table(
         if of_deaths:
             quantity, observed = f"e{history.schedules.edges[0]:g}", _life_expectancies(history, own_sex, settings)
         else:
-            quantity, observed = (
-                "tfr",
-                fertility_trend(history, 1, settings.counted)[1].sum(1)[history.years - history.years[0]],
-            )
+            _, rates, _ = by_single_age(history, settings.counted)
+            quantity, observed = "tfr", rates.sum(1)[history.years - history.years[0]]
         ahead = None if short[i] else _of_deaths(past, own_sex, settings) if of_deaths else _of_births(past, settings)
         columns = _rows(history, observed, jump_off or history.years[-1], ahead, horizon)
         pieces.append(
@@ -134,11 +132,12 @@ def _rows(history: History, observed: np.ndarray, last: int, ahead: Columns | No
 
 
 def _of_births(past: History, settings: _Settings) -> Columns:
-    _, _, trend = fertility_trend(past, settings.horizon, settings.counted)
-    totals = trend.rates.sum(1)
-    errors = errors_of_sums(trend, trend.of_total, np.eye(settings.horizon)[:, :, None] * np.ones(trend.rates.shape[1]))
+    ages, rates, exposure = by_single_age(past, settings.counted)
+    own = trend(rates, exposure, settings.horizon)
+    totals = own.rates.sum(1)
+    errors = errors_of_sums(own, own.of_total, np.eye(settings.horizon)[:, :, None] * np.ones(len(ages)))
     (lower, upper), (lower_50, upper_50) = (
-        limits(totals, errors, trend.of_total.freedom, level) for level in (settings.level, 0.5)
+        limits(totals, errors, own.of_total.freedom, level) for level in (settings.level, 0.5)
     )
     status = statuses.first_that_holds({statuses.NOT_IDENTIFIED: np.isnan(totals)})
     return {
@@ -177,7 +176,7 @@ def _of_deaths(past: History, sex: str | None, settings: _Settings) -> Columns:
         )
     # An age that a year lacks is unknown, unless it is within that year's open group, or so old that nobody is left.
     lacking = (
-        (own.exposure == 0) & (own.edges[:-1] < _FEW_LEFT) & ~(own.open[:, None] & (own.groups > own.last[:, None]))
+        (own.exposure == 0) & (own.edges[:-1] < FEW_LEFT) & ~(own.open[:, None] & (own.groups > own.last[:, None]))
     )
     lacking_above = np.logical_or.accumulate(lacking[:, ::-1], axis=1)[:, ::-1]
     deaths_above = np.where(lacking_above, np.inf, np.cumsum(own.events[:, ::-1], axis=1)[:, ::-1]).min(0)

@@ -23,6 +23,7 @@ Groups = Int[np.ndarray, " populations"]
 
 OLDEST = 110.0  # a law is followed to this age, and is level after it
 OLD, LEAST_OLD = 80.0, 60.0  # a law may replace rates from the first age, and be fitted from the second
+FEW_LEFT = 95.0  # from this age, a missing row may mean only that nobody is left
 _FEW_DEATHS, _HMD_LATEST = 100.0, 95.0
 _ENOUGH_DEATHS = 50.0  # to fit a law to
 _BEYOND_BELIEF = 115.0  # as a mean age at death

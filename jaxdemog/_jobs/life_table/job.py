@@ -28,7 +28,6 @@ from .rows import Table, regrouped, table_of
 
 _SLAB = 2**18  # cells that are worked on at once
 _SEX_MATTERS = 0.02  # the infant death rate from which the two sexes' rules move e0 by a thousandth
-_FEW_LEFT = 95.0
 _NOBODY_LEFT = 100.0  # from this age it does not matter whether the last group is open
 
 
@@ -189,7 +188,11 @@ def _pooled(
     for kind in np.unique(kinds):
         own = everyone[kinds == kind]
         # Among others, one whose single years stop in great old age has merely nobody older.
-        merely = (own.last < own.last.max()) & (np.diff(own.edges)[own.last] <= 1) & (own.edges[own.last] >= _FEW_LEFT)
+        merely = (
+            (own.last < own.last.max())
+            & (np.diff(own.edges)[own.last] <= 1)
+            & (own.edges[own.last] >= closing.FEW_LEFT)
+        )
         own = dataclasses.replace(own, open=own.open & ~merely)
         total, sex = own.total(), settings.sexes.item(own.populations[0])
         own = dataclasses.replace(own, open=total.open & (own.last == total.last))
