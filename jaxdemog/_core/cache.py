@@ -3,13 +3,9 @@
 import contextlib
 import functools
 import hashlib
-import io
 import os
-import pickle
-import pkgutil
 import stat
 from pathlib import Path
-from typing import Any
 
 from .atomic import replacing
 from .errors import InputError, remark
@@ -78,17 +74,3 @@ def _trim(folder: Path) -> None:
         total += about.st_size
         if total > _LARGEST:
             path.unlink(missing_ok=True)
-
-
-class _Pickler(pickle.Pickler):
-    """The structure of an Equinox module holds a marker that is known by its identity, which a copy would lose."""
-
-    def reducer_override(self, obj: object) -> Any:
-        if type(obj).__name__ == "_Missing" and type(obj).__module__.startswith("equinox"):
-            return pkgutil.resolve_name, (f"{type(obj).__module__}:MISSING",)
-        return NotImplemented
-
-
-def pickled(value: object) -> bytes:
-    _Pickler(file := io.BytesIO()).dump(value)
-    return file.getvalue()

@@ -1,5 +1,6 @@
 """Where the work runs."""
 
+import contextlib
 import os
 from typing import Any, TypeAlias
 
@@ -26,6 +27,15 @@ def usable_devices() -> list[Device]:
 
 def current_device() -> Device:
     return usable_devices()[0]
+
+
+def has_mesh() -> bool:
+    return not jax.sharding.get_abstract_mesh().empty
+
+
+def without_mesh() -> contextlib.AbstractContextManager[object]:
+    """A job deals out its own work, so a mesh that the user has set does not apply to it."""
+    return jax.set_mesh(None) if has_mesh() else contextlib.nullcontext()
 
 
 def describe_devices() -> str:

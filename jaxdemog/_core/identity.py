@@ -1,7 +1,7 @@
 """Whether a user's code has changed: two functions are the same just when JAX traces them to the same program.
 
 `jit` tells functions apart by identity. It would miss a change in a variable that one reads, and would compile each new
-lambda afresh. A digest of the traced program has neither fault, and is the same in every process.
+lambda afresh. A digest of the traced program has neither fault. Digests find programs in memory, and never on disk.
 """
 
 import contextlib
@@ -18,25 +18,30 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jax.extend.core import Jaxpr, Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 from .components import Component, over_batch
 from .errors import InputError
+from .products import exact_products
+from .tracing import with_inputs_changed
 
 _T = TypeVar("_T")
 
+# The digests of the user's code that is being traced. JAX remembers what it has traced, such as the body of a loop, by
+# the function's identity and by this. So it never hands back a trace from before an edit.
+USERS_CODE = jax.make_user_context(())
+LIBRARY_PREFIX = "jaxdemog_"  # of the library's compiled functions, which set that for themselves
+
 # A solver's program is long, and JAX hands out the same object for it each time.
 _DIGESTS: "weakref.WeakKeyDictionary[Jaxpr, str]" = weakref.WeakKeyDictionary()
-# The rules of a custom derivative are traced only when they are needed, so they go by their names.
+# The rules of a custom derivative are traced only when they are needed, so they go by where they are written.
 _RULES = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
-# That is enough for those of packages whose versions are known. Any other, or a call to the host, can change unseen.
-_KNOWN_RULE = re.compile(
-    r"\W(jax\W_src\W(nn|numpy|scipy|lax)|equinox\Winternal|diffrax|jaxdemog\W(_solvers|reproduction))\W"
+# That is enough for those in these places. Any other, or a call to the host, can change unseen.
+_IN_A_PACKAGE = re.compile(
+    r"\W(jax\W_src\W(nn|numpy(?!\Wufunc_api)|scipy|lax(?!\Wcontrol_flow))|equinox\Winternal|diffrax"
+    r"|jaxdemog\W(_core|_solvers|forces|brass|conception|reproduction))\W"
 )
 _INCOMPLETE = "+"
-
-# While this is on, the library's own compiled functions are traced as one step each. JAX keeps such traces apart.
-OUTLINING = jax.make_user_context(False)
 
 
 @contextlib.contextmanager
@@ -51,8 +56,15 @@ def differentiable() -> Iterator[None]:
         ) from error
 
 
-def is_complete(digest: str) -> bool:
-    return _INCOMPLETE not in digest
+def run_users_code(fn: Callable[[], _T]) -> _T:
+    """`fn()`, with its matrix products unrounded, on copies of the NumPy arrays that it reads.
+
+    JAX takes such an array to be unchanged for as long as any program holds it, so none of ours may.
+    """
+    with exact_products():
+        if jax.config.jax_disable_jit:
+            return fn()
+        return with_inputs_changed(fn, lambda array: array.copy() if isinstance(array, np.ndarray) else array)
 
 
 def known_part(digest: str) -> str:
@@ -65,10 +77,14 @@ def _hashed(description: object) -> str:
     return hashlib.sha256(text.encode()).hexdigest() + _INCOMPLETE * (f"{_INCOMPLETE}'" in text)
 
 
+def _source(traced: object) -> str:
+    return getattr(getattr(traced, "debug_info", None), "func_src_info", None) or ""
+
+
 def _describe(value: object) -> object:
     """`value` as plain data whose `repr` tells all of it."""
-    if isinstance(value, Tracer):  # its value cannot be known, so it is like nothing else
-        return uuid.uuid4().hex
+    if isinstance(value, Tracer):  # its value cannot be known
+        return _INCOMPLETE
     if isinstance(program := getattr(value, "jaxpr", value), Jaxpr):  # with its constants, or without
         return _digest_of_program(program), _describe(getattr(value, "consts", ()))
     if isinstance(value, tuple | list):
@@ -80,6 +96,16 @@ def _describe(value: object) -> object:
     return value
 
 
+def _describe_setting(key: str, value: object) -> object:
+    if key == "callback" or (key == "_prim" and not _IN_A_PACKAGE.search(f".{type(value).__module__}.")):
+        return _INCOMPLETE
+    if key not in _RULES:
+        return _describe(value)
+    source = _source(value)
+    name = source.partition(" at ")[0]  # the rest differs from one installation to another
+    return name if not source or _IN_A_PACKAGE.search(source) else name + _INCOMPLETE
+
+
 def _digest_of_program(program: Jaxpr) -> str:
     if (known := _DIGESTS.get(program)) is not None:
         return known
@@ -88,19 +114,11 @@ def _digest_of_program(program: Jaxpr) -> str:
     def name(atom: Any) -> object:
         return _describe(atom.val) if isinstance(atom, Literal) else numbers.setdefault(atom, len(numbers))
 
-    def setting(key: str, value: Any) -> object:
-        if key == "callback":
-            return _INCOMPLETE
-        if key not in _RULES:
-            return _describe(value)
-        source = getattr(getattr(value, "debug_info", None), "func_src_info", None)
-        return source if source is None or _KNOWN_RULE.search(source) else source + _INCOMPLETE
-
     inputs = [(name(atom), str(atom.aval)) for atom in (*program.constvars, *program.invars)]
     steps = [
         (
             step.primitive.name,
-            {key: setting(key, value) for key, value in step.params.items()},
+            {key: _describe_setting(key, value) for key, value in step.params.items()},
             *map(name, (*step.invars, *step.outvars)),
         )
         for step in program.eqns
@@ -109,19 +127,37 @@ def _digest_of_program(program: Jaxpr) -> str:
     return digest
 
 
+def _may_be_remembered(step: JaxprEqn) -> bool:
+    """Whether JAX may have taken some of a user's code in this step from an earlier trace."""
+    if step.primitive.name == "jit" and step.params["name"].startswith(LIBRARY_PREFIX):
+        return False
+    inner = list(jaxprs_in_params(step.params))
+    is_call = step.primitive.name in ("jit", "custom_jvp_call")
+    if is_call and all(_IN_A_PACKAGE.search(_source(program)) for program in inner):
+        return any(_may_be_remembered(step) for program in inner for step in program.eqns)
+    return bool(inner)
+
+
 def digest_of(fn: Callable[..., object], *arguments: object) -> str:
     """What `fn` computes from arguments of these shapes. If that is not known in full, no two digests are equal."""
-    order: list[object] = []  # JAX sorts a dictionary's entries
 
-    def run(*arguments: object) -> object:
-        result = fn(*arguments)
-        order.extend(result if isinstance(result, dict) else ())
-        return result
+    def trace(context: tuple[str, ...]) -> tuple[Any, object]:
+        layout: list[object] = []
 
-    with differentiable():
-        program, result = jax.make_jaxpr(run, return_shape=True)(*arguments)
-    digest = _hashed((_describe(program), str(jax.tree.structure(result)), order))
-    return digest if is_complete(digest) else digest + uuid.uuid4().hex
+        def run(*arguments: object) -> object:
+            result = fn(*arguments)
+            layout.extend([str(jax.tree.structure(result)), *(result if isinstance(result, dict) else ())])
+            return result
+
+        with USERS_CODE(context), exact_products(), differentiable():
+            return jax.make_jaxpr(run)(*arguments), layout
+
+    program, layout = trace(())
+    # JAX never forgets a context, so a new one is spent only where it is needed.
+    if any(map(_may_be_remembered, program.jaxpr.eqns)):
+        program, layout = trace((uuid.uuid4().hex,))
+    digest = _hashed((_describe(program), layout))
+    return digest + uuid.uuid4().hex if _INCOMPLETE in digest else digest
 
 
 @dataclasses.dataclass(frozen=True)
@@ -132,19 +168,16 @@ class Traced:
     digest: str
     arguments: tuple[object, ...] = dataclasses.field(default=(), compare=False)  # that it was traced with
 
-    def has_changed(self) -> bool:
-        return known_part(self.of(self.fn, *self.arguments).digest) != known_part(self.digest)
-
     @classmethod
     def of(cls, fn: Callable[..., Any], *arguments: object) -> "Traced":
-        try:
-            with OUTLINING(True):
-                return cls(fn, digest_of(fn, *arguments), arguments)
-        except ValueError:  # an outline has no derivative. Any other error comes again
-            return cls(fn, digest_of(fn, *arguments), arguments)
+        return cls(fn, digest_of(fn, *arguments), arguments)
+
+    def has_changed(self) -> bool:
+        return known_part(digest_of(self.fn, *self.arguments)) != known_part(self.digest)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        return self.fn(*args, **kwargs)
+        with USERS_CODE((self.digest,)):
+            return run_users_code(lambda: self.fn(*args, **kwargs))
 
 
 @functools.cache

@@ -1,35 +1,27 @@
-"""Names for compiled programs that hold from one process to the next.
+"""The keys of what is kept on disk. A stale program would be a silent wrong answer, so there are just two kinds.
 
-A stale program would be a silent wrong answer. So only what is known in full gets a name: plain data, the library's own
-classes and functions, and functions that have a complete digest. Anything else is `Unnamed`.
+An executable is kept under the text of the very program that was compiled. A recipe, which saves tracing that text
+again, has a key only if it is made wholly of plain data and the library's own code.
 """
 
-import dataclasses
-import enum
 import functools
 import hashlib
 import importlib.metadata
+import io
 import os
+import pickle
 import platform
 import re
 import sys
+import types
 from pathlib import Path
-from typing import Any
 
 import jax
-import numpy as np
-from jax.tree_util import PyTreeDef
-
-from .identity import Traced, is_complete
 
 _PACKAGES = ("jax", "jaxlib", "equinox", "diffrax", "optax", "numpy", "scipy")
-_PLAIN = (type(None), bool, int, float, str, bytes)
+_KNOWN_CODE = ("jaxdemog", "builtins", "numpy", "jax")
 # JAX's settings that only change what is logged or stored.
 _HARMLESS = re.compile("cache|_log_|logging|traceback|dump|transfer_guard")
-
-
-class Unnamed(Exception):
-    """Something may differ in another process in a way that its description would not show."""
 
 
 def _sources() -> str:
@@ -39,12 +31,12 @@ def _sources() -> str:
     return digest.hexdigest()
 
 
-_SOURCES = _sources()
+SOURCES = _sources()
 
 
 def sources_unchanged() -> bool:
     """After an upgrade or an edit, a running process may hold a mixture of old code and new."""
-    return _sources() == _SOURCES
+    return _sources() == SOURCES
 
 
 @functools.cache
@@ -54,61 +46,48 @@ def _installation() -> tuple[object, ...]:
         processor = [line for line in lines if line.startswith(("model name", "flags", "Features", "CPU part"))]
     except OSError:
         processor = [platform.processor(), platform.node()]
-    return (
-        _SOURCES,
-        sys.version,
-        [importlib.metadata.version(name) for name in _PACKAGES],
-        platform.machine(),
-        processor,
-    )
+    return sys.version, [importlib.metadata.version(name) for name in _PACKAGES], platform.machine(), processor
 
 
-def circumstances() -> tuple[object, ...]:
+def circumstances() -> tuple[tuple[tuple[str, object], ...], str]:
     """What shapes a program besides its function and arguments, and can change within a process."""
     return tuple(jax.config.values.items()), os.environ.get("XLA_FLAGS", "")
 
 
-def key_of(*parts: object) -> str:
-    """For these parts in the present circumstances. Raises `Unnamed`."""
-    settings = [f"{name}={value}" for name, value in jax.config.values.items() if not _HARMLESS.search(name)]
-    whole = _installation(), sorted(settings), os.environ.get("XLA_FLAGS", ""), describe(parts)
-    return hashlib.sha256(repr(whole).encode()).hexdigest()
+def _key(kind: str, content: bytes) -> str:
+    settings, flags = circumstances()
+    relevant = sorted(f"{name}={value}" for name, value in settings if not _HARMLESS.search(name))
+    return hashlib.sha256(repr((kind, _installation(), relevant, flags)).encode() + content).hexdigest()
 
 
-def _own_name(value: Any) -> str:
-    """That of a class or function which belongs to the library, and is not made afresh by some call."""
-    module, name = getattr(value, "__module__", None) or "", getattr(value, "__qualname__", "<")
-    if module.partition(".")[0] not in ("jaxdemog", "builtins") or "<" in name:
-        raise Unnamed
-    found = functools.reduce(lambda owner, part: getattr(owner, part, None), name.split("."), sys.modules[module])
-    if found is not value:  # a wrapper that has borrowed the name
-        raise Unnamed
-    return f"{module}.{name}"
+class _KnownCodePickler(pickle.Pickler):
+    """Pickle takes a function or class by its name, and refuses one that the name does not lead back to."""
+
+    def reducer_override(self, obj: object) -> object:
+        is_code = isinstance(obj, type | types.FunctionType | types.BuiltinFunctionType)
+        if is_code and (obj.__module__ or "").partition(".")[0] not in _KNOWN_CODE:
+            raise pickle.PicklingError
+        return NotImplemented
 
 
-def describe(value: Any) -> object:
-    """`value` as plain data whose `repr` tells all of it."""
-    kind = type(value)
-    if kind in _PLAIN or isinstance(value, np.dtype | np.number | np.bool_ | np.str_):
-        return value
-    if kind in (tuple, list):
-        return kind(map(describe, value))
-    if kind is dict:
-        return {"dict": describe(list(value.items()))}
-    if kind is Traced:
-        if not is_complete(value.digest):
-            raise Unnamed
-        return {"traced": value.digest}
-    if kind is PyTreeDef:
-        return {"tree": describe((value.node_data(), value.children()))}
-    if value is type(None) or (kind.__module__.startswith("equinox.") and repr(value) == "Missing"):
-        return {"nothing": repr(value)}
-    if isinstance(value, type) or kind is type(describe):
-        return {"named": _own_name(value)}
-    if isinstance(value, enum.Enum):
-        return {_own_name(kind): value.name}
-    if isinstance(value, tuple):
-        return {_own_name(kind): describe(tuple(value))}
-    if dataclasses.is_dataclass(value):
-        return {_own_name(kind): [describe(getattr(value, field.name)) for field in dataclasses.fields(value)]}
-    raise Unnamed
+def pickled_if_known(value: object) -> bytes | None:
+    """None unless all the code in `value` is the library's."""
+    pickler = _KnownCodePickler(file := io.BytesIO())
+    pickler.fast = True  # equal values then give equal bytes, whether or not they are one object
+    try:
+        pickler.dump(value)
+    except (pickle.PicklingError, AttributeError, TypeError, ValueError, RecursionError):
+        return None
+    return file.getvalue()
+
+
+def key_of_recipe(recipe: object) -> str | None:
+    content = pickled_if_known(recipe)
+    return None if content is None else _key(f"recipe of {SOURCES}", content)
+
+
+def key_of_text(text: str, *particulars: object) -> str | None:
+    """None if the text does not show the whole program, as with a function on the host, or a large constant."""
+    if "callback" in text or "jax.const" in text:
+        return None
+    return _key(f"executable for {particulars!r}", text.encode())

@@ -4,7 +4,6 @@ import collections
 import contextlib
 import contextvars
 import functools
-import hashlib
 import os
 import pickle
 import threading
@@ -13,21 +12,22 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax.experimental import serialize_executable
 from jax.stages import Compiled, Lowered
 from jaxtyping import PyTree
 
-from . import cache
-from .devices import Device, current_device
-from .errors import recording_remarks, remark
-from .keys import Unnamed, circumstances, key_of, sources_unchanged
+from . import cache, keys
+from .devices import Device, current_device, without_mesh
+from .errors import InputError, recording_remarks, remark
+from .identity import USERS_CODE
 
 # Each holds some hundreds of memory maps, and Linux allows a process 65,530.
 _MOST_IN_MEMORY = 48
 
-# What storing raises for some devices, and for a program that calls a function of the user's on the host.
+# What storing raises on some devices.
 _UNSTORABLE = ValueError, TypeError, AttributeError, pickle.PicklingError, jax.errors.JaxRuntimeError
 
 Options = Mapping[str, Any]  # XLA's
@@ -49,20 +49,37 @@ def is_one_off() -> bool:
     return _ONE_OFF.get()
 
 
+def _is_array(leaf: object) -> bool:
+    return eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
+
+
+def _arrays_in(tree: PyTree) -> list[Any]:
+    return [leaf for leaf in jax.tree.leaves(tree) if _is_array(leaf)]
+
+
+def _with_arrays(tree: PyTree, arrays: Sequence[Any]) -> PyTree:
+    """`tree` with these in place of its own."""
+    remaining = iter(arrays)
+    return jax.tree.map(lambda leaf: next(remaining) if _is_array(leaf) else leaf, tree)
+
+
 class Program(NamedTuple):
     """A function of arrays of fixed shapes. It compiles in the background, and the first call waits for that."""
 
-    executable: Future[Compiled]
-    results: PyTree  # their shapes
+    executable: Future[Callable[..., list[jax.Array]]]
+    results: PyTree  # with shapes in place of its arrays
 
     def __call__(self, *arguments: PyTree) -> PyTree:
-        return jax.tree.structure(self.results).unflatten(self.executable.result()(*jax.tree.leaves(arguments)))
+        with without_mesh():
+            return _with_arrays(self.results, self.executable.result()(*_arrays_in(arguments)))
 
 
-class _Stored(NamedTuple):
-    executable: tuple[bytes, Any, Any]
-    results: PyTree  # or None if they hold something of the user's
-    remarks: list[str]  # made while it was traced
+class _Tracing(NamedTuple):
+    """What came of tracing a recipe."""
+
+    executable: str  # its key
+    results: PyTree
+    remarks: list[str]
 
 
 _RECENT: collections.OrderedDict[Hashable, Program] = collections.OrderedDict()
@@ -74,9 +91,15 @@ def _compilers() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(min(os.cpu_count() or 1, 4), "jaxdemog-compiler")
 
 
-def shape_of(array: Any) -> jax.ShapeDtypeStruct:
+def _shape_of(array: Any) -> jax.ShapeDtypeStruct:
     dtype = jax.dtypes.canonicalize_dtype(array.dtype, allow_extended_dtype=True)
     return jax.ShapeDtypeStruct(np.shape(array), dtype, weak_type=getattr(array, "weak_type", False))
+
+
+def _signature(leaf: Any) -> Hashable:
+    if _is_array(leaf):
+        return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)
+    return leaf, type(leaf).__name__  # 1, 1.0 and True are equal
 
 
 def program(
@@ -88,32 +111,19 @@ def program(
     device: Device = None,
     options: Options | None = None,
 ) -> Program:
-    """`fn(*arguments, *settings)` for arguments of these shapes. The `digests` are those of any user's code in them."""
+    """`fn(*arguments, *settings)` for arrays of these shapes. The `digests` are those of any user's code in them."""
     device, options = device or current_device(), dict(options or {})
     leaves, structure = jax.tree.flatten(tuple(arguments))
-    shapes = tuple((leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)) for leaf in leaves)
-    target = (device.platform, device.device_kind, device.id, device.client.platform_version, *options.items())
-    recipe = fn, structure, shapes, settings, digests, target
-    in_memory = recipe, circumstances()
+    signatures = tuple(map(_signature, leaves))
+    in_memory = fn, structure, signatures, settings, digests, device, *options.items(), keys.circumstances()
     with _LOCK:
         if (found := _RECENT.get(in_memory)) is not None and not _failed(found):
             _RECENT.move_to_end(in_memory)
             return found
 
-    def trace() -> tuple[Lowered, PyTree]:
-        results = []
-
-        def flat(*leaves: Any) -> list[Any]:
-            result = fn(*structure.unflatten(leaves), *settings)
-            results.append(jax.tree.map(lambda leaf: shape_of(jax.typeof(leaf)), result))
-            return jax.tree.leaves(result)
-
-        flat.__name__ = fn.__name__  # for profiles
-        where = jax.sharding.make_single_device_sharding(device)
-        examples = (shape_of(leaf).update(sharding=where) for leaf in leaves)
-        return jax.jit(flat, out_shardings=where).lower(*examples), results[0]
-
-    found = _load_or_compile(recipe, target, digests, trace, device, options)
+    shapes = structure.unflatten(_shape_of(leaf) if _is_array(leaf) else leaf for leaf in leaves)
+    recipe = _Recipe(fn, shapes, settings, digests)
+    found = recipe.uncompiled() if jax.config.jax_disable_jit else _load_or_compile(recipe, device, options)
     with _LOCK:
         _RECENT[in_memory] = found
         while len(_RECENT) > _MOST_IN_MEMORY:
@@ -125,67 +135,93 @@ def _failed(found: Program) -> bool:
     return found.executable.done() and found.executable.exception() is not None
 
 
-def _load_or_compile(
-    recipe: object,
-    target: object,
-    digests: tuple[str, ...],
-    trace: Callable[[], tuple[Lowered, PyTree]],
-    device: Device,
-    options: Options,
-) -> Program:
-    """A recipe with a user's own code or objects in it is traced in any case, and known by the text that results."""
+def _ready(executable: Callable[..., list[jax.Array]]) -> Future[Callable[..., list[jax.Array]]]:
+    future = Future()
+    future.set_result(executable)
+    return future
+
+
+class _Recipe(NamedTuple):
+    fn: Callable[..., PyTree]
+    arguments: tuple[PyTree, ...]  # with shapes in place of their arrays
+    settings: tuple[Hashable, ...]
+    digests: tuple[str, ...]
+
+    def run(self, arrays: Sequence[jax.Array]) -> PyTree:
+        with USERS_CODE(self.digests):
+            return self.fn(*_with_arrays(self.arguments, arrays), *self.settings)
+
+    def lowered(self, device: Device) -> tuple[Lowered, PyTree]:
+        """Also the shapes of its results."""
+        results = []
+
+        def flat(*arrays: jax.Array) -> list[jax.Array]:
+            # Else JAX would drop the unused arguments, and the text would not say which are left.
+            result = self.run(jax.lax.optimization_barrier(arrays))
+            results.append(_with_arrays(result, [_shape_of(jax.typeof(array)) for array in _arrays_in(result)]))
+            return _arrays_in(result)
+
+        flat.__name__ = self.fn.__name__  # for profiles
+        where = jax.sharding.make_single_device_sharding(device)
+        examples = (shape.update(sharding=where) for shape in _arrays_in(self.arguments))
+        with without_mesh(), _in_forward_mode():
+            return jax.jit(flat, out_shardings=where).lower(*examples), results[0]
+
+    def uncompiled(self) -> Program:
+        """One operation at a time, so that a debugger can follow."""
+        with jax.disable_jit(False):
+            results = self.lowered(current_device())[1]
+        return Program(_ready(lambda *arrays: _arrays_in(self.run(list(map(jax.numpy.asarray, arrays))))), results)
+
+
+@contextlib.contextmanager
+def _in_forward_mode() -> Iterator[None]:
+    try:
+        yield
+    except TypeError as error:
+        if "custom_vjp" not in str(error):
+            raise
+        raise InputError(
+            "Your function has derivatives in reverse mode alone, but this needs forward mode. Give Diffrax "
+            "`adjoint=diffrax.ForwardMode()`, or write `jax.custom_jvp` in place of `jax.custom_vjp`."
+        ) from error
+
+
+def _load_or_compile(recipe: _Recipe, device: Device, options: Options) -> Program:
     folder = cache.folder()
-    key = None if folder is None or digests else _key_or_none(recipe)
-    if folder and key and (loaded := _load(folder, key, device)) and loaded[1].results is not None:
-        for message in loaded[1].remarks:
-            remark(message)
-        return Program(loaded[0], loaded[1].results)
+    target = device.platform, device.device_kind, device.id, device.client.platform_version, options
+    recipe_key = keys.key_of_recipe((recipe, target)) if folder else None
+    if folder and recipe_key and (content := cache.read(folder, recipe_key)):
+        earlier: _Tracing = pickle.loads(content)
+        if executable := _load(folder, earlier.executable, device):
+            for message in earlier.remarks:
+                remark(message)
+            return Program(_ready(executable), earlier.results)
 
     with recording_remarks() as remarks:
-        lowered, results = trace()
-    if folder and not key:
-        key = _key_of_text(lowered, target)
-    if folder and key and (loaded := _load(folder, key, device)):
-        return Program(loaded[0], results)
-
-    portable = results if _key_or_none(jax.tree.structure(results)) else None
-
-    def compile_and_store() -> Compiled:
-        executable = lowered.compile(dict(options))
-        # What comes out of JAX's own cache cannot be written again.
-        if folder and key and not jax.config.jax_compilation_cache_dir and sources_unchanged():
-            with contextlib.suppress(*_UNSTORABLE):
-                stored = _Stored(serialize_executable.serialize(executable), portable, remarks)
-                cache.write(folder, key, cache.pickled(stored))
-        return executable
-
-    return Program(_compilers().submit(compile_and_store), results)
+        lowered, results = recipe.lowered(device)
+    key = folder and keys.key_of_text(lowered.as_text(), _arrays_in((recipe.arguments, results)), target)
+    if not folder or not key:
+        return Program(_compilers().submit(lowered.compile, dict(options)), results)
+    if recipe_key and keys.sources_unchanged() and (content := keys.pickled_if_known(_Tracing(key, results, remarks))):
+        cache.write(folder, recipe_key, content)
+    if executable := _load(folder, key, device):
+        return Program(_ready(executable), results)
+    return Program(_compilers().submit(_compile_and_store, lowered, options, folder, key), results)
 
 
-def _key_or_none(recipe: object) -> str | None:
-    try:
-        return key_of(recipe)
-    except Unnamed:
-        return None
+def _compile_and_store(lowered: Lowered, options: Options, folder: Path, key: str) -> Compiled:
+    executable = lowered.compile(dict(options))
+    if not jax.config.jax_compilation_cache_dir:  # what comes out of JAX's own cache cannot be written again
+        with contextlib.suppress(*_UNSTORABLE):
+            cache.write(folder, key, pickle.dumps(serialize_executable.serialize(executable)))
+    return executable
 
 
-def _key_of_text(lowered: Lowered, target: object) -> str | None:
-    text = lowered.as_text()
-    # The text shows neither a function on the host nor the values of a large constant.
-    if "callback" in text or "jax.const" in text:
-        return None
-    # Nor does it show the arguments that were dropped as unused. Told to keep them, JAX would never free the program.
-    kept = sorted(lowered._lowering.compile_args["kept_var_idx"])
-    return key_of(hashlib.sha256(text.encode()).hexdigest(), kept, str(lowered.in_avals), target)
-
-
-def _load(folder: Path, key: str, device: Device) -> tuple[Future[Compiled], _Stored] | None:
+def _load(folder: Path, key: str, device: Device) -> Compiled | None:
     if (content := cache.read(folder, key)) is None:
         return None
-    executable: Future[Compiled] = Future()
     try:
-        stored: _Stored = pickle.loads(content)
-        executable.set_result(serialize_executable.deserialize_and_load(*stored.executable, device.client, [device]))
+        return serialize_executable.deserialize_and_load(*pickle.loads(content), device.client, [device])
     except (ValueError, jax.errors.JaxRuntimeError):  # as after a change of driver
         return None
-    return executable, stored

@@ -59,6 +59,7 @@ class Data(abc.ABC):
     """A table, and how to read it as observations of a model."""
 
     _first_age: float | None = None  # at which these data say that everyone is in the model's first state
+    weight: str | None = None  # the column of weights, where they may be a survey's
 
     def __init__(self, table: Source) -> None:
         self.table = as_table(table)
@@ -73,6 +74,10 @@ class Data(abc.ABC):
 
     def _weights(self, name: str | None) -> Float[np.ndarray, " rows"]:
         return np.ones(len(self.table)) if name is None else numbers(self.table, name, " of weights", least=0)
+
+    def _is_weighted(self, sandwich: bool) -> bool:
+        """Whether by a survey's weights, whose unit is arbitrary. Sandwich errors take any weights to be so."""
+        return self.weight is not None and (sandwich or are_survey_weights(self._weights(self.weight)))
 
     def _checked_weights(self, name: str | None, request: Request) -> Float[np.ndarray, " rows"]:
         weights = self._weights(name)

@@ -308,6 +308,9 @@ class Counts(Data):
             used += [clock for clock in request.model.clocks if clock != "year" and among(self.table, [clock])]
             self._remark_on_pooling(request.rows, used, request.remark)
 
+    def _is_weighted(self, sandwich: bool) -> bool:
+        return bool(self.table.attrs.get("weight"))
+
     def _remark_on_weights(self, remark: Callable[[str], None]) -> None:
         if weight := self.table.attrs.get("weight"):
             remark(

@@ -123,7 +123,8 @@ def run_chunks(
 
         # An accelerator has a second thread, to make its next chunk ready.
         threads = _threads(hands * (1 + plans.is_accelerator(devices[0])))
-        results = [run(0)] if len(pieces) == 1 else list(threads.map(run, range(len(pieces))))
+        in_this_thread = len(pieces) == 1 or jax.config.jax_disable_jit
+        results = list((map if in_this_thread else threads.map)(run, range(len(pieces))))
         finished = [(piece, result) for piece, result in zip(pieces, results, strict=True) if result is not None]
         if len(finished) == len(pieces):
             return finished

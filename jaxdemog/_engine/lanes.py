@@ -2,8 +2,8 @@
 
 `jax.vmap` puts them first, so a processor's vector instructions run along whatever axis comes last, which may be one of
 three parameters. With the populations last, each is one lane of every instruction, whatever the law. So the function is
-traced for one population, and its program is run again with one more axis. Any step that has no rule here, such as a
-loop, is left to `jax.vmap`.
+traced for one population, and its program is run again with one more axis. A step that has no rule here, such as a
+loop, is left to `jax.vmap`. So is the whole function if any step is unknown, for such a step may look across the lanes.
 """
 
 import functools
@@ -15,9 +15,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 from jaxtyping import Array, PyTree
 
+from .._core.tracing import step_name
 from . import logarithms
 
 _BY_ELEMENT = frozenset(
@@ -32,6 +33,12 @@ _BY_AXIS = frozenset(
 )
 # Calls, with the parameter that holds the program called. Derivatives have been taken by now, so their rules can go.
 _CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
+# Steps that keep to their own lane, so that `jax.vmap` can take them one at a time.
+_OTHERS = frozenset(
+    """SearchSorted broadcast_in_dim cond dot_general dynamic_slice dynamic_update_slice empty gather iota le_to lt_to
+    optimization_barrier pad polynomial reshape scan scatter scatter-add slice sort transpose while""".split()  # noqa: SIM905
+)
+_KNOWN = _BY_ELEMENT | _BY_AXIS | _OTHERS | _CALLS.keys()
 
 # On a CPU, XLA leaves these steps unvectorised, and with them whatever it fuses to them. So reductions are written out
 # as sums of slices, logarithms as arithmetic, and what is joined is stored.
@@ -79,6 +86,8 @@ class Lanes(NamedTuple):
             return self._by_vmap(flat, values)
         examples = [jax.ShapeDtypeStruct(value.shape, value.array.dtype) for value in values]
         program, shapes = jax.make_jaxpr(flat, return_shape=True)(*examples)
+        if not _is_known(program.jaxpr):
+            return self._by_vmap(flat, values)
         results = [self._widened(value) for value in self._run(program, values)]
         return jax.tree.structure(shapes).unflatten(lax.optimization_barrier(results) if self.on_cpu else results)
 
@@ -177,6 +186,12 @@ class Lanes(NamedTuple):
             )
             used += len(others)
         return [_reduced(lax.add, lax.mul(*factors), tuple(range(len(summed[0]))))]
+
+
+def _is_known(program: Jaxpr) -> bool:
+    return all(
+        step_name(step) in _KNOWN and all(map(_is_known, jaxprs_in_params(step.params))) for step in program.eqns
+    )
 
 
 def _needed(program: Jaxpr) -> list[JaxprEqn]:

@@ -39,6 +39,7 @@ class Goodness(NamedTuple):
     freedom: Float[Array, ""]
     size: Float[Array, ""]
     events: Float[Array, ""]
+    optimism: Float[Array, ""]  # what fitting adds to the log-likelihood: `parameters`, times their design effect
 
 
 class Optimum(NamedTuple):
@@ -85,6 +86,7 @@ def _goodness(objective: Objective, evidence: Evidence, parameters: Float[Array,
         freedom=freedom,
         size=jnp.asarray(evidence.size, parameters.dtype),
         events=objective.size(),
+        optimism=parameters,
     )
 
 
@@ -200,6 +202,7 @@ def examine(objective: Objective, u: Point, heading: Point, errors: Errors) -> O
     covariance, freedom = inverse - taken, jnp.array(jnp.inf)
     if errors == "sandwich":
         covariance, freedom = _sandwich(objective, u, covariance, evidence)
+        goodness = goodness._replace(optimism=jnp.sum(information * covariance) - smoothed_away)
     elif errors == "quasi-poisson":
         covariance, freedom = covariance * _inflation(objective, goodness), goodness.freedom
 

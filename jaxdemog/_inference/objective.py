@@ -65,6 +65,11 @@ class Objective(eqx.Module):
     def solves(self) -> bool:
         return any(term.solves for term in self.terms)
 
+    @property
+    def saturates(self) -> bool:
+        """Whether forces that are far too high leave the loss flat or NaN, as they do where the data need a solver."""
+        return any(term.solves and not isinstance(term, Squares) for term in self.terms) and self.space.levels.any()
+
     def loss(self, u: Point) -> Float[Array, ""]:
         of_terms = [term.loss(space.model(u)) for term, space in self._with_spaces]
         loss = total(of_terms + [prior.loss(u) for prior in self._priors])

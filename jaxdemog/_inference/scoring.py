@@ -4,6 +4,7 @@ A step tries the move that the last one proposed, keeps it if it helped, and pro
 standard errors: the squared distance to the optimum is the gradient times the undamped step, Newton's decrement.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -47,6 +48,8 @@ _SAME_TRACK, _ROUNDS_TO_CATCH_UP = 0.01, 1000
 _LOOSE = 1e-3
 # A loss that comes through an adaptive solver can be off by this much.
 _SOLVER_NOISE = 1e-4
+# A start that saturates the loss is first lowered tenfold at a time: at most from years to seconds, and a hundredfold.
+_TENFOLD, _MOST_LOWERINGS = math.log(10), 10
 
 
 class _Memory(NamedTuple):
@@ -58,6 +61,7 @@ class _Memory(NamedTuple):
     damping: Float[Array, ""]
     distance: Float[Array, ""]  # to the optimum, squared
     earlier: Float[Array, ""]  # the loss one step before
+    lowering: Bool[Array, ""]  # whether the search is still looking for the scale of the forces
 
 
 class _Position(NamedTuple):
@@ -155,6 +159,19 @@ def _propose(here: _Position, damping: Float[Array, ""], restraint: float) -> tu
     return undamped, jnp.where(trusted, corrected, plain), here.curvature + trusted * here.correction
 
 
+def _lowered(objective: Objective, before: Search, after: Search, kept: Bool[Array, ""]) -> Search:
+    """The first moves lower all the forces together, for as long as that does no harm or the loss is not finite."""
+    old: _Memory = before.memory
+    lowering = old.lowering & (kept | ~jnp.isfinite(before.loss)) & (before.steps < _MOST_LOWERINGS)
+    # It is no sign of an optimum that the loss is flat at the start. Where the start is one, that shows a step later.
+    u = before.u + jnp.where(kept, old.move, 0)
+    move = jnp.where(kept, 0, old.move) - _TENFOLD * objective.space.levels.astype(u.dtype)
+    memory = after.memory._replace(move=move, earlier=after.loss)
+    lower = after._replace(u=u, running=jnp.array(True), converged=jnp.array(False), memory=memory)
+    chosen: Search = jax.tree.map(lambda new, usual: jnp.where(lowering, new, usual), lower, after)
+    return chosen._replace(memory=chosen.memory._replace(lowering=lowering))
+
+
 class Scoring(Optimiser):
     def memory(self, u: Point) -> _Memory:
         vector, matrix, zero = (jnp.zeros(u.shape * rank, u.dtype) for rank in (1, 2, 0))
@@ -167,11 +184,13 @@ class Scoring(Optimiser):
             damping=zero,
             distance=zero,
             earlier=zero,
+            lowering=jnp.array(True),
         )
 
     def step(self, objective: Objective, search: Search) -> Search:
         old: _Memory = search.memory
         here, kept, damping = _try_move(objective, search)
+        damping = jnp.where(old.lowering, 0, damping) if objective.saturates else damping
         undamped, move, curvature = _propose(here, damping, _LOOSE if objective.can_vanish else 1)
         tolerance = _tolerance(objective, here.u.dtype)
 
@@ -192,7 +211,7 @@ class Scoring(Optimiser):
         last_move = converged & ~drifting.any()
         loss = jnp.where(last_move, here.loss - promised, here.loss)
 
-        return Search(
+        after = Search(
             u=jnp.where(last_move, here.u + move, here.u),
             loss=loss,
             steps=search.steps,
@@ -208,8 +227,10 @@ class Scoring(Optimiser):
                 damping=damping,
                 distance=distance,
                 earlier=jnp.where(kept & (search.steps > 0), search.loss, loss),
+                lowering=old.lowering,
             ),
         )
+        return _lowered(objective, search, after, kept) if objective.saturates else after
 
     def beaten(self, searches: Search, before: Float[Array, " starts"]) -> Bool[Array, " starts"]:
         """One that is on the leader's track, or too far behind at the pace at which it gains."""

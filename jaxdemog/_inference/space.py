@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._core.arrays import Scalar
 from .._core.components import Component, Slot, core_shape, element_names, slots, with_values
 from .._core.products import dot
+from ..forces._force import level_names
 
 ModelT = TypeVar("ModelT", bound=Component)
 
@@ -89,6 +90,12 @@ class Space(eqx.Module, Generic[ModelT]):
         free = free_slots(self.template)
         has_bound = [slot.domain.above is not None or slot.domain.below is not None for slot in free]
         return np.repeat(has_bound, [len(free_places(slot)) for slot in free])
+
+    @property
+    def levels(self) -> Bool[np.ndarray, " free"]:
+        """The elements which, each raised by 1, multiply the forces by e."""
+        free, names = free_slots(self.template), level_names(self.template)
+        return np.repeat([slot.name in names for slot in free], [len(free_places(slot)) for slot in free])
 
     def unit(self, slot: Slot) -> Any:
         return slot.domain.unit / self.spreads.get(slot.domain.per or "", 1)

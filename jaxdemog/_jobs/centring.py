@@ -13,21 +13,11 @@ from .._core.components import Component, element_names, slots
 from .._data.populations import Rows
 from .._inference.space import Space, free_names
 from ..forces._effects import Effects
-from ..forces._force import Product, Sum
+from ..forces._force import Product, level_names
 
 Centres = dict[str, Float[np.ndarray, " populations"]]
 
 _FAR = 3.0  # standard deviations from zero
-
-
-def _levels(force: Component, prefix: str) -> list[str]:
-    """The full names of the parameters that set a force's level, or none if no such parameters are known."""
-    if not isinstance(force, Sum | Product):
-        return [prefix + name for name in getattr(force, "_level", ())]
-    of_terms = [_levels(term, f"{prefix}{label}.") for label, term in force._parts().items()]
-    if isinstance(force, Product):
-        return next(filter(None, of_terms), [])
-    return [name for names in of_terms for name in names] if all(of_terms) else []
 
 
 def _readers(
@@ -39,7 +29,7 @@ def _readers(
     elif covariate in part._covariates() and not any(covariate in own._covariates() for own in part._parts().values()):
         yield "", ()  # some other kind of force reads it
     for label, own in part._parts().items():
-        inner = _levels(part, prefix) if isinstance(part, Product) else ()
+        inner = level_names(part, prefix) if isinstance(part, Product) else ()
         yield from _readers(own, covariate, f"{prefix}{label}." if label else prefix, inner)
 
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from .._core.errors import InputError, remark
 from .._data.populations import describe
@@ -17,6 +18,9 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
 
     The columns are `law`, `parameters`, `loglik`, `deviance`, `aic`, `delta_aic`, `best` and `status`. `delta_aic` is
     the distance from the population's lowest AIC. A fit that reached no maximum takes no part.
+
+    For a survey, with sandwich errors and clusters or weights, it is Lumley and Scott's (2015) design-based AIC, in
+    units of the design effect of the fit with the most parameters. So it does not depend on the unit of the weights.
     """
     given = list(fits.values() if isinstance(fits, Mapping) else fits) if isinstance(fits, Mapping | Sequence) else []
     if len(given) < 2 or not all(isinstance(fit, Fit) for fit in given):
@@ -36,14 +40,41 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
             )
 
     usable = [statuses.CONVERGED, statuses.BOUNDARY, statuses.NOT_IDENTIFIED]
-    aic = np.array([np.where(np.isin(fit._status, usable), fit._statistics["aic"], np.nan) for fit in given])
+    criteria = _criteria(given)
+    aic = np.where([np.isin(fit._status, usable) for fit in given], criteria, np.nan)
     if (failed := np.isnan(aic).any(0)).any():
-        remark(f"In {describe(keys, failed)} some law reached no maximum, and takes no part. See the column `status`.")
+        remark(
+            f"In {describe(keys, failed)} some law has no maximum or no AIC, so takes no part. See the column `status`."
+        )
     pieces = []
-    for name, fit, distance in zip(names, given, aic - np.fmin.reduce(aic, axis=0), strict=True):
+    for name, fit, criterion, distance in zip(names, given, criteria, aic - np.fmin.reduce(aic, axis=0), strict=True):
         columns = {"law": np.full(len(keys), name, object)}
-        columns |= {column: fit._statistics[column] for column in ("parameters", "loglik", "deviance", "aic")}
+        columns |= {column: fit._statistics[column] for column in ("parameters", "loglik", "deviance")} | {
+            "aic": criterion
+        }
         pieces.append(
             (np.arange(len(keys)), columns | {"delta_aic": distance, "best": distance == 0, "status": fit._status})
         )
     return long_table(keys, pieces)
+
+
+def _criteria(fits: Sequence[Fit]) -> Float[np.ndarray, "fits populations"]:
+    def of_each(name: str) -> Float[np.ndarray, "fits populations"]:
+        return np.array([fit._statistics[name] for fit in fits])
+
+    if not any(len(fit._clusters) or np.any(fit._statistics.get("weighted")) for fit in fits):
+        return of_each("aic")
+    if not all(fit.errors == "sandwich" and "optimism" in fit._statistics for fit in fits):
+        remark(
+            "These data are a survey's, so the plain AIC depends on the unit of their weights, and ignores their "
+            "clusters. For one that does not, fit every law again with `cluster`, or with `errors='sandwich'`."
+        )
+        return of_each("aic")
+
+    # Unlike the log-likelihood of counts, their deviance is in proportion to the weights.
+    misfit = np.where(np.isnan(of_each("deviance")).any(0), -2 * of_each("loglik"), of_each("deviance"))
+    optimism, parameters = of_each("optimism"), of_each("parameters")
+    largest = np.argmax(np.where(optimism > 0, parameters, -1), axis=0)[None]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        design_effect = np.take_along_axis(optimism / parameters, largest, axis=0)
+    return (misfit + 2 * optimism) / np.where(design_effect > 0, design_effect, 1)

@@ -16,7 +16,9 @@ from .._core.arrays import Numbers, Vector, is_traced, new_views
 from .._core.bundle import as_component
 from .._core.components import Component, batch_shape, parameter, slots
 from .._core.errors import InputError, SolverError, listing, recording_remarks, remark
+from .._core.identity import Traced
 from .._core.precision import precision
+from .._core.products import exact_products
 from .._results.fit import Fit, estimate
 from .._results.statuses import CONVERGED
 from ..forces._force import Clocks, Force
@@ -90,8 +92,9 @@ def decompose(
     if isinstance(first, Fit) or isinstance(second, Fit):
         return _of_fits(measure, (first, second), edges, tolerance, level)
     first, second = _checked(first, second)
-    slopes = jax.jit(lambda share: _slopes(measure, first, second, edges, share))
-    with precision(dtype):
+    with precision(dtype), exact_products():
+        traced = Traced.of(measure, first)
+        slopes = jax.jit(lambda share: _slopes(traced, first, second, edges, share))
         ends = np.array([np.asarray(measure(model)) for model in (first, second)])
         for order in _NODES:
             points = [(w, slopes(t)) for t, w in zip(*Rule(order).points(), strict=True)]

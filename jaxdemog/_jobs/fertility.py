@@ -144,7 +144,7 @@ def _named(names: Sequence[str], value: np.ndarray, se: np.ndarray) -> Columns:
 
 
 def _observed(own: Schedules, level: float, dtype: DTypeLike) -> tuple[np.ndarray, Columns]:
-    """The limits of the total are Dobson and others' (1991): the births' own mid-p limits, moved and scaled."""
+    """The limits of the total are Dobson and others' (1991): the births' exact Poisson limits, moved and scaled."""
     from scipy.special import gammaincinv  # slow to import
 
     rates, births, years = np.nan_to_num(own.rates), own.events.sum(1), own.exposure.sum(1)
@@ -174,9 +174,10 @@ def _observed(own: Schedules, level: float, dtype: DTypeLike) -> tuple[np.ndarra
     usual = own.own & (fertile | ~np.any(own.own & fertile, axis=1, keepdims=True))
     typical = np.sum(np.diff(own.edges) * usual, 1) / np.maximum(np.sum(own.exposure * usual, 1), 1e-300)
     scale = np.where(births > 0, columns["tfr_se"] / np.sqrt(np.where(births > 0, births, 1)), typical)
-    for name, share in (("tfr_lower", (1 - level) / 2), ("tfr_upper", (1 + level) / 2)):
-        limit = columns["tfr"] + scale * (gammaincinv(births + 1 / 2, share) - births)
-        columns[name] = np.where((births == 0) & (share < 1 / 2), unknown, np.maximum(limit, 0))
+    fewest = np.where(births > 0, gammaincinv(births, (1 - level) / 2), 0)
+    most = gammaincinv(births + 1, (1 + level) / 2)
+    for name, limit in (("tfr_lower", fewest), ("tfr_upper", most)):
+        columns[name] = np.maximum(columns["tfr"] + scale * (limit - births), 0)
     return own.populations, columns | {"status": status}
 
 

@@ -193,6 +193,7 @@ def _conclude(job: Job, maximum: _Maximum, method: Method, clusters: np.ndarray)
         problem=(objective, method.optimiser),
         checksum=job.checksum,
         clusters=clusters,
+        weighted=any(source._is_weighted(errors == "sandwich") for source in job.sources),
         reading=job.reading,
     )
 

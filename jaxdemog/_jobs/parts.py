@@ -8,16 +8,18 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from .._core.components import Component
 from .._core.errors import InputError, listing, recording_remarks, remark
+from .._core.shipping import Parcel
 from .._data.blocks import Blocks
 from .._data.populations import describe, split
 from .._engine.progress import progress_bar
 from .._results import statuses
-from .._results.folders import claim, code_of
+from .._results.folders import claim, code_of, different
 from .._tables.columns import as_names
 from .._tables.formats.output import write_table
 from .._tables.formats.reading import Source
@@ -27,6 +29,7 @@ from .fit import fit
 
 _OPTIONS = ("errors", "start", "max_steps", "dtype")
 _PART_SIZE, _WAIT, _IN_FLIGHT = 2**15, 86_400.0, 16
+_SAME_VALUE, _SAME_WITHIN_ERROR = 1e-5, 1e-3  # above the rounding of float32, and above where a search stops
 # The columns that say which forces the data bear on, and those that give a class of table its edges.
 _STATES, _AGES = ("cause", "parity", "marital", "from", "to"), ("age", "age_width", "age_open")
 
@@ -37,6 +40,16 @@ class _Part(NamedTuple):
     number: int
     table: pd.DataFrame
     stand_ins: pd.DataFrame  # rows of other populations, whose results are dropped
+
+
+class _Task(NamedTuple):
+    """What is to be done with each part."""
+
+    model: Component | type[Component]
+    code: list[str]  # the digests of any that the user wrote
+    by: list[str]
+    options: Mapping[str, Any]
+    read: Reader | None
 
 
 class _Result(NamedTuple):
@@ -107,7 +120,8 @@ def run_in_parts(
     settings = {name: None if options.get(name) is None else str(options[name]) for name in _OPTIONS}
     run = {"counts": source.digest, "by": list(source.keys.columns), "part_size": part_size}
     run["order of populations"] = source.order
-    version = claim(folder, model, run | settings)
+    task = _Task(model, code_of(model), by, options, read)
+    version, same_code = claim(folder, model, task.code, run | settings)
 
     paths = [folder / f"part-{i:06}.parquet" for i in range(-(-len(source.keys) // part_size))]
     own, said = range(jax.process_index(), len(paths), jax.process_count()), {}
@@ -119,10 +133,13 @@ def run_in_parts(
         table = source.part(number)
         return _Part(number, table, source.stand_ins(table))
 
+    if not same_code and tables and not _agree(tables[min(tables)], _fit_part(load(min(tables)), Parcel(task)).table):
+        raise different(folder, ["code"])
+
     with progress_bar("Fitting parts", len(own), progress) as done:
         done(len(tables))
         parts = _read_ahead(load, [i for i in own if i not in tables])
-        for result in _fitted(parts, (model, code_of(model), by, options, read), executor, in_flight):
+        for result in _fitted(parts, Parcel(task), executor, in_flight):
             write_table(result.table, paths[result.number])
             tables[result.number] = result.table
             # One remark of each kind is enough: they differ in their numbers alone.
@@ -155,6 +172,17 @@ def _stored(path: Path) -> pd.DataFrame | None:
     return table if "status" in table.columns else None
 
 
+def _agree(stored: pd.DataFrame, fresh: pd.DataFrame) -> bool:
+    """Whether two fits of one part reached the same parameters, to a small share of their errors."""
+    names = [name for name in stored.columns if f"{name}_se" in stored.columns]
+    if len(stored) != len(fresh) or not set(names) <= set(fresh.columns):
+        return False
+    sound = (stored["status"] == statuses.CONVERGED).to_numpy()  # the others may stop anywhere
+    old, new = (table.loc[sound, names].to_numpy(float) for table in (stored, fresh))
+    errors = np.nan_to_num(stored.loc[sound, [f"{name}_se" for name in names]].to_numpy(float))
+    return bool(np.isclose(new, old, rtol=_SAME_VALUE, atol=_SAME_WITHIN_ERROR * errors, equal_nan=True).all())
+
+
 def _read_ahead(load: Callable[[int], _Part], numbers: list[int]) -> Iterator[_Part]:
     with futures.ThreadPoolExecutor(1) as reader:
         coming = [reader.submit(load, number) for number in numbers[:1]]
@@ -165,16 +193,16 @@ def _read_ahead(load: Callable[[int], _Part], numbers: list[int]) -> Iterator[_P
 
 
 def _fitted(
-    parts: Iterable[_Part], arguments: tuple[Any, ...], executor: futures.Executor | None, in_flight: int
+    parts: Iterable[_Part], task: Parcel[_Task], executor: futures.Executor | None, in_flight: int
 ) -> Iterator[_Result]:
     """In the order in which they finish."""
     if executor is None:
-        yield from (_fit_part(part, *arguments) for part in parts)
+        yield from (_fit_part(part, task) for part in parts)
         return
     pending: set[futures.Future[_Result]] = set()
     try:
         for part in parts:
-            pending.add(executor.submit(_fit_part, part, *arguments))
+            pending.add(executor.submit(_fit_part, part, task))
             finished, pending = futures.wait(pending, 0 if len(pending) < in_flight else None, futures.FIRST_COMPLETED)
             yield from (own.result() for own in finished)
         yield from (own.result() for own in futures.as_completed(pending))
@@ -183,14 +211,8 @@ def _fitted(
             own.cancel()
 
 
-def _fit_part(
-    part: _Part,
-    model: Component | type[Component],
-    code: list[str],
-    by: list[str],
-    options: Mapping[str, Any],
-    read: Reader | None,
-) -> _Result:
+def _fit_part(part: _Part, task: Parcel[_Task]) -> _Result:
+    model, code, by, options, read = task.content
     if code_of(model) != code:
         raise InputError(
             "Your code computes something else in a worker than it does here. Set the variables that it reads when its "

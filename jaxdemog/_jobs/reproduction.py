@@ -22,6 +22,8 @@ from ..reproduction import NetMaternity, Status, net_maternity, one_sex, two_sex
 from ..reproduction._maternity import checked
 from ..reproduction._rates import checked_ratio
 
+Columns = dict[str, np.ndarray]
+
 
 class _Layout(NamedTuple):
     """The age groups of one sex. Populations that have the same ones are computed together."""
@@ -51,19 +53,50 @@ def reproduction_table(
     if father_factor != 1 and MEN not in schedules.parents:
         raise InputError("The table has no fertility of men, so leave out `father_factor`.")
     factors = [_factor(schedules, sex, sex_ratio) * (father_factor if sex == MEN else 1) for sex in schedules.parents]
-    counted = _counted(schedules)
-    if sex_ratio is None and len(factors) == 2:
+    one_sex_tables = {
+        sex: schedules._replace(parents={sex: parents._replace(fertility=parents.own_sex)})
+        for sex, parents in schedules.parents.items()
+        if parents.own_sex is not None
+    }
+    if sex_ratio is None and len(factors) == 2 and len(one_sex_tables) < 2:
         remark("For the male and female rates beside the joint one, give `sex_ratio`.")
 
+    with precision(dtype):
+        columns = _solve_all(schedules, factors, sex_ratio)
+        # Counts of the parents' own sex are better than the other sex's, converted by the sex ratio.
+        for sex, alone in one_sex_tables.items():
+            found = _solve_all(alone, [father_factor if sex == MEN else 1.0], None, required=False)
+            columns |= _of_one_sex(found, "male" if sex == MEN else "female", columns)
+    if clash := [name for name in schedules.keys.columns if name in columns]:
+        raise InputError(
+            f"The table's column {clash[0]!r} has the name of a result. Rename it, or leave it out of `by`."
+        )
+    return schedules.keys.assign(**columns)
+
+
+def _of_one_sex(found: Columns, sex: str, joint: Columns) -> Columns:
+    """One sex's rates under their names in a table of two, and the status of both solves."""
+    names = {"net_reproduction_rate": f"{sex}_net_reproduction_rate", "intrinsic_rate": f"{sex}_rate"}
+    names |= {f"{old}_se": f"{new}_se" for old, new in names.items()}
+    unknown = np.full(len(found["status"]), np.nan)
+    columns = {new: found.get(old, unknown) for old, new in names.items() if old in found or new in joint}
+    return columns | {"status": np.where(joint["status"] == "converged", found["status"], joint["status"])}
+
+
+def _solve_all(
+    schedules: Schedules, factors: Sequence[float], sex_ratio: float | None, required: bool = True
+) -> Columns:
+    """If results are `required`, it is an error for no population to be complete."""
+    counted = _counted(schedules)
     size, results = len(schedules.keys), {}
     status = np.full(size, "no data", dtype=object)
-    with precision(dtype), progress_bar("Solving", size) as done:
-        for layouts, members in _by_layout(schedules, factors).items():
+    with progress_bar("Solving", size) as done:
+        for layouts, members in _by_layout(schedules, factors, required).items():
             index, rows = (
                 np.array([i for i, _ in members]),
                 [np.array(v) for v in zip(*(r for _, r in members), strict=True)],
             )
-            series = [one for parents in schedules.parents.values() for one in parents[1:]]
+            series = [one for parents in schedules.parents.values() for one in (parents.fertility, parents.mortality)]
             rates = [one.rates[own] for one, own in zip(series, rows, strict=True)]
             variances = [None if s.variances is None else s.variances[own] for s, own in zip(series, rows, strict=True)]
             batch = (rates, variances), np.arange(len(index))
@@ -72,12 +105,7 @@ def reproduction_table(
             status[index] = Status.words(codes)
             for key, values in found.items():
                 results.setdefault(key, np.full(size, np.nan))[index] = values
-    columns = {"status": status} | {name: values for (_, name), values in sorted(results.items())}
-    if clash := [name for name in schedules.keys.columns if name in columns]:
-        raise InputError(
-            f"The table's column {clash[0]!r} has the name of a result. Rename it, or leave it out of `by`."
-        )
-    return schedules.keys.assign(**columns)
+    return {"status": status} | {name: values for (_, name), values in sorted(results.items())}
 
 
 def _factor(schedules: Schedules, sex: str, sex_ratio: float | None) -> float:
@@ -107,7 +135,7 @@ def _counted(schedules: Schedules) -> bool:
     return any(series.values())
 
 
-def _by_layout(schedules: Schedules, factors: Sequence[float]) -> dict[tuple[_Layout, ...], list[Any]]:
+def _by_layout(schedules: Schedules, factors: Sequence[float], required: bool) -> dict[tuple[_Layout, ...], list[Any]]:
     """The complete populations by their age groups, each with the rows that hold each of its forces."""
     order = np.lexsort((schedules.lo, schedules.population))
     groups, faults = defaultdict(list), {}
@@ -124,7 +152,7 @@ def _by_layout(schedules: Schedules, factors: Sequence[float]) -> dict[tuple[_La
     if faults:
         who = describe(schedules.keys, np.isin(np.arange(len(schedules.keys)), list(faults)))
         message = f"There are no results for {who}: {'in the first, ' * (len(faults) > 1)}{faults[min(faults)]}"
-        if not groups:
+        if required and not groups:
             raise InputError(message)
         remark(message)
     for layouts, members in groups.items():
@@ -138,7 +166,7 @@ def _by_layout(schedules: Schedules, factors: Sequence[float]) -> dict[tuple[_La
 
 
 def _lay_out(schedules: Schedules, sex: str, parents: Parents, rows: np.ndarray, factor: float) -> Any:
-    lo, hi, (_, fertility, mortality) = schedules.lo, schedules.hi, parents
+    lo, hi, fertility, mortality = schedules.lo, schedules.hi, parents.fertility, parents.mortality
 
     def edges(own: np.ndarray, start: float, end: float, what: str, remedy: str) -> tuple[float, ...]:
         reached, following = np.append(start, hi[own]), np.append(lo[own], end)

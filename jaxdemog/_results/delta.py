@@ -39,7 +39,7 @@ class Derived:
     se: Table
     lower: Table
     upper: Table
-    undefined: Bool[np.ndarray, "rows quantities"]  # NaN in spite of finite parameters
+    undefined: Bool[np.ndarray, "rows quantities"]  # NaN or infinite in spite of finite parameters
 
 
 def _variances(slopes: Slopes, covariance: np.ndarray) -> tuple[Table, Slopes]:
@@ -156,7 +156,7 @@ def _allow_for_bounds(
 
 def _derive(quantities: Quantities, populations: Int[np.ndarray, " rows"], level: float, limits: Limits) -> Derived:
     value, slopes = quantities.with_slopes(populations)
-    undefined = np.isnan(value) & np.isfinite(quantities.u[populations]).all(1)[:, None]
+    undefined = ~np.isfinite(value) & np.isfinite(quantities.u[populations]).all(1)[:, None]
     parts = [
         (part, rows[populations], slopes[..., columns])
         for part, rows, columns in zip(quantities.parts, quantities.rows, quantities.columns, strict=True)
@@ -169,7 +169,7 @@ def _derive(quantities: Quantities, populations: Int[np.ndarray, " rows"], level
         for part, rows, own in parts:
             if part.unknown is not None:
                 arbitrary |= np.sum(abs(own) * part.unknown[rows, None], axis=-1) > _FLAT * np.fmax(abs(value), 1)
-        value, se = np.where(arbitrary, np.nan, value), np.where(arbitrary | np.isnan(value), np.nan, se)
+        value, se = np.where(arbitrary, np.nan, value), np.where(arbitrary | ~np.isfinite(value), np.nan, se)
 
         # Welch and Satterthwaite's degrees of freedom, for a sum of variances that are each estimated.
         noise = sum(
@@ -217,8 +217,8 @@ def derive(
     status = statuses.worst_of([part.status[rows] for part, rows in zip(parts, quantities.rows, strict=True)])
     if (lost := derived.undefined.any(1)).any():
         remark(
-            f"A quantity is NaN in {describe(keys, lost)}: it is not defined there, or a solver missed its tolerance. "
-            "Call the function on `fit.model` to learn which."
+            f"A quantity is NaN or infinite in {describe(keys, lost)}: it is not defined there, or a solver missed its "
+            "tolerance. Call the function on `fit.model` to learn which."
         )
     if (
         lost := np.any((derived.se > 0) & np.isnan(derived.lower + derived.upper), 1) & (status == statuses.CONVERGED)

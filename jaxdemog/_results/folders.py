@@ -4,6 +4,7 @@ import hashlib
 import json
 from collections.abc import Mapping
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -12,10 +13,11 @@ from .._core.atomic import create
 from .._core.components import Component
 from .._core.errors import InputError, listing
 from .._core.identity import keyed, known_part, runs_user_code
+from .._core.keys import SOURCES
 from .._core.precision import precision
 from .encoding import encode
 
-VERSION = 2
+VERSION = 3
 
 
 def _describe(model: Component | type[Component], version: int) -> str:
@@ -42,20 +44,34 @@ def code_of(model: Component | type[Component]) -> list[str]:
     return [known_part(digest) for digest in digests]
 
 
+def _tracer() -> str:
+    """Digests of code can be compared only if the same JAX and the same library made them."""
+    return f"JAX {jax.__version__}, jaxdemog {SOURCES}"
+
+
 def _manifest(model: Component | type[Component], run: Mapping[str, object], version: int) -> dict[str, object]:
-    code = {} if version == 1 else {"code": code_of(model)}
     run = {key: value for key, value in run.items() if version > 1 or key != "order of populations"}
-    return {"format": version, "model": _describe(model, version), **code, **run}
+    return {"format": version, "model": _describe(model, version), **run}
 
 
-def claim(folder: Path, model: Component | type[Component], run: Mapping[str, object]) -> int:
-    """Start a run in `folder`, or check that the one there is this one. Returns its format."""
+class Claim(NamedTuple):
+    version: int  # of the folder's format
+    same_code: bool  # whether the manifest shows that any code of the user's is unchanged
+
+
+def different(folder: Path, changed: list[str]) -> InputError:
+    return InputError(f"{folder} holds a run with different {listing(changed)}. Restore that, or choose a new folder.")
+
+
+def claim(folder: Path, model: Component | type[Component], code: list[str], run: Mapping[str, object]) -> Claim:
+    """Start a run in `folder`, or check that the one there is this one."""
     manifest = folder / "_run.json"  # readers of Parquet folders pass over names that begin with an underscore
     try:
         folder.mkdir(parents=True, exist_ok=True)
         holds_files = any(not path.name.startswith((".", "_run")) for path in folder.iterdir())
         if not holds_files and not manifest.exists():
-            create(manifest, json.dumps(_manifest(model, run, VERSION), indent=1))
+            about = _manifest(model, run, VERSION) | {"code": code, "traced by": _tracer()}
+            create(manifest, json.dumps(about, indent=1))
         earlier = json.loads(manifest.read_text()) if manifest.exists() else None
     except InputError:
         raise
@@ -65,10 +81,9 @@ def claim(folder: Path, model: Component | type[Component], run: Mapping[str, ob
         raise InputError(
             f"{folder} holds files that are not from a run of `fit_in_parts`. Choose a new or empty folder."
         )
-    version = 1 if earlier.get("format") == 1 else VERSION
-    wanted = _manifest(model, run, version)
+    version = earlier["format"] if earlier.get("format") in (1, 2) else VERSION
+    comparable = earlier.get("traced by") == _tracer()
+    wanted = _manifest(model, run, version) | ({"code": code} if comparable else {})
     if changed := [key for key in wanted if earlier.get(key) != wanted[key]]:
-        raise InputError(
-            f"{folder} holds a run with different {listing(changed)}. Restore that, or choose a new folder."
-        )
-    return version
+        raise different(folder, changed)
+    return Claim(version, same_code=comparable or not (code or earlier.get("code")))

@@ -14,6 +14,7 @@ from .._core.components import Component, element_labels
 from .._core.errors import InputError, listing
 from .._core.identity import Traced, differentiable
 from .._core.labels import labelled, labels_of, recording_labels
+from .._core.products import exact_products
 from .._data.populations import describe
 from .._engine.batches import single
 from .._engine.chunks import map_rows
@@ -122,7 +123,7 @@ class Quantities:
         if len(self.keys) > 1 or not np.isfinite(self.u).all() or not np.isnan(values).any():
             return values, slopes
         # Outside `jit` a solver can refine its steps further, and can say why it failed.
-        with differentiable():
+        with differentiable(), exact_products():
             spaces, u = jax.tree.map(jnp.array, self._example)
             values, slopes = _with_slopes(spaces, u, self._fn, self.size)
         return np.asarray(values, float)[None], np.asarray(slopes, float)[None]

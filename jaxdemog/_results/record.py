@@ -94,6 +94,7 @@ class Record:
         problem: tuple[Objective, Optimiser] | None = None,
         checksum: ArrayLike = np.nan,
         clusters: ArrayLike = (),
+        weighted: bool = False,
         reading: Mapping[str, Any] | None = None,
     ) -> Self:
         """The record of a search, with NaN for whatever its status does not support."""
@@ -101,11 +102,12 @@ class Record:
         no_values = (status == statuses.NO_DATA) | (status == statuses.IMPOSSIBLE)
         no_errors = no_values | ~optima.converged | (status == statuses.UNREACHABLE)
 
-        measures = ("deviance", "dispersion", "loglik", "parameters")
+        measures = ("deviance", "dispersion", "loglik", "parameters", "optimism")
         statistics = {name: _blank(getattr(goodness, name), no_values) for name in measures}
         statistics["cells"] = np.asarray(goodness.freedom + goodness.parameters)
         statistics["size"] = np.asarray(goodness.size)
         statistics["checksum"] = np.full(len(keys), checksum, float)
+        statistics["weighted"] = np.full(len(keys), weighted, float)
         statistics["freedom"] = np.asarray(optimum.freedom)
         statistics["aic"] = 2 * (statistics["parameters"] - statistics["loglik"])
         statistics |= {name: _blank(weights, no_values) for name, weights in (smoothing or {}).items()}

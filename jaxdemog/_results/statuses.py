@@ -13,7 +13,7 @@ from .._engine.search import Optima
 
 CONVERGED, BOUNDARY, NOT_IDENTIFIED = "converged", "boundary", "not_identified"
 NOT_CONVERGED, IMPOSSIBLE, NO_DATA, UNREACHABLE = "not_converged", "impossible", "no_data", "unreachable"
-UNDEFINED = "undefined"  # of a quantity: the fit is sound, but the quantity is NaN there
+UNDEFINED = "undefined"  # of a quantity: the fit is sound, but the quantity is NaN or infinite there
 INTERPOLATED = "interpolated"  # of a life table: a rate that it rests on was taken from the ages on either side
 
 WORST_FIRST = (NO_DATA, IMPOSSIBLE, UNREACHABLE, NOT_CONVERGED, NOT_IDENTIFIED, BOUNDARY, UNDEFINED, CONVERGED)

@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from .._core.derivatives import with_rule
 from .._core.products import dot
 
 # Each past birth is a step of a loop that cannot be interrupted, so a stray value must not set its length.
@@ -31,15 +32,11 @@ def _with_reverse_mode(loop: _Loop) -> _Loop:
     JAX can differentiate such a loop only forwards. It has few inputs, so take its whole Jacobian that way.
     """
 
-    @jax.custom_jvp
-    def wrapped(inputs: Array, steps: Array) -> Array:
-        return loop(inputs, steps)
-
-    @wrapped.defjvp
     def derivative(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
         jacobian = _with_reverse_mode(jax.jacfwd(loop))(*primals)
         return wrapped(*primals), dot(jacobian, tangents[0])
 
+    wrapped = with_rule(loop, derivative)
     return wrapped
 
 

@@ -32,7 +32,7 @@ class Transitions(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """Of the numbers of women who are married, alive and at each parity."""
+    """Of the numbers of living women at each parity, among those who have married, whatever came of the marriage."""
 
     mean: Float[Array, "... ages parities"]
     covariance: Float[Array, "... ages parities parities"]

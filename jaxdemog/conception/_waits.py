@@ -68,8 +68,9 @@ def _waiting(course: Course, as_published: bool) -> Array:
 def waiting(
     model: Conception, x: Numbers, ages: Numbers, *, as_published: bool = False, **options: Unpack[Options]
 ) -> Float[Array, "..."]:
-    """S = 1 - ∫(1 - θ)R, the chance of no conception by `ages` that ends in a live birth.
+    """S = 1 - ∫(1 - θ)R, the chance of no conception by `ages`, other than those that are lost.
 
+    One that is not lost ends the wait even if the woman dies before the birth.
     `as_published` gives the paper's H(x, y, 1) = exp(-∫(1 - θ)R), which is wrong: it never falls under 1/e.
     """
     return _waiting(_course(model, x, ages, options), as_published)
@@ -106,9 +107,9 @@ def fetal_losses(
     """The chances of 0 to `most` fetal losses by age `y`. A loss counts from its conception.
 
     Args:
-        among: `"parity"` counts the losses before the first conception that ends in a live birth. `"waiting"` is the
-            chance of each count and of no such conception yet: the paper's h (3.9), which sums to `waiting`.
-            `"life"` counts the losses at all parities.
+        among: `"parity"` counts the losses before the first conception that is not lost, though she may die pregnant.
+            `"waiting"` is the chance of each count and of no such conception yet: the paper's h (3.9), which sums to
+            `waiting`. `"life"` counts the losses at all parities.
         as_published: The Poisson form of Theorem 3.3, which is wrong. It is of h, so `among` must be `"waiting"`.
     """
     if among not in ("parity", "waiting", "life"):

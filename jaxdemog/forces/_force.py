@@ -321,3 +321,15 @@ class Product(_Combination):
     def _guesses(self, schedules: Mapping[str, Schedule]) -> Sequence[Force]:
         first, *modifiers = self.terms
         return [self._evolve(terms=(guess, *modifiers)) for guess in first._guesses(schedules)]
+
+
+def level_names(part: Component, prefix: str = "") -> list[str]:
+    """The full names of the parameters that set the level of a force, or of each in a model, where they are known."""
+    if isinstance(part, Force) and not isinstance(part, _Combination):
+        return [prefix + name for name in part._level]
+    of_parts = [level_names(inner, f"{prefix}{label}." if label else prefix) for label, inner in part._parts().items()]
+    if isinstance(part, Product):
+        return next(filter(None, of_parts), [])
+    if isinstance(part, Sum) and not all(of_parts):
+        return []
+    return [name for names in of_parts for name in names]

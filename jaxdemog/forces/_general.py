@@ -13,9 +13,9 @@ from jaxtyping import Array, Float
 from .._core.arrays import Numbers, Scalar, Vector, as_numbers, is_traced
 from .._core.components import Domain, Edges, Levels, parameter
 from .._core.errors import InputError, listing
-from .._core.identity import Traced
+from .._core.identity import Traced, run_users_code
 from .._core.labels import bands, readings
-from .._core.products import dot, exact_products
+from .._core.products import dot
 from ._force import Clocks, Force, Span, as_force
 from ._law import Guess, Law
 from ._quadrature import Landmarks
@@ -63,8 +63,7 @@ class _OnEdges(Law):
         return np.array(self._edges.values) if isinstance(self._edges, _Known) else self._edges
 
     def breaks(self) -> Sequence[Numbers]:
-        edges = self.edges
-        return [edges if is_traced(edges) else edges[np.isfinite(edges)]]
+        return [self.edges]
 
 
 class Table(_OnEdges):
@@ -289,10 +288,9 @@ class Function(Force):
         return ((name, self.values[name], domain) for name, domain in self._domains)
 
     def _rate(self, clocks: Clocks) -> Float[Array, "..."]:
-        with exact_products():
-            return jnp.asarray(self.fn(*(clocks[clock] for clock in self._clocks), **self.values))
+        return run_users_code(lambda: jnp.asarray(self.fn(*(clocks[clock] for clock in self._clocks), **self.values)))
 
     def _own_landmarks(self, clock: str) -> Landmarks:
         if clock not in self._clocks:
             return Landmarks()
-        return Landmarks(self._breaks[self._clocks.index(clock)], longest_step=self._longest_step)
+        return Landmarks.at(self._breaks[self._clocks.index(clock)], longest_step=self._longest_step)

@@ -3,8 +3,8 @@
 import abc
 import dataclasses
 import re
-from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, Self, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,12 +14,13 @@ from jaxtyping import Array, Float
 from .._core.arrays import Numbers, Scalar
 from .._core.components import Edges, descendants, with_values
 from .._core.errors import InputError, listing
-from .._core.products import exact_products
+from .._core.identity import run_users_code, runs_user_code
 from ._force import Clocks, Constant, Force
 from ._quadrature import Landmarks
 from ._schedule import Schedule
 
 Guess = dict[str, Any]
+_T = TypeVar("_T")
 
 
 class Law(Force):
@@ -67,11 +68,13 @@ class Law(Force):
         return self._evolve(clock=clock)
 
     def _rate(self, clocks: Clocks) -> Float[Array, "..."]:
-        with exact_products():
-            return self.hazard(jnp.asarray(clocks[self.clock]))
+        return self._run(lambda: self.hazard(jnp.asarray(clocks[self.clock])))
+
+    def _run(self, method: Callable[[], _T]) -> _T:
+        return run_users_code(method) if runs_user_code(type(self)) else method()
 
     def _own_landmarks(self, clock: str) -> Landmarks:
-        return Landmarks(tuple(self.breaks()), tuple(self.bumps())) if clock == self.clock else Landmarks()
+        return Landmarks.at(self.breaks(), self.bumps()) if clock == self.clock else Landmarks()
 
     def _probe(self) -> object:
         ages = jnp.arange(20.0, 24.0)
@@ -82,7 +85,7 @@ class Law(Force):
         return super()._probe(), guesses
 
     def _guesses(self, schedules: Mapping[str, Schedule]) -> Sequence[Force]:
-        return [with_values(self, guess) for guess in self.guesses(schedules[self.clock])]
+        return [with_values(self, guess) for guess in self._run(lambda: self.guesses(schedules[self.clock]))]
 
 
 class LawOfTheLiving(Law):

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from .._core.arrays import Scalar
 from .._core.components import parameter
+from .._core.derivatives import with_rule
 from .._core.products import dot
 from ._law import Guess, LawOfTheLiving
 from ._schedule import Schedule
@@ -31,8 +32,7 @@ def _gamma_density(z: Ages) -> Ages:
     return jnp.exp(_SHAPE * jnp.log(z) - z - math.lgamma(_SHAPE))
 
 
-@jax.custom_jvp
-def _gamma_tails(z: Ages) -> tuple[Ages, Ages]:
+def _tails(z: Ages) -> tuple[Ages, Ages]:
     """The regularised incomplete gamma functions P and Q. With one fixed shape, this is far faster than JAX's loop."""
     small, large, series, fraction = jnp.minimum(z, 4), jnp.maximum(z, 4), 1.0, 0.0
     for k in range(32, 0, -1):
@@ -43,10 +43,12 @@ def _gamma_tails(z: Ages) -> tuple[Ages, Ages]:
     return jnp.where(z < 4, tail, 1 - tail), jnp.where(z < 4, 1 - tail, tail)
 
 
-@_gamma_tails.defjvp
-def _(primals: tuple[Ages], tangents: tuple[Ages]) -> Any:
+def _slopes_of_tails(primals: tuple[Ages], tangents: tuple[Ages]) -> tuple[tuple[Ages, Ages], tuple[Ages, Ages]]:
     change = _gamma_density(primals[0]) * (tangents[0] / primals[0])
     return _gamma_tails(*primals), (change, -change)
+
+
+_gamma_tails = with_rule(_tails, _slopes_of_tails)
 
 
 def ever_married(x: Ages, mean: Scalar, sd: Scalar) -> Ages:

@@ -11,7 +11,9 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, ArrayLike, Float
 
-from .._core.arrays import is_traced
+from .._core.arrays import Numbers, Scalar, is_traced
+
+_FAR = 1e9  # beyond any clock's reading, and small enough to cube in float32
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,6 +23,17 @@ class Landmarks:
     breaks: tuple[Any, ...] = ()  # jumps, kinks and the ends of the support: numbers or vectors
     bumps: tuple[tuple[Any, Any], ...] = ()  # the centre and width of each hump
     longest_step: float = np.inf
+
+    @classmethod
+    def at(
+        cls, breaks: Iterable[Numbers], bumps: Iterable[tuple[Scalar, Scalar]] = (), longest_step: float = np.inf
+    ) -> Self:
+        """From a force's own breaks. One that is infinite is left out, or if JAX is tracing it, is put far away."""
+
+        def finite(values: Numbers) -> Numbers:
+            return clip(values, -_FAR, _FAR) if is_traced(values) else np.extract(~np.isinf(values), values)
+
+        return cls(tuple(map(finite, breaks)), tuple(bumps), longest_step)
 
     @classmethod
     def join(cls, many: Iterable["Landmarks"]) -> Self:

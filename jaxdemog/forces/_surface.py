@@ -102,7 +102,7 @@ class Surface(Force):
 
     def _own_landmarks(self, clock: str) -> Landmarks:
         edges = dict(zip(self._clocks, (self.ages, self.years), strict=True)).get(clock, np.zeros(0))
-        return Landmarks((edges[np.isfinite(edges)],))
+        return Landmarks.at([edges])
 
     def _readings(self, given: Mapping[str, Any]) -> dict[str, Any]:
         readings, (first, last) = super()._readings(given), self.years[[0, -1]]

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._core.arrays import Numbers, as_numbers, is_traced
-from .._core.errors import InputError
+from .._core.derivatives import undifferentiated
+from .._core.errors import InputError, remark
 from .._core.labels import labelled, readings
 from .._solvers.expectation import TOLERANCE, check, run
 from .._solvers.markov.equations import along_age, integrate
@@ -20,6 +21,9 @@ from ..models._model import Model
 from ._states import ratio
 
 _OLDEST = 150.0
+_FAR_AGE = 1e6  # where the force tells whether everyone dies in the end
+_FEW_SURVIVORS = 1e-12
+_NOTICEABLE = 1e-3  # a share of an expectation, or of a force
 _JUST_BEFORE = 1e-3  # years before the end of a table, where it still has its last rate
 
 
@@ -40,6 +44,8 @@ class LifeTable(NamedTuple):
 def _lifetime(model: Model, problem: Problem, tolerance: Numbers, max_steps: int) -> Answer:
     """From x to y: the cumulative force H, the years lived, those lived by people who die, and the force at y.
 
+    Last comes the force at a far age.
+
     Solving for H, not for the survivors, keeps the equation mild however large the force grows.
     """
     model, clockwork = model._continued(), problem.clockwork
@@ -59,7 +65,11 @@ def _lifetime(model: Model, problem: Problem, tolerance: Numbers, max_steps: int
         tolerance=tolerance / 10,
         max_steps=max_steps,
     )
-    return Answer(jnp.append(y[:3], model._rates(clockwork.at(problem.y)))[None], verdict)
+    last, far = (
+        model._rates(clockwork.at(problem.y)),
+        undifferentiated(lambda: model._rates(clockwork.at(0 * problem.y + _FAR_AGE))),
+    )
+    return Answer(jnp.concatenate([y[:3], last, far])[None], verdict)
 
 
 def _intervals(mortality: Force, x: Numbers, y: Numbers, origin: Numbers, options: Options) -> tuple[Array, ...]:
@@ -94,16 +104,33 @@ def _last_age(mortality: Force, x: Numbers, last_age: Numbers | None) -> Any:
     return x + (last_age - x) * (last_age > x)
 
 
-def _beyond(cumulative: Array, force: Array) -> Array:
-    """The years lived after the last age, from which the force stays level."""
-    survivors = jnp.exp(-cumulative)
-    endless = (force == 0) & (survivors > 1e-12)
-    if not is_traced(endless) and endless.all():
+def _beyond(
+    mortality: Force, last_age: Numbers | None, cumulative: Array, lived: Array, force: Array, far: Array
+) -> Array:
+    """The years lived after the last age, from which the force stays level.
+
+    But they are infinite if no last age was given and the force falls as fast as 1/x, so that their integral diverges.
+    """
+    survivors, ends = jnp.exp(-cumulative), continued(mortality, of_death=True)._support("age").last
+    goes_on = (last_age is None) & (ends > _OLDEST)
+    falling = goes_on & (far < (1 - _NOTICEABLE) * force)
+    remaining = survivors > _FEW_SURVIVORS
+    stopped = remaining & (force == 0)
+    endless = stopped | (remaining & falling & (far * _FAR_AGE <= 1))
+    years = jnp.where(endless, jnp.inf, survivors / jnp.where(endless | (force == 0), 1, force))
+    if is_traced(years):
+        return years
+    if stopped.all() and (mortality._stepwise or not goes_on):
         raise InputError(
             "The force of mortality is zero at the last age, so some people never die. Pool the oldest ages into one "
             "band, or pass a `last_age` at which the force is positive."
         )
-    return jnp.where(endless, jnp.inf, survivors / jnp.where(force == 0, 1, force))
+    if np.any(falling & ~endless & (years > _NOTICEABLE * lived)):
+        remark(
+            f"Some people outlive age {_OLDEST:g}, where the force of mortality is still falling. It is taken to stay "
+            "level from there. To choose that age, give `last_age`."
+        )
+    return years
 
 
 def _expectancies(lived: Float[Array, "... ages"], px: Float[Array, "... ages"]) -> Float[Array, "... ages"]:
@@ -111,7 +138,7 @@ def _expectancies(lived: Float[Array, "... ages"], px: Float[Array, "... ages"])
 
     def step_back(later: Array, interval: tuple[Array, Array]) -> tuple[Array, Array]:
         lived, px = interval
-        ex = lived + px * later
+        ex = lived + px * jnp.where(px > 0, later, 0)
         return ex, ex
 
     intervals = jnp.moveaxis(lived, -1, 0), jnp.moveaxis(px, -1, 0)
@@ -124,10 +151,11 @@ def life_expectancy(
     """The expected years of life left at age `x`.
 
     From `last_age` on the force stays level. By default that is 150, or the end of a table if no force follows it.
+    The result is infinite if the force falls so fast that the expectation diverges.
     """
     mortality, x = _force_of_death(mortality), as_numbers(x)
-    cumulative, lived, _, force = _intervals(mortality, x, _last_age(mortality, x, last_age), x, options)
-    return labelled(lived + _beyond(cumulative, force), readings("age", x))
+    cumulative, lived, _, force, far = _intervals(mortality, x, _last_age(mortality, x, last_age), x, options)
+    return labelled(lived + _beyond(mortality, last_age, cumulative, lived, force, far), readings("age", x))
 
 
 def life_table(
@@ -138,9 +166,9 @@ def life_table(
     if ages.ndim != 1 or not ages.size or not (is_traced(ages) or np.all(np.diff(ages) > 0)):
         raise InputError(f"`ages` must be a list of increasing ages, but is {ages}.")
     ends = jnp.append(ages[1:], _last_age(mortality, ages, last_age)[-1])
-    cumulative, lived, dying, force = _intervals(mortality, ages, ends, ages[0], options)
+    cumulative, lived, dying, force, far = _intervals(mortality, ages, ends, ages[0], options)
 
-    last = lived[..., -1] + _beyond(cumulative[..., -1], force[..., -1])
+    last = lived[..., -1] + _beyond(mortality, last_age, *(v[..., -1] for v in (cumulative, lived, force, far)))
     lived, dying = lived.at[..., -1].set(last), dying.at[..., -1].set(last)
     qx = (-jnp.expm1(-cumulative)).at[..., -1].set(1)
     lx = jnp.exp(-jnp.cumsum(jnp.roll(cumulative.at[..., -1].set(0), 1, -1), -1))

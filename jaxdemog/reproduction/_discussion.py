@@ -5,10 +5,10 @@ The equations' numbers here are Karmel's.
 
 from typing import NamedTuple, Self, Unpack
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from .._core.compiling import compiled
 from .._core.errors import InputError
 from ..forces._force import Clocks, Constant, Force, as_force
 from . import _roots
@@ -127,7 +127,7 @@ def dominance_model(
     )
 
 
-@jax.jit
+@compiled
 def _dominance(couples: Couples, daughters: Couples, weight: Couples, x: Couples, y: Couples) -> Dominance:
     # With this mean of the parents' ages, Karmel's equation is Lotka's.
     births, age = couples * daughters, (1 - weight) * x + weight * y

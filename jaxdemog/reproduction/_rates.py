@@ -3,10 +3,10 @@
 from typing import Any, NamedTuple, Unpack
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from .._core.compiling import compiled
 from .._core.errors import InputError
 from ..models._model import Model, Process
 from . import _renewal, _roots
@@ -89,7 +89,7 @@ def _of_sex(maternity: NetMaternity, sex_ratio: Any, *, boys: bool) -> NetMatern
     return maternity if sex_ratio is None else maternity * ((sex_ratio if boys else 1) / (1 + sex_ratio))
 
 
-@jax.jit
+@compiled
 def _root(cycle: tuple[NetMaternity, ...]) -> _Root:
     return _Root(*_roots.exact(aligned(cycle)[0]))
 
@@ -156,7 +156,7 @@ def one_sex(
     return measure(lambda one: summarise(_of_sex(one, ratio, boys=False)), [(fertility, mortality)], settings)
 
 
-@jax.jit
+@compiled
 def summarise(maternity: NetMaternity) -> OneSex:
     (rate, status), moments = _root((maternity,)), maternity._moments()
     return OneSex(
@@ -206,7 +206,7 @@ def two_sex(
     return measure(solve, [(parents[0], parents[1]), (parents[2], parents[3])], settings)
 
 
-@jax.jit
+@compiled
 def _two_sex(men: NetMaternity, women: NetMaternity, sex_ratio: Any) -> TwoSex:
     (men, women), _ = aligned([men, women], 1.0 if sex_ratio is None else sex_ratio)
     (rate, status), moments = _root((men, women)), [men._moments(), women._moments()]

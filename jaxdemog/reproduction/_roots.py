@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float, Int
 
+from .._core.derivatives import as_root_of, undifferentiated
 from ._maternity import Moments, NetMaternity
 from ._status import Status, first_of, tolerance
 
@@ -31,12 +32,12 @@ def _newton(fn: Callable[[Rate], tuple[Rate, Rate]], start: Rate) -> Rate:
         step = jnp.divide(*fn(x))
         return jnp.where(active, x + step, x), active & (abs(step) > small * (1 + abs(x))), steps + 1
 
-    def solve(_: Any, start: Rate) -> Rate:
+    def solve() -> Rate:
         state = start, jnp.ones(start.shape, bool), 0
         x, active, _ = jax.lax.while_loop(lambda s: s[1].any() & (s[2] < _MOST_STEPS), advance, state)
         return jnp.where(active, jnp.nan, x)
 
-    return jax.lax.custom_root(lambda x: fn(x)[0], stop_gradient(start), solve, lambda g, y: y / g(jnp.ones_like(y)))
+    return as_root_of(lambda x: fn(x)[0], undifferentiated(solve), lambda slope, y: y / slope(jnp.ones_like(y)))
 
 
 def _cumulants(cycle: Sequence[Moments]) -> tuple[Any, Any, Any]:

@@ -13,6 +13,7 @@ from .._core.bundle import Bundle
 from .._core.compiling import compiled
 from .._core.components import over_batch, slots, with_values
 from .._core.errors import InputError, SolverError
+from .._core.identity import Traced, digest_of
 from ..forces._endings import continued
 from ..forces._force import Force, Span, as_force, refuse_clashes
 from ..forces._general import Piecewise
@@ -61,7 +62,8 @@ def sensitivity(
     edges = None if ages is None else tuple(checked_edges(ages, name="ages", open_ended=True).tolist())
     if edges and not all(isinstance(part, Force | Model) for part in given.members):
         raise InputError("Sensitivities by age need forces or a `Model`. Leave out `ages` to get them by parameter.")
-    result = _differentiate(measure, given, edges)
+    traced = Traced(measure, digest_of(lambda given: over_batch(lambda one: measure(*one.members), given), given))
+    result = _differentiate(traced, given, edges)
     if is_traced(result) or not np.isnan(result.value).any():
         return result
     # With known values the measure raises its own error, or tries harder.

@@ -83,7 +83,7 @@ class Visits(Observations[Model]):
 
         def carry_through(p: Array, piece: tuple[Array, Array]) -> tuple[Array, None]:
             generator, time = piece
-            pace = _pace(generator)
+            pace = _pace(generator, time)
             jump = jnp.eye(size) + generator / pace
             powers = jax.lax.scan(lambda power, _: (dot(power, jump), power), jnp.eye(size), length=_TERMS)[1]
             mean = jnp.maximum(pace * time, 1e-30)[:, None]
@@ -99,15 +99,16 @@ class Visits(Observations[Model]):
         if self.kind is None:
             return evidence
         _, generators, times = self._pieces(space.model(u)._continued())
-        too_many = jnp.any(jax.vmap(_pace)(generators)[:, None] * times > _MOST_JUMPS)
+        too_many = jnp.any(jax.vmap(_pace)(generators, times)[:, None] * times > _MOST_JUMPS)
         return evidence._replace(coarseness=jnp.where(too_many, jnp.inf, 0))
 
     def refined(self) -> Self:
         return dataclasses.replace(self, kind=None)
 
 
-def _pace(generator: Float[Array, "states states"]) -> Float[Array, ""]:
-    return stop_gradient(jnp.max(-jnp.diagonal(generator))) + 1e-3
+def _pace(generator: Float[Array, "states states"], times: Float[Array, " observations"]) -> Float[Array, ""]:
+    """The fastest rate of leaving a state, and a little more so that it is never zero, in any unit of time."""
+    return stop_gradient(jnp.max(-jnp.diagonal(generator))) + 1e-3 / jnp.maximum(times.max(), 1)
 
 
 def _just_before(age: Array) -> Array:

@@ -10,18 +10,8 @@ from equinox.internal import unvmap_any
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float, Int, PyTree
 
+from ..._core.derivatives import with_derivatives_of
 from .runge_kutta import Equation, Path, take_step
-
-
-@jax.custom_jvp
-def with_derivatives_of(twin: PyTree, value: PyTree) -> PyTree:
-    """`value`, with the derivatives of its `twin`. The compiler drops the twin if nothing is differentiated."""
-    return value
-
-
-@with_derivatives_of.defjvp
-def _(primals: tuple[PyTree, PyTree], tangents: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
-    return with_derivatives_of(*primals), tangents[0]
 
 
 def block_size(max_steps: int) -> int:

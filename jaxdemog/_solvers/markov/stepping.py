@@ -12,15 +12,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import eval_jaxpr
-from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._core.arrays import Numbers
+from ..._core.derivatives import undifferentiated, with_derivatives_of
 from ..._core.products import dot
 from ...forces._quadrature import Landmarks
 from ..problem import Verdict, worst
-from .replay import Record, block_size, replay, with_derivatives_of
+from .replay import Record, block_size, replay
 from .runge_kutta import MAX_STEPS, Equation, Path, take_step
 
 # A derivative keeps room for every step that is allowed, and most solves need far fewer.
@@ -153,12 +152,6 @@ def _adaptive(
     )
 
 
-def _undifferentiated(fn: Callable[[], PyTree]) -> PyTree:
-    """`fn()`, with no derivative in anything that it reads."""
-    program, shapes = jax.make_jaxpr(fn, return_shape=True)()
-    return jax.tree.structure(shapes).unflatten(eval_jaxpr(program.jaxpr, stop_gradient(program.consts)))
-
-
 def integrate(
     equation: Equation,
     y0: PyTree,
@@ -187,7 +180,7 @@ def integrate(
         checkpoints = jax.tree.map(lambda y, first: jnp.where(jnp.isfinite(y), y, first), solved.ys[2], y0)
         return wanted, Record(times, checkpoints), lowest.min(initial=0), succeeded
 
-    solution, record, lowest, succeeded = _undifferentiated(solve)
+    solution, record, lowest, succeeded = undifferentiated(solve)
     verdict = worst(
         (jnp.isnan(lowest), Verdict.NOT_FINITE), (lowest < 0, Verdict.NEGATIVE), (~succeeded, Verdict.INACCURATE)
     )

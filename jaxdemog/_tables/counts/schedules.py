@@ -56,6 +56,7 @@ class Parents(NamedTuple):
     rows: np.ndarray  # whether each row is about this sex
     fertility: Series
     mortality: Series
+    own_sex: Series | None = None  # the children of the parents' own sex, where `fertility` holds others
 
 
 class Schedules(NamedTuple):
@@ -129,7 +130,10 @@ def read_schedules(table: pd.DataFrame, by: Sequence[str] | None, age_column: st
         own = {column: np.where(mine, v, np.nan) for column, v in own.items() if not np.isnan(v[mine]).all()}
         wanted = "daughters" if (sex == WOMEN) == (len(present) == 1) else "sons"
         fertility = _series(cells, own, sex, [wanted, *(kind for kind in CHILDREN if kind != wanted)])
-        parents[sex] = Parents(mine, fertility, _series(cells, own, sex, ["deaths", "survivors"]))
+        alike = "daughters" if sex == WOMEN else "sons"
+        apart = fertility.holds != alike and any(column.holds == alike for column in own)
+        own_sex = _series(cells, own, sex, [alike]) if apart else None
+        parents[sex] = Parents(mine, fertility, _series(cells, own, sex, ["deaths", "survivors"]), own_sex)
     first = np.unique(population, return_index=True)[1]
     keys = pd.DataFrame({name: column.array.take(first) for name, column in labels.items()}, index=range(len(first)))
     return Schedules(keys, population, age, np.round(age + width, 9), parents)
