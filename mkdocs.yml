@@ -28,6 +28,7 @@ nav:
       - life-tables.md
       - laws.md
       - fitting.md
+      - remarks.md
       - records.md
       - models.md
       - time.md

@@ -1,14 +1,19 @@
 import gc
 import os
 import tempfile
+import warnings
 from pathlib import Path
 
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
+from jax.experimental.compilation_cache import compilation_cache
+
+from jaxdemog import Remark
 
 # Compiling is most of the suite's time, and its programs are small, so they are not worth optimising.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+_OLDER_EMITTERS = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + _OLDER_EMITTERS)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(200_000)  # tracing makes many objects and little garbage
@@ -20,11 +25,42 @@ settings.load_profile("quick")
 
 
 def pytest_configure(config):
-    """The tests share a cache of their own, which starts empty."""
+    """JAX's cache knows a program by its text, so it outlasts an edit. `--cache-clear` empties it.
+
+    Processes that a test starts use the library's own store, which begins empty.
+    """
+    if hasattr(config, "cache"):
+        jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir(f"jax-{jax.__version__}")))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     if not hasattr(config, "workerinput"):
         folder = tempfile.TemporaryDirectory()
         os.environ["JAXDEMOG_CACHE"] = folder.name
         config.add_cleanup(folder.cleanup)
+
+
+@pytest.fixture
+def without_jaxs_cache():
+    folder = jax.config.jax_compilation_cache_dir
+    jax.config.update("jax_compilation_cache_dir", None)
+    compilation_cache.reset_cache()
+    yield
+    jax.config.update("jax_compilation_cache_dir", folder)
+    compilation_cache.reset_cache()
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    """A remark fails a test that neither catches it nor names its code in the mark `remarks`."""
+    expected = {code for mark in item.iter_markers("remarks") for code in mark.args}
+    with warnings.catch_warnings(record=True, category=Remark, action="always") as said:
+        result = yield
+    remarks = [warning.message for warning in said if isinstance(warning.message, Remark)]
+    if "*" not in expected and (others := {one.code: str(one) for one in remarks if one.code not in expected}):
+        pytest.fail(f"Unexpected remarks: {others}", pytrace=False)
+    return result
+
+
+pytest_runtest_setup = pytest_runtest_call
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from .._core.errors import InputError, Remark, SolverError, listing
+from .._core.errors import InputError, Remark, SolverError, listing, remarks_once
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -58,7 +58,7 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
         for stream in (sys.stdout, sys.stderr):
             if isinstance(stream, io.TextIOWrapper):  # a label may hold what the locale's encoding cannot
                 stream.reconfigure(encoding="utf-8", errors="backslashreplace")
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), remarks_once():
             warnings.simplefilter("always", Remark)
             warnings.showwarning = lambda message, kind, *_, **__: say("note" if kind is Remark else "warning", message)
             try:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from .._core.errors import InputError, recording_remarks, remark
+from .._core.errors import InputError, recording_remarks, say
 from . import common
 from .reading import Reading, reads_counts
 
@@ -66,6 +66,5 @@ def _with_the_other_sex(reading: Reading, deaths_file: Path, exposure_file: Path
             both = dataclasses.replace(reading, events=f"{reading.events},{other}").counts(deaths_file, exposure_file)
     except InputError:
         return None
-    for message in remarks:
-        remark(message)
+    say(*remarks)
     return both

@@ -3,7 +3,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from .._core.errors import InputError, recording_remarks, remark
+from .._core.errors import InputError, recording_remarks, say
 from . import common
 from .reading import selection
 
@@ -84,9 +84,7 @@ def _read(paths: list[Path], wanted: dict[str, list[str]], **options: Any) -> "p
         options["per"] = 1.0  # a lone column for each sex can only be of rates
     with recording_remarks(silently=True) as remarks:
         counts = read_counts(*paths, select=select or None, events=sexes or None, **options)
-    for message in remarks:
-        if "scale" not in options or "given as a `count`" not in message:  # as a population should be
-            remark(message)
+    say(*(one for one in remarks if "scale" not in options or one.code != "counts-alone"))  # as a population should be
     return counts
 
 

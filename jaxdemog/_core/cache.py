@@ -34,7 +34,8 @@ def _private(path: Path) -> Path | None:
         return None
     if hasattr(os, "getuid") and (about.st_uid != os.getuid() or about.st_mode & (stat.S_IWGRP | stat.S_IWOTH)):
         _remark_once(
-            f"Others can write to {path}, so no compiled programs are kept there. Set JAXDEMOG_CACHE to your own."
+            "cache-not-private",
+            f"Others can write to {path}, so no compiled programs are kept there. Set JAXDEMOG_CACHE to your own.",
         )
         return None
     return path

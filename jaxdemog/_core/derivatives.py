@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
 import jax
+from jax.core import eval_jaxpr
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float, PyTree
 
@@ -46,7 +47,7 @@ def as_root_of(equation: Callable[[_Root], _Root], root: _Root, divide: Callable
     program = jax.make_jaxpr(equation)(root)
 
     def residual(root: _Root, inputs: list[Array]) -> _Root:
-        return jax.core.eval_jaxpr(program.jaxpr, inputs, root)[0]
+        return eval_jaxpr(program.jaxpr, inputs, root)[0]
 
     def rule(primals: tuple[_Root, list[Array]], tangents: tuple[_Root, list[Array]]) -> tuple[_Root, _Root]:
         root, inputs = implicit(*primals), primals[1]

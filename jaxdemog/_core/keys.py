@@ -15,6 +15,7 @@ import re
 import sys
 import types
 from pathlib import Path
+from typing import Any
 
 import jax
 
@@ -63,7 +64,7 @@ def _key(kind: str, content: bytes) -> str:
 class _KnownCodePickler(pickle.Pickler):
     """Pickle takes a function or class by its name, and refuses one that the name does not lead back to."""
 
-    def reducer_override(self, obj: object) -> object:
+    def reducer_override(self, obj: object) -> Any:
         is_code = isinstance(obj, type | types.FunctionType | types.BuiltinFunctionType)
         if is_code and (obj.__module__ or "").partition(".")[0] not in _KNOWN_CODE:
             raise pickle.PicklingError

@@ -21,7 +21,7 @@ from jaxtyping import PyTree
 
 from . import cache, keys
 from .devices import Device, current_device, without_mesh
-from .errors import InputError, recording_remarks, remark
+from .errors import InputError, Remark, recording_remarks, say
 from .identity import USERS_CODE
 
 # Each holds some hundreds of memory maps, and Linux allows a process 65,530.
@@ -79,7 +79,7 @@ class _Tracing(NamedTuple):
 
     executable: str  # its key
     results: PyTree
-    remarks: list[str]
+    remarks: list[Remark]
 
 
 _RECENT: collections.OrderedDict[Hashable, Program] = collections.OrderedDict()
@@ -194,8 +194,7 @@ def _load_or_compile(recipe: _Recipe, device: Device, options: Options) -> Progr
     if folder and recipe_key and (content := cache.read(folder, recipe_key)):
         earlier: _Tracing = pickle.loads(content)
         if executable := _load(folder, earlier.executable, device):
-            for message in earlier.remarks:
-                remark(message)
+            say(*earlier.remarks)
             return Program(_ready(executable), earlier.results)
 
     with recording_remarks() as remarks:
@@ -222,6 +221,7 @@ def _load(folder: Path, key: str, device: Device) -> Compiled | None:
     if (content := cache.read(folder, key)) is None:
         return None
     try:
-        return serialize_executable.deserialize_and_load(*pickle.loads(content), device.client, [device])
+        stored: tuple[bytes, Any, Any] = pickle.loads(content)
+        return serialize_executable.deserialize_and_load(*stored, device.client, [device])
     except (ValueError, jax.errors.JaxRuntimeError):  # as after a change of driver
         return None

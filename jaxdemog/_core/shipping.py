@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import io
 import pickle
+import types
 from typing import Any, Generic, TypeVar
 
 import cloudpickle
@@ -55,7 +56,7 @@ def _declare(name: str, bases: tuple[type, ...], fields: dict[str, dict[str, Any
     namespace["__annotations__"] = dict.fromkeys(fields, Any)
     if has_init:  # a place for it, so that no other is written
         namespace["__init__"] = lambda self: None
-    return type(eqx.Module)(name, bases, namespace)
+    return types.new_class(name, bases, exec_body=lambda body: body.update(namespace))
 
 
 def _fill(cls: type, members: dict[str, Any]) -> None:

@@ -5,7 +5,7 @@ from collections import defaultdict
 import numpy as np
 import pandas as pd
 
-from .._core.errors import InputError, listing
+from .._core.errors import InputError, listing, remark
 from ..forces._force import Force
 from ..models._graph import BIRTH
 from ..models._model import Model, Process
@@ -74,7 +74,8 @@ def _matches(
         )
     if strays:
         held = sum(strays.values())
-        request.remark(
-            f"Left out {held:,.6g} events of moves that the model lacks: {listing(map('({})'.format, strays), 4)}."
+        remark(
+            "unknown-moves",
+            f"Left out {held:,.6g} events of moves that the model lacks: {listing(map('({})'.format, strays), 4)}.",
         )
     return matches

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from .._core.components import Component
-from .._core.errors import InputError, listing
+from .._core.errors import InputError, listing, remark
 from .._engine.batches import padded_size
 from .._inference.likelihood import Likelihood, Survey
 from .._tables.columns import are_survey_weights, column, factorise, numbers, refuse_rows
@@ -28,7 +28,6 @@ class Request:
     by: Sequence[str]
     cluster: str | None = None
     strata: str | None = None
-    remark: Callable[[str], None] = lambda message: None
     sandwich: bool = False
     centres: Mapping[str, Float[np.ndarray, " populations"]] = dataclasses.field(default_factory=dict)  # of covariates
     start: float | None = None  # the age at which other data say that everyone is in the model's first state
@@ -82,7 +81,7 @@ class Data(abc.ABC):
     def _checked_weights(self, name: str | None, request: Request) -> Float[np.ndarray, " rows"]:
         weights = self._weights(name)
         if not request.sandwich and (message := remark_on_weights(weights, name, "give `errors='sandwich'`")):
-            request.remark(message)
+            remark("survey-weights", message)
         return weights
 
     def _covariates(self, request: Request) -> dict[str, Float[np.ndarray, " rows"]]:
@@ -119,9 +118,10 @@ class Data(abc.ABC):
         if len(first) < 2:
             raise InputError(f"`{cluster}` has one value. A variance needs two or more clusters.")
         if (lonely := np.bincount(strata[first])[strata[first]] == 1).any():
-            request.remark(
+            remark(
+                "lonely-cluster",
                 f"`{request.strata}` has strata with one cluster ({listing(columns[0].iloc[first[lonely]])}), which "
-                "add nothing to the variance. To count them, merge each with another stratum."
+                "add nothing to the variance. To count them, merge each with another stratum.",
             )
         return clusters, strata[first]
 

@@ -2,14 +2,14 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from .._core.components import Component
-from .._core.errors import InputError, listing
+from .._core.errors import InputError, listing, remark
 from .._inference.likelihoods import counts as inference
 from .._inference.likelihoods.averaged import SolvedCounts, SurvivalWeighted
 from .._inference.likelihoods.surfaces import SurfaceCounts
@@ -144,7 +144,9 @@ class Counts(Data):
         exposed = exposure > 0
         if not exposed.all():
             held = events[~exposed].sum()
-            request.remark(f"Left out {np.sum(~exposed):,} cells with no exposure, which held {held:,.6g} events.")
+            remark(
+                "no-exposure", f"Left out {np.sum(~exposed):,} cells with no exposure, which held {held:,.6g} events."
+            )
         assigned, moves, lumps = assign(self.table, self._start, request, events, exposed)
         covariates, clusters = self._covariates(request), self._clusters(request)
 
@@ -213,8 +215,9 @@ class Counts(Data):
                     "`weighting='survival'` needs a force of mortality, or a net model with one. Leave it out."
                 )
             if thinned.any():
-                request.remark(
-                    "No force of mortality thins the open groups, so each is taken to end after its `age_width`."
+                remark(
+                    "open-group-width",
+                    "No force of mortality thins the open groups, so each is taken to end after its `age_width`.",
                 )
             yield rows, ()
             return
@@ -234,8 +237,9 @@ class Counts(Data):
         if self._causes == {BIRTH} or not all(part._may_be_mortality for part in parts_of(model)):
             return ()
         if len(self._causes) > 1:
-            request.remark(
-                "Each cause is weighted by survival from itself alone. For that from all, fit a `Model` of them."
+            remark(
+                "cause-survival",
+                "Each cause is weighted by survival from itself alone. For that from all, fit a `Model` of them.",
             )
         return (None,)
 
@@ -285,40 +289,41 @@ class Counts(Data):
         fields["cells"]["age"] = Band(band.lo, band.hi, Rule(5, min(math.ceil(band.widest / 3), 10)), band.widest)
         return SurvivalWeighted(**fields, deadly=deadly, youngest=float(readings["age"][0].min())), layout, chosen
 
-    def _check_repeats(self, rows: Rows, remark: Callable[[str], None]) -> None:
+    def _check_repeats(self, rows: Rows) -> None:
         """For jobs that lay out cells themselves, as `_check_rows` is for a fit."""
-        check_copies(self.table, rows, remark)
+        check_copies(self.table, rows)
         if {"age", "age_width"} <= set(self.table.columns):
-            check_overlaps(self.table, rows, self._band("age"), remark)
+            check_overlaps(self.table, rows, self._band("age"))
 
     def _check_rows(self, request: Request, layouts: list[tuple[Layout, Chosen]]) -> None:
         """The layouts show at little cost whether any people can have been counted twice."""
         if not request.sandwich:
-            self._remark_on_weights(request.remark)
+            self._remark_on_weights()
         if repeats := any(layout.repeats for layout, _ in layouts):
-            check_copies(self.table, request.rows, request.remark)
+            check_copies(self.table, request.rows)
         if {"age", "age_width"} <= set(self.table.columns):
             band = self._band("age")
             distinct = [np.concatenate([ends[chosen][layout.first] for layout, chosen in layouts]) for ends in band]
             if repeats or bands_overlap(*distinct):
-                check_overlaps(self.table, request.rows, band, request.remark)
+                check_overlaps(self.table, request.rows, band)
         if repeats and isinstance(request.model, Force):
             used = [request.cluster, request.strata, *request.by]
             used += [year_column(self.table)] if "year" in self._bands else []
             used += [clock for clock in request.model.clocks if clock != "year" and among(self.table, [clock])]
-            self._remark_on_pooling(request.rows, used, request.remark)
+            self._remark_on_pooling(request.rows, used)
 
     def _is_weighted(self, sandwich: bool) -> bool:
         return bool(self.table.attrs.get("weight"))
 
-    def _remark_on_weights(self, remark: Callable[[str], None]) -> None:
+    def _remark_on_weights(self) -> None:
         if weight := self.table.attrs.get("weight"):
             remark(
+                "survey-weights",
                 f"The counts are weighted by `{weight}`, but these errors take them as true counts. For a survey's "
-                "errors, keep its clusters in the table, and use `fit` with `cluster`."
+                "errors, keep its clusters in the table, and use `fit` with `cluster`.",
             )
 
-    def _remark_on_pooling(self, rows: Rows, used: Sequence[Any], remark: Callable[[str], None]) -> None:
+    def _remark_on_pooling(self, rows: Rows, used: Sequence[Any]) -> None:
         """Several rows for one cell are fine, but may mean that a column is missing from `by`."""
         table = self.table
         used = [find_column(table, name) for name in ("events", "exposure", *used) if name is not None]
@@ -328,7 +333,10 @@ class Counts(Data):
             totals = " Those marked Total count everyone again." * any(
                 table[n].isin(["Total", "total"]).any() for n in varying
             )
-            remark(f"Rows that differ in {listing(varying)} are taken as one.{totals} To keep them apart, add to `by`.")
+            remark(
+                "rows-merged",
+                f"Rows that differ in {listing(varying)} are taken as one.{totals} To keep them apart, add to `by`.",
+            )
 
 
 def _spread(lo: Any, hi: Any = None) -> Band | Point:

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from .._core.components import Component
-from .._core.errors import InputError, listing
+from .._core.errors import InputError, listing, remark
 from .._engine.batches import padded_size
 from .._inference.likelihoods.episodes import AtRisk, Moments, Pieces, Spells
 from .._tables.columns import column, factorise, numbers, refuse_rows
@@ -137,9 +137,10 @@ class Episodes(Data):
         if not at_risk:
             raise InputError(f"No episode is at risk of a move of the model, whose causes are {listing(graph.causes)}.")
         if strays:
-            request.remark(
+            remark(
+                "unknown-moves",
                 f"Took {sum(strays.values()):,} events of moves that the model lacks as censoring: "
-                f"{listing(map('({})'.format, strays), 4)}."
+                f"{listing(map('({})'.format, strays), 4)}.",
             )
         return {
             name: (np.concatenate(rows), np.concatenate([ends[:0], *events[name]])) for name, rows in at_risk.items()
@@ -152,7 +153,7 @@ class Episodes(Data):
         blocks, layouts, observed = [], ([], []), np.zeros(request.rows.populations, bool)
         assigned = self._assign(request)
         if "id" in self.table.columns and not self.table["id"].is_unique:
-            check_copies(self.table, request.rows, request.remark)
+            check_copies(self.table, request.rows)
         for name, (at_risk, ending) in assigned.items():
             force = forces[name]
             clocks = {clock: covariates[clock] if clock in covariates else self._clock(clock) for clock in force.clocks}

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.errors import InputError, listing
+from .._core.errors import InputError, listing, remark
 from .._inference.likelihoods.averaged import Lumped
 from .._tables.columns import factorise, refuse_rows
 from ..models._graph import BIRTH, CLOCKS
@@ -33,9 +33,10 @@ def _start(request: Request, given: float | None, youngest: float) -> float:
         return float(request.start if given is None else given)  # pyright: ignore[reportArgumentType]
     model: Any = request.model
     start = 0.0 if isinstance(model, Model) else youngest  # the conception model begins at marriage
-    request.remark(
+    remark(
+        "first-age",
         f"Some rows cover several states, so their rates are those of a cohort that is all in {model.states[0]!r} at "
-        f"age {start:g}. For another age, give `Counts(table, start=...)`."
+        f"age {start:g}. For another age, give `Counts(table, start=...)`.",
     )
     return start
 

@@ -1,10 +1,9 @@
 """Rows of a counts table that count the same people twice."""
 
-from collections.abc import Callable
-
 import numpy as np
 import pandas as pd
 
+from .._core.errors import remark
 from .._tables.columns import factorise, refuse_rows
 from .._tables.formats.origin import rows_named
 from .populations import Rows
@@ -23,7 +22,7 @@ def _codes(table: pd.DataFrame, names: list[str]) -> list[np.ndarray]:
     return [pd.factorize(table[name], use_na_sentinel=False)[0] for name in names]
 
 
-def check_copies(table: pd.DataFrame, rows: Rows, remark: Callable[[str], None]) -> None:
+def check_copies(table: pd.DataFrame, rows: Rows) -> None:
     """Two rows may agree by chance. All of a table's rows do not, if they have ages."""
     code, first = factorise([rows.population, *_codes(table, list(table.columns))], len(table))
     if len(first) == len(table):
@@ -39,13 +38,12 @@ def check_copies(table: pd.DataFrame, rows: Rows, remark: Callable[[str], None])
         refuse_rows(table, later, "age", "It repeats an earlier row, as does the whole table. Drop the copies.")
     if banded or doubled.any():
         remark(
-            f"Some rows repeat an earlier one in every column ({rows_named(table, later)}), and count as more people."
+            "repeated-rows",
+            f"Some rows repeat an earlier one in every column ({rows_named(table, later)}), and count as more people.",
         )
 
 
-def check_overlaps(
-    table: pd.DataFrame, rows: Rows, band: tuple[np.ndarray, np.ndarray], remark: Callable[[str], None]
-) -> None:
+def check_overlaps(table: pd.DataFrame, rows: Rows, band: tuple[np.ndarray, np.ndarray]) -> None:
     """Refuse a row that is the sum of others, and remark on any other overlap of ages."""
     labels = [name for name in table.columns if name not in _MEASURES]
     run = factorise([rows.population, *_codes(table, labels)], len(table))[0]
@@ -68,6 +66,7 @@ def check_overlaps(
         table, subtotal[back], "age", "It is the total of narrower groups, whose people it counts again. Drop it."
     )
     remark(
+        "overlapping-ages",
         f"The ages of some rows overlap those of others ({rows_named(table, overlapping[back])}). They count as "
-        "different people. If they are not, the errors are too small."
+        "different people. If they are not, the errors are too small.",
     )

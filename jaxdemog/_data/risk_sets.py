@@ -18,10 +18,12 @@ def spans(
     entry = numbers(table, time, " of times at entry") if isinstance(time, str) else np.full(len(table), float(time))
     entry, exit_ = (v.round(DECIMALS) for v in (entry, entry + numbers(table, length, " of lengths", least=0)))
     if (instant := ends & (exit_ == entry)).any():
-        remark(f"{instant.sum():,} events end episodes of no length. Each counts as just after its entry.")
+        remark(
+            "zero-length", f"{instant.sum():,} events end episodes of no length. Each counts as just after its entry."
+        )
     weights = np.ones(len(table)) if weight is None else numbers(table, weight, " of weights", least=0)
     if message := remark_on_weights(weights, weight, "use `fit` with `errors='sandwich'` for errors and tests"):
-        remark(message)
+        remark("survey-weights", message)
     # So all who enter at that time are at risk beside them.
     return entry, np.where(exit_ == entry, entry + 0.1**DECIMALS / 4, exit_), weights
 

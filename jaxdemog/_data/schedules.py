@@ -88,7 +88,7 @@ def schedules_of(data: Counts, rows: Rows, by: Sequence[str]) -> list[Schedules]
             "`cause` to `by`, or add up their events and count the exposure once."
         )
     if (lost := events[exposure == 0].sum()) > 0:
-        remark(f"Left out the cells with no exposure, which held {lost:,.6g} events.")
+        remark("no-exposure", f"Left out the cells with no exposure, which held {lost:,.6g} events.")
         events = np.where(exposure > 0, events, 0)
     lo, hi = data._read_band("age")
     if whole := _already_rectangular(rows, lo, hi, data._open, events, exposure):
@@ -114,8 +114,8 @@ def schedules_of(data: Counts, rows: Rows, by: Sequence[str]) -> list[Schedules]
         found.append(Schedules(populations, edges, top, bottom, first, last, marks.any(1)))
         repeats |= given.max() > 1
     if repeats:
-        data._check_repeats(rows, remark)
-        data._remark_on_pooling(rows, by, remark)
+        data._check_repeats(rows)
+        data._remark_on_pooling(rows, by)
     return found
 
 

@@ -83,7 +83,10 @@ class Target:
         shapes = self._shapes(model)
         columns = self.value.columns if isinstance(self.value, pd.DataFrame) and "" not in shapes else []
         if not level and (unused := [name for name in columns if name not in shapes and name not in keys.columns]):
-            remark(f"The measure returns nothing called {listing(unused)}, so those columns are not targets.")
+            remark(
+                "unused-targets",
+                f"The measure returns nothing called {listing(unused)}, so those columns are not targets.",
+            )
         target = self._rows("value", shapes, keys)
         target = np.array(np.broadcast_to(target, (len(keys), target.shape[1])))
         scale = np.where(target == 0, 1, abs(target)) if self.se is None else self._rows("se", shapes, keys)

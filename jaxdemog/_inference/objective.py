@@ -68,7 +68,7 @@ class Objective(eqx.Module):
     @property
     def saturates(self) -> bool:
         """Whether forces that are far too high leave the loss flat or NaN, as they do where the data need a solver."""
-        return any(term.solves and not isinstance(term, Squares) for term in self.terms) and self.space.levels.any()
+        return any(term.solves and not isinstance(term, Squares) for term in self.terms) and any(self.space.levels)
 
     def loss(self, u: Point) -> Float[Array, ""]:
         of_terms = [term.loss(space.model(u)) for term, space in self._with_spaces]

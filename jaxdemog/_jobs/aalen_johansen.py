@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.errors import InputError, remark
+from .._core.errors import InputError, remark, remarks_once
 from .._data.base import as_table
 from .._data.populations import describe, split
 from .._data.risk_sets import DECIMALS, number_at_risk, spans
@@ -18,6 +18,7 @@ from .._tables.formats.reading import Source
 _CERTAIN = 1e-7  # an error under this is rounding, about a probability of 0 or 1
 
 
+@remarks_once()
 def aalen_johansen(
     episodes: Source,
     by: str | Sequence[str] | None = None,
@@ -79,9 +80,16 @@ def aalen_johansen(
     lower, upper = p / (p + (1 - p) * factor), p * factor / (p * factor + 1 - p)
     result = result.assign(lower=lower * (1 - room), upper=upper + (1 - upper) * room)
     if any(gaps):
-        remark(f"In {describe(keys, gaps)} there are times when nobody is at risk. No moves are taken to happen then.")
+        remark(
+            "nobody-at-risk",
+            f"In {describe(keys, gaps)} there are times when nobody is at risk. No moves are taken to happen then.",
+            keys.loc[gaps],
+        )
     if np.isnan(p).any():
-        remark(f"Some populations are never in the state {start!r}, so their values are NaN. See the column `status`.")
+        remark(
+            "no-data",
+            f"Some populations are never in the state {start!r}, so their values are NaN. See the column `status`.",
+        )
     return statuses.appended(
         result, statuses.first_that_holds({statuses.NO_DATA: np.isnan(p), statuses.BOUNDARY: se < _CERTAIN})
     )

@@ -9,7 +9,7 @@ from jax.typing import DTypeLike
 
 from .._core.bundle import as_component
 from .._core.components import Component, batch_shape, element_names, slots
-from .._core.errors import InputError, remark
+from .._core.errors import InputError, recording_remarks, remarks_once
 from .._core.precision import precision
 from .._data.populations import split
 from .._data.targets import Target
@@ -32,6 +32,7 @@ from .setup import checked_names
 _FIRST_WEIGHT, _WEIGHT_ALONE = 1e2, 1e6
 
 
+@remarks_once()
 def calibrate(
     model: Component | Mapping[str, Component],
     measure: Callable[[Any], Any],
@@ -74,9 +75,8 @@ def calibrate(
         values = achieved(Objective(space, (figures,)), optima.u)
 
     status = statuses.judge(optima, ~np.isnan(figures.target).all(1), out_of_reach([figures], values, tolerance))
-    remarks = list(statuses.explanations(optima, status, keys, names))
-    for message in remarks:
-        remark(message)
+    with recording_remarks() as remarks:
+        statuses.explain(optima, status, keys, names)
     optima = optima.without_goodness("loglik", "deviance")
     if se is None:  # exact figures say nothing of their errors
         optima = optima.without_errors()

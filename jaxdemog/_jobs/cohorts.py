@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from .._core.errors import InputError, remark
+from .._core.errors import InputError, remark, remarks_once
 from .._data.counts import Counts
 from .._data.periods import History, histories_of
 from .._data.populations import describe
@@ -23,6 +23,7 @@ from .splitting import split_schedules
 _LAST_BIRTHS = 65
 
 
+@remarks_once()
 def complete_cohorts(counts: Source, by: str | Sequence[str] | None = None, *, level: float = 0.95) -> pd.DataFrame:
     """Each cohort's births per woman over all the table's ages, with a prediction interval for those still to come.
 
@@ -44,7 +45,9 @@ def complete_cohorts(counts: Source, by: str | Sequence[str] | None = None, *, l
     ]
     if any(gaps):
         remark(
-            f"In {describe(keys, np.array(gaps))} some ages or years are missing, so cohorts that meet them are NaN."
+            "missing-cells",
+            f"In {describe(keys, np.array(gaps))} some ages or years are missing, so cohorts that meet them are NaN.",
+            keys.loc[np.array(gaps)],
         )
     return long_table(keys, [(np.full(len(own["cohort"]), i), own) for i, own in enumerate(columns)])
 

@@ -44,7 +44,9 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
     aic = np.where([np.isin(fit._status, usable) for fit in given], criteria, np.nan)
     if (failed := np.isnan(aic).any(0)).any():
         remark(
-            f"In {describe(keys, failed)} some law has no maximum or no AIC, so takes no part. See the column `status`."
+            "no-maximum",
+            f"In {describe(keys, failed)} some law has no maximum or AIC, so takes no part. See the column `status`.",
+            keys.loc[failed],
         )
     pieces = []
     for name, fit, criterion, distance in zip(names, given, criteria, aic - np.fmin.reduce(aic, axis=0), strict=True):
@@ -66,8 +68,9 @@ def _criteria(fits: Sequence[Fit]) -> Float[np.ndarray, "fits populations"]:
         return of_each("aic")
     if not all(fit.errors == "sandwich" and "optimism" in fit._statistics for fit in fits):
         remark(
+            "survey-weights",
             "These data are a survey's, so the plain AIC depends on the unit of their weights, and ignores their "
-            "clusters. For one that does not, fit every law again with `cluster`, or with `errors='sandwich'`."
+            "clusters. For one that does not, fit every law again with `cluster`, or with `errors='sandwich'`.",
         )
         return of_each("aic")
 

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from .._core.arrays import Numbers, Vector, is_traced, new_views
 from .._core.bundle import as_component
 from .._core.components import Component, batch_shape, parameter, slots
-from .._core.errors import InputError, SolverError, listing, recording_remarks, remark
+from .._core.errors import InputError, SolverError, listing, recording_remarks, remarks_once, say
 from .._core.identity import Traced
 from .._core.precision import precision
 from .._core.products import exact_products
@@ -63,6 +63,7 @@ def _named(component: Component, prefix: str = "") -> dict[str, Any]:
     return found
 
 
+@remarks_once()
 def decompose(
     measure: Callable[[Any], Any],
     first: Any,
@@ -184,8 +185,7 @@ def _of_fits(
         *ends, total = table.loc[~is_part, "value"].to_numpy().reshape(-1, 3, elements).swapaxes(0, 1)
         known = np.where(np.isnan(total), np.nan, ends)
         if _adds_up(total, known, tolerance, fits[0]._u.dtype, last_try=order == _NODES[-1]):
-            for message in remarks:
-                remark(message)
+            say(*remarks)
             table, rows = table.loc[is_part].reset_index(drop=True), _rows(shapes, edges, several)
             keys = table.iloc[:, : list(table.columns).index("quantity")]
             rows = rows.iloc[np.arange(len(table)) % len(rows)].reset_index(drop=True)

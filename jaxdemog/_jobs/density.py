@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._core.components import Component
-from .._core.errors import InputError, remark
+from .._core.errors import InputError, remarks_once
 from .._engine.batches import single
 from .._engine.constraints import figures_in
 from .._inference.objective import Objective
@@ -49,6 +49,7 @@ class LogDensity(eqx.Module):
         return build(u)
 
 
+@remarks_once()
 def log_density(
     model: Component | type[Component], data: Given | Sequence[Given], *, log_prior: Callable[[Any], Any] | None = None
 ) -> LogDensity:
@@ -60,7 +61,5 @@ def log_density(
     job = set_up(model, data, [])
     if any(term.exact for term in figures_in(job.objective)):
         raise InputError("An exact target has no density. Give the `Target` an `se`.")
-    for message in job.remarks:
-        remark(message)
     objective = jax.tree.map(jnp.asarray, single(job.objective))
     return LogDensity(objective, objective.starts(job.from_data)[0], log_prior)

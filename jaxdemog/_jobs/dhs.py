@@ -119,7 +119,10 @@ def _design(table: pd.DataFrame, recode: Recode) -> dict[str, Any]:
         factor = numbers(table, name, ", named in `all_women`", least=_FACTOR_UNIT, kind="an all-women factor")
         design["factor"] = factor / _FACTOR_UNIT
         if (factor > _FACTOR_UNIT).any():
-            remark(f"The sample is of ever-married women, so exposure is multiplied by the all-women factor {name}.")
+            remark(
+                "all-women-factor",
+                f"The sample is of ever-married women, so exposure is multiplied by the all-women factor {name}.",
+            )
     return design
 
 
@@ -128,8 +131,9 @@ def _remark_on_design(table: pd.DataFrame, counts: pd.DataFrame, recode: Recode)
     others = [name for name in _present(table, "v022", "v023") if name.casefold() != recode.strata.casefold()]
     advice = f" If the survey's report stratifies by {' or '.join(others)}, name it in strata=." if others else ""
     remark(
+        "survey-design",
         f"Errors are for {len(units):,} clusters ({recode.cluster}) in {len(set(units['stratum'])):,} strata "
-        f"({recode.strata}).{advice}"
+        f"({recode.strata}).{advice}",
     )
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from .._core.errors import InputError, recording_remarks, remark
+from .._core.errors import InputError, recording_remarks, remark, remarks_once, say
 from .._core.precision import precision
 from .._data.counts import NO_ERRORS, Counts
 from .._data.populations import describe, split
@@ -36,6 +36,7 @@ FERTILE = 15.0, 50.0  # outside these ages a rate that is not known is taken to 
 _MOST_BIRTHS = 20.0, 45.0  # a table that lacks any of these ages misses a fair part of the total
 
 
+@remarks_once()
 def fertility_table(
     counts: Source,
     by: str | Sequence[str] | None = None,
@@ -71,14 +72,14 @@ def fertility_table(
         raise InputError("`standardise` weighs the observed rates into one. Leave out `by_age` and `pool`.")
     data = Counts(counts)
     data._refuse_endless()
-    data._remark_on_weights(remark)
+    data._remark_on_weights()
     by = spelling(data.table, [*as_names(by), *as_names(sex_column(data.table))], "by")
     keys, (rows,) = split([data.table], by)
     schedules = schedules_of(data, rows, by)
     if pool and (data._rates_alone or ((name := sex_column(keys)) and len(keys[name].unique()) > 1)):
         raise InputError("Pooling needs births and exposure, of one sex. Give those, or leave out `pool`.")
     if data._rates_alone:
-        remark(NO_ERRORS)
+        remark("no-errors", NO_ERRORS)
 
     with precision(dtype):
         if pool:
@@ -112,11 +113,19 @@ def _remark_on_gaps(table: pd.DataFrame, keys: pd.DataFrame, schedules: Sequence
             own.edges[span.last + 1] < _MOST_BIRTHS[1]
         )
     if short.any():
-        remark(f"The ages of {describe(keys, short)} do not run from under 20 to 45. The measures are for those given.")
+        remark(
+            "short-ages",
+            f"The ages of {describe(keys, short)} do not run from under 20 to 45. The measures are for those given.",
+            keys.loc[short],
+        )
     if (gaps := table["status"].to_numpy() == statuses.NOT_IDENTIFIED).any():
-        remark(f"In {describe(keys, gaps)} some age has no exposure, so what rests on it is NaN. Try `pool=True`.")
+        remark(
+            "missing-cells",
+            f"In {describe(keys, gaps)} some age has no exposure, so what rests on it is NaN. Try `pool=True`.",
+            keys.loc[gaps],
+        )
     if (empty := table["status"].to_numpy() == statuses.NO_DATA).any():
-        remark(f"No data: {describe(keys, empty)} had nothing observed.")
+        remark("no-data", f"No data: {describe(keys, empty)} had nothing observed.", keys.loc[empty])
 
 
 def _measures(rates: Float[Array, " ages"], edges: np.ndarray) -> dict[str, Array]:
@@ -200,8 +209,7 @@ def _pooled(
     with recording_remarks(silently=True) as remarks:
         model = topals_on_total(data, len(own), pooled=True, standard=standard, sex=sex)
         fitted = fit(model, data, "population", pool=True, dtype=dtype)
-    for message in of_pooling(remarks):
-        remark(message)
+    say(*of_pooling(remarks))
     widest = float(np.diff(own.edges).max())
 
     def measures(force: Force) -> Array | dict[str, Array]:

@@ -9,7 +9,7 @@ import pandas as pd
 from jax.typing import DTypeLike
 
 from .._core.components import Component
-from .._core.errors import InputError, remark
+from .._core.errors import InputError, Remark, recording_remarks, remark, remarks_once, say
 from .._core.precision import precision
 from .._data.counts import NO_ERRORS, Counts
 from .._data.populations import describe
@@ -40,6 +40,7 @@ _ERRORS: dict[str, Errors] = {
 }
 
 
+@remarks_once()
 def fit(
     model: Component | type[Component],
     data: Given | Sequence[Given],
@@ -84,7 +85,7 @@ def fit(
     if start not in (None, "model", "data"):
         raise InputError(f"`start` must be 'model' or 'data', but is {start!r}. To start from values, fit an instance.")
     _check_smoothing(smoothing, pool)
-    with precision(dtype):
+    with precision(dtype), recording_remarks(silently=True) as remarks:  # bad input gets one message alone
         centred, weight = "together" if pool else "apart", None if smoothing == "auto" else smoothing
         job = set_up(model, data, as_names(by), cluster, strata, kind == "sandwich", centred, weight)
         if kind == "quasi-poisson" and not all(isinstance(source, Counts) for source in job.sources):
@@ -93,7 +94,9 @@ def fit(
         with progress_bar("Fitting", len(job.keys), progress) as done:
             method = Method(optimiser, errors=kind, done=done, from_data=job.from_data or start == "data")
             maximum = _maximise(job, method, pool, smoothing == "auto")
-        return _conclude(job, maximum, method, _cluster_hashes(job, cluster, strata))
+        result = _conclude(job, maximum, method, _cluster_hashes(job, cluster, strata), remarks)
+    say(*remarks)
+    return result
 
 
 class _Maximum(NamedTuple):
@@ -113,15 +116,19 @@ def _maximise(job: Job, method: Method, pooling: bool, choosing_smoothing: bool)
             raise InputError("No population has any events, so there is nothing to pool. Leave out `pool`.")
         objective, optima, pool, settled = pooled(objective, len(everyone), method)
         if not settled:
-            job.remarks.append("The pooling did not settle, so its weight is uncertain. Try a simpler law.")
+            remark("pool-unsettled", "The pooling did not settle, so its weight is uncertain. Try a simpler law.")
     elif choosing_smoothing and _of_rates_alone(job):
         smoothing_slots(objective.space.template)
-        job.remarks.append("Rates alone do not tell how noisy they are, so no smoothing was chosen. Give counts.")
+        remark("no-smoothing", "Rates alone do not tell how noisy they are, so no smoothing was chosen. Give counts.")
         optima = optimise(objective, everyone, method)
     elif choosing_smoothing:
         objective, optima, weights, settled = smoothed(objective, len(everyone), method)
         if (unsettled := ~settled & optima.converged & ~optima.at_bound).any():
-            job.remarks.append(f"The choice of smoothing did not settle in {describe(job.keys, unsettled)}.")
+            remark(
+                "smoothing-unsettled",
+                f"The choice of smoothing did not settle in {describe(job.keys, unsettled)}.",
+                job.keys.loc[unsettled],
+            )
     else:
         optima = optimise(objective, everyone, method)
     if method.errors == "quasi-poisson":
@@ -161,8 +168,8 @@ def _cluster_hashes(job: Job, cluster: str | None, strata: str | None) -> np.nda
     return np.unique(np.concatenate([np.zeros(0, np.uint64), *hashes]))
 
 
-def _conclude(job: Job, maximum: _Maximum, method: Method, clusters: np.ndarray) -> Fit:
-    """Give each population its status, and say what the user should know."""
+def _conclude(job: Job, maximum: _Maximum, method: Method, clusters: np.ndarray, remarks: list[Remark]) -> Fit:
+    """Give each population its status, and say what the user should know. `remarks` is the record of that."""
     objective, optima, pool, smoothing = maximum
     figures = figures_in(objective)
     reached = achieved(objective, optima.u) if figures else []
@@ -170,14 +177,12 @@ def _conclude(job: Job, maximum: _Maximum, method: Method, clusters: np.ndarray)
     status = statuses.judge(optima, job.observed, unreachable)
 
     errors: str = method.errors
-    remarks = [*job.remarks, *statuses.explanations(optima, status, job.keys, free_names(objective.space.template))]
+    statuses.explain(optima, status, job.keys, free_names(objective.space.template))
     if _of_rates_alone(job):
         errors, optima = "no", optima.without_errors().without_goodness("loglik", "deviance", "dispersion")
-        remarks.append(NO_ERRORS)
+        remark("no-errors", NO_ERRORS)
     else:
-        remarks += statuses.cautions(optima, status, job.keys, errors, pool is not None)
-    for message in remarks:
-        remark(message)
+        statuses.caution(optima, status, job.keys, errors, pool is not None)
 
     targets = report(job.keys, job.labels, figures, reached, status) if figures else None
     return Fit._of(

@@ -51,13 +51,27 @@ def likelihood_ratio_test(restricted: Fit, full: Fit) -> pd.DataFrame:
     if np.all(many <= few):
         raise InputError("`full` has no more parameters than `restricted`. Give the smaller model first.")
     if not _seems_nested(restricted._space.template, full._space.template):
-        remark("The restricted model is not plainly a special case of the full one. If it is not, compare their `aic`.")
+        remark(
+            "not-nested",
+            "The restricted model is not plainly a special case of the full one. If it is not, compare their `aic`.",
+        )
     if (worse := large < small - 1e-3).any():
-        remark(f"In {describe(keys, worse)} the full model fits worse, so it is not nested or missed its maximum.")
+        remark(
+            "not-nested",
+            f"In {describe(keys, worse)} the full model fits worse, so it is not nested or missed its maximum.",
+            keys.loc[worse],
+        )
     if (unsound := np.isnan(small + large)).any():
-        remark(f"In {describe(keys, unsound)} a fit has no proper maximum, so there is no test. See its status.")
+        remark(
+            "no-maximum",
+            f"In {describe(keys, unsound)} a fit has no proper maximum, so there is no test. See its status.",
+            keys.loc[unsound],
+        )
     if "sandwich" in (restricted.errors, full.errors):
-        remark("A likelihood-ratio test ignores clusters and weights. For a survey, test a difference with `estimate`.")
+        remark(
+            "survey-weights",
+            "A likelihood-ratio test ignores clusters and weights. For a survey, test a difference with `estimate`.",
+        )
     scale = second["pearson"] / (second["cells"] - many) if full.errors == "quasi-poisson" else 1
     status = statuses.first_that_holds(
         {

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.errors import InputError
+from .._core.errors import InputError, remarks_once
 from .._data.base import as_table
 from .._data.episodes import happened
 from .._data.populations import split
@@ -16,6 +16,7 @@ from .._tables.columns import as_names
 from .._tables.formats.reading import Source
 
 
+@remarks_once()
 def logrank_test(
     episodes: Source,
     between: str | Sequence[str],

@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from .. import models
-from .._core.errors import InputError, listing, remark
+from .._core.errors import InputError, listing, remark, remarks_once
 from .._core.precision import precision
 from .._data.cells import band_of
 from .._data.counts import NO_ERRORS, Counts
@@ -33,6 +33,7 @@ from .fit import fit
 _HFD_LEAST_EXPOSURE = 5.0
 
 
+@remarks_once()
 def parity_table(
     counts: Source,
     by: str | Sequence[str] | None = None,
@@ -86,8 +87,10 @@ def parity_table(
     result = pd.concat(sorted(frames, key=lambda frame: -frame.shape[1])).sort_index()
     if force is None and (gaps := result["status"].to_numpy() == statuses.NOT_IDENTIFIED).any():
         remark(
+            "missing-cells",
             f"In {describe(keys, gaps)} there is no exposure at some age and parity that women would reach, so what "
-            "rests on it is NaN. Add the rows, use wider ages or fewer parities, or give a `force`."
+            "rests on it is NaN. Add the rows, use wider ages or fewer parities, or give a `force`.",
+            keys.loc[gaps],
         )
     return result
 
@@ -97,8 +100,10 @@ def _remark_on_short(data: Counts, keys: pd.DataFrame, rows: Rows, parity: np.nd
     reaches = [rows.totals(ends == ends.max()) > 0 for ends in (-lo, hi, parity)]
     if (short := ~np.all(reaches, axis=0)).any():
         remark(
+            "short-ages",
             f"The ages or parities of {describe(keys, short)} stop short of those of others. Their measures are for "
-            "their own."
+            "their own.",
+            keys.loc[short],
         )
 
 
@@ -174,8 +179,8 @@ def _observed_rates(data: Counts, by: list[str], parity: np.ndarray, edges: np.n
     shape = len(keys), int(parity.max()) + 1, len(edges) - 1
     cell = np.ravel_multi_index((rows.population, parity, band), shape)
     if np.bincount(cell).max() > 1:
-        data._check_repeats(rows, remark)
-        data._remark_on_pooling(rows, [*by, "parity"], remark)
+        data._check_repeats(rows)
+        data._remark_on_pooling(rows, [*by, "parity"])
     events, exposure = (
         np.bincount(cell, numbers(table, name, least=0), np.prod(shape)).reshape(len(keys), -1)
         for name in ("events", "exposure")
@@ -184,13 +189,14 @@ def _observed_rates(data: Counts, by: list[str], parity: np.ndarray, edges: np.n
     thin = exposure <= least
     if events[thin].any():
         remark(
+            "no-exposure",
             f"Took the rate as zero in {np.count_nonzero(events[thin]):,} cells with births but at most {least:g} "
-            f"person-years, which held {events[thin].sum():,.6g} births."
+            f"person-years, which held {events[thin].sum():,.6g} births.",
         )
     inverse = ~thin / np.where(thin, 1, exposure)
     if data._rates_alone:
-        remark(NO_ERRORS)
-    data._remark_on_weights(remark)
+        remark("no-errors", NO_ERRORS)
+    data._remark_on_weights()
     variance = events * inverse**2 * (np.nan if data._rates_alone else 1)
 
     # Within a population's own ages, a cell with no exposure has an unknown rate, taken to be as large as any other.

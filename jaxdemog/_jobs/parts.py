@@ -13,7 +13,7 @@ import pandas as pd
 import pyarrow as pa
 
 from .._core.components import Component
-from .._core.errors import InputError, listing, recording_remarks, remark
+from .._core.errors import InputError, Remark, listing, recording_remarks, remark, say
 from .._core.shipping import Parcel
 from .._data.blocks import Blocks
 from .._data.populations import describe, split
@@ -55,7 +55,7 @@ class _Task(NamedTuple):
 class _Result(NamedTuple):
     number: int
     table: pd.DataFrame
-    remarks: list[str]
+    remarks: list[Remark]
 
 
 def fit_in_parts(
@@ -143,11 +143,10 @@ def run_in_parts(
             write_table(result.table, paths[result.number])
             tables[result.number] = result.table
             # One remark of each kind is enough: they differ in their numbers alone.
-            for text in result.remarks:
-                said.setdefault("".join(filter(str.isalpha, text))[:12], f"Part {result.number}: {text}")
+            for one in result.remarks:
+                said.setdefault(one.code, one._with_prefix(f"Part {result.number}"))
             done(1)
-    for text in said.values():
-        remark(text)
+    say(*said.values())
 
     deadline = time.monotonic() + wait
     while missing := [i for i in range(len(paths)) if i not in tables]:
@@ -159,7 +158,11 @@ def run_in_parts(
     results = pd.concat([tables.pop(i) for i in range(len(paths))], ignore_index=True)
     if (unsound := results["status"].to_numpy() != statuses.CONVERGED).any():
         keys = results.loc[:, source.keys.columns]
-        remark(f"See the column `status`. It is not `converged` in {describe(keys, unsound)}.")
+        remark(
+            "statuses",
+            f"See the column `status`. It is not `converged` in {describe(keys, unsound)}.",
+            keys.loc[unsound],
+        )
     return results
 
 
@@ -225,4 +228,4 @@ def _fit_part(part: _Part, task: Parcel[_Task]) -> _Result:
         return _Result(part.number, results, remarks)
     _, (fitted, others) = split([results, part.stand_ins], by)
     own = results.loc[~pd.Index(fitted.population).isin(others.population)].reset_index(drop=True)
-    return _Result(part.number, own, [text for text in remarks if " populations (" not in text])
+    return _Result(part.number, own, [one for one in remarks if one.populations is None])

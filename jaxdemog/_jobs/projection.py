@@ -9,7 +9,7 @@ import pandas as pd
 from jax.typing import DTypeLike
 
 from .. import models
-from .._core.errors import InputError, listing, recording_remarks, remark
+from .._core.errors import InputError, listing, recording_remarks, remark, remarks_once, say
 from .._core.precision import precision
 from .._data.base import as_table
 from .._data.populations import split
@@ -33,6 +33,7 @@ Columns = dict[str, np.ndarray]
 _CHILDHOOD, _OLD_AGE = 15, 65
 
 
+@remarks_once()
 def projection_table(
     population: Source,
     fertility: Source,
@@ -74,11 +75,10 @@ def projection_table(
     with precision(dtype), recording_remarks(silently=True) as remarks:
         for i in range(len(keys)):
             tables = {name: _of_population(table, keys.iloc[i], name) for name, table in given.items()}
-            result, pull = _projected(people.loc[rows.population == i], tables, years, start, sex_ratio)
+            result, pull = _projected(people.loc[rows.population == i], tables, years, start, sex_ratio, dtype)
             columns = _by_age(result) if by_age else _summary(result, pull)
             pieces.append((np.full(len(columns["year"]), i), columns))
-    for message in dict.fromkeys(remarks):
-        remark(message)
+    say(*remarks)
     return long_table(keys, pieces)
 
 
@@ -118,7 +118,7 @@ def _from_year(table: pd.DataFrame, start: float | None, years: int, name: str) 
         raise InputError(f"`{name}` begins in {first.min():g}, so the base must be of then or later. Give its `start`.")
     used = (first >= first[first <= start].max()) & (first < start + years)
     if last[used].max() < start + years or not np.isin(first[used & (first > start)], last[used]).all():
-        remark(f"In the years that `{name}` lacks, its latest figures are taken to go on.")
+        remark("rates-go-on", f"In the years that `{name}` lacks, its latest figures are taken to go on.")
     starts, period = np.unique(first[used], return_inverse=True)
     table = table.loc[used].drop(columns=[year_column(table), *among(table, ["year_width"])])
     return table.assign(period=period), np.r_[-np.inf, starts[1:], np.inf]
@@ -140,15 +140,14 @@ def _force(rates: pd.DataFrame, edges: np.ndarray, what: str, *, is_open: bool) 
     return Piecewise(ages, values[:, 0]) if len(edges) == 2 else PiecewiseSurface(ages, edges, values)
 
 
-def _mortality(table: pd.DataFrame, sex: str, start: float | None, years: int) -> Force:
+def _mortality(table: pd.DataFrame, sex: str, start: float | None, years: int, dtype: DTypeLike) -> Force:
     """Level within each year of age, with the survivors of the life table."""
     what = f"the {sex} mortality"
     table, edges = _from_year(_of_sex(table, sex), start, years, "mortality")
     _one_each(table, ["period", "age"], what)
     with recording_remarks(silently=True) as remarks:
-        own = life_table(table, "period", sex=sex, age_groups="single")
-    for message in (message for message in remarks if "standard errors" not in message):
-        remark(message)
+        own = life_table(table, "period", sex=sex, age_groups="single", dtype=dtype)
+    say(*(one for one in remarks if one.code != "no-errors"))
     closed = -np.log1p(-own["qx"].where(own["age_width"] < np.inf)) / own["age_width"]
     if np.isnan(own["ex"].to_numpy()).any():
         raise InputError(f"Some ages are missing from {what}. Add them, up to an open group.")
@@ -162,7 +161,9 @@ def _fertility(table: pd.DataFrame, start: float | None, years: int) -> Force:
     _one_each(table, ["period", "age"], "the fertility")
     own = split_ages(table, "period", weighting="uniform")
     if (ages := own["age"].to_numpy()).min() >= 20 or ages.max() < 44:
-        remark(f"`fertility` is for ages {ages.min():g} to {ages.max():g}, and is taken as zero at others.")
+        remark(
+            "short-ages", f"`fertility` is for ages {ages.min():g} to {ages.max():g}, and is taken as zero at others."
+        )
     return _force(
         own if "rate" in own else own.assign(rate=own["events"] / own["exposure"]),
         edges,
@@ -189,7 +190,12 @@ def _migrants(
 
 
 def _projected(
-    people: pd.DataFrame, tables: dict[str, pd.DataFrame], years: int, start: float | None, sex_ratio: float
+    people: pd.DataFrame,
+    tables: dict[str, pd.DataFrame],
+    years: int,
+    start: float | None,
+    sex_ratio: float,
+    dtype: DTypeLike,
 ) -> tuple[Projection, float]:
     if has_years(people):
         dates = year_bands(people)[0]
@@ -199,16 +205,20 @@ def _projected(
     women, men = (_of_sex(people, sex).sort_values("age") for sex in (FEMALE, MALE))
     _one_each(women, ["age"], "the women of the population")
     if sex_column(people) is None and "sex" not in people.attrs:
-        remark("The population is taken to be of women alone. For both sexes, give it a column `sex`.")
+        remark("sex-unknown", "The population is taken to be of women alone. For both sexes, give it a column `sex`.")
     ages, base = numbers(women, "age"), numbers(women, "count", " of people", least=0)
     if "age_width" in women.columns and np.any(np.diff(ages) != women["age_width"].to_numpy()[:-1]):
         raise InputError("The population lacks some ages. Give every group from birth on, with 0 for nobody.")
     if ages[-1] < _OLD_AGE:
-        remark(f"The population's last group, from age {ages[-1]:g}, is taken to hold all older people too.")
+        remark(
+            "open-group", f"The population's last group, from age {ages[-1]:g}, is taken to hold all older people too."
+        )
     if len(men) and "migration" in tables and sex_column(tables["migration"]) is None:
-        remark("`migration` has no column `sex`, so all the migrants are taken to be women.")
+        remark("migrants-sex", "`migration` has no column `sex`, so all the migrants are taken to be women.")
     model = models.age(
-        _fertility(tables["fertility"], start, years), _mortality(tables["mortality"], FEMALE, start, years), parities=1
+        _fertility(tables["fertility"], start, years),
+        _mortality(tables["mortality"], FEMALE, start, years, dtype),
+        parities=1,
     )
     options: dict[str, Any] = {"migration": _migrants(tables.get("migration"), FEMALE, ages, start, years)}
     if len(men):
@@ -216,7 +226,7 @@ def _projected(
             raise InputError("The population's men and women have different ages. Give both the same groups.")
         options |= {
             "men": numbers(men, "count", least=0),
-            "male_model": _mortality(tables["mortality"], MALE, start, years),
+            "male_model": _mortality(tables["mortality"], MALE, start, years, dtype),
         }
         options["male_migration"] = _migrants(tables.get("migration"), MALE, ages, start, years)
     result = project(model, base, years, start=start, ages=ages, sex_ratio=sex_ratio, **options)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import gammaincinv, xlogy
 
-from .._core.errors import InputError, listing, remark
+from .._core.errors import InputError, listing, remark, remarks_once
 from .._data.base import as_table
 from .._data.cells import band_of
 from .._data.counts import Counts
@@ -40,7 +40,10 @@ def _rebanded(table: pd.DataFrame, edges: Edges) -> pd.DataFrame:
         inside = (band >= 0) & (band < len(cuts) - 1)
         if not inside.all():
             held = numbers(table, "events")[~inside].sum()
-            remark(f"Left out {np.sum(~inside):,} cells outside the edges of {clock}, which held {held:,.6g} events.")
+            remark(
+                "outside-edges",
+                f"Left out {np.sum(~inside):,} cells outside the edges of {clock}, which held {held:,.6g} events.",
+            )
         table = table.loc[inside].assign(**{clock: cuts[band[inside]], f"{clock}_width": np.diff(cuts)[band[inside]]})
     return table
 
@@ -50,8 +53,8 @@ def _summed(counts: Source, by: Any, edges: Edges | None, extra: Sequence[str] =
     table = as_table(counts)
     table = table.assign(**{name: numbers(table, name, least=0) for name in ("events", "exposure")})
     data = Counts(table)
-    data._remark_on_weights(remark)
-    data._check_repeats(split([table], [])[1][0], remark)
+    data._remark_on_weights()
+    data._check_repeats(split([table], [])[1][0])
     if edges and "age_open" in data.table.columns:
         table = table.assign(age_open=data.table["age_open"])
     bands = [name for clock in _clocks(table) for name in (clock, f"{clock}_width")]
@@ -76,6 +79,7 @@ def _summed(counts: Source, by: Any, edges: Edges | None, extra: Sequence[str] =
     return pd.DataFrame(groups[totals].sum()).reset_index(drop=not labels + bands)
 
 
+@remarks_once()
 def rates(
     counts: Source,
     by: str | Sequence[str] | None = None,
@@ -122,17 +126,25 @@ def _standardised(cells: pd.DataFrame, population: Population, level: float) -> 
     keys, (rows,) = split([cells], labels)
     own = only_layout(schedules_of(data, rows, labels))
     if "age_open" not in data.table.columns and (old := own.edges[own.last] >= OPEN_FROM).any():
-        remark("The last group is taken to hold all older people too. If not, add a column `age_open` of False.")
+        remark(
+            "open-group",
+            "The last group is taken to hold all older people too. If not, add a column `age_open` of False.",
+        )
         own = dataclasses.replace(own, open=old)
     columns = {"events": own.events.sum(1), "exposure": own.exposure.sum(1)} | standardised(own, population, level)
     unknown = np.isnan(columns["rate"])
     if unknown.any():
-        remark(f"In {describe(keys, unknown)} an age group has no exposure, so the rate is NaN. Use wider `edges`.")
+        remark(
+            "missing-cells",
+            f"In {describe(keys, unknown)} an age group has no exposure, so the rate is NaN. Use wider `edges`.",
+            keys.loc[unknown],
+        )
     tests = {statuses.NO_DATA: columns["exposure"] == 0, statuses.NOT_IDENTIFIED: unknown}
     status = statuses.first_that_holds(tests | {statuses.BOUNDARY: columns["rate"] == 0})
     return statuses.appended(keys.assign(**columns), status)
 
 
+@remarks_once()
 def rates_test(
     counts: Source, between: str | Sequence[str], by: str | Sequence[str] | None = None, *, edges: Edges | None = None
 ) -> pd.DataFrame:
@@ -146,7 +158,7 @@ def rates_test(
     between, by = spelling(counts, between, "between"), spelling(counts, by, "by")
     table = _summed(counts, None, edges, [*between, *by]).drop(columns="age_open", errors="ignore")
     if (lost := table.loc[table["exposure"] == 0, "events"].sum()) > 0:
-        remark(f"Left out the cells with no exposure, which held {lost:,.6g} events.")
+        remark("no-exposure", f"Left out the cells with no exposure, which held {lost:,.6g} events.")
     table = table.assign(events=table["events"].where(exposed := table["exposure"] > 0, 0), exposed=exposed)
     labels = [name for name in table.columns if name not in (*between, "events", "exposure")]
     cells = table.groupby(labels, observed=True, dropna=False)
@@ -157,8 +169,9 @@ def rates_test(
     )
     if empty := np.sum(terms["df"] & (expected == 0)):
         remark(
+            "empty-cells",
             f"Cells in which no population has an event give {empty:,} of the degrees of freedom, which makes the test "
-            "too mild. Leave them out, or widen the bands with `edges`."
+            "too mild. Leave them out, or widen the bands with `edges`.",
         )
     totals = pd.DataFrame(
         terms.groupby(by or np.zeros(len(table)), observed=True, dropna=False)[["statistic", "df"]].sum()

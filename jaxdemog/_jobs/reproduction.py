@@ -11,7 +11,7 @@ import pandas as pd
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from .._core.errors import InputError, listing, remark
+from .._core.errors import InputError, listing, remark, remarks_once
 from .._core.precision import precision
 from .._data.populations import describe
 from .._engine.chunks import map_rows
@@ -37,6 +37,7 @@ class _Incomplete(Exception):
     """A population lacks a rate that its measures need."""
 
 
+@remarks_once()
 def reproduction_table(
     table: pd.DataFrame | Schedules,
     *,
@@ -59,7 +60,7 @@ def reproduction_table(
         if parents.own_sex is not None
     }
     if sex_ratio is None and len(factors) == 2 and len(one_sex_tables) < 2:
-        remark("For the male and female rates beside the joint one, give `sex_ratio`.")
+        remark("sex-ratio", "For the male and female rates beside the joint one, give `sex_ratio`.")
 
     with precision(dtype):
         columns = _solve_all(schedules, factors, sex_ratio)
@@ -131,7 +132,7 @@ def _counted(schedules: Schedules) -> bool:
         for name, one in (("fertility", parents.fertility), ("mortality", parents.mortality))
     }
     if any(series.values()) and (exact := [name for name, counted in series.items() if not counted]):
-        remark(f"The standard errors take as exact what is given only as rates: {listing(exact)}.")
+        remark("some-errors", f"The standard errors take as exact what is given only as rates: {listing(exact)}.")
     return any(series.values())
 
 
@@ -154,13 +155,14 @@ def _by_layout(schedules: Schedules, factors: Sequence[float], required: bool) -
         message = f"There are no results for {who}: {'in the first, ' * (len(faults) > 1)}{faults[min(faults)]}"
         if required and not groups:
             raise InputError(message)
-        remark(message)
+        remark("missing-cells", message, schedules.keys.iloc[list(faults)])
     for layouts, members in groups.items():
         for sex, (start, *_, end) in zip(schedules.parents, (layout.fertility for layout in layouts), strict=True):
             if start > 15 or end < 45:
                 who = describe(schedules.keys, np.isin(np.arange(len(schedules.keys)), [i for i, _ in members]))
                 remark(
-                    f"The fertility of {sex} is given only from age {start:g} to {end:g} in {who}. It is 0 elsewhere."
+                    "short-ages",
+                    f"The fertility of {sex} is given only from age {start:g} to {end:g} in {who}. It is 0 elsewhere.",
                 )
     return groups
 
@@ -191,7 +193,7 @@ def _lay_out(schedules: Schedules, sex: str, parents: Parents, rows: np.ndarray,
         raise _Incomplete(
             f"the mortality of {sex} is over 2 a year. Divide it, or end its column's name with _per_1000."
         )
-    return _Layout(ages, lived, factor), fertile, dying
+    return _Layout(ages, (*lived[:-1], np.inf), factor), fertile, dying
 
 
 def _measures(

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from .._core.components import Component, core_shape, element_names, slots, with_values
-from .._core.errors import InputError, listing
+from .._core.errors import InputError, listing, remark
 from .._data.base import Data, Prepared, Request
 from .._data.counts import Counts
 from .._data.populations import Rows, split
@@ -54,7 +54,6 @@ class Job:
     from_data: bool  # whether the model was a class, which has no values to start from
     sources: list[Data]
     labels: list[pd.DataFrame]  # of each target's figures
-    remarks: list[str]
     reading: dict[str, Any]  # how to read counts as this job did
     checksum: Float[np.ndarray, " populations"]
 
@@ -81,10 +80,12 @@ def set_up(
 ) -> Job:
     sources, targets = _sources_and_targets(data)
     from_data = isinstance(model, type) and issubclass(model, Component)
-    remarks: list[str] = []
     if model is Topals and isinstance(sources[0], Counts):
         start = topals_on_total(sources[0], len(split([sources[0].table], by)[0]), pooled=centred == "together")
-        remarks.append("The standard of TOPALS is the total of all the populations. For another, fit an instance.")
+        remark(
+            "total-as-standard",
+            "The standard of TOPALS is the total of all the populations. For another, fit an instance.",
+        )
     else:
         start = sources[0]._blank(model) if isinstance(model, type) and from_data else model
     if not isinstance(start, Component):
@@ -100,17 +101,17 @@ def set_up(
     keys, rows = split(tables, by)
     middles = {} if centred is None else centres(start, tables, rows, pooled=centred == "together")
     first_age = next((source._first_age for source in sources if source._first_age is not None), None)
-    request = Request(start, rows[0], list(keys.columns), cluster, strata, remarks.append, sandwich, middles, first_age)
+    request = Request(start, rows[0], list(keys.columns), cluster, strata, sandwich, middles, first_age)
     prepared = [
         source._prepare(dataclasses.replace(request, rows=own)) for source, own in zip(sources, rows, strict=True)
     ]
     if any(
         a.forces == b.forces and np.array_equal(a.checksum, b.checksum) for a, b in itertools.combinations(prepared, 2)
     ):
-        remarks.append("Two of the tables seem to be the same, but they count as different people.")
-    whole, start = start, _hold_uninformed(start, prepared, remarks)
+        remark("same-data", "Two of the tables seem to be the same, but they count as different people.")
+    whole, start = start, _hold_uninformed(start, prepared)
     if from_data and isinstance(sources[0], Counts):
-        remarks += _on_borrowed_edges(start, sources[0], rows[0])
+        _remark_on_borrowed_edges(start, sources[0], rows[0])
     checked_names(start, list(keys.columns))
 
     # The likelihoods, any smoothing and any targets are the terms of one loss.
@@ -129,7 +130,6 @@ def set_up(
         from_data=from_data,
         sources=sources,
         labels=[labels for _, labels in figures],
-        remarks=remarks,
         reading=_reading(sources, first_age),
         checksum=np.sum([np.broadcast_to(table.checksum, len(keys)) for table in prepared], axis=0),
     )
@@ -174,19 +174,20 @@ def _reading(sources: Sequence[Data], first_age: float | None) -> dict[str, Any]
     return options | {"first_age": first_age}
 
 
-def _on_borrowed_edges(law: Component, counts: Counts, rows: Rows) -> list[str]:
+def _remark_on_borrowed_edges(law: Component, counts: Counts, rows: Rows) -> None:
     """A class of table takes its edges from all the rows, which is the one way for a population to bear on another."""
     if rows.populations == 1 or not isinstance(law, Table | Surface) or "age_width" not in counts.table.columns:
-        return []
+        return
     lo, hi = (rows.pad(ends, np.nan) for ends in counts._band("age"))
     if np.ptp(np.nanmin(lo, axis=1)) == np.ptp(np.nanmax(hi, axis=1)) == 0:
-        return []
-    return [
-        "The populations cover different ages, and all get the edges of the whole table. For others, fit an instance."
-    ]
+        return
+    remark(
+        "shared-edges",
+        "The populations cover different ages, and all get the edges of the whole table. For others, fit an instance.",
+    )
 
 
-def _hold_uninformed(model: Component, prepared: Sequence[Prepared], remarks: list[str]) -> Component:
+def _hold_uninformed(model: Component, prepared: Sequence[Prepared]) -> Component:
     """Fix the forces of a model that no table bears on, such as mortality when the counts are of births."""
     if not isinstance(model, Model) or any(table.forces is None for table in prepared):
         return model
@@ -196,5 +197,5 @@ def _hold_uninformed(model: Component, prepared: Sequence[Prepared], remarks: li
     reached = {slot.leader or slot.name for slot in free if owner[slot.name] in informed}
     idle = [slot.name for slot in free if (slot.leader or slot.name) not in reached]
     if idle:
-        remarks.append(f"No data bear on {listing(dict.fromkeys(map(owner.get, idle)))}, which stay as given.")
+        remark("forces-held", f"No data bear on {listing(dict.fromkeys(map(owner.get, idle)))}, which stay as given.")
     return model.fix(*idle)

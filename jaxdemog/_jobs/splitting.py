@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from .._core.errors import InputError, remark
+from .._core.errors import InputError, remark, remarks_once
 from .._data.counts import Counts
 from .._data.populations import split
 from .._data.schedules import Grid, Schedules, long_table, schedules_of
@@ -127,6 +127,7 @@ def split_schedules(own: Schedules, ages: Edges, weighting: Weighting, *, only_i
     return dataclasses.replace(own, edges=edges, events=events, exposure=exposure, first=starts[own.first], last=last)
 
 
+@remarks_once()
 def split_ages(
     counts: Source, by: str | Sequence[str] | None = None, *, weighting: Weighting | None = None
 ) -> pd.DataFrame:
@@ -153,7 +154,10 @@ def split_ages(
     for own in schedules:
         old = own.edges[own.last + 1] > _LAST_BIRTHS
         if weighting == "survival" and "age_open" not in data.table.columns and old.any():
-            remark("The last group is taken to hold all older people too. If not, add a column `age_open` of False.")
+            remark(
+                "open-group",
+                "The last group is taken to hold all older people too. If not, add a column `age_open` of False.",
+            )
             own = dataclasses.replace(own, open=old)
         own = split_schedules(own, _NAMED["single"], weighting)
         row, group = np.nonzero(own.own & (own.exposure > 0))

@@ -39,7 +39,7 @@ def _weights(population: Population, own: Schedules) -> Float[np.ndarray, " ages
         ends = ages + table["age_width"].to_numpy(float)
         refuse_rows(table, inside & (ends > own.edges[-1] + 1e-9), "age", "Its group runs beyond the table's last.")
     if own.edges[-1] > _LAST_BIRTHS and np.any(people[ages >= own.edges[-1] - 1e-9]) and not own.open.all():
-        remark(f"The table ends at age {own.edges[-1]:g}, so the standard's older people are left out.")
+        remark("standard-cut", f"The table ends at age {own.edges[-1]:g}, so the standard's older people are left out.")
     if not people[inside].any():
         raise InputError("The standard population has nobody at the table's ages. Check its counts.")
     return np.bincount(group[inside], people[inside], len(own.groups))

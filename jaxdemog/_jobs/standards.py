@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from .._core.errors import InputError
+from .._core.errors import InputError, Remark
 from .._data.base import as_table
 from .._data.counts import Counts
 from .._data.populations import split
@@ -48,10 +48,11 @@ def piecewise(total: Schedules) -> Piecewise:
     return Piecewise(edges, positive_rates(total.rates[0], total.exposure[0]))
 
 
-def of_pooling(remarks: list[str]) -> list[str]:
+def of_pooling(remarks: list[Remark]) -> list[Remark]:
     """What a job that pools for its user should pass on of the fit's remarks."""
     misfit = "Some populations stray from the standard's shape by more than chance, which their errors leave out."
-    return [own for own in remarks if "settle" in own] + [misfit] * any("dispersion is" in own for own in remarks)
+    strays = [Remark(misfit, one.code) for one in remarks if one.code == "overdispersion"]
+    return [one for one in remarks if one.code == "pool-unsettled"] + strays
 
 
 def topals(standard: Force, total: Schedules, populations: int, *, pooled: bool) -> Topals:

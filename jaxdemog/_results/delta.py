@@ -203,7 +203,8 @@ def derive(
         keys, size = quantities.keys, quantities.size
         if limits == "in range" and size > _MOST_WITH_LIMITS:
             remark(
-                f"The limits of more than {_MOST_WITH_LIMITS:,} quantities are symmetric, and may leave their range."
+                "symmetric-limits",
+                f"The limits of more than {_MOST_WITH_LIMITS:,} quantities are symmetric, and may leave their range.",
             )
             limits = "symmetric"
         per_population = size * max(quantities.u.shape[1], 2 * size * (limits == "in range"))
@@ -217,13 +218,19 @@ def derive(
     status = statuses.worst_of([part.status[rows] for part, rows in zip(parts, quantities.rows, strict=True)])
     if (lost := derived.undefined.any(1)).any():
         remark(
+            "undefined",
             f"A quantity is NaN or infinite in {describe(keys, lost)}: it is not defined there, or a solver missed its "
-            "tolerance. Call the function on `fit.model` to learn which."
+            "tolerance. Call the function on `fit.model` to learn which.",
+            keys.loc[lost],
         )
     if (
         lost := np.any((derived.se > 0) & np.isnan(derived.lower + derived.upper), 1) & (status == statuses.CONVERGED)
     ).any():
-        remark(f"A limit is NaN in {describe(keys, lost)}, where the function is NaN. Try `method='symmetric'`.")
+        remark(
+            "no-limit",
+            f"A limit is NaN in {describe(keys, lost)}, where the function is NaN. Try `method='symmetric'`.",
+            keys.loc[lost],
+        )
     return quantities, derived, status
 
 
@@ -241,8 +248,7 @@ def tabulated(
 ) -> pd.DataFrame:
     """`status` has an entry for each population."""
     keys, shapes = quantities.keys, quantities.shapes
-    if message := statuses.remark_on_quantities(status, keys):
-        remark(message)
+    statuses.remark_on_quantities(status, keys)
     sizes = [int(np.prod(shape)) for shape in shapes.values()]
     columns: dict[str, np.ndarray] = {}
     if "" not in shapes:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, Int
 
-from .._core.errors import InputError, listing, remark
+from .._core.errors import InputError, listing, recording_remarks, remark
 from .._core.precision import precision
 from .._data.base import Request, as_table
 from .._data.counts import Counts
@@ -60,7 +60,8 @@ def cells(fit: Record, table: pd.DataFrame, *, slopes: bool = False) -> Cells:
         start = options.pop("first_age", None)
         request = Request(model=single(fit._space.template), rows=rows, by=by, start=start, checking=False)
         data = Counts(table if "events" in table.columns else table.assign(events=0.0), **options)
-        prepared = data._prepare(request)
+        with recording_remarks(silently=True):  # the fit has made them
+            prepared = data._prepare(request)
         likelihood = prepared.likelihood
         assert isinstance(likelihood, inference.Counts)
         assert prepared.lay_out is not None
@@ -108,6 +109,8 @@ def fitted(fit: Record, counts: Source, residual: Residual = "deviance") -> pd.D
     if not data._rates_alone:
         return statuses.appended(given.assign(expected=expected, residual=values), status)
     if residual != "relative":
-        remark(f"Rates alone have no {residual} residuals, so they are NaN. Ask for `residual='relative'`.")
+        remark(
+            "no-residuals", f"Rates alone have no {residual} residuals, so they are NaN. Ask for `residual='relative'`."
+        )
         values = np.nan
     return statuses.appended(given.assign(expected=expected / table["exposure"].to_numpy(), residual=values), status)

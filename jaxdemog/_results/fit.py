@@ -12,7 +12,7 @@ import pandas as pd
 from jaxtyping import Array
 
 from .._core.components import core_shape, element_names, slots, with_values
-from .._core.errors import InputError, remark
+from .._core.errors import InputError, remark, remarks_once
 from .._core.precision import precision
 from .._core.products import dot
 from .._data.populations import position
@@ -150,6 +150,7 @@ class Fit(Record):
         """
         return self._only(position(self._keys, which, labels))
 
+    @remarks_once()
     def estimate(
         self,
         fn: Callable[[Any], Any],
@@ -207,6 +208,7 @@ def _reported_covariance(space: Space, u: Point, covariance: Array) -> Array:
     return dot(slopes.T, dot(covariance, slopes))
 
 
+@remarks_once()
 def estimate(
     fn: Callable[..., Any], *fits: Fit, level: float = 0.95, method: Literal["delta", "symmetric"] = "delta"
 ) -> pd.DataFrame:
@@ -229,8 +231,9 @@ def _remark_on_dependence(first: Fit, second: Fit) -> None:
     fewer, more = sorted((fit._statistics["checksum"] for fit in (first, second)), key=len)
     if shared := len(np.intersect1d(first._clusters, second._clusters)):
         remark(
+            "same-data",
             f"Two of the fits share {shared:,} clusters, but the errors take them as independent. If they are from one "
-            "survey, fit both groups at once, with `Effects` for the difference."
+            "survey, fit both groups at once, with `Effects` for the difference.",
         )
     elif np.isin(fewer, more).all():
-        remark("Two of the fits seem to be to the same data, but the errors take them as independent.")
+        remark("same-data", "Two of the fits seem to be to the same data, but the errors take them as independent.")

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxtyping import Array, Float
 
 from .._core.components import core_shape, slots, with_values
-from .._core.errors import InputError, remark
+from .._core.errors import InputError, remark, remarks_once
 from .._core.precision import precision
 from .._data.populations import describe
 from .._engine.batches import shared
@@ -61,6 +61,7 @@ class Forecast:
         """The fitted force, carried on with no noise."""
         return self._force(self._draws[:, 0])
 
+    @remarks_once()
     def predict(self, fn: Callable[[Any], Array | Any], *, level: float = 0.95) -> pd.DataFrame:
         """The median `value` of `fn(force)` over the draws, and its prediction limits `lower` and `upper`.
 
@@ -83,7 +84,11 @@ class Forecast:
         value, lower, upper = np.concatenate(summaries, axis=1)
         undefined = np.isnan(value) & (self._status == statuses.CONVERGED)[:, None]
         if undefined.any():
-            remark(f"A quantity is NaN in {describe(self._keys, undefined.any(1))}, for it is so in some of the draws.")
+            remark(
+                "undefined",
+                f"A quantity is NaN in {describe(self._keys, undefined.any(1))}, for it is so in some of the draws.",
+                self._keys.loc[undefined.any(1)],
+            )
         columns = {"value": value, "lower": lower, "upper": upper}
         return tabulated(quantities, columns, self._status, undefined).assign(interval="prediction")
 

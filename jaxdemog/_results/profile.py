@@ -73,5 +73,7 @@ def profiled(
         points, previous = np.where(met[:, None], optima.u, points), np.where(met, (distance, root), previous)
         distance = distance + step
     if len(active):
-        remark(f"{len(active):,} profile limits are NaN: the likelihood does not fall far enough on that side.")
+        remark(
+            "no-limit", f"{len(active):,} profile limits are NaN: the likelihood does not fall far enough on that side."
+        )
     return table.assign(lower=limit[: len(table)], upper=limit[len(table) :])

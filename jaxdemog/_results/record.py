@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from .._core.devices import describe_devices
-from .._core.errors import InputError
+from .._core.errors import InputError, Remark
 from .._core.identity import Traced
 from .._engine.batches import take
 from .._engine.constraints import figures_in
@@ -86,7 +86,7 @@ class Record:
         optima: Optima,
         status: np.ndarray,
         errors: str,
-        remarks: Sequence[str],
+        remarks: Sequence[Remark],
         *,
         targets: pd.DataFrame | None = None,
         pool: pd.DataFrame | None = None,
@@ -128,7 +128,7 @@ class Record:
             _clusters=np.asarray(clusters, np.uint64),
             _reading=dict(reading or {}),
             errors=errors,
-            remarks=tuple(remarks),
+            remarks=tuple(dict.fromkeys(map(str, remarks))),
             targets=targets,
             pool=pool,
             device=describe_devices(),

@@ -1,13 +1,13 @@
 """Each population's status, and the remarks that explain those that are not `converged`."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 from numpy.typing import ArrayLike
 
-from .._core.errors import listing
+from .._core.errors import listing, remark
 from .._data.populations import describe
 from .._engine.search import Optima
 
@@ -56,7 +56,7 @@ def judge(optima: Optima, observed: Bool[np.ndarray, " populations"], unreachabl
     )
 
 
-def explanations(optima: Optima, status: np.ndarray, keys: pd.DataFrame, names: Sequence[str]) -> Iterator[str]:
+def explain(optima: Optima, status: np.ndarray, keys: pd.DataFrame, names: Sequence[str]) -> None:
     optimum = optima.optimum
     arbitrary, no_error = np.isnan(optimum.reported), np.isnan(optimum.se)
 
@@ -64,44 +64,56 @@ def explanations(optima: Optima, status: np.ndarray, keys: pd.DataFrame, names: 
         return listing(np.array(names)[marked.any(0)])
 
     if (chosen := status == NO_DATA).any():
-        yield f"No data: {describe(keys, chosen)} had nothing observed."
+        remark("no-data", f"No data: {describe(keys, chosen)} had nothing observed.", keys.loc[chosen])
     if (chosen := status == IMPOSSIBLE).any():
-        yield (
+        remark(
+            "impossible",
             f"Impossible: in {describe(keys, chosen)} the model gives the data no chance at its starting values, as "
             "when events lie at ages where the force is zero, or a solver fails. Restrict the ages, or choose "
-            "another law or start."
+            "another law or start.",
+            keys.loc[chosen],
         )
     if (chosen := status == UNREACHABLE).any():
-        yield (
+        remark(
+            "unreachable",
             f"Out of reach: in {describe(keys, chosen)} the search found no model that meets the targets. The result "
-            "is the nearest found; `targets` shows each miss. Free more parameters, or check the targets."
+            "is the nearest found; `targets` shows each miss. Free more parameters, or check the targets.",
+            keys.loc[chosen],
         )
     if optima.optimum.covariance.ndim == 2:
-        yield "A network, or a model with this many parameters, gets no standard errors."
+        remark("no-errors", "A network, or a model with this many parameters, gets no standard errors.")
     if (chosen := status == NOT_CONVERGED).any():
-        yield (
+        remark(
+            "not-converged",
             f"Not converged: {describe(keys, chosen)} reached no optimum, so no errors are given. Try another start, a "
-            "simpler law, or a larger `max_steps`."
+            "simpler law, or a larger `max_steps`.",
+            keys.loc[chosen],
         )
     if (chosen := status == NOT_IDENTIFIED).any():
-        yield (
+        remark(
+            "not-identified",
             f"Not identified: in {describe(keys, chosen)} the data do not determine {culprits(arbitrary[chosen])}, "
-            "which are NaN, as is whatever rests on them. Hold some of these fixed, or simplify the model."
+            "which are NaN, as is whatever rests on them. Hold some of these fixed, or simplify the model.",
+            keys.loc[chosen],
         )
     if (chosen := status == BOUNDARY).any():
-        yield (
+        remark(
+            "boundary",
             f"At a boundary: in {describe(keys, chosen)} there is no finite maximum inside the bounds of "
             f"{culprits((no_error & ~arbitrary)[chosen])}. Such a parameter has no error, and other errors take it as "
-            "fixed. `estimate` gives limits that allow for it."
+            "fixed. `estimate` gives limits that allow for it.",
+            keys.loc[chosen],
         )
     if (chosen := (status == CONVERGED) & arbitrary.any(1)).any():
-        yield (
+        remark(
+            "out-of-range",
             f"In {describe(keys, chosen)} the value of {culprits(arbitrary[chosen])} where the covariates are 0 is too "
-            "small or too large for a number, so it is NaN. Subtract a constant from the covariate, such as 2020."
+            "small or too large for a number, so it is NaN. Subtract a constant from the covariate, such as 2020.",
+            keys.loc[chosen],
         )
 
 
-def cautions(optima: Optima, status: np.ndarray, keys: pd.DataFrame, errors: str, pooled: bool) -> Iterator[str]:
+def caution(optima: Optima, status: np.ndarray, keys: pd.DataFrame, errors: str, pooled: bool) -> None:
     """Remarks on the errors of fits that are otherwise sound."""
     optimum, goodness = optima.optimum, optima.optimum.goodness
     if optimum.covariance.ndim == 2:
@@ -109,22 +121,26 @@ def cautions(optima: Optima, status: np.ndarray, keys: pd.DataFrame, errors: str
     sound = (status == CONVERGED) | (status == BOUNDARY)
     unknown = np.isnan(np.diagonal(optimum.covariance, 0, 1, 2)).any(1)
     if errors != "poisson" and (chosen := sound & unknown).any():
-        yield (
+        remark(
+            "no-spread",
             f"In {describe(keys, chosen)} too few cells or clusters are left to show their spread, or they show none, "
-            f"so some {errors} errors are NaN. Use `errors='poisson'`, or fewer parameters."
+            f"so some {errors} errors are NaN. Use `errors='poisson'`, or fewer parameters.",
+            keys.loc[chosen],
         )
     least = _FEW_EVENTS if errors == "poisson" else _FEW_FOR_A_SPREAD
     few = np.asarray((goodness.events < least) & ((goodness.parameters > 1.5) | (errors != "poisson")))
     if not pooled and (chosen := (status == CONVERGED) & few & ~unknown).any():
-        yield (
+        remark(
+            "few-events",
             f"With fewer than {least} events, in {describe(keys, chosen)}, a 95% interval may cover the truth "
-            "under 90% of the time. Use fewer parameters, wider areas, or `pool=True`."
+            "under 90% of the time. Use fewer parameters, wider areas, or `pool=True`.",
+            keys.loc[chosen],
         )
     if errors == "poisson":
-        yield from _overdispersion(optima, sound, keys)
+        _remark_on_overdispersion(optima, sound, keys)
 
 
-def _overdispersion(optima: Optima, sound: np.ndarray, keys: pd.DataFrame) -> Iterator[str]:
+def _remark_on_overdispersion(optima: Optima, sound: np.ndarray, keys: pd.DataFrame) -> None:
     """A remark if the counts vary more than Poisson counts could by chance, over a batch of this size."""
     goodness = optima.optimum.goodness
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -135,16 +151,18 @@ def _overdispersion(optima: Optima, sound: np.ndarray, keys: pd.DataFrame) -> It
     chosen = sound & beyond_chance & (goodness.dispersion > 1.5)
     if chosen.any():
         typical = np.median(goodness.dispersion[chosen])
-        yield (
+        remark(
+            "overdispersion",
             f"In {describe(keys, chosen)} the {'median ' if chosen.sum() > 1 else ''}dispersion is {typical:,.4g}. If "
             f"that is noise from cell to cell, Poisson errors are about {np.sqrt(typical):.3g} times too narrow: give "
             "`errors='quasi-poisson'`. If the law misses the shape, as is usual in national data, no standard error "
-            "measures that: look at the residuals, or try a more flexible law."
+            "measures that: look at the residuals, or try a more flexible law.",
+            keys.loc[chosen],
         )
 
 
-def remark_on_quantities(status: np.ndarray, keys: pd.DataFrame) -> str | None:
-    """What to say of a derived table, given a status for each of its populations."""
+def remark_on_quantities(status: np.ndarray, keys: pd.DataFrame) -> None:
+    """For a derived table, given a status for each of its populations."""
     meanings = {
         NO_DATA: "there are no data",
         IMPOSSIBLE: "the fit failed",
@@ -158,4 +176,7 @@ def remark_on_quantities(status: np.ndarray, keys: pd.DataFrame) -> str | None:
         for name, text in meanings.items()
         if (status == name).any()
     ]
-    return f"See the column `status`. It is {'; '.join(parts)}." if parts else None
+    if parts:
+        remark(
+            "statuses", f"See the column `status`. It is {'; '.join(parts)}.", keys.loc[np.isin(status, list(meanings))]
+        )

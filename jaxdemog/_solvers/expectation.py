@@ -96,7 +96,10 @@ def check(verdict: Any) -> None:
     if verdict.all():
         raise (SolverError if first == Verdict.INACCURATE else InputError)(_ADVICE[first])
     position = [int(i) for i in np.argwhere(verdict)[0]]
-    remark(f"{np.count_nonzero(verdict):,} of {verdict.size:,} results are NaN, first {position}. {_ADVICE[first]}")
+    remark(
+        "solver-failed",
+        f"{np.count_nonzero(verdict):,} of {verdict.size:,} results are NaN, first {position}. {_ADVICE[first]}",
+    )
 
 
 @functools.singledispatch

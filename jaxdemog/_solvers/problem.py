@@ -81,7 +81,7 @@ def remark_on_tables(model: Process, clockwork: Clockwork, x: Numbers, y: Number
     found = (assumptions(name, force, read, of_death=name in deadly) for name, force in model._named_forces.items())
     if messages := list(itertools.chain.from_iterable(found)):
         others = f" There are {len(messages) - 1} more such ends of tables." if len(messages) > 1 else ""
-        remark(messages[0] + others)
+        remark("table-ends", messages[0] + others)
 
 
 def start_clocks(model: Process, x: Numbers, state: int, start: Start, *, all_clocks: bool = False) -> Clockwork:

@@ -122,11 +122,15 @@ def numeric_columns(table: pd.DataFrame, names: Sequence[str], *, flags: bool = 
     if withheld:
         i, example = min(withheld)
         remark(
-            f"{where(table, table.index[i])}: {example!r} is taken as missing ({len(withheld):,} such marks in all)."
+            "withheld-values",
+            f"{where(table, table.index[i])}: {example!r} is taken as missing ({len(withheld):,} such marks in all).",
         )
     if flagged:
         i, example = min(flagged)
-        remark(f"{where(table, table.index[i])}: the flag of {example!r} is ignored, as are {len(flagged):,} in all.")
+        remark(
+            "flags-ignored",
+            f"{where(table, table.index[i])}: the flag of {example!r} is ignored, as are {len(flagged):,} in all.",
+        )
     return [found[name] for name in names]
 
 

@@ -40,5 +40,8 @@ def remark_on_lookalikes(values: Iterable[object], what: str) -> None:
     seen: dict[str, str] = {}
     for value in values:
         if isinstance(value, str) and (other := seen.setdefault(label(value).casefold().rstrip("."), value)) != value:
-            remark(f"{other!r} and {value!r} count as different {what}. If they are the same, spell them alike.")
+            remark(
+                "similar-labels",
+                f"{other!r} and {value!r} count as different {what}. If they are the same, spell them alike.",
+            )
             return

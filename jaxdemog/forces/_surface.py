@@ -107,7 +107,10 @@ class Surface(Force):
     def _readings(self, given: Mapping[str, Any]) -> dict[str, Any]:
         readings, (first, last) = super()._readings(given), self.years[[0, -1]]
         if not is_traced(dates := readings[self._clocks[1]]) and np.any((dates < first) | (dates > last)):
-            remark(f"The surface is laid out for {first:g} to {last:g}, and is taken to stay level outside that.")
+            remark(
+                "table-ends",
+                f"The surface is laid out for {first:g} to {last:g}, and is taken to stay level outside that.",
+            )
         return readings
 
     def _values(self, reads: Reads) -> list[Array]:

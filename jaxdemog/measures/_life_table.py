@@ -17,7 +17,7 @@ from .._solvers.markov.runge_kutta import MAX_STEPS, Equation, Path
 from .._solvers.problem import Answer, Options, Problem, Tally, check_keywords, remark_on_tables, start_clocks
 from ..forces._endings import continued
 from ..forces._force import Force, as_force
-from ..models._model import Model
+from ..models._model import Model, with_names
 from ._states import ratio
 
 _OLDEST = 150.0
@@ -74,7 +74,7 @@ def _lifetime(model: Model, problem: Problem, tolerance: Numbers, max_steps: int
 
 def _intervals(mortality: Force, x: Numbers, y: Numbers, origin: Numbers, options: Options) -> tuple[Array, ...]:
     check_keywords(options, Options)
-    model = Model({("alive", "dead"): mortality})
+    model = with_names({("alive", "dead"): mortality}, ["mortality"])
     clockwork = start_clocks(model, origin, 0, options)
     remark_on_tables(model, clockwork, x, y)
     tolerance = np.asarray(options.get("tolerance", TOLERANCE[0]))
@@ -127,8 +127,9 @@ def _beyond(
         )
     if np.any(falling & ~endless & (years > _NOTICEABLE * lived)):
         remark(
+            "level-tail",
             f"Some people outlive age {_OLDEST:g}, where the force of mortality is still falling. It is taken to stay "
-            "level from there. To choose that age, give `last_age`."
+            "level from there. To choose that age, give `last_age`.",
         )
     return years
 

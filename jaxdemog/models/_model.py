@@ -205,6 +205,13 @@ def build(graph: Graph, forces: dict[str, Force]) -> Model:
     return Model(Blueprint((graph, forces)))  # pyright: ignore[reportArgumentType]
 
 
+def with_names(transitions: Mapping[tuple[Hashable, ...], Force], names: Sequence[str]) -> Model:
+    """A model for the library's own use, whose forces have the names by which the user knows them."""
+    graph, forces = _read(transitions, None)
+    moves = tuple(move._replace(force=name) for move, name in zip(graph.moves, names, strict=True))
+    return build(Graph(graph.states, moves), dict(zip(names, forces.values(), strict=True)))
+
+
 def _read(transitions: Any, dead: Sequence[Hashable] | None) -> tuple[Graph, dict[str, Force]]:
     if not isinstance(transitions, Mapping) or not transitions:
         raise InputError("`transitions` must map pairs of states to forces, as in {('healthy', 'ill'): Constant(0.1)}.")

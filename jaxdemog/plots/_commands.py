@@ -67,7 +67,7 @@ def draw_fit(fit: Fit, counts: pd.DataFrame, path: Path, heading: str = "") -> N
             pd.MultiIndex.from_frame(counts.loc[:, keys.columns]).isin(pd.MultiIndex.from_frame(chosen))
         ]
         share = f"{_MOST_POPULATIONS} of the {len(keys):,} populations, spread evenly through the table"
-        remark(f"The plot shows {share}.")
+        remark("plot-shows-some", f"The plot shows {share}.")
         heading = f"{heading}: {share}" if heading else share
     figure = rates(fit, counts)
     figure.suptitle(heading)
@@ -110,5 +110,8 @@ def draw_pyramid(table: pd.DataFrame, path: Path) -> None:
 def _a_few(table: pd.DataFrame, before: str) -> pd.DataFrame:
     keys, (rows,) = split([table], list(table.columns[: list(table.columns).index(before)]))
     if len(keys) > _MOST_POPULATIONS:
-        remark(f"The plot shows {_MOST_POPULATIONS} of the {len(keys):,} populations, spread evenly through the table.")
+        remark(
+            "plot-shows-some",
+            f"The plot shows {_MOST_POPULATIONS} of the {len(keys):,} populations, spread evenly through the table.",
+        )
     return table.loc[np.isin(rows.population, np.linspace(0, len(keys) - 1, _MOST_POPULATIONS).round())]

@@ -69,7 +69,10 @@ def measure(
     groups, (members,) = split([rows], series)
     crowd = len(groups) > _MOST_NAMED
     if crowd:
-        remark(f"The {len(groups):,} lines are too many to name, so they look alike. Choose a few with `select`.")
+        remark(
+            "plot-shows-some",
+            f"The {len(groups):,} lines are too many to name, so they look alike. Choose a few with `select`.",
+        )
 
     (ax,) = style.panels(1, ax)
     entries, marks = {}, {}

@@ -37,7 +37,10 @@ def _some(table: pd.DataFrame, before: str) -> tuple[list[str], Iterator[tuple[s
     keys, (rows,) = split([table], labels)
     chosen = _spread_through(keys)
     if len(chosen) < len(keys):
-        remark(f"The curves by age are of {len(chosen)} of the {len(keys):,} populations. Choose with `select`.")
+        remark(
+            "plot-shows-some",
+            f"The curves by age are of {len(chosen)} of the {len(keys):,} populations. Choose with `select`.",
+        )
     looks = [style.line(i) for i in range(len(chosen))]
     if len(labels) == 1 and year_column(labels) and len(chosen) > 3:  # time has an order, so its colours do too
         looks = [{"color": mpl.colormaps["viridis"](0.9 * i / (len(chosen) - 1))} for i in range(len(chosen))]

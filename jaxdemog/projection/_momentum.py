@@ -30,7 +30,10 @@ def momentum(
     """
     result = _momentum(planned(model, women, 1, start, 0.0, ages, covariates, inherit=False))
     if not is_traced(result) and not jnp.isfinite(result).all():
-        remark("A momentum is not finite, for it needs some women, some fertility, and mortality at every old age.")
+        remark(
+            "undefined",
+            "A momentum is not finite, for it needs some women, some fertility, and mortality at every old age.",
+        )
     return result
 
 

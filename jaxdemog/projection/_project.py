@@ -12,12 +12,12 @@ from jaxtyping import Array, Float
 from .._core.arrays import Numbers, Scalar, as_numbers, is_traced
 from .._core.compiling import compiled
 from .._core.components import Component, over_batch, parameter
-from .._core.errors import InputError, SolverError, check_limit, remark
+from .._core.errors import InputError, SolverError, check_limit, remark, remarks_once
 from .._core.products import dot
 from .._solvers.problem import remark_on_tables, start_clocks
 from ..forces._force import Force, as_force
 from ..models._graph import Grouping
-from ..models._model import Model
+from ..models._model import Model, with_names
 from ._sexes import Sex
 from ._steps import Covariates, People, checked, living
 
@@ -55,6 +55,7 @@ class Plan(Component):
         return np.eye(len(babies))[[homes[1].index(home) for home in homes[0]]]
 
 
+@remarks_once()
 def project(
     model: Model,
     women: Numbers | Mapping[Any, Numbers],
@@ -98,7 +99,7 @@ def project(
         of_men = (
             male_model
             if isinstance(male_model, Model)
-            else Model({("alive", "dead"): as_force(male_model, "`male_model`")})
+            else with_names({("alive", "dead"): as_force(male_model, "`male_model`")}, ["male_model"])
         )
         sex = Sex.of(
             checked(of_men, "male_model"),
@@ -143,9 +144,15 @@ def planned(
     graph = model._graph
     homes = {graph.states[i].name if graph.states[i].parity is None else graph.states[i].status for i in living(model)}
     if inherit is None and len(homes) > 1 and not sex.lumped:
-        remark(f"All babies start in {graph.states[0].name!r}. For their mother's area, give inherit=True; else False.")
+        remark(
+            "babies-state",
+            f"All babies start in {graph.states[0].name!r}. For their mother's area, give inherit=True; else False.",
+        )
     if any(len(group.states) > 1 for group in sex.base):
-        remark("The base's women of each age are shared among the states as the model's own cohort would be.")
+        remark(
+            "base-states",
+            "The base's women of each age are shared among the states as the model's own cohort would be.",
+        )
     return Plan((sex,), sex_ratio, first or 0.0, bool(inherit) and len(homes) > 1)
 
 
@@ -223,9 +230,12 @@ def _check(result: Projection, migrating: bool) -> None:
     if failed.all():
         raise SolverError(advice)
     if failed.any():
-        remark(f"{failed.sum():,} of {failed.size:,} projections are NaN. {advice}")
+        remark("solver-failed", f"{failed.sum():,} of {failed.size:,} projections are NaN. {advice}")
     if migrating and any(own is not None and bool((own < 0).any()) for own in (result.women, result.men)):
-        remark("More people leave some age than there are, so its count is negative. Check the migration there.")
+        remark(
+            "negative-population",
+            "More people leave some age than there are, so its count is negative. Check the migration there.",
+        )
 
 
 def _at(result: Projection, places: np.ndarray) -> Projection:

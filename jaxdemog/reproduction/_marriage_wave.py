@@ -160,7 +160,10 @@ def marriage_wave(
     members = ((edges[:-1, None] < ages) & (ages <= edges[1:, None])) / np.diff(edges)[:, None]
     wave = MarriageWave(jnp.arange(years) * 1.0, *_waves(tables, members[:, 1:], len(shape)))
     if not is_traced(wave) and np.any(wave.marriages < 0):
-        remark("In some years the proportion married falls faster than by deaths, which takes negative marriages.")
+        remark(
+            "negative-marriages",
+            "In some years the proportion married falls faster than by deaths, which takes negative marriages.",
+        )
     return wave
 
 

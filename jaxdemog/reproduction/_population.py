@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from .._core.arrays import as_numbers
 from .._core.compiling import compiled
 from .._core.components import batch_shape, over_batch
-from .._core.errors import InputError
+from .._core.errors import InputError, remarks_once
 from .._core.products import dot
 from .._solvers.problem import Clockwork, Start, check_keywords, remark_on_tables
 from ..forces._force import Force, as_force
@@ -49,6 +49,7 @@ def crude_rate(
     return ratio(*jnp.broadcast_arrays(jnp.sum(rates * jnp.broadcast_to(population, shape), -1), heads))
 
 
+@remarks_once()
 def replacement_index(
     children: ArrayLike,
     women: ArrayLike,
@@ -79,6 +80,7 @@ def replacement_index(
     return ratio(children, women) / expected
 
 
+@remarks_once()
 def stable_population(
     rate: ArrayLike,
     *mortality: Force | float,

@@ -54,8 +54,9 @@ def _prepare(cycle: Sequence[NetMaternity], rate: Array, pasts: Sequence[Any], s
             older = np.sum(np.asarray(parents.births) * (np.asarray(parents.ages) > past.shape[-1] * step), -1)
             if np.any(older > 1e-3 * np.asarray(parents.births).sum(-1)):
                 remark(
+                    "short-past",
                     f"The past births go back {past.shape[-1] * step:g} years, but some parents are older. Earlier "
-                    "births are taken as zero: give a longer past, padded with zeros if that is meant."
+                    "births are taken as zero: give a longer past, padded with zeros if that is meant.",
                 )
         past = past[..., ::-1][..., :length] if past.ndim else jnp.full(length, past)
         rows.append(jnp.pad(past, [(0, 0)] * (past.ndim - 1) + [(0, length - past.shape[-1])]))

@@ -12,7 +12,7 @@ from .._core.arrays import is_traced
 from .._core.bundle import Bundle
 from .._core.compiling import compiled
 from .._core.components import over_batch, slots, with_values
-from .._core.errors import InputError, SolverError
+from .._core.errors import InputError, SolverError, remarks_once
 from .._core.identity import Traced, digest_of
 from ..forces._endings import continued
 from ..forces._force import Force, Span, as_force, refuse_clashes
@@ -50,6 +50,7 @@ class _Bounded(Piecewise):
         return Span(self.edges[0], self.edges[-2]) if clock == self.clock else Span()
 
 
+@remarks_once()
 def sensitivity(
     measure: Callable[..., Array], *forces: Force | Process | float, ages: ArrayLike | None = None
 ) -> Sensitivity:

@@ -12,12 +12,12 @@ from jaxtyping import Array
 from .._core.arrays import is_traced
 from .._core.compiling import compiled
 from .._core.components import over_batch
-from .._core.errors import InputError, listing
+from .._core.errors import InputError, listing, remarks_once
 from .._solvers.expectation import expectation
 from .._solvers.problem import Clockwork, Options, Tally, check_keywords, remark_on_tables, start_clocks
 from ..forces._force import Force, as_force
 from ..models._graph import DURATIONS
-from ..models._model import Model, Process
+from ..models._model import Model, Process, with_names
 from ._maternity import NetMaternity, assemble
 from ._panels import OLDEST, Panels, roughness
 from ._status import Status, refined
@@ -43,6 +43,7 @@ def net_maternity(fertility: Fertility, mortality: Mortality = None, **settings:
     return measure(lambda one: one, [(fertility, mortality)], settings)
 
 
+@remarks_once()
 def measure(fn: Callable[..., _T], parents: Sequence[tuple[Any, Any]], settings: Settings) -> _T:
     """`fn` of the net maternity function of each pair in `parents`. Its result has a `status`."""
     check_keywords(settings, Settings)
@@ -67,7 +68,7 @@ def checked_end(end: Any) -> float | None:
 
 
 class Mixture(tuple[tuple[Force, Mortality], ...]):
-    """Pairs of fertility and mortality whose net maternity functions add up."""
+    """The men's and the women's pair of fertility and mortality, whose net maternity functions add up."""
 
 
 def _made(
@@ -88,7 +89,8 @@ def as_one_model(pairs: Sequence[tuple[Force | float, Mortality]], options: Opti
     for i, (fertility, mortality) in enumerate(pairs):
         moves[i, i, "birth"] = as_force(fertility, "The fertility")
         moves[i, "dead"] = as_force(0.0 if mortality is None else mortality, "The mortality")
-    lives = Model(moves)
+    sexes = [""] if len(pairs) == 1 else ["male_", "female_"]
+    lives = with_names(moves, [sex + force for sex in sexes for force in ("fertility", "mortality")])
     if durations := [clock for clock in lives.clocks if clock in (*DURATIONS, "age_at_status")]:
         raise InputError(f"A force reads `{durations[0]}`. Build a model with `jaxdemog.models`, and pass that.")
     if unused := [key for key in options if key not in ("cohort", "period", "covariates")]:

@@ -101,3 +101,17 @@ def test_bad_tables(run, change, message):
     code, notes = run(change(simulated(1)))
     assert code == 2
     assert message in notes
+
+
+@pytest.mark.parametrize("options", [(), ("--sex-ratio", "1.05")])
+def test_two_sexes_use_the_children_of_a_parents_own_sex(run, options):
+    """Nobody dies, and all births are between the ages of 20 and 40."""
+    ages = pd.DataFrame({"age": [0, 20, 40], "age_width": [20, 20, 60], "exposure": 1e4, "deaths": 0})
+    ages = ages.assign(sons=[None, 600, None], daughters=[None, 400, None])
+    found, notes = run(pd.concat([ages.assign(sex="male"), ages.assign(sex="female")]), *options)
+    row = found.iloc[0]
+    assert (row.male_net_reproduction_rate, row.female_net_reproduction_rate) == approx((1.2, 0.8))
+    assert (row.female_net_reproduction_rate_se, row.joint_reproduction_rate) == approx((0.8 / 20, 0.96))
+    assert [note.split(" is ")[0] for note in notes.splitlines()] == [
+        f"note: The fertility of {sex}" for sex in ("men", "women")
+    ]

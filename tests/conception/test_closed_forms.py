@@ -155,3 +155,14 @@ def test_float32_works_and_lowers_for_accelerators():
     assert float(value) == pytest.approx(expected(point), rel=1e-5)
     differences = [(expected(point + 1e-5 * e) - expected(point - 1e-5 * e)) / 2e-5 for e in np.eye(5)]
     np.testing.assert_allclose(slope, differences, rtol=1e-3)
+
+
+def test_a_cohort_keeps_the_women_whose_marriage_has_ended():
+    women = model(terminal=Constant(0.05), mortality=Constant(0.01), parities=3)
+    assert conception.cohort(women, 20.0, [30.0], 1000.0).mean.sum() == pytest.approx(1000 * np.exp(-0.1))
+
+
+def test_a_conception_ends_the_wait_of_a_woman_who_dies_pregnant():
+    women, conceived = model(theta=0.0, mortality=Constant(1.0)), 2.4 / 3.4 * -np.expm1(-3.4 * 2)
+    assert conception.waiting(women, 20.0, 22.0) == pytest.approx(1 - conceived)
+    assert conception.fetal_losses(women, 20.0, 22.0, among="waiting", most=2)[0] == pytest.approx(1 - conceived)

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import jaxdemog as jd
-from jaxdemog._core import cache, keys, programs
+from jaxdemog._core import cache, identity, keys, programs
 from jaxdemog.forces import Constant, Function, Gompertz, Law, parameter
 from tests.engine.areas import printed
 
@@ -20,7 +20,7 @@ COUNTS = pd.DataFrame({"age": [20.0, 21.0], "age_width": 1.0, "events": [10.0, 3
 
 
 @pytest.fixture
-def folder(tmp_path, monkeypatch):
+def folder(tmp_path, monkeypatch, without_jaxs_cache):
     monkeypatch.setenv("JAXDEMOG_CACHE", str(tmp_path))
     programs._RECENT.clear()
     return tmp_path
@@ -38,14 +38,45 @@ def test_a_later_process_neither_traces_nor_compiles(folder):
         note = lambda event, seconds, **_: lowered.append(event) if "mlir" in event else None
         jax.monitoring.register_event_duration_secs_listener(note)
         fit = jd.fit(jd.forces.Constant, pd.DataFrame({"events": [30], "exposure": [300]}))
-        years = float(sys.argv[1])
-        table = fit.estimate(lambda force: jd.measures.survival(jd.Model({("a", "dead"): force}), 0.0, years))
+        table = jd.transition_probabilities(jd.Model({("a", "dead"): fit.model}), 0.0, float(sys.argv[1]))
         unchanged = settings.items() <= jax.config.values.items()
-        print(table["value"].item(), len(lowered) > 0, "diffrax" in sys.modules, unchanged)
+        print(jax.device_get(table)[0, 0], len(lowered) > 0, "diffrax" in sys.modules, unchanged)
     """
-    runs = [printed(code, years) for years in (10, 10, 20)]
-    np.testing.assert_allclose([float(run[0]) for run in runs], np.exp([-1, -1, -2]), rtol=1e-5)
-    assert [run[1:] for run in runs] == [["True"] * 3, ["False", "False", "True"], ["True"] * 3]
+    runs = [printed(code, years) for years in (10, 20)]
+    np.testing.assert_allclose([float(run[0]) for run in runs], np.exp([-1, -2]), rtol=1e-5)
+    assert [run[1:] for run in runs] == [["True"] * 3, ["False", "False", "True"]]
+
+
+def test_a_users_measure_is_traced_again_but_not_compiled(folder, monkeypatch):
+    fit, compiled, compile_ = jd.fit(Constant, COUNTS), [], jax.stages.Lowered.compile
+    monkeypatch.setattr(jax.stages.Lowered, "compile", lambda *given: compiled.append(1) or compile_(*given))
+    for years, total in ((10, 1), (10, 1), (20, 2)):
+        table = as_a_new_process(lambda years=years: fit.estimate(lambda force: jnp.exp(-years * force.rate)))
+        assert (table["value"].item(), len(compiled)) == (pytest.approx(np.exp(-0.2 * years)), total)
+
+
+def test_a_wrong_digest_cannot_reach_the_disk(folder, monkeypatch):
+    monkeypatch.setattr(identity, "_hashed", lambda description: "always the same")
+    for factor in (1.0, 2.0):
+        jax.clear_caches()
+        assert as_a_new_process(lambda factor=factor: Function(lambda x: factor * x)(3.0)) == 3 * factor
+
+
+def test_a_loop_that_jax_has_seen_before_an_edit(folder):
+    interest, fit = [0.03], jd.fit(Constant, COUNTS)
+
+    def one_year(value, force):
+        return 1 + value * jnp.exp(-force) / (1 + interest[0]), None
+
+    def annuity(law):
+        return jax.lax.scan(one_year, jnp.zeros(()), law(jnp.arange(60.0, 90.0)))[0]
+
+    annuity(fit.model)
+    for interest[0], restart in ((0.05, False), (0.05, True), (0.03, False), (0.03, True), (0.05, True)):
+        if restart:
+            programs._RECENT.clear()
+        expected = np.sum((np.exp(-0.2) / (1 + interest[0])) ** np.arange(30))
+        assert fit.estimate(annuity)["value"].item() == pytest.approx(expected)
 
 
 def test_a_users_code_and_variables_are_part_of_the_key(folder):
@@ -89,27 +120,34 @@ def test_precision_settings_and_the_librarys_code_are_too(folder, monkeypatch):
         as_a_new_process(lambda: Gompertz(0.1, 0.1)(1.0))
         return len(list(folder.iterdir()))
 
-    assert [entries_after(), entries_after()] == [1, 1]
+    assert [entries_after(), entries_after()] == [2, 2]  # the recipe, and the executable
     with jax.enable_x64(False):
-        assert entries_after() == 2
+        assert entries_after() == 4
     with jax.default_matmul_precision("highest"):
-        assert entries_after() == 3
-    monkeypatch.setattr(keys, "_installation", lambda: "another release")
-    assert entries_after() == 4
+        assert entries_after() == 6
+    monkeypatch.setattr(keys, "SOURCES", "another release, in which this program has the same text")
+    monkeypatch.setattr(keys, "sources_unchanged", lambda: True)
+    assert entries_after() == 7
+    monkeypatch.setattr(keys, "_installation", lambda: "another JAX")
+    assert entries_after() == 9
 
 
-def test_a_wrapper_does_not_borrow_a_key():
-    with pytest.raises(keys.Unnamed):
-        keys.key_of(functools.wraps(cache.read)(lambda: None))
+@pytest.mark.parametrize(
+    "code", [functools.wraps(cache.read)(lambda: None), as_a_new_process, jax.jit(as_a_new_process), pd.Series]
+)
+def test_a_recipe_with_code_that_is_not_the_librarys_has_no_key(code):
+    assert keys.key_of_recipe([cache.read, Gompertz(0.1, 0.1)])
+    assert keys.key_of_recipe([cache.read, {"inside": code}]) is None
 
 
 @pytest.mark.parametrize("damage", [lambda whole: whole[:-100], lambda whole: b"", lambda whole: whole[::-1]])
 def test_a_damaged_entry_is_replaced(folder, damage):
     Gompertz(0.1, 0.1)(1.0)
-    (entry,) = folder.iterdir()
-    entry.write_bytes(damage(entry.read_bytes()))
-    assert as_a_new_process(lambda: Gompertz(0.1, 0.1)(1.0)) == pytest.approx(0.1 * np.exp(0.1))
-    assert cache.read(folder, entry.stem) is not None
+    recipe, executable = folder.iterdir()
+    for entry in (recipe, executable):
+        entry.write_bytes(damage(entry.read_bytes()))
+        assert as_a_new_process(lambda: Gompertz(0.1, 0.1)(1.0)) == pytest.approx(0.1 * np.exp(0.1))
+        assert cache.read(folder, entry.stem) is not None
 
 
 def test_the_oldest_entries_go_when_the_folder_is_full(folder, monkeypatch):

@@ -8,7 +8,8 @@ import pytest
 
 import jaxdemog as jd
 from jaxdemog._core.identity import digest_of
-from jaxdemog.forces import Function, Law, parameter
+from jaxdemog._results.folders import code_of
+from jaxdemog.forces import Constant, Function, Law, parameter
 
 COUNTS = pd.DataFrame({"area": [1, 2], "age": 20.0, "age_width": 5.0, "events": [10.0, 20.0], "exposure": 100.0})
 SETTINGS = {}
@@ -68,3 +69,55 @@ def test_digests_see_into_loops_and_large_constants():
     assert digest(table, 2) == digest(table.copy(), 2)
     assert digest(table, 2) != digest(table, 3)
     assert digest(table, 2) != digest(np.where(table == 2500, 0, table), 2)
+
+
+@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize("rows", [111, 257])
+def test_an_array_that_is_edited_in_place(rows, x64):
+    table = np.full(rows, 0.02)
+    force = Function(lambda x: jnp.asarray(table)[jnp.clip(x, 0, 110).astype(int)])
+    with jax.enable_x64(x64):
+        for rate in (0.02, 0.01):
+            table[:] = rate
+            assert force(50.0) == pytest.approx(rate)
+            assert jax.grad(lambda x: x * force(x))(50.0) == pytest.approx(rate)
+
+
+def young(x):
+    return SETTINGS["factor"] + 0 * x
+
+
+def old(x):
+    return 2 * SETTINGS["factor"] + 0 * x
+
+
+def add_young(_, x):
+    return x + young(x)
+
+
+REMEMBERED_BY_JAX = {
+    "piecewise": lambda x: jnp.piecewise(x, [x < 50], [young, old]),
+    "jit": jax.jit(old),
+    "checkpoint": jax.checkpoint(old),
+    "cond": lambda x: jax.lax.cond(x.sum() < 50, young, old, x),
+    "loop": lambda x: jax.lax.fori_loop(0, 2, add_young, 0 * x),
+}
+
+
+@pytest.mark.parametrize("fn", REMEMBERED_BY_JAX.values(), ids=REMEMBERED_BY_JAX)
+def test_a_variable_inside_code_that_jax_remembers(fn, tmp_path):
+    for SETTINGS["factor"] in (1.0, 3.0, 1.0):
+        np.testing.assert_allclose(Function(fn)([60.0, 61.0]), 2 * SETTINGS["factor"])
+    force = Function(lambda x, a: a * fn(x), {"a": 0.1}, positive=["a"])
+    code = code_of(force)
+    assert code_of(force) == code
+    SETTINGS["factor"] = 2.0
+    assert code_of(force) != code
+
+
+def test_the_measure_of_a_sensitivity_may_change():
+    def measure(force):
+        return SETTINGS["factor"] * force.rate
+
+    for SETTINGS["factor"] in (1.0, 2.0):
+        assert jd.reproduction.sensitivity(measure, Constant(0.1)).derivatives[0]["rate"] == SETTINGS["factor"]

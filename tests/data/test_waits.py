@@ -80,7 +80,7 @@ def test_brass_with_exposure_times_and_two_cohorts():
 
 def log_probabilities(model, source, by=()):
     """What `fit` would maximise, with a row for each population."""
-    request = Request(model, split([source.table], list(by))[1][0], list(by), None, None, print)
+    request = Request(model, split([source.table], list(by))[1][0], list(by))
     return jax.jit(jax.vmap(lambda term: term.log_probabilities(model)))(source._prepare(request).likelihood)
 
 

@@ -7,8 +7,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxdemog._engine import batches, logarithms
+from jaxdemog._engine import batches, lanes, logarithms
 from jaxdemog._engine.lanes import Lanes
+from jaxdemog._inference.covariance import examine
+from jaxdemog._inference.scoring import Scoring
 from jaxdemog._jobs import setup
 from jaxdemog.forces._law import laws
 from tests.engine.areas import areas
@@ -48,6 +50,7 @@ def test_every_rule(on_cpu):
     rng = np.random.default_rng(0)
     x, shared = rng.normal(size=(3, 53, LANES)), rng.normal(size=(3, 53))
     found = jax.jit(lambda *own: Lanes(LANES, on_cpu, True).map(medley, (True, False), *own))(x, shared)
+    assert lanes._is_known(jax.make_jaxpr(medley)(x[..., 0], shared).jaxpr)
     compare(found, [jax.jit(medley)(x[..., i], shared) for i in range(LANES)], rtol=1e-10, atol=1e-12)
 
 
@@ -63,6 +66,16 @@ def test_a_law_and_its_derivatives(name):
     found = jax.jit(lambda own: Lanes(LANES, True, True).map(first_step, (varies,), own))(last)
     alone = [jax.jit(first_step)(batches.single(batches.take(objective, np.array([i])))) for i in range(LANES)]
     compare(found, alone, rtol=1e-8, atol=1e-8)
+
+
+@pytest.mark.parametrize("name", [name for name, law in laws().items() if law.__module__.startswith("jaxdemog")])
+def test_no_law_of_the_library_is_left_to_vmap(name):
+    def search(objective):
+        u, optimiser = objective.starts(True)[0], Scoring(9)
+        return optimiser.advance(objective, optimiser.begin(u)), examine(objective, u, 0 * u, "sandwich")
+
+    objective = batches.single(setup.set_up(laws()[name], areas(2), ["area"]).objective)
+    assert lanes._is_known(jax.make_jaxpr(search)(objective).jaxpr)
 
 
 @given(st.lists(st.floats(allow_subnormal=False) | st.floats(-1, 2, allow_subnormal=False), min_size=50, max_size=50))

@@ -4,10 +4,12 @@ import re
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import jaxdemog as jd
 from jaxdemog import measures as M
+from jaxdemog._core import programs
 from jaxdemog._engine import batches, rounds
 from jaxdemog._engine.lanes import Lanes
 from jaxdemog._engine.tiles import Chunk
@@ -94,3 +96,45 @@ def test_hot_paths_lower_for_accelerators(path, platform, x64):
     # A fit's own gradients are inside it; for the solvers, the value comes with its gradient.
     text = lowered(path if path is fit_once else jax.value_and_grad(path), platform, x64)
     assert ("xf64>" in text or "<f64>" in text) == x64
+
+
+@pytest.fixture
+def texts(monkeypatch):
+    """A list that gains the text of each program that the library compiles."""
+    found, compile_ = [], jax.stages.Lowered.compile
+    monkeypatch.setenv("JAXDEMOG_CACHE", "")
+    monkeypatch.setattr(programs, "_RECENT", type(programs._RECENT)())
+    monkeypatch.setattr(jax.stages.Lowered, "compile", lambda own, *a: found.append(own.as_text()) or compile_(own, *a))
+    return found
+
+
+def simulated(name):
+    table = jd.read_counts(jd.examples.simulated_file(name))
+    return table.query("region == 'North'").drop(columns="region") if name == "births" else table
+
+
+JOBS = {
+    "life_table": lambda **given: jd.life_table(simulated("deaths"), "year", **given),
+    "fertility_table": lambda **given: jd.fertility_table(simulated("births"), "year", **given),
+    "forecast_table": lambda **given: jd.forecast_table(simulated("deaths").query("sex == 'male'"), horizon=2, **given),
+    "projection_table": lambda **given: jd.projection_table(
+        *map(simulated, ("population", "births", "deaths")), years=2, **given
+    ),
+}
+
+
+@pytest.mark.remarks("*")
+@pytest.mark.parametrize("job", JOBS.values(), ids=JOBS)
+def test_a_job_in_float32_holds_no_float64(job, texts):
+    job(dtype="float32")
+    assert texts
+    assert [text[:60] for text in texts if re.search(r"[x<]f64>", text)] == []
+
+
+def test_no_product_in_a_users_measure_is_rounded(texts):
+    fit, weights = jd.fit(jd.forces.Piecewise, areas(1), dtype="float32"), np.ones(3)
+    fit.estimate(lambda force: weights @ force.rates)
+    jd.calibrate(fit.model, lambda force: weights @ force.rates, 1.0, dtype="float32")
+    products = [line for text in texts for line in text.splitlines() if "dot_general" in line]
+    assert products
+    assert [line for line in products if "HIGHEST" not in line] == []

@@ -44,6 +44,13 @@ def test_errors_are_the_spread_over_samples_and_limits_cover():
     assert 0.935 < np.mean((table["tfr_lower"] < 5 * RATES.sum()) & (5 * RATES.sum() < table["tfr_upper"])) < 0.965
 
 
+@pytest.mark.parametrize("births", [0, 1, 10])
+def test_with_equal_weights_the_limits_are_the_exact_poisson_ones(births):
+    counts = pd.DataFrame({"age": AGES, "age_width": 5.0, "events": [0, births, 0, 0, 0, 0, 0], "exposure": 25.0})
+    exact = np.nan_to_num(gamma.ppf([0.025, 0.975], [births, births + 1]))
+    assert_allclose(jd.fertility_table(counts).loc[0, ["tfr_lower", "tfr_upper"]].to_numpy(float), exact * 5 / 25)
+
+
 def test_pooling_lowers_the_error():
     factors = np.exp(np.random.default_rng(1).normal(0, 0.1, 300))
     counts, truth = areas(300, 150.0, factors), 5 * RATES.sum() * factors

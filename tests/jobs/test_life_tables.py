@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.integrate import quad
+from scipy.special import expit, logit
 
 import jaxdemog as jd
 from tests.helpers import cell_average
@@ -55,10 +56,30 @@ def test_the_hmds_protocol_gives_its_tables(norway):
     assert set(table["status"]) == {"converged"}
     women = table[(table["sex"] == "Female") & (table["Year"] <= 2020)]
     assert_allclose(women.loc[women["age"] == 0, "ex"], published.loc[published["Age"] == "0", "ex"], atol=0.01)
-    # The counts are of later releases than those tables, and a few have been revised.
-    early = (published["Year"] < 1980).to_numpy()
-    for name, rounding in {"mx": 5e-4, "qx": 5e-4, "ax": 0.006, "lx": 1, "Lx": 1, "ex": 0.006}.items():
-        assert np.mean(abs(women[name].to_numpy() - published[name].to_numpy())[early] < rounding) > 0.99, name
+    women = women.reset_index(drop=True)
+
+    def check(cells, rates, **others):
+        for name in ("mx", "qx"):
+            assert_allclose(women[name][cells], published[name][cells], atol=1e-5, rtol=rates, err_msg=name)
+        for name, tolerance in others.items():
+            assert_allclose(women[name][cells], published[name][cells], atol=tolerance, rtol=0, err_msg=name)
+
+    # Below the ages that the law smooths, every cell is the published one but for its rounding.
+    old, year = women["age"] >= 80, published["Year"]
+    check(~old, 0, ax=0.005, lx=0.51, Lx=0.51, ex=0.0062)
+    check(old & (year < 1980) & (year != 1850), 0.003, ax=0.005, lx=4, Lx=4, ex=0.01)
+    # The later years' counts have been revised since those tables were published.
+    check(old & (year >= 1980), 0.014, ax=0.006, lx=35, Lx=35, ex=0.014)
+    # In 1850 the published law stops short of the maximum of the likelihood.
+    check(old & (year == 1850), 0.007, ax=0.007, lx=10, Lx=10, ex=0.017)
+    seen = counts.query("sex == 'Female' and Year == 1850 and age >= 80")
+
+    def loglik(lives):
+        line = np.polyfit(np.arange(95, 110), logit(lives["mx"][year == 1850][95:110]), 1)
+        rates = expit(np.polyval(line, seen["age"]))
+        return np.sum(seen["events"] * np.log(rates) - seen["exposure"] * rates)
+
+    assert loglik(women) > loglik(published)
 
 
 def test_the_default_is_close_to_them_and_always_has_an_answer(norway):

@@ -1,14 +1,18 @@
 """A run in parts gives what `fit` gives, or refuses. All data here are simulated."""
 
+import pickle
 import socket
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import pandas as pd
 import pytest
 
 import jaxdemog as jd
+from jaxdemog._core.shipping import Parcel
 from jaxdemog._results import folders
 from jaxdemog.forces import Constant, Law, Piecewise, parameter
 from tests.engine.areas import areas, check, printed, python, shuffled_file
@@ -175,3 +179,51 @@ def test_a_class_that_is_laid_out_from_all_the_populations_is_refused(law, count
     with pytest.raises(jd.InputError, match="Give an instance"):
         jd.fit_in_parts(law, counts, "area", tmp_path / "parts")
     assert not (tmp_path / "parts").exists()
+
+
+def test_a_law_that_is_written_in_a_script_runs_on_dask(counts, tmp_path):
+    code = """
+        import sys, jaxdemog as jd
+        from distributed import Client, LocalCluster
+        from jaxdemog.forces import Law, parameter
+
+        class Level(Law):
+            rate: float = parameter(0.0)
+            def hazard(self, x): return self.rate + 0 * x
+            def guesses(self, seen): return [{"rate": seen.rate()}]
+
+        local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+        with LocalCluster(n_workers=1, threads_per_worker=1, silence_logs=50, **local) as cluster, Client(cluster) as own:
+            print(len(jd.fit_in_parts(Level, sys.argv[1], "area", sys.argv[2], part_size=20, executor=own)))
+    """
+    assert printed(code, counts, tmp_path) == ["40"]
+    check(pd.read_parquet(tmp_path), counts)
+
+
+def test_a_parcel_carries_classes_with_all_that_they_declare():
+    class Level(Law):
+        a: float = parameter(0.0)
+        b: float = parameter(lambda p: p.a, default=5.0)
+        power: int = eqx.field(static=True, default=1)
+
+        def hazard(self, x):
+            return (self.a + self.b * x) ** self.power
+
+        def guesses(self, seen):
+            return []
+
+    class Doubled(Level):
+        def __init__(self, a):
+            self.a, self.b, self.power, self.clock, self._fixed, self._shared = a, 3.0, 2, "age", (), ()
+
+        def hazard(self, x):
+            return 2 * super().hazard(x)
+
+    packed = pickle.dumps(Parcel((Level, Doubled(1.0).fix("a"))))
+    level, doubled = pickle.loads(packed).content
+    assert level is not Level
+    assert level is pickle.loads(packed).content[0]
+    assert (doubled(2.0), type(doubled)(2.0)(2.0), level(1.0)(2.0)) == (98, 128, 11)
+    assert (isinstance(doubled, level), doubled._fixed, len(jax.tree.leaves(doubled))) == (True, ("a",), 2)
+    with pytest.raises(jd.InputError, match="above 6"):
+        level(6.0)

@@ -159,3 +159,9 @@ def test_forces_purged_at_several_ages():
     z, ages = np.array([22.0, 26.0]), np.array([20.0, 21.0])
     forces = M.transition_forces(model.purged(z), ages, since_status=1.0)[..., 0, 1]
     np.testing.assert_allclose(forces, [[force(end - age) for age in ages] for end in z], atol=1e-5)
+
+
+def test_the_durations_of_the_dead_run_on_to_the_last_age():
+    model = jd.models.parity([Constant(0.2)], mortality=Constant(0.05), open_ended=True)
+    run_on = quad(lambda z: 0.05 * np.exp(-0.05 * z) * -np.expm1(-0.2 * (z - 13)), 13, 15)[0]
+    assert M.duration_probabilities(model, 20.0, 35.0, birth_within=2.0, alive=False) == pytest.approx(run_on, abs=1e-6)

@@ -3,6 +3,12 @@ import pytest
 from jaxdemog import read_counts
 
 
+@pytest.fixture(autouse=True)
+def _any_remarks(request):
+    """Readers remark on most files, and their tests catch the remarks that they are about."""
+    request.applymarker(pytest.mark.remarks("*"))
+
+
 @pytest.fixture
 def read(tmp_path):
     """`read_counts` on a.csv and b.csv, in whose contents " / " ends a line."""

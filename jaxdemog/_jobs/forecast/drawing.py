@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._core.components import slots
-from ..._core.errors import InputError, check_limit, remark
+from ..._core.errors import InputError, check_limit, remark, remarks_once
 from ..._data.base import as_table
 from ..._data.counts import Counts
 from ..._data.populations import describe
@@ -29,6 +29,7 @@ _JUMP_OFF_YEARS = 2
 _JUMP_OFF_EVENTS = 100.0  # a prior of this many events says that an age's rate misses its fit by about a tenth
 
 
+@remarks_once()
 def forecast(fit: Fit, until: float, *, draws: int = 1000, seed: int = 0, jump_off: Source | None = None) -> Forecast:
     """Carry a fitted `LeeCarter`, `CairnsBlakeDowd` or `AgePeriodCohort` on to the end of the year `until`.
 
@@ -73,9 +74,13 @@ def forecast(fit: Fit, until: float, *, draws: int = 1000, seed: int = 0, jump_o
     only_years = np.all(np.isfinite(fit._reported) | (fit._uninformed & of_years), axis=1)
     status = np.where(only_years & (fit._status == statuses.NOT_IDENTIFIED), statuses.CONVERGED, fit._status)
     if (short := np.isnan(paths[:, 0, :size]).all(1) & (status == statuses.CONVERGED)).any():
-        remark(f"There is no forecast for {describe(fit._keys, short)}, which needs {FEWEST_YEARS} or more years.")
+        remark(
+            "too-few-years",
+            f"There is no forecast for {describe(fit._keys, short)}, which needs {FEWEST_YEARS} or more years.",
+            fit._keys.loc[short],
+        )
     if fit.errors == "no":
-        remark("The fit has no errors, so the draws hold only the uncertainty of the future.")
+        remark("no-errors", "The fit has no errors, so the draws hold only the uncertainty of the future.")
     return Forecast(fit._keys, template, paths.astype(fit._u.dtype), np.where(short, statuses.NOT_IDENTIFIED, status))
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jax.typing import DTypeLike
 
-from ..._core.errors import InputError, recording_remarks, remark
+from ..._core.errors import InputError, recording_remarks, remark, remarks_once, say
 from ..._data.counts import Counts
 from ..._data.periods import History, histories_of
 from ..._data.populations import describe
@@ -49,6 +49,7 @@ class _Settings:
     counted: bool
 
 
+@remarks_once()
 def forecast_table(
     counts: Source,
     by: str | Sequence[str] | None = None,
@@ -91,7 +92,7 @@ def forecast_table(
     settings = _Settings(horizon, base_years, law or LeeCarter, draws, seed, level, dtype, not data._rates_alone)
     of_deaths = any(own.schedules.edges[-1] > _OLD or own.schedules.edges[0] == 0 for own in histories)
     if not of_deaths and any(own.schedules.edges[0] >= 20 or own.schedules.edges[-1] < 45 for own in histories):
-        remark("The ages do not run from under 20 to 45. Total fertility is over those given.")
+        remark("short-ages", "The ages do not run from under 20 to 45. Total fertility is over those given.")
     if law is not None and not of_deaths:
         raise InputError(
             "`law` is for deaths, and this table ends by age 65. Leave it out, or fit it and use `forecast`."
@@ -113,7 +114,9 @@ def forecast_table(
         )
     if short.any():
         remark(
-            f"There is no forecast for {describe(keys, short)}, which needs {FEWEST_YEARS} years up to the jump-off."
+            "too-few-years",
+            f"There is no forecast for {describe(keys, short)}, which needs {FEWEST_YEARS} years up to the jump-off.",
+            keys.loc[short],
         )
     return long_table(keys, pieces)
 
@@ -210,11 +213,12 @@ def _of_deaths(past: History, sex: str | None, settings: _Settings) -> Columns:
         )
         wide, middle = (future.predict(expectancies, level=level) for level in (settings.level, 0.5))
     if (status := wide["status"].iloc[0]) != statuses.CONVERGED:
-        remark(f"A fit's status is {status}, as when some age has next to no deaths. Try wider age groups.")
+        remark("statuses", f"A fit's status is {status}, as when some age has next to no deaths. Try wider age groups.")
     columns = {name: wide[name].to_numpy() for name in ("value", "lower", "upper", "status")}
     return columns | {f"{name}_50": middle[name].to_numpy() for name in ("lower", "upper")}
 
 
+@remarks_once()
 def backtest(
     counts: Source, jump_offs: Sequence[int], by: str | Sequence[str] | None = None, **options: Any
 ) -> pd.DataFrame:
@@ -227,8 +231,7 @@ def backtest(
         raise InputError(f"`jump_offs` must be a list of years, but is {jump_offs!r}.")
     with recording_remarks(silently=True) as remarks:
         tables = [forecast_table(counts, by, jump_off=int(year), **options) for year in jump_offs]
-    for message in dict.fromkeys(remarks):
-        remark(message)
+    say(*remarks)
     rows = pd.concat(own.assign(ahead=own["year"] - year) for own, year in zip(tables, jump_offs, strict=True))
     if (rows := rows.dropna(subset=["observed", "value"])).empty:
         raise InputError("No forecast from these `jump_offs` meets an observed year. Choose years within the table's.")

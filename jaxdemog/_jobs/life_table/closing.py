@@ -8,7 +8,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Bool, Float, Int
 
 from ..._core.components import slots
-from ..._core.errors import recording_remarks
+from ..._core.errors import Remark, recording_remarks
 from ..._data.counts import Counts
 from ..._data.schedules import Schedules
 from ..._engine.batches import shared
@@ -115,7 +115,7 @@ def closed_by_law(own: Schedules, counted: bool, hmd_ages: np.ndarray | None, dt
     return Law(shared(space), u, covariance, status, replaces, fitted_from)
 
 
-def pooled_law(model: Force, own: Schedules, dtype: DTypeLike) -> tuple[Law, list[str]]:
+def pooled_law(model: Force, own: Schedules, dtype: DTypeLike) -> tuple[Law, list[Remark]]:
     """TOPALS, at every age."""
     with recording_remarks(silently=True) as remarks:
         law = _fitted(model, own, own.own, True, dtype)

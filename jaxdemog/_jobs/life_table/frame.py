@@ -58,7 +58,7 @@ class Frame:
             if own.any()
         ]
         if said:
-            remark(f"See the column `status`. It is {'; '.join(said)}.")
+            remark("statuses", f"See the column `status`. It is {'; '.join(said)}.")
         populations, lengths = np.concatenate(self._populations), np.concatenate(self._lengths)
         labels = {
             name: self._keys[name].iloc[populations].array.repeat(lengths.tolist()) for name in self._keys.columns

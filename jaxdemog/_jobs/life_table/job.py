@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jax.typing import DTypeLike
 
-from ..._core.errors import InputError, remark
+from ..._core.errors import InputError, remark, remarks_once, say
 from ..._core.precision import precision
 from ..._data.counts import NO_ERRORS, Counts
 from ..._data.populations import describe, split
@@ -40,6 +40,7 @@ class _Settings:
     dtype: DTypeLike
 
 
+@remarks_once()
 def life_table(
     counts: Source,
     by: str | Sequence[str] | None = None,
@@ -75,7 +76,7 @@ def life_table(
     """
     _check(method, pool, standard, radix)
     data = Counts(counts)
-    data._remark_on_weights(remark)
+    data._remark_on_weights()
     by = spelling(data.table, [*as_names(by), *as_names(sex_column(data.table))], "by")
     keys, (rows,) = split([data.table], by)
     settings = _Settings(keys, _sexes(data, keys, sex), not data._rates_alone, method == "hmd", dtype)
@@ -129,19 +130,27 @@ def _with_open_groups(own: Schedules, data: Counts, open_ended: bool | None, set
     if not marked and (doubtful := (last_age >= closing.LEAST_OLD) & (last_age < _NOBODY_LEFT)).any():
         age, taken = last_age[doubtful][0], bool(is_open[doubtful][0])
         meaning = "to hold all older people too" if taken else "to leave older people out, so a law goes on from it"
-        remark(f"The last group, from age {age:g}, is taken {meaning}. If not, give open_ended={not taken}.")
+        remark(
+            "open-group", f"The last group, from age {age:g}, is taken {meaning}. If not, give open_ended={not taken}."
+        )
     return dataclasses.replace(own, open=is_open)
 
 
 def _remark_on_assumptions(schedules: Sequence[Schedules], settings: _Settings, sex: str | None) -> None:
     if not settings.counted:
-        remark(NO_ERRORS)
+        remark("no-errors", NO_ERRORS)
     for own in (own for own in schedules if own.edges[0] == 0):
         if own.edges[1] > 1:
-            remark(f"The first group runs to age {own.edges[1]:g}, so its share of infant deaths is assumed.")
+            remark(
+                "infant-deaths",
+                f"The first group runs to age {own.edges[1]:g}, so its share of infant deaths is assumed.",
+            )
         high = own.events[:, 0] > _SEX_MATTERS * own.exposure[:, 0]
         if sex is None and np.any(high & pd.isna(settings.sexes[own.populations])) and not settings.sexes.any():
-            remark("The sex is not known, so a0 is the mean of the rules for girls and boys. If it is one, give `sex`.")
+            remark(
+                "sex-unknown",
+                "The sex is not known, so a0 is the mean of the rules for girls and boys. If it is one, give `sex`.",
+            )
 
 
 def _apart(own: Schedules, settings: _Settings) -> Iterator[tuple[np.ndarray, Table]]:
@@ -166,14 +175,19 @@ def _hmd_closing_ages(own: Schedules, settings: _Settings) -> np.ndarray | None:
     if np.any(np.diff(own.edges)[: own.last.max() + 1 - own.open.all()] != 1):
         raise InputError("The HMD's protocol needs single years of age. Leave out `method`, or use `split_ages`.")
     if not settings.counted:
-        remark("The HMD's protocol smooths the oldest ages by their deaths. With rates alone, they stay as given.")
+        remark(
+            "no-smoothing",
+            "The HMD's protocol smooths the oldest ages by their deaths. With rates alone, they stay as given.",
+        )
         return None
     keys, sexes = settings.keys.iloc[own.populations], settings.sexes[own.populations]
     pair = split([keys], [name for name in keys.columns if name != sex_column(keys)])[1][0]
     if (alone := (pair.counts[pair.population] == 1) & pd.notna(sexes)).any():
         remark(
+            "hmd-one-sex",
             f"The HMD smooths from the age at which either sex has few deaths, but {describe(keys, alone)} has one "
-            "sex, which can move e0 by 0.02. Give both, as in events=['Female', 'Male']."
+            "sex, which can move e0 by 0.02. Give both, as in events=['Female', 'Male'].",
+            keys.loc[alone],
         )
     return pair.pad(closing.hmd_closing_ages(own), np.inf).min(axis=1)[pair.population]
 
@@ -198,8 +212,7 @@ def _pooled(
         own = dataclasses.replace(own, open=total.open & (own.last == total.last))
         force = standard if isinstance(standard, Force) else _standard(standard, total, sex, ages, settings)
         law, remarks = closing.pooled_law(standards.topals(force, total, len(own), pooled=True), own, settings.dtype)
-        for message in remarks:
-            remark(message)
+        say(*remarks)
         whole = dataclasses.replace(own, first=own.first * 0 + total.first, last=own.last * 0 + total.last)
         if ages is not None:
             whole = split_schedules(

@@ -169,7 +169,8 @@ def parse_ages(table: pd.DataFrame, name: str, values: np.ndarray) -> tuple[np.n
             f"{labels[i]!r} as {_written(kind[i], age[i], width[i])}" for i in dict.fromkeys([guessed[0], guessed[-1]])
         )
         remark(
-            f"{origin(table).name}: read ages in years from their numbers, {listing(readings)}. If not, give labels=."
+            "ages-read",
+            f"{origin(table).name}: read ages in years from their numbers, {listing(readings)}. If not, give labels=.",
         )
     return kind.astype(np.int8)[codes], age[codes], width[codes]
 

@@ -129,7 +129,7 @@ def _without_non_ages(table: pd.DataFrame, kind: np.ndarray, counts: np.ndarray,
     for which, what in ((TOTAL, "totals"), (UNKNOWN, unplaced)):
         if (rows := kind == which).any():
             notes.append(f"{what} ({rows_named(table, rows)})")
-    remark(f"{source.name}: left out the rows of {' and of '.join(notes)}.")
+    remark("rows-left-out", f"{source.name}: left out the rows of {' and of '.join(notes)}.")
     rest: Any = table[kind < TOTAL].copy()
     if rest.empty:
         raise InputError(f"No row of {source.name} has an age. Name the column of ages with age_column=.")
@@ -208,7 +208,10 @@ def read_cells(
     for name, column in labels.items():
         if column.hasnans:
             blank = table.index[column.isna().to_numpy()].unique()
-            remark(f"{where(table, listing(blank, 3))}: {name} is missing, which counts as a label of its own.")
+            remark(
+                "missing-label",
+                f"{where(table, listing(blank, 3))}: {name} is missing, which counts as a label of its own.",
+            )
         remark_on_slips(column)
     cells = _without_negatives(Cells(table, labels, clocks, ages is not None, kind, age, width, values), names, choices)
     return _without_subtotals(cells, str(ages), leading, choices) if nested else cells
@@ -234,7 +237,10 @@ def _without_negatives(cells: Cells, names: list[str], choices: Choices | None) 
             f"Correct it, or leave the field empty if it is not known.{drop}"
         )
     if count:
-        remark(f"{source.name}: took {counted(count, 'negative value')} as missing ({rows_named(cells.table, rows)}).")
+        remark(
+            "negative-values",
+            f"{source.name}: took {counted(count, 'negative value')} as missing ({rows_named(cells.table, rows)}).",
+        )
     return replace(cells, values=np.where(bad, np.nan, cells.values))
 
 
@@ -248,8 +254,9 @@ def _without_subtotals(cells: Cells, ages: str, leading: int, choices: Choices |
         often = cells.table.loc[lost, ages].astype(str).value_counts().index
         other = f' To keep the {"narrower" if wide else "wider"} groups, give overlap="{"narrow" if wide else "wide"}".'
         remark(
+            "ages-twice",
             f"{origin(cells.table).name} gives ages both in groups and in their parts. To count each once, left out "
-            f"{counted(np.count_nonzero(lost))}, at ages {listing(often)}.{other * (choices is not None)}"
+            f"{counted(np.count_nonzero(lost))}, at ages {listing(often)}.{other * (choices is not None)}",
         )
     return cells.take(np.flatnonzero(~out))
 
@@ -291,7 +298,7 @@ def usable(events: np.ndarray, exposure: np.ndarray | None, wanted: Any = True) 
         lacks = "a rate" if exposure is None else "both events and exposure"
         raise InputError(f"No cell has {lacks}: there are {listing(notes)}. Check the columns chosen.")
     if notes:
-        remark(f"Left out {', and '.join(notes)}.")
+        remark("rows-left-out", f"Left out {', and '.join(notes)}.")
     if exposure is not None and events.sum(where=keep) > 20 * exposure.sum(where=keep):
-        remark("There are over 20 events for each year of exposure. Check that the two are not swapped.")
+        remark("swapped", "There are over 20 events for each year of exposure. Check that the two are not swapped.")
     return keep

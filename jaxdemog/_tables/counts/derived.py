@@ -26,7 +26,9 @@ def _without_total(cells: Cells, name: str) -> Cells:
     if any(total_among(labels, apart, values) != (total, times) for values in cells.values.T[1:] if np.any(values > 0)):
         total, times = None, 0  # a coincidence, for another measure does not add up
     if times == 1:
-        remark(f"{source}: {total!r} in column {name!r} is the total of the others, so the sum leaves it out.")
+        remark(
+            "totals", f"{source}: {total!r} in column {name!r} is the total of the others, so the sum leaves it out."
+        )
         return cells.take(np.flatnonzero(np.asarray(labels != total)))
     worded = [label for label in labels.unique() if plain(str(label)) in _TOTALS] * (labels.nunique() > 1)
     for label in [total] if times else worded:
@@ -44,8 +46,9 @@ def remark_on_totals(cells: Cells) -> None:
             continue
         if found := total_among(labels, cells.cell_without(cells.with_twins([name])), cells.values[:, 0]):
             remark(
+                "totals",
                 f"{origin(cells.table).name}: {found[0]!r} in column {name!r} is the total of the others. Keep it "
-                "apart with `by`, or choose with select=."
+                "apart with `by`, or choose with select=.",
             )
             return
 
@@ -116,7 +119,8 @@ def exposure_from_stock(cells: Cells, stock: str, by_age_reached: bool) -> Cells
         cells = replace(cells, groups=cells.groups | {str(name): cells.groups[str(name)] - 1})
     earlier, later = {"end": ("t - 1", "t"), "start": ("t", "t + 1"), "mid": ("t", "t")}[stock]
     remark(
+        "stock",
         f"{source} is a stock P {STOCKS[stock]}, so the exposure at age x in year t is taken as "
-        f"(P({'x - 1' if ages else 'x'}, {earlier}) + P(x, {later})) / 2, where it has both."
+        f"(P({'x - 1' if ages else 'x'}, {earlier}) + P(x, {later})) / 2, where it has both.",
     )
     return replace(cells, values=values).take(np.flatnonzero(neighboured))

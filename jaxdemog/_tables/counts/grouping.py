@@ -75,8 +75,9 @@ def grouping_columns(
     groups = [name for name in rest if name in key or (name in describing and not name.startswith("Unnamed: "))]
     if ignored := [name for name in rest if name not in groups and not name.startswith("Unnamed: ")]:
         remark(
+            "columns-left-out",
             f"{origin(table).name}: left out the columns that describe cells, not populations ({listing(ignored)}). "
-            "To choose the grouping columns, give groups=."
+            "To choose the grouping columns, give groups=.",
         )
     return groups
 

@@ -65,8 +65,9 @@ def join(events: Cells, exposure: Cells) -> tuple[np.ndarray, np.ndarray, np.nda
     if apart := [name for name in events.groups if name in exposure.groups and name not in shared]:
         pairs = (f"{name} ({events.population(0, [name])}; {exposure.population(0, [name])})" for name in apart)
         remark(
+            "files-differ",
             f"The files differ in {listing(pairs, 4)}, which is taken to describe each file. "
-            "Check that they belong together."
+            "Check that they belong together.",
         )
     n, total = len(events.age), len(events.age) + len(exposure.age)
     population = combine((stacked(events.groups[a], exposure.groups[b]) for a, b in shared.items()), total)
@@ -92,7 +93,7 @@ def join(events: Cells, exposure: Cells) -> tuple[np.ndarray, np.ndarray, np.nda
     if not both.any():
         raise InputError(f"No population is in both files: {'; '.join(notes)}. Give both the same labels.")
     if notes:
-        remark(f"Left out the populations that are not in both files: {'; '.join(notes)}.")
+        remark("unmatched", f"Left out the populations that are not in both files: {'; '.join(notes)}.")
     source = np.where(rows[0] >= 0, rows[0], n + rows[1])
     keep = both[population[source]]
     return rows[0, keep], rows[1, keep], run[source[keep]]
@@ -124,7 +125,10 @@ def at_fertile_ages(births: Cells, exposure: Cells) -> tuple[Cells, Cells]:
     if within.all() or not within.any():
         return births, exposure
     ends = " and ".join(f"{age:g}" for age in (low, high) if np.isfinite(age))
-    remark(f"The open groups of births are set against the exposure at {ends} alone, and the ages beyond are left out.")
+    remark(
+        "open-births",
+        f"The open groups of births are set against the exposure at {ends} alone, and the ages beyond are left out.",
+    )
     return births, exposure.take(np.flatnonzero(within))
 
 
@@ -186,13 +190,15 @@ def age_groups(
     if len(found := np.flatnonzero(doubt & keep)):
         i = found[0]
         remark(
+            "ages-read",
             f"The ages leave the width of {counted(len(found))} in doubt: {cell(i)} is taken to "
-            f"end at {age[i] + width[i]:g}. To settle it, write groups as 15-19 or add a column age_width."
+            f"end at {age[i] + width[i]:g}. To settle it, write groups as 15-19 or add a column age_width.",
         )
     if len(found := np.flatnonzero(keep & (kind == UP_TO) & (width > 1) & ((age > 0) | (width > 5)) & (partners >= 0))):
         i = found[0]
         remark(
+            "ages-read",
             f"The first group, under {label[i] + 1:g}, is taken to begin at {age[i]:g}. For another age, give labels= "
-            f"that turn it into one such as {age[i]:g}-{label[i]:g}."
+            f"that turn it into one such as {age[i]:g}-{label[i]:g}.",
         )
     return keep, age, width

@@ -23,7 +23,10 @@ def matched(events: Cells, exposure: Cells, births: bool) -> tuple[Cells, Cells]
     if births:
         events, exposure = at_fertile_ages(_all_children(events, exposure), exposure)
         if "sex" in map(plain, shared_groups(events, exposure)):
-            remark("The births' sex is taken for the parent's. If it is the child's, rename it child_sex with labels=.")
+            remark(
+                "whose-sex",
+                "The births' sex is taken for the parent's. If it is the child's, rename it child_sex with labels=.",
+            )
     return _in_common_groups(events, _in_every_year(events, exposure))
 
 
@@ -49,8 +52,9 @@ def _all_children(births: Cells, women: Cells) -> Cells:
         named = name == "child_sex" or any(map(is_sex, labels.unique()[:4]))
         if name not in shared and named and _are_boys_and_girls(labels, births.values[:, 0]):
             remark(
+                "whose-sex",
                 f"{name} in {origin(births.table).name} is taken for the child's sex, and both are counted. "
-                "For one, give select=."
+                "For one, give select=.",
             )
             return summed(births, [name])
     return births
@@ -62,8 +66,9 @@ def _in_every_year(events: Cells, exposure: Cells) -> Cells:
     if name is None or year_column(exposure.groups) is not None or len(years := events.groups[name].unique()) == 1:
         return exposure
     remark(
+        "exposure-reused",
         f"{origin(exposure.table).name} has no years, so it is taken as the exposure of each of the {len(years):,} in "
-        f'{origin(events.table).name}. If it is that of all together, give sum_over="{name}".'
+        f'{origin(events.table).name}. If it is that of all together, give sum_over="{name}".',
     )
     size = len(exposure.age)
     repeated = exposure.take(np.tile(np.arange(size), len(years)))
@@ -117,5 +122,7 @@ def _into(
     lacking = parts < pd.Series(parts).groupby(age[first]).transform("max").to_numpy()
     lacking |= np.bincount(key, high - low) < width[first] - ROUNDING
     values[lacking & grouped[first]] = np.nan
-    remark(f"{origin(cells.table).name}: added up its ages into the groups of {origin(wider.table).name}.")
+    remark(
+        "ages-merged", f"{origin(cells.table).name}: added up its ages into the groups of {origin(wider.table).name}."
+    )
     return replace(replace(cells, kind=kind, age=age, width=width).take(first), values=values)

@@ -45,7 +45,9 @@ def women_in(files: Sequence[Source], select: Mapping[str, Any] | None, **readin
     if not both.any():
         raise InputError(f"No population has both fertility and mortality. Give files with the same {listing(shared)}.")
     if not both.all():
-        remark(f"Left out {len(np.unique(population[~both])):,} populations that lack fertility or mortality.")
+        remark(
+            "unmatched", f"Left out {len(np.unique(population[~both])):,} populations that lack fertility or mortality."
+        )
     population = combine([population[both]], int(both.sum()))
 
     def column(name: str) -> np.ndarray:

@@ -63,8 +63,9 @@ def _with_child_sex(table: pd.DataFrame) -> pd.DataFrame:
         if says_deaths(table, table.columns) or not matching.has_sex_of_child(table, ages):
             return table
         remark(
+            "whose-sex",
             f"{origin(table).name} is taken for births by the child's sex, by its ages and its ratio of the sexes. "
-            'If it is not, name its values, as in labels={"value": "deaths"}.'
+            'If it is not, name its values, as in labels={"value": "deaths"}.',
         )
     return table.rename(columns={sexes[0]: "child_sex"})
 
@@ -81,7 +82,8 @@ def age_definition(table: pd.DataFrame, age_at: AgeAt) -> AgeAt:
             )
         if meant == {"year-end"} and age_at is None:
             remark(
-                f"By column {name!r} the ages are those reached during the year, so cells begin half a year earlier."
+                "age-reached",
+                f"By column {name!r} the ages are those reached during the year, so cells begin half a year earlier.",
             )
             return "year-end"
     return age_at

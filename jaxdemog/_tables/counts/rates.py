@@ -35,7 +35,10 @@ def unit(cells: Cells, name: str, run: np.ndarray, *, tidy: bool) -> float:
         return 1.0
     if match := _UNIT.search(name) or _UNIT.search(source.title):
         per = float(re.sub(r"\D", "", match[0]) or 1000)
-        remark(f"{subject} are read as rates per {per:,g} person-years, for it says {match[0]!r}. If not, give per=.")
+        remark(
+            "units",
+            f"{subject} are read as rates per {per:,g} person-years, for it says {match[0]!r}. If not, give per=.",
+        )
         return per
     for whole in (100, 1):
         if not tidy and _is_distribution(cells, run, whole).all():
@@ -49,7 +52,9 @@ def unit(cells: Cells, name: str, run: np.ndarray, *, tidy: bool) -> float:
             "per=1000 or per=1. If they are events, give the exposure too; if a population, give scale=."
         )
     if not tidy:
-        remark(f"{subject} are read as rates per person-year. If they have another unit, give it, as in per=1000.")
+        remark(
+            "units", f"{subject} are read as rates per person-year. If they have another unit, give it, as in per=1000."
+        )
     return 1.0
 
 
@@ -92,5 +97,8 @@ def _totals(cells: Cells, source: Any, reading: dict[str, Any]) -> np.ndarray:
     totals = np.full(key.max() + 1, np.nan)
     totals[key[:size]] = values
     if (lacking := np.isnan(totals := totals[key[size:]])).any():
-        remark(f"{origin(table).name} has no TFR for some populations, such as {cells.population(lacking.argmax())}.")
+        remark(
+            "unmatched",
+            f"{origin(table).name} has no TFR for some populations, such as {cells.population(lacking.argmax())}.",
+        )
     return totals

@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from ..._core.errors import InputError, listing, recording_remarks, remark
+from ..._core.errors import InputError, listing, recording_remarks, remark, remarks_once, say
 from ..formats.file import File, as_file
 from ..formats.origin import origin, rows_named
 from ..formats.reading import Source, read_table
@@ -25,6 +25,7 @@ from .sexes import are_sexes, sex_named
 from .tidy import as_it_stands
 
 
+@remarks_once()
 def read_counts(
     events_file: Source,
     exposure_file: Source | None = None,
@@ -126,15 +127,16 @@ def _by_sex(arguments: dict[str, Any], events: list[str], exposure: list[str]) -
         raise InputError("Give exposure= a column for each sex in events=, in the same order, or leave it out.")
     if any(plain(name) == "sex" for name in arguments["select"] or ()):
         raise InputError("Each sex has a column of its own. Choose with events=, and leave the sex out of select=.")
-    tables, sexes_told = [], defaultdict[str, list[str]](list)
+    tables, said, sexes_told = [], {}, defaultdict[str, list[str]](list)
     for top, bottom in itertools.zip_longest(events, exposure):
         own: dict[str, Any] = arguments | {"events": top, "exposure": bottom}
         with recording_remarks(silently=True) as remarks:
             tables.append(read_counts(**own))
-        for message in dict.fromkeys(remarks):
-            sexes_told[message].append(top)
-    for message, sexes in sexes_told.items():
-        remark(message if sexes == events else f"{listing(sexes)}: {message}")
+        for text, one in {str(one): one for one in remarks}.items():
+            said[text] = one
+            sexes_told[text].append(top)
+    for text, sexes in sexes_told.items():
+        say(said[text] if sexes == events else said[text]._with_prefix(listing(sexes)))
     if any("age_open" in table.columns for table in tables):
         tables = [table.assign(age_open=table.get("age_open", False)) for table in tables]
     table = pd.concat(tables, ignore_index=True)
@@ -166,8 +168,7 @@ class _Reader:
             cells = self._cells(table, [name], 1, "rates" if like_rates else "counts")
         if like_rates and options.share_over is None and not stocks.are_shares(cells):
             return None
-        for message in remarks:
-            remark(message)
+        say(*remarks)
         return stocks.table_of(counts_table(self._summed(cells), None, options), cells, options.share_over)
 
     def rates(self, table: pd.DataFrame, names: list[str]) -> pd.DataFrame:
@@ -176,7 +177,10 @@ class _Reader:
         if options.sum_over:
             raise InputError("Rates cannot be added up without their exposure. Use select= in place of sum_over=.")
         if (copies := table.duplicated().to_numpy()).any():  # unlike counts, they cannot be of other people
-            remark(f"Left out the rates that repeat an earlier row in every column ({rows_named(table, copies)}).")
+            remark(
+                "repeated-rows",
+                f"Left out the rates that repeat an earlier row in every column ({rows_named(table, copies)}).",
+            )
             table = table.loc[~copies]
         cells = self._cells(table, names, len(names), "rates")
         if options.tfr is None:

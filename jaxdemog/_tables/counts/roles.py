@@ -175,7 +175,9 @@ def _check_unnamed(table: pd.DataFrame, role: str, column: str) -> None:
     """Nothing says what this column holds but the place of its file among the arguments."""
     source, values = origin(table).name, table[column].to_numpy()
     if role == "exposure":
-        remark(f"The values in {source} are taken as person-years. If they count people on one day, give stock=.")
+        remark(
+            "stock", f"The values in {source} are taken as person-years. If they count people on one day, give stock=."
+        )
     elif values.dtype.kind == "f" and np.sum((values > 0) & (values < 1)) > 4 * np.sum(values >= 1):
         raise InputError(
             f"The values in {source} are mostly under 1, so they look like rates. Give it alone, or if it holds "
@@ -207,8 +209,9 @@ def _by_parity(first: pd.DataFrame, second: pd.DataFrame, events: list[str], exp
             f"{i} is {births} over {women}" for i, (births, women) in enumerate(zip(events, exposure, strict=True))
         )
         remark(
+            "parities-read",
             f"Parity {listing(pairs, 3)}. So {exposure[0]} must be the childless. The women are taken for "
-            "person-years: if they are counted as they enter each age, as by the ONS, high rates come out too low."
+            "person-years: if they are counted as they enter each age, as by the ONS, high rates come out too low.",
         )
 
 
@@ -232,7 +235,10 @@ def value_columns(
         if due not in (None, own) and plain(own) in map(plain, _PARITIES):
             raise InputError(f"The births in {name} are to the women in {due}, not {own}. Pair {name} with {due}.")
     if {plain(births[0]), plain(women[0])} == _SEXES:
-        remark(f"The events are {births[0]} but the exposure is {women[0]}. If that is a slip, name one sex for both.")
+        remark(
+            "sexes-differ",
+            f"The events are {births[0]} but the exposure is {women[0]}. If that is a slip, name one sex for both.",
+        )
     return births, women
 
 
@@ -259,7 +265,9 @@ def _one_pair(
 
 def _remark_on_both_sexes(table: pd.DataFrame, column: str) -> None:
     if plain(column) == "total" and among(table, _SEXES):
-        remark(f'Both sexes are counted together ({column}). For one, give events="Female" or events="Male".')
+        remark(
+            "both-sexes", f'Both sexes are counted together ({column}). For one, give events="Female" or events="Male".'
+        )
 
 
 def rate_columns(table: pd.DataFrame, events: Columns | None, declared: bool) -> list[str]:

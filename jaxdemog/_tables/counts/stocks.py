@@ -25,8 +25,9 @@ def table_of(table: pd.DataFrame, cells: Cells, share_over: str | None) -> pd.Da
     table = table.rename(columns={"rate": "count"})
     if not among(cells.table, ["population", "pop"]):
         remark(
+            "counts-alone",
             f"{origin(cells.table).name} has one column of values and no exposure, so they are given as a `count`. For "
-            "events, give their exposure too; for rates, their unit with per=."
+            "events, give their exposure too; for rates, their unit with per=.",
         )
     marital = [name for name in cells.groups if "marital" in plain(name) and name in table.columns]
     if share_over is None and not marital:

@@ -86,8 +86,9 @@ def filled_down(table: pd.DataFrame) -> pd.DataFrame:
         if 2 * blank.sum() < len(table) or np.any(written[1:] == written[:-1]) or is_measure(name):
             break
         remark(
+            "blanks-filled",
             f"{origin(table).name}: took each blank in column {name!r} to repeat the label above it. "
-            'If they are missing, give missing="".'
+            'If they are missing, give missing="".',
         )
         table = table.assign(**{name: column.ffill()})
     return table

@@ -29,7 +29,9 @@ def multiples(table: pd.DataFrame) -> tuple[str, np.ndarray] | None:
         else:
             continue
         if np.any(factors != 1):
-            remark(f"{origin(table).name}: multiplied the values as column {name!r} says. If not, give scale=.")
+            remark(
+                "units", f"{origin(table).name}: multiplied the values as column {name!r} says. If not, give scale=."
+            )
             return str(name), factors
     return None
 
@@ -51,8 +53,9 @@ def scales(table: pd.DataFrame, names: Sequence[str], given: Scale) -> np.ndarra
     for name in names:
         if _PERHAPS.search(f"{source.title} {name}".replace("_", " ")):
             remark(
+                "units",
                 f"{source.name} may count in thousands or millions. Column {name!r} is taken to count single units. "
-                "If not, give scale=."
+                "If not, give scale=.",
             )
             break
     return 1.0

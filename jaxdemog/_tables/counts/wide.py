@@ -120,7 +120,10 @@ def _strays(table: pd.DataFrame, across: Across) -> list[str]:
         if names.index(name) > places[0] or plain(name) == "total" or _is_sum(table, name, across)
     ]
     if strays:
-        remark(f"{source}: left out the column {listing(strays)}, which is not a{'n' * (kinds[0] == 'a')} {kinds}.")
+        remark(
+            "columns-left-out",
+            f"{source}: left out the column {listing(strays)}, which is not a{'n' * (kinds[0] == 'a')} {kinds}.",
+        )
     return strays
 
 

@@ -109,12 +109,14 @@ def _end(grid: Grid, start: int, width: int, rectangle: layout.Rectangle, source
             break
     if start < end < len(grid.lines):
         text = " ".join(grid.row(end)).strip()
-        remark(f"{source}: the text from {unit} {grid.lines[end]} on ({text[:40]!r}) is taken for footnotes.")
+        remark(
+            "footnotes", f"{source}: the text from {unit} {grid.lines[end]} on ({text[:40]!r}) is taken for footnotes."
+        )
     # Such sums include those of the ages and years, so the row cannot stay as a population.
     label = grid.row(end - 1)[0]
     total = end > start + 2 and re.fullmatch(r"(grand )?totals?:?|sum:?", label, re.IGNORECASE)
     if total and not pc.equal(grid.fields.take(grid.starts[start : end - 1]), label).true_count:
-        remark(f"{source}: left out the last row, of totals ({unit} {grid.lines[end - 1]}).")
+        remark("totals", f"{source}: left out the last row, of totals ({unit} {grid.lines[end - 1]}).")
         return end - 1
     return end
 

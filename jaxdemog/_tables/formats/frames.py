@@ -52,7 +52,10 @@ def read_stata(raw: bytes, source: str, encoding: str | None, sheet: str | None)
             frame = read()
         except ValueError:
             frame = read(convert_categoricals=False)
-            remark(f"{source} gives one value label to several codes, so all columns are read as their codes.")
+            remark(
+                "value-labels",
+                f"{source} gives one value label to several codes, so all columns are read as their codes.",
+            )
         converted = list(frame.select_dtypes(["category", "datetime"]).columns)
         stored = read(columns=converted, convert_categoricals=False, convert_dates=False) if converted else {}
     except Exception as error:  # a damaged file fails wherever the parser happens to be

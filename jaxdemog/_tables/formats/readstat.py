@@ -32,7 +32,10 @@ def read_spss(raw: bytes, source: str, encoding: str | None, sheet: str | None) 
         codes = dict(zip(shown, map(_plain, column.categories), strict=True))
         frame[name] = with_codes(column.rename_categories(pd.Index(shown, dtype=object)), codes)
     if unclear:
-        remark(f"{source} gives one value label to several codes in {listing(unclear)}, so each has its code added.")
+        remark(
+            "value-labels",
+            f"{source} gives one value label to several codes in {listing(unclear)}, so each has its code added.",
+        )
     return frame
 
 

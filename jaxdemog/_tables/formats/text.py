@@ -74,8 +74,9 @@ def _code_page(raw: bytes, start: int, place: str) -> str:
             f"{word.decode('cp1252', 'replace')!r} in cp1252{', ' * bool(others)}{others}."
         )
     remark(
+        "encoding",
         f"{place} is not UTF-8 and is read as Windows-1252, which gives {word.decode('cp1252')!r}. "
-        f"If that is wrong, give its encoding={f' (it is {others})' if others else ''}."
+        f"If that is wrong, give its encoding={f' (it is {others})' if others else ''}.",
     )
     return "cp1252"
 

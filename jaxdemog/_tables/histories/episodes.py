@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from ..._core.errors import InputError, listing, remark
+from ..._core.errors import InputError, listing, remark, remarks_once
 from ..columns import find_column
 from ..formats.reading import Source
 from ..labels import labels as read_labels
@@ -22,6 +22,7 @@ _BIRTH, _DEATH = "birth", "death"
 _OWN_COLUMNS = ("id", "parity", "marital", "age", "year", "since_birth", "since_status", "length", "cause")
 
 
+@remarks_once()
 def episodes(
     women: Source,
     births: Source | None,
@@ -169,7 +170,7 @@ def episodes(
         raise InputError("No woman is left who is ever observed. Check the dates, dates=, the window and any faults.")
     if len(unseen := np.flatnonzero(~histories.faulty & (np.bincount(woman, minlength=len(table)) == 0))):
         ids = listing(histories.ids.take(unseen), 4)
-        remark(f"{len(unseen):,} of {len(table):,} women are never in the window: id {ids}.")
+        remark("outside-window", f"{len(unseen):,} of {len(table):,} women are never in the window: id {ids}.")
     return pd.DataFrame(_carried(histories, woman) | own, copy=False)
 
 
@@ -178,7 +179,9 @@ def _lives(events: pd.DataFrame, histories: Histories, last: Ticks) -> pd.DataFr
     events = events.loc[~histories.faulty[events["woman"]]]
     if (late := events["time"].to_numpy() > last[events["woman"]]).any():
         ids = listing(histories.ids.take(events.loc[late, "woman"].unique()), 4)
-        remark(f"{late.sum():,} events are dated after the woman's exit and are not counted: id {ids}.")
+        remark(
+            "outside-window", f"{late.sum():,} events are dated after the woman's exit and are not counted: id {ids}."
+        )
     events = events.loc[~late]
     return events.take(np.lexsort([events[key].to_numpy() for key in ("turn", "time", "woman")]))
 
@@ -240,7 +243,10 @@ def _carried(histories: Histories, woman: np.ndarray) -> dict[str, Any]:
             while names[name] in table.columns:
                 names[name] += "_woman"
         renamed = listing(f"{name} as {names[name]}" for name in taken)
-        remark(f"Episodes have columns of their own by these names, so the women's are carried along: {renamed}.")
+        remark(
+            "columns-renamed",
+            f"Episodes have columns of their own by these names, so the women's are carried along: {renamed}.",
+        )
     columns = {"id": histories.ids} | {new: table[old] for old, new in names.items()}
     return {
         name: (column.astype("category") if column.dtype.kind in "OU" else column).array.take(woman)

@@ -39,11 +39,15 @@ def birth_events(
     age = (births["time"].to_numpy() - histories.born[births["woman"]]) / YEAR
     if (odd := ((age > 0) & (age < 8)) | (age > 70)).any():
         ids = listing(histories.ids.take(births.loc[odd, "woman"].unique()), 4)
-        remark(f"Mothers are under 8 or over 70 at {odd.sum():,} births (id {ids}). Check the dates, and dates=.")
+        remark(
+            "odd-ages",
+            f"Mothers are under 8 or over 70 at {odd.sum():,} births (id {ids}). Check the dates, and dates=.",
+        )
     if twins == "once" and (later := _one_confinement(births)).any():
         remark(
+            "twins",
             f"{later.sum():,} of {len(births):,} births share a date with the one before and count with it as one "
-            "confinement. Give twins='each' to count every child."
+            "confinement. Give twins='each' to count every child.",
         )
         births = births.loc[~later]
     return pd.DataFrame(births[["woman", "time"]])

@@ -34,7 +34,10 @@ class Histories:
         self.key = as_names(id)
         if id == "id" and "id" not in self.table.columns.str.casefold():
             self.key = []
-            remark(f"There is no column 'id' in {origin(self.table).name}, so each row is a woman. Give id= if not.")
+            remark(
+                "no-id",
+                f"There is no column 'id' in {origin(self.table).name}, so each row is a woman. Give id= if not.",
+            )
         self.ids: Any = self._ids_in(self.table)
         self.rows = pd.DataFrame({"woman": np.arange(len(self.table)), "position": np.arange(len(self.table))})
         self.faulty = np.zeros(len(self.table), bool)
@@ -197,7 +200,10 @@ class Histories:
             )
         strays = np.count_nonzero(faults["woman"] < 0)
         also = f", and {strays:,} records of unknown women," if strays else ""
-        remark(f"Left out {self.faulty.sum():,} of {len(self.faulty):,} women{also} for these faults:{_lines(faults)}")
+        remark(
+            "faulty-records",
+            f"Left out {self.faulty.sum():,} of {len(self.faulty):,} women{also} for these faults:{_lines(faults)}",
+        )
 
 
 def _lines(faults: pd.DataFrame) -> str:

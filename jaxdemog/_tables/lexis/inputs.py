@@ -178,20 +178,25 @@ class Events:
         """The causes in the order of the result, after any remarks on the column as a whole."""
         if self._most is not None and self._most > 1:
             remark(
+                "events-read",
                 f"Column {self.column!r} holds numbers up to {self._most:g}, each taken as that many events. "
-                "If they are codes of competing causes, list them in causes=."
+                "If they are codes of competing causes, list them in causes=.",
             )
         met = {*self._values, *self._values.values()}
         if absent := [value for value in self._names or () if value not in met]:
-            remark(f"No episode ends in {listing(absent)}. Column {self.column!r} holds {listing(self._values)}.")
+            remark(
+                "events-read",
+                f"No episode ends in {listing(absent)}. Column {self.column!r} holds {listing(self._values)}.",
+            )
         if self._most is None and not self.causes:
-            remark(f"Column {self.column!r} is empty, so every episode is taken to be censored.")
+            remark("events-read", f"Column {self.column!r} is empty, so every episode is taken to be censored.")
         causes = [*(self.causes if self._declared else sorted(self.causes))]
         if denials := self._denials():
             causes = [cause for cause in causes if cause not in denials]
             remark(
+                "events-read",
                 f"In column {self.column!r}, {listing(map(repr, denials))} is no event but censoring, as is an empty "
-                "field. Give causes= to choose the values that are events."
+                "field. Give causes= to choose the values that are events.",
             )
         remark_on_lookalikes(self.causes, "causes")
         return [*causes] or [None]

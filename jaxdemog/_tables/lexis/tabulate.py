@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from ..._core.errors import InputError, check_limit, listing, remark
+from ..._core.errors import InputError, check_limit, listing, remark, remarks_once
 from ..columns import are_survey_weights, as_text, numbers
 from ..formats import limits
 from ..formats.numerals import typed_columns
@@ -22,6 +22,7 @@ from .inputs import Clock, ClockSpec, Events, Groups, lengths, tolerance
 _BLOCK = 1 << 15  # episodes taken at once: few enough to stay in the processor's cache
 
 
+@remarks_once()
 def tabulate(
     episodes: Source,
     *,
@@ -210,7 +211,10 @@ class _Tally:
                     outside |= cells
         if parts:
             sides = listing(parts if len(parts) == 1 else (f"{side} ({held})" for side, held in parts.items()))
-            remark(f"Left out {amount(outside)}, of {amount(slice(None))} in all, outside the edges: {sides}.")
+            remark(
+                "outside-edges",
+                f"Left out {amount(outside)}, of {amount(slice(None))} in all, outside the edges: {sides}.",
+            )
         return outside
 
 
