@@ -14,7 +14,7 @@ from scipy import optimize, special
 import jaxdemog as jd
 from jaxdemog._core.precision import precision
 from jaxdemog._engine import search
-from jaxdemog._jobs import setup
+from jaxdemog._jobs.fitting import setup
 from jaxdemog.forces import Hadwiger
 
 NODES, WEIGHTS = 0.5 + np.array([-1, 0, 1]) * 0.15**0.5, np.array([5, 8, 5]) / 18

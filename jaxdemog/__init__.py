@@ -26,31 +26,33 @@ if TYPE_CHECKING:
     from ._data.waits import BirthIntervals as BirthIntervals
     from ._data.waits import ConceptionTimes as ConceptionTimes
     from ._data.waits import ParityCounts as ParityCounts
-    from ._jobs.aalen_johansen import aalen_johansen as aalen_johansen
-    from ._jobs.calibrate import calibrate as calibrate
-    from ._jobs.cohorts import complete_cohorts as complete_cohorts
-    from ._jobs.compare import compare as compare
-    from ._jobs.decompose import decompose as decompose
-    from ._jobs.density import log_density as log_density
-    from ._jobs.fertility import fertility_table as fertility_table
-    from ._jobs.fit import fit as fit
-    from ._jobs.forecast.drawing import forecast as forecast
-    from ._jobs.forecast.tables import backtest as backtest
-    from ._jobs.forecast.tables import forecast_table as forecast_table
-    from ._jobs.life_table.job import life_table as life_table
-    from ._jobs.likelihood_ratio import likelihood_ratio_test as likelihood_ratio_test
-    from ._jobs.logrank import logrank_test as logrank_test
-    from ._jobs.parity import parity_table as parity_table
-    from ._jobs.parts import fit_in_parts as fit_in_parts
-    from ._jobs.projection import projection_table as projection_table
-    from ._jobs.rates import rates as rates
-    from ._jobs.rates import rates_test as rates_test
-    from ._jobs.simulate import simulate as simulate
-    from ._jobs.splitting import split_ages as split_ages
+    from ._jobs.by_age.fertility import fertility_table as fertility_table
+    from ._jobs.by_age.life_table import life_table as life_table
+    from ._jobs.by_age.parity import parity_table as parity_table
+    from ._jobs.by_age.rates import rates as rates
+    from ._jobs.by_age.rates import rates_test as rates_test
+    from ._jobs.by_age.splitting import split_ages as split_ages
+    from ._jobs.fitting.calibrate import calibrate as calibrate
+    from ._jobs.fitting.compare import compare as compare
+    from ._jobs.fitting.decompose import decompose as decompose
+    from ._jobs.fitting.density import log_density as log_density
+    from ._jobs.fitting.fit import fit as fit
+    from ._jobs.fitting.likelihood_ratio import likelihood_ratio_test as likelihood_ratio_test
+    from ._jobs.fitting.parts import fit_in_parts as fit_in_parts
+    from ._jobs.future.cohorts import complete_cohorts as complete_cohorts
+    from ._jobs.future.forecast import forecast as forecast
+    from ._jobs.future.forecast_table import backtest as backtest
+    from ._jobs.future.forecast_table import forecast_table as forecast_table
+    from ._jobs.future.projection import projection_table as projection_table
+    from ._jobs.records.aalen_johansen import aalen_johansen as aalen_johansen
+    from ._jobs.records.logrank import logrank_test as logrank_test
+    from ._jobs.records.simulate import simulate as simulate
     from ._results.fit import Fit as Fit
     from ._results.fit import estimate as estimate
     from ._results.fit import load as load
     from ._results.forecast import Forecast as Forecast
+    from ._schedules.arrays import ArrayFit as ArrayFit
+    from ._schedules.arrays import fit_arrays as fit_arrays
     from ._tables.counts.reading import read_counts as read_counts
     from ._tables.formats.file import File as File
     from ._tables.histories.episodes import episodes as episodes
@@ -72,32 +74,34 @@ _HOMES: dict[str, str] = {
     "Panel": "._data.panel",
     "ParityCounts": "._data.waits",
     "Target": "._data.targets",
-    "aalen_johansen": "._jobs.aalen_johansen",
-    "calibrate": "._jobs.calibrate",
-    "decompose": "._jobs.decompose",
+    "aalen_johansen": "._jobs.records.aalen_johansen",
+    "calibrate": "._jobs.fitting.calibrate",
+    "decompose": "._jobs.fitting.decompose",
     "episodes": "._tables.histories.episodes",
     "estimate": "._results.fit",
-    "fit": "._jobs.fit",
-    "fit_in_parts": "._jobs.parts",
-    "likelihood_ratio_test": "._jobs.likelihood_ratio",
-    "life_table": "._jobs.life_table.job",
-    "fertility_table": "._jobs.fertility",
-    "split_ages": "._jobs.splitting",
-    "compare": "._jobs.compare",
-    "complete_cohorts": "._jobs.cohorts",
-    "forecast": "._jobs.forecast.drawing",
+    "fit": "._jobs.fitting.fit",
+    "fit_arrays": "._schedules.arrays",
+    "ArrayFit": "._schedules.arrays",
+    "fit_in_parts": "._jobs.fitting.parts",
+    "likelihood_ratio_test": "._jobs.fitting.likelihood_ratio",
+    "life_table": "._jobs.by_age.life_table",
+    "fertility_table": "._jobs.by_age.fertility",
+    "split_ages": "._jobs.by_age.splitting",
+    "compare": "._jobs.fitting.compare",
+    "complete_cohorts": "._jobs.future.cohorts",
+    "forecast": "._jobs.future.forecast",
     "Forecast": "._results.forecast",
-    "forecast_table": "._jobs.forecast.tables",
-    "backtest": "._jobs.forecast.tables",
-    "projection_table": "._jobs.projection",
+    "forecast_table": "._jobs.future.forecast_table",
+    "backtest": "._jobs.future.forecast_table",
+    "projection_table": "._jobs.future.projection",
     "load": "._results.fit",
-    "log_density": "._jobs.density",
-    "logrank_test": "._jobs.logrank",
-    "parity_table": "._jobs.parity",
-    "rates": "._jobs.rates",
-    "rates_test": "._jobs.rates",
+    "log_density": "._jobs.fitting.density",
+    "logrank_test": "._jobs.records.logrank",
+    "parity_table": "._jobs.by_age.parity",
+    "rates": "._jobs.by_age.rates",
+    "rates_test": "._jobs.by_age.rates",
     "read_counts": "._tables.counts.reading",
-    "simulate": "._jobs.simulate",
+    "simulate": "._jobs.records.simulate",
     "tabulate": "._tables.lexis.tabulate",
     "transition_probabilities": ".measures",
 }

@@ -19,8 +19,8 @@ def demo(
 
     from .. import examples, measures, models
     from .._core.precision import precision
-    from .._jobs.fit import fit
-    from .._jobs.reproduction import reproduction_table
+    from .._jobs.by_age.reproduction import reproduction_table
+    from .._jobs.fitting.fit import fit
     from ..forces import Force, Hadwiger, Makeham
 
     def surviving_births(fertility: Force) -> object:

@@ -34,7 +34,7 @@ def dhs(
     verbose: common.Verbose = False,
 ) -> None:
     """Total fertility and age-specific rates from a Demographic and Health Survey, with design errors."""
-    from .._jobs.dhs import Recode, dhs_rates
+    from .._jobs.records.dhs import Recode, dhs_rates
 
     if months < 1:
         raise InputError(f"--months must be 1 or more, such as 36, but is {months}.")

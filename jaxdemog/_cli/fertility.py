@@ -26,7 +26,7 @@ def fertility(
     verbose: common.Verbose = False,
 ) -> None:
     """Total fertility and the mean and spread of the age at birth, with errors that need no law."""
-    from .._jobs.fertility import fertility_table
+    from .._jobs.by_age.fertility import fertility_table
     from .._tables.counts.reading import read_counts
 
     options: dict[str, Any] = {"by_age": by_age, "pool": pool, "level": level, "dtype": dtype}

@@ -73,7 +73,7 @@ def fit(
     (law,) = laws.values()
 
     from .._data.blocks import is_tidy_parquet
-    from .._jobs.parts import run_in_parts
+    from .._jobs.fitting.parts import run_in_parts
     from .._tables.counts.reading import read_counts
 
     # A tidy table goes through the reader a part at a time, and any other all at once.
@@ -88,7 +88,7 @@ def _fits(
 ) -> dict[str, "Fit"]:
     from .._data.counts import Counts
     from .._data.populations import split
-    from .._jobs.fit import fit
+    from .._jobs.fitting.fit import fit
     from .._jobs.standards import topals_on_total
     from ..forces._general import Topals
 
@@ -110,7 +110,7 @@ def _fits(
 def _results(fits: dict[str, "Fit"], measures: list[str]) -> "pd.DataFrame":
     import pandas as pd
 
-    from .._jobs.compare import compare
+    from .._jobs.fitting.compare import compare
     from .measures import columns_of
 
     table = compare(fits) if len(fits) > 1 else next(iter(fits.values())).to_frame()

@@ -34,7 +34,7 @@ def forecast(
     verbose: common.Verbose = False,
 ) -> None:
     """Forecast life expectancy from deaths, or total fertility from births, with prediction intervals."""
-    from .._jobs.forecast import tables
+    from .._jobs.future import forecast_table as tables
     from ..forces._law import law_named
 
     if backtest is not None and (plot is not None or jump_off is not None):

@@ -37,7 +37,7 @@ def life_table(
     verbose: common.Verbose = False,
 ) -> None:
     """Life tables, with an interval for life expectancy at each age. For both sexes, give --events Female,Male."""
-    from .._jobs.life_table.job import life_table
+    from .._jobs.by_age.life_table import life_table
 
     named = age_groups in (None, "single", "abridged")
     options: dict[str, Any] = {"method": method, "open_ended": open_ended, "pool": pool, "radix": radix, "level": level}

@@ -38,7 +38,7 @@ def reproduction(
     verbose: common.Verbose = False,
 ) -> None:
     """Reproduction rates and Lotka's rate of increase for one sex, or Pollard's joint rate for two."""
-    from .._jobs.reproduction import reproduction_table
+    from .._jobs.by_age.reproduction import reproduction_table
     from .._tables.columns import find_column
     from .._tables.counts.pairs import women_in
     from .._tables.counts.stubs import selected

@@ -33,7 +33,7 @@ def simulate(
 ) -> None:
     """Draw individual life histories from a model, as a table of episodes."""
     from .. import models
-    from .._jobs.simulate import simulate
+    from .._jobs.records.simulate import simulate
 
     if (model_file is None) == (not fertility) or (model_file is not None and mortality is not None):
         raise InputError("Give either a MODEL file, or --fertility with an optional --mortality.")

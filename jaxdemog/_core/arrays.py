@@ -1,5 +1,6 @@
 """Numbers as users give them, and as JAX needs them."""
 
+from types import ModuleType
 from typing import Any, TypeAlias, TypeVar
 
 import jax
@@ -20,6 +21,11 @@ _T = TypeVar("_T")
 def is_traced(tree: Any) -> bool:
     """Whether any value in `tree` is unknown because JAX is transforming the code."""
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def namespace_of(tree: object) -> ModuleType:
+    """`jax.numpy` if any array in `tree` is JAX's, and else NumPy, for code that serves a kernel and a batch alike."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree)) else np
 
 
 def as_numbers(value: Any) -> Any:

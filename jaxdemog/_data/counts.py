@@ -1,7 +1,6 @@
 """A counts table as a likelihood: a block of cells for each force, and for each way of averaging it."""
 
 import itertools
-import math
 from collections.abc import Iterator, Sequence
 from typing import Any, Literal
 
@@ -11,8 +10,8 @@ import pandas as pd
 from .._core.components import Component
 from .._core.errors import InputError, listing, remark
 from .._inference.likelihoods import counts as inference
-from .._inference.likelihoods.averaged import SolvedCounts, SurvivalWeighted
-from .._inference.likelihoods.surfaces import SurfaceCounts
+from .._inference.likelihoods.averaged import SolvedCounts, SurvivalWeighted, end_of_open_group
+from .._inference.likelihoods.surfaces import SurfaceCounts, determined
 from .._tables.columns import column, find_column, flags, numbers, refuse_rows
 from .._tables.counts.roles import among
 from .._tables.counts.years import has_years, year_bands, year_column
@@ -31,13 +30,10 @@ from .lumps import informed_by, lumped_block
 from .moves import forces_of
 from .overlaps import bands_overlap, check_copies, check_overlaps
 from .populations import Rows
-from .surfaces import determined, is_wholly_free, reads_middles
+from .surfaces import cells_with_events, is_wholly_free, reads_middles
 
-# Cells are integrated in panels of about a year, up to this many.
-_MOST_PANELS = 12
 _NOMINAL_EXPOSURE = 1e5
 _NOMINAL_WIDTH = 5.0  # of a group whose width is given as infinite, for plots and for the edges of tables
-_OLDEST, _LEAST_STAY = 130.0, 20.0  # an open group runs to this age, and for this many years at least
 
 NO_ERRORS = "The table has rates but no counts, so there are no standard errors. For those, give events and exposure."
 
@@ -81,11 +77,6 @@ class Counts(Data):
     @property
     def _options(self) -> dict[str, Any]:
         return {"weighting": self._weighting, "start": self._start}
-
-    def _only(self, rows: np.ndarray) -> "Counts":
-        part = Counts(self.table.loc[rows], **self._options)
-        part._rates_alone = self._rates_alone
-        return part
 
     def _refuse_endless(self, rows: Chosen = slice(None)) -> None:
         if self._endless.any():
@@ -177,7 +168,9 @@ class Counts(Data):
             forces=None if None in assigned else informed,
             spreads=spreads(covariates),
             lay_out=laid_out,
-            determined=determined(surface, self._bands, request.rows, events) if surface and surface._by_year else None,
+            determined=determined(surface, cells_with_events(surface, self._bands, request.rows, events))
+            if surface and surface._by_year
+            else None,
             checksum=request.rows.totals(np.sqrt(exposure * (1 + events) * (1 + abs(age)))),
         )
 
@@ -264,7 +257,7 @@ class Counts(Data):
         if at_middles:
             readings = {clock: ((lo + hi) / 2,) for clock, (lo, hi) in readings.items()}
         if deadly and self._open[chosen].all():
-            readings["age"] = (lo := readings["age"][0]), np.maximum(lo + _LEAST_STAY, _OLDEST)
+            readings["age"] = (lo := readings["age"][0]), end_of_open_group(lo)
             if (
                 name in deadly
                 and lo.min() < (end := continued(forces[name], of_death=True)._support("age").last) < np.inf
@@ -286,7 +279,7 @@ class Counts(Data):
         if not deadly:
             return inference.Block(**fields), layout, chosen
         band = fields["cells"]["age"]
-        fields["cells"]["age"] = Band(band.lo, band.hi, Rule(5, min(math.ceil(band.widest / 3), 10)), band.widest)
+        fields["cells"]["age"] = Band(band.lo, band.hi, SurvivalWeighted.rule_for(band.widest), band.widest)
         return SurvivalWeighted(**fields, deadly=deadly, youngest=float(readings["age"][0].min())), layout, chosen
 
     def _check_repeats(self, rows: Rows) -> None:
@@ -343,4 +336,4 @@ def _spread(lo: Any, hi: Any = None) -> Band | Point:
     if hi is None:
         return Point(lo)
     widest = round(float(np.max(hi - lo)), 9)
-    return Band(lo, hi, Rule(panels=min(math.ceil(widest), _MOST_PANELS)), widest)
+    return Band(lo, hi, Rule.for_width(widest), widest)

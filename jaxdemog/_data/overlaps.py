@@ -1,10 +1,13 @@
 """Rows of a counts table that count the same people twice."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
-from .._core.errors import remark
+from .._core.errors import InputError, listing, remark
 from .._tables.columns import factorise, refuse_rows
+from .._tables.counts.roles import YEARS, among
 from .._tables.formats.origin import rows_named
 from .populations import Rows
 
@@ -70,3 +73,19 @@ def check_overlaps(table: pd.DataFrame, rows: Rows, band: tuple[np.ndarray, np.n
         f"The ages of some rows overlap those of others ({rows_named(table, overlapping[back])}). They count as "
         "different people. If they are not, the errors are too small.",
     )
+
+
+def check_shared_exposure(table: pd.DataFrame, rows: Rows, apart: Sequence[str]) -> None:
+    """Refuse rows that are about to be added up, if they split the events of the same people, as causes do."""
+    apart = [name for name in table.columns if name in ("age", *apart, *among(table, YEARS))]
+    cell, first = factorise([rows.population, *_codes(table, apart)], len(table))
+    exposure, later = table["exposure"].to_numpy(float), np.arange(len(table)) != first[cell]
+    unlike = rows.totals(exposure != exposure[first[cell]]) > 0
+    shared = later & (exposure > 0) & ~unlike[rows.population]
+    others = [name for name in table.columns if name not in (*_MEASURES, *apart)]
+    codes = dict(zip(others, _codes(table, others), strict=True))
+    if splitting := [name for name in others if np.any(shared & (codes[name] != codes[name][first[cell]]))]:
+        raise InputError(
+            f"Rows that differ in {listing(splitting)} share their exposure, as causes do, so they cannot be added up. "
+            "Add that to `by`, or add up their events and count the exposure once."
+        )

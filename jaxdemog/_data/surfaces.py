@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Float
 
 from .._core.components import Component, slots
 from ..forces._surface import Surface
@@ -24,14 +24,13 @@ def is_wholly_free(surface: Component) -> bool:
     return all(slot.role == "free" and not slot.held and not slot.leader and slot.domain.above is None for slot in own)
 
 
-def determined(
+def cells_with_events(
     surface: Surface, bands: Bands, rows: Rows, events: np.ndarray
-) -> dict[str, Bool[np.ndarray, "populations _"]]:
-    """The elements that some cell with events reads, or two for a slope. Any other may run to infinity."""
+) -> dict[str, Float[np.ndarray, "populations elements"]]:
+    """How many read each element of each parameter."""
     middles = ((bands[clock][0] + bands[clock][1]) / 2 for clock in surface.clocks)
     found = {}
     for name, place in surface._reads(*middles):
         size = np.shape(getattr(surface, name))[-1]
-        cells = np.bincount(rows.population * size + place, events > 0, rows.populations * size).reshape(-1, size)
-        found[name] = cells >= np.minimum(cells.max(axis=1, keepdims=True), 2 if name in surface._slopes else 1)
+        found[name] = np.bincount(rows.population * size + place, events > 0, rows.populations * size).reshape(-1, size)
     return found

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._inference.covariance import Errors, Optimum, examine, examine_lightly
 from .._inference.likelihood import Point
@@ -48,11 +48,15 @@ def given_start(objective: Objective, u: Point, from_data: bool) -> Float[Array,
     return u[None]
 
 
+def _begun(optimiser: Optimiser, points: Float[Array, "searches free"]) -> Search:
+    searches = jax.vmap(optimiser.begin)(points)
+    return jax.tree.map(lambda values: jnp.asarray(values, values.dtype), searches)  # no weak types
+
+
 def begin(chunk: Chunk, optimiser: Optimiser, from_data: bool, lanes: Lanes) -> Search:
     """The chunk holds objectives, and perhaps a point to resume from. A population's searches are adjacent."""
     points = each_row(chunk, starts_of if len(chunk.batch) == 1 else given_start, (from_data,), lanes)
-    searches = jax.vmap(optimiser.begin)(points.reshape(-1, points.shape[-1]))
-    searches = jax.tree.map(lambda values: jnp.asarray(values, values.dtype), searches)  # no weak types
+    searches = _begun(optimiser, points.reshape(-1, points.shape[-1]))
     return searches._replace(running=jnp.arange(len(searches.u)) < chunk.count * points.shape[1])
 
 
@@ -122,11 +126,14 @@ def _positions(marks: Bool[Array, " size"]) -> Int[Array, " size"]:
     return jnp.full(size, size, jnp.int32).at[places].set(jnp.arange(size, dtype=jnp.int32), mode="drop")
 
 
-def finish(chunk: Chunk, searches: Search, errors: Errors, verifying: bool, large: bool, lanes: Lanes) -> Best:
+def _merit(searches: Search) -> Float[Array, " searches"]:
     """Of the searches that tie, a population's best is one that has converged inside the bounds."""
+    return searches.loss + _TIED * (2 * ~searches.converged + (searches.heading != 0).any(1))
+
+
+def finish(chunk: Chunk, searches: Search, errors: Errors, verifying: bool, large: bool, lanes: Lanes) -> Best:
     starts = len(searches.u) // chunk.size
-    merit = searches.loss + _TIED * (2 * ~searches.converged + (searches.heading != 0).any(1))
-    start = jnp.argmin(merit.reshape(-1, starts), axis=1).astype(jnp.int32)
+    start = jnp.argmin(_merit(searches).reshape(-1, starts), axis=1).astype(jnp.int32)
     found = searches.u, searches.loss, searches.converged, searches.heading
     u, loss, converged, heading = (own[jnp.arange(chunk.size) * starts + start] if starts > 1 else own for own in found)
 
@@ -137,3 +144,41 @@ def finish(chunk: Chunk, searches: Search, errors: Errors, verifying: bool, larg
         return converged, (examine_lightly if large else examine)(objective, u, heading * converged, errors)
 
     return Best(start, u, loss, *each_row(chunk.beside((u, converged, heading)), conclude, (), lanes))
+
+
+def whole(chunk: Chunk, optimiser: Optimiser, from_data: bool, lanes: Lanes, wanted: Bool[Array, " size"]) -> Best:
+    """All the rounds of the populations that are `wanted`, in one program."""
+    searches = begin(chunk, optimiser, from_data, lanes)
+    searches = searches._replace(running=searches.running & jnp.repeat(wanted, len(searches.u) // chunk.size))
+    searches = lax.while_loop(
+        lambda searches: searches.running.any(),
+        lambda searches: advance(chunk, searches, optimiser, lanes, 1)[0],
+        searches,
+    )
+    return finish(chunk, searches, "poisson", False, False, lanes)
+
+
+def alone(
+    objective: Objective,
+    optimiser: Optimiser,
+    *,
+    from_data: bool,
+    resume: Point | None = None,
+    wanted: Bool[ArrayLike, ""] = True,
+) -> Best:
+    """The same for one population, with nothing to gather, so that a kernel can do it for each of its own."""
+    searches = _begun(optimiser, objective.starts(from_data) if resume is None else resume[None])
+
+    def step(state: tuple[Search, Array]) -> tuple[Search, Array]:
+        searches, before = state
+        searches = jax.vmap(optimiser.advance, (None, 0))(objective, searches)
+        ends_round = searches.steps.max() % optimiser.round == 0
+        running = searches.running & ~(ends_round & optimiser.beaten(searches, before))
+        return searches._replace(running=running), jnp.where(ends_round, searches.loss, before)
+
+    start = searches._replace(running=searches.running & wanted), searches.loss
+    searches, _ = lax.while_loop(lambda state: state[0].running.any(), step, start)
+    first = jnp.argmin(_merit(searches)).astype(jnp.int32)
+    best: Search = jax.tree.map(lambda values: values[first if len(values) > 1 else 0], searches)
+    optimum = examine(objective, best.u, best.heading * best.converged, "poisson")
+    return Best(first, best.u, best.loss, best.converged, optimum)

@@ -27,10 +27,10 @@ from .tiles import Chunk
 
 _Record = TypeVar("_Record", Optimum, Goodness)
 
-_REFINEMENTS = 2  # of the quadrature, for a population whose fitted force is too sharp for it
+REFINEMENTS = 2  # of the quadrature, for a population whose fitted force is too sharp for it
 _MANY = 400  # parameters, beyond which a matrix of them costs more than it saves
 _MANY_IN_A_SURFACE = 1000
-_MOST_SCORING_STEPS, _MOST_DESCENT_STEPS = 1000, 10_000
+MOST_SCORING_STEPS, _MOST_DESCENT_STEPS = 1000, 10_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,6 +54,16 @@ class Optima:
     @property
     def unidentified(self) -> Bool[np.ndarray, " populations"]:
         return np.any(self.optimum.unidentified, axis=1)
+
+    @property
+    def overdispersed(self) -> Bool[np.ndarray, " populations"]:
+        """Whether the counts vary more than Poisson counts could by chance, over a batch of this size."""
+        goodness = self.optimum.goodness
+        with np.errstate(invalid="ignore", divide="ignore"):
+            # Wilson and Hilferty's normal approximation to the chi-squared distribution of the deviance.
+            variance = 2 / (9 * goodness.freedom)
+            z = (np.cbrt(goodness.deviance / goodness.freedom) - 1 + variance) / np.sqrt(variance)
+        return (z > np.sqrt(2 * np.log(100 * len(z)))) & (goodness.dispersion > 1.5)
 
     def without_errors(self) -> "Optima":
         """With NaN for the errors, where the data cannot support any."""
@@ -96,7 +106,7 @@ def chosen_optimiser(
         if value is not None and not (isinstance(value, int | np.integer) and value > 0):
             raise InputError(f"`{name}` must be a whole number above 0, but is {value!r}.")
     if optimizer is None and batch_size is None and not is_large(model):
-        return Scoring(max_steps or _MOST_SCORING_STEPS)
+        return Scoring(max_steps or MOST_SCORING_STEPS)
     from .._inference.descent import Descent, default_transformation  # Optax is slow to import
 
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
@@ -205,7 +215,7 @@ def optimise(
     method: Method,
     *,
     resume: Float[np.ndarray, "rows free"] | None = None,
-    refinements: int = _REFINEMENTS,
+    refinements: int = REFINEMENTS,
 ) -> Optima:
     """Minimise some populations of a batch of objectives, from their starting points or from the points `resume`.
 

@@ -176,6 +176,12 @@ def standard_errors(space: Space, u: Point, covariance: Matrix) -> Float[Array, 
     return jnp.where(known, size * jnp.sqrt(jnp.where(variances < 0, 0, variances)), jnp.nan)
 
 
+def reported_covariance(space: Space, u: Point, covariance: Matrix) -> Matrix:
+    """That of the parameters on the user's scale."""
+    slopes = linearise(space.values, u)[1]
+    return dot(slopes.T, dot(covariance, slopes))
+
+
 def _at_their_limits(space: Space, u: Point, outward: Point) -> Float[Array, " free"]:
     """The parameters far along the way to the bounds: infinite if they do not settle, and 0 if they vanish."""
     here, far, farther = jax.vmap(space.values)(u + jnp.array([0, _FAR, 2 * _FAR])[:, None] * outward)

@@ -101,6 +101,9 @@ class Objective(eqx.Module):
             return self.space.vector(self.space.template)[None]
         return jnp.stack([self.space.centred().vector(model) for model in self.terms[0].guesses(self.space.template)])
 
+    def replace(self, *, space: Space) -> Self:
+        return dataclasses.replace(self, space=space)
+
     def refined(self) -> Self:
         return dataclasses.replace(self, terms=tuple(term.refined() for term in self.terms))
 

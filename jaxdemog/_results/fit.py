@@ -9,18 +9,16 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Array
 
 from .._core.components import core_shape, element_names, slots, with_values
 from .._core.errors import InputError, remark, remarks_once
 from .._core.precision import precision
-from .._core.products import dot
 from .._data.populations import position
 from .._engine.batches import single
 from .._engine.chunks import map_rows
 from .._engine.search import Method
-from .._inference.likelihood import Point, linearise
-from .._inference.space import Space, free_names, free_places, free_slots
+from .._inference.covariance import reported_covariance
+from .._inference.space import free_names, free_places, free_slots
 from .._tables.formats.reading import Source
 from . import storage
 from .delta import delta_method
@@ -107,7 +105,7 @@ class Fit(Record):
         rows = np.arange(len(self._keys))
         batches = [(batch, rows) for batch in (self._space, self._u, np.nan_to_num(self._covariance))]
         with precision(self._u.dtype):
-            matrix = map_rows(_reported_covariance, *batches, cost=self._covariance[0].size, solves=False)
+            matrix = map_rows(reported_covariance, *batches, cost=self._covariance[0].size, solves=False)
         lacking = np.isnan(self._se)
         return self._plain(np.where(lacking[:, None] | lacking[:, :, None], np.nan, matrix))
 
@@ -201,11 +199,6 @@ class Fit(Record):
 def load(path: str | os.PathLike[str], *, functions: Mapping[str, Callable[..., Any]] | None = None) -> Fit:
     """Open a fit that `Fit.save` wrote. It holds no code, so give that of any `Function` in `functions`, by name."""
     return Fit(**storage.read(path, functions or {}))
-
-
-def _reported_covariance(space: Space, u: Point, covariance: Array) -> Array:
-    slopes = linearise(space.values, u)[1]
-    return dot(slopes.T, dot(covariance, slopes))
 
 
 @remarks_once()

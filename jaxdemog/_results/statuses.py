@@ -10,31 +10,30 @@ from numpy.typing import ArrayLike
 from .._core.errors import listing, remark
 from .._data.populations import describe
 from .._engine.search import Optima
+from .._schedules.fitting import status_of
+from .._schedules.outcome import Status, worst
 
-CONVERGED, BOUNDARY, NOT_IDENTIFIED = "converged", "boundary", "not_identified"
-NOT_CONVERGED, IMPOSSIBLE, NO_DATA, UNREACHABLE = "not_converged", "impossible", "no_data", "unreachable"
-UNDEFINED = "undefined"  # of a quantity: the fit is sound, but the quantity is NaN or infinite there
-INTERPOLATED = "interpolated"  # of a life table: a rate that it rests on was taken from the ages on either side
-
-WORST_FIRST = (NO_DATA, IMPOSSIBLE, UNREACHABLE, NOT_CONVERGED, NOT_IDENTIFIED, BOUNDARY, UNDEFINED, CONVERGED)
+WORDS = np.array([status.name.lower() for status in Status], object)
+CONVERGED, INTERPOLATED, UNDEFINED, BOUNDARY, NOT_IDENTIFIED, NOT_CONVERGED, UNREACHABLE, IMPOSSIBLE, NO_DATA = WORDS
+WORST_FIRST = tuple(WORDS[::-1])
 
 # With fewer events than this, intervals can cover under 90% (benchmarks/intervals.py): by the likelihood, for a law of
 # several parameters, and by the data's own spread.
 _FEW_EVENTS, _FEW_FOR_A_SPREAD = 20, 50
 
 
+def codes_of(words: np.ndarray) -> np.ndarray:
+    return pd.Index(WORDS).get_indexer(pd.Index(words)).astype(np.int8)
+
+
 def first_that_holds(tests: Mapping[str, ArrayLike]) -> np.ndarray:
     """For each row, the worst status whose test holds, or else `converged`."""
-    names = [name for name in WORST_FIRST if name in tests]
-    chosen = np.select([np.asarray(tests[name], bool) for name in names], range(len(names)), len(names))
-    return np.array([*names, CONVERGED], dtype=object)[chosen]
+    return WORDS[worst({Status[name.upper()]: np.asarray(holds, bool) for name, holds in tests.items()})]
 
 
 def worst_of(several: Sequence[np.ndarray]) -> np.ndarray:
     """Row by row."""
-    if len(several) == 1:
-        return several[0]
-    return first_that_holds({name: np.any([own == name for own in several], axis=0) for name in WORST_FIRST})
+    return several[0] if len(several) == 1 else WORDS[np.max([codes_of(words) for words in several], axis=0)]
 
 
 def appended(table: pd.DataFrame, status: np.ndarray) -> pd.DataFrame:
@@ -43,17 +42,7 @@ def appended(table: pd.DataFrame, status: np.ndarray) -> pd.DataFrame:
 
 
 def judge(optima: Optima, observed: Bool[np.ndarray, " populations"], unreachable: ArrayLike = False) -> np.ndarray:
-    """Beside a bound it is usual for other parameters to lose their meaning, so that counts as the bound's doing."""
-    return first_that_holds(
-        {
-            NO_DATA: ~observed,
-            IMPOSSIBLE: ~np.isfinite(optima.loss),
-            UNREACHABLE: unreachable,
-            NOT_CONVERGED: ~optima.converged,
-            NOT_IDENTIFIED: np.any(optima.optimum.uninformed, axis=1) | (optima.unidentified & ~optima.at_bound),
-            BOUNDARY: optima.at_bound,
-        }
-    )
+    return WORDS[worst({Status.UNREACHABLE: unreachable}, status_of(optima, observed))]
 
 
 def explain(optima: Optima, status: np.ndarray, keys: pd.DataFrame, names: Sequence[str]) -> None:
@@ -141,14 +130,7 @@ def caution(optima: Optima, status: np.ndarray, keys: pd.DataFrame, errors: str,
 
 
 def _remark_on_overdispersion(optima: Optima, sound: np.ndarray, keys: pd.DataFrame) -> None:
-    """A remark if the counts vary more than Poisson counts could by chance, over a batch of this size."""
-    goodness = optima.optimum.goodness
-    with np.errstate(invalid="ignore", divide="ignore"):
-        # Wilson and Hilferty's normal approximation to the chi-squared distribution of the deviance.
-        variance = 2 / (9 * goodness.freedom)
-        z = (np.cbrt(goodness.deviance / goodness.freedom) - 1 + variance) / np.sqrt(variance)
-    beyond_chance = z > np.sqrt(2 * np.log(100 * len(sound)))
-    chosen = sound & beyond_chance & (goodness.dispersion > 1.5)
+    goodness, chosen = optima.optimum.goodness, sound & optima.overdispersed
     if chosen.any():
         typical = np.median(goodness.dispersion[chosen])
         remark(

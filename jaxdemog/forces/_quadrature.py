@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple, Self
 
@@ -14,6 +15,7 @@ from jaxtyping import Array, ArrayLike, Float
 from .._core.arrays import Numbers, Scalar, is_traced
 
 _FAR = 1e9  # beyond any clock's reading, and small enough to cube in float32
+_MOST_PANELS = 12
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,6 +75,11 @@ class Rule(NamedTuple):
     panels: int = 1
     clustered: bool = False  # crowd the nodes toward both ends, where a law such as the gamma has no derivative
     graded: bool = False  # crowd them far more, toward the start alone, where a force may be infinite
+
+    @classmethod
+    def for_width(cls, width: float) -> "Rule":
+        """For a cell of counts: in panels of about a year."""
+        return cls(panels=min(math.ceil(width), _MOST_PANELS))
 
     def points(self) -> tuple[Float[np.ndarray, " nodes"], Float[np.ndarray, " nodes"]]:
         x, w = np.polynomial.legendre.leggauss(self.order)

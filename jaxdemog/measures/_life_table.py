@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple, Unpack
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -19,6 +18,7 @@ from ..forces._endings import continued
 from ..forces._force import Force, as_force
 from ..models._model import Model, with_names
 from ._states import ratio
+from ._tabulated import from_the_end
 
 _OLDEST = 150.0
 _FAR_AGE = 1e6  # where the force tells whether everyone dies in the end
@@ -134,18 +134,6 @@ def _beyond(
     return years
 
 
-def _expectancies(lived: Float[Array, "... ages"], px: Float[Array, "... ages"]) -> Float[Array, "... ages"]:
-    """e(x) = years lived in the interval + p(x) e(next age). Unlike Tx / lx, it holds where lx underflows."""
-
-    def step_back(later: Array, interval: tuple[Array, Array]) -> tuple[Array, Array]:
-        lived, px = interval
-        ex = lived + px * jnp.where(px > 0, later, 0)
-        return ex, ex
-
-    intervals = jnp.moveaxis(lived, -1, 0), jnp.moveaxis(px, -1, 0)
-    return jnp.moveaxis(jax.lax.scan(step_back, jnp.zeros_like(lived[..., 0]), intervals, reverse=True)[1], 0, -1)
-
-
 def life_expectancy(
     mortality: Force, x: Numbers = 0.0, *, last_age: Numbers | None = None, **options: Unpack[Options]
 ) -> Float[Array, "..."]:
@@ -173,7 +161,7 @@ def life_table(
     lived, dying = lived.at[..., -1].set(last), dying.at[..., -1].set(last)
     qx = (-jnp.expm1(-cumulative)).at[..., -1].set(1)
     lx = jnp.exp(-jnp.cumsum(jnp.roll(cumulative.at[..., -1].set(0), 1, -1), -1))
-    ex = _expectancies(lived, jnp.exp(-cumulative))
+    ex = from_the_end(lived, jnp.exp(-cumulative))
     ax = jnp.where(qx == 0, (ends - ages) / 2, ratio(dying, qx))
     columns = jnp.asarray(ages), qx / lived, qx, ax, lx, lx * qx, lx * lived, lx * ex, ex
     return LifeTable(*(labelled(column, readings("age", ages)) for column in columns))

@@ -89,16 +89,29 @@ def group_rates(force: Force, edges: Float[Array, " ages+1"]) -> ByAge:
     return jnp.sum(lived * forces, axis=0) / lived.sum(0)
 
 
-def _from_the_end(terms: Float[Array, "... ages"], factors: ByAge) -> Float[Array, "... ages"]:
-    """Each term, plus its factor times the next result. A factor of 0 hides even a NaN."""
+def from_the_end(terms: Float[Array, "... ages"], factors: Float[Array, "... ages"]) -> Float[Array, "... ages"]:
+    """Each term, plus its factor times the next result. A factor of 0 hides even a NaN.
+
+    With the years lived in each group and the chance of outliving it, this is e(x). Unlike Tx / lx, it holds where lx
+    underflows.
+    """
 
     def step_back(later: Array, group: tuple[Array, Array]) -> tuple[Array, Array]:
         term, factor = group
-        result = term + jnp.where(factor == 0, 0, factor * later)
+        result = term + factor * jnp.where(factor == 0, 0, later)
         return result, result
 
-    _, results = jax.lax.scan(step_back, jnp.zeros_like(terms[..., 0]), (terms.T, factors), reverse=True)
-    return results.T
+    groups = jnp.moveaxis(terms, -1, 0), jnp.moveaxis(factors, -1, 0)
+    return jnp.moveaxis(jax.lax.scan(step_back, jnp.zeros_like(terms[..., 0]), groups, reverse=True)[1], 0, -1)
+
+
+def within_groups(
+    m: ByAge, edges: Float[Array, " ages+1"], male: Array, is_open: Bool[Array, " ages"], halves: bool
+) -> tuple[ByAge, ByAge, ByAge]:
+    """ax, qx, and the years lived in each group by one who enters it."""
+    width, a = jnp.diff(edges), years_before_death(m, edges, male, halves)
+    q = jnp.minimum(width * m / (1 + (width - a) * m), 1)
+    return a, jnp.where(is_open, 1, q), jnp.where(is_open, 1 / jnp.where(is_open, m, 1), width - (width - a) * q)
 
 
 def period_table(
@@ -106,42 +119,29 @@ def period_table(
     edges: Float[Array, " ages+1"],
     male: Float[Array, ""],
     is_open: Bool[Array, " ages"],
-    shown: tuple[Int[Array, ""], Int[Array, ""]],
+    first: Int[Array, ""],
+    ends: Bool[Array, " ages"],
     halves: bool,
 ) -> Columns:
-    """With radix 1 in the first group `shown`. The last shown stands for all older ones too.
+    """With radix 1 in the group `first`. The row at which the table `ends` stands for all older ones too.
 
     In a group that `is_open` the force is level for ever. The variance is Chiang's (1984), for Poisson deaths, with
     the open group's and the law's added.
     """
-    width, group = jnp.diff(edges), jnp.arange(len(edges) - 1)
-
-    def within_groups(m: ByAge) -> tuple[ByAge, ByAge, ByAge]:
-        a = years_before_death(m, edges, male, halves)
-        q = jnp.minimum(width * m / (1 + (width - a) * m), 1)
-        return a, jnp.where(is_open, 1, q), jnp.where(is_open, 1 / m, width - (width - a) * q)
-
+    group = jnp.arange(len(edges) - 1)
     m = rates.values
-    (a, q, lived), (_, q_slope, lived_slope) = jax.jvp(within_groups, (m,), (jnp.ones_like(m),))
-    e = _from_the_end(lived, 1 - q)
+    (a, q, lived), (_, q_slope, lived_slope) = jax.jvp(
+        lambda m: within_groups(m, edges, male, is_open, halves), (m,), (jnp.ones_like(m),)
+    )
+    e = from_the_end(lived, 1 - q)
 
     effect = lived_slope - jnp.where(is_open, 0, q_slope * jnp.roll(e, -1))  # of each rate on its own age's e
-    of_observed = _from_the_end(effect**2 * rates.variances, (1 - q) ** 2)
-    gradient, overlap = jnp.split(_from_the_end(effect * jnp.vstack([rates.slopes, rates.overlaps]), 1 - q), 2)
+    of_observed = from_the_end(effect**2 * rates.variances, (1 - q) ** 2)
+    gradient, overlap = jnp.split(from_the_end(effect * jnp.vstack([rates.slopes, rates.overlaps]), 1 - q), 2)
     of_law = jnp.sum(gradient * dot(rates.covariance, gradient + 2 * overlap), axis=0)
 
-    first, last = shown
     survivors = jnp.cumprod(jnp.where(group <= first, 1, jnp.roll(1 - q, 1)))
     survivors = jnp.where(group < first, jnp.nan, survivors)
-    ends = group == last
     m, q, a, lived = jnp.where(ends, 1 / e, m), jnp.where(ends, 1, q), jnp.where(ends, e, a), jnp.where(ends, e, lived)
     se = jnp.sqrt(of_observed + of_law)
     return Columns(m, q, a, survivors, survivors * q, survivors * lived, survivors * e, e, se)
-
-
-def first_expectancy(m: ByAge, edges: Float[Array, " ages+1"], male: float) -> Float[Array, ""]:
-    """Life expectancy at the first age, with the last group open."""
-    width, a = jnp.diff(edges), years_before_death(m, edges, jnp.asarray(male), halves=False)
-    q = jnp.minimum(width * m / (1 + (width - a) * m), 1)[:-1]
-    survivors = jnp.cumprod(1 - q)
-    return jnp.sum(jnp.append(1, survivors[:-1]) * (width[:-1] - (width - a)[:-1] * q)) + survivors[-1] / m[-1]

@@ -23,6 +23,8 @@ from ._steps import Covariates, People, checked, living
 
 Matrix = Float[np.ndarray, "states states"]
 
+MOST_YEARS = 1500
+
 
 class Projection(NamedTuple):
     """People at the start of each year, the base first, and what happens during each. A batch's axes come first."""
@@ -164,7 +166,9 @@ def _years(years: Any, start: float | None) -> tuple[int, float | None, np.ndarr
     steps = listed - listed[:1]
     if listed.ndim != 1 or len(listed) < 2 or np.any(steps != steps.round()) or not np.all(np.diff(steps) > 0):
         raise InputError(f"`years` must be a whole number above 0, or increasing calendar years, but is {years!r}.")
-    check_limit(steps[-1], 1500, "The projection", "years", "Give their number, or a list from the base's year on.")
+    check_limit(
+        steps[-1], MOST_YEARS, "The projection", "years", "Give their number, or a list from the base's year on."
+    )
     if not np.ndim(years):
         return int(steps[-1]), start, None
     if start not in (None, listed[0]):

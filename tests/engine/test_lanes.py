@@ -11,7 +11,7 @@ from jaxdemog._engine import batches, lanes, logarithms
 from jaxdemog._engine.lanes import Lanes
 from jaxdemog._inference.covariance import examine
 from jaxdemog._inference.scoring import Scoring
-from jaxdemog._jobs import setup
+from jaxdemog._jobs.fitting import setup
 from jaxdemog.forces._law import laws
 from tests.engine.areas import areas
 

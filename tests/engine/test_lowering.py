@@ -14,7 +14,7 @@ from jaxdemog._engine import batches, rounds
 from jaxdemog._engine.lanes import Lanes
 from jaxdemog._engine.tiles import Chunk
 from jaxdemog._inference.scoring import Scoring
-from jaxdemog._jobs import setup
+from jaxdemog._jobs.fitting import setup
 from jaxdemog.forces import Constant, Function, Gompertz, Hadwiger, Makeham
 from jaxdemog.forces._law import laws
 from tests.engine.areas import areas

@@ -26,7 +26,7 @@ def counts(tmp_path_factory):
 def test_two_processes_share_the_parts(counts, tmp_path):
     code = """
         import sys, jax, jaxdemog as jd
-        from jaxdemog._jobs import parts
+        from jaxdemog._jobs.fitting import parts
         address, process = sys.argv[3], int(sys.argv[4])
         jax.config.update("jax_cpu_collectives_implementation", None)  # none are needed, so open no other socket
         local = {"coordinator_bind_address": address, "cluster_detection_method": "deactivate"}
@@ -133,7 +133,7 @@ def test_a_dask_cluster_survives_a_killed_worker(counts, tmp_path):
     code = """
         import os, signal, sys, jaxdemog as jd
         from distributed import Client, LocalCluster
-        from jaxdemog._jobs import parts
+        from jaxdemog._jobs.fitting import parts
         local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
         cluster = LocalCluster(n_workers=2, threads_per_worker=1, silence_logs=50, **local)
         with cluster, Client(cluster) as client:

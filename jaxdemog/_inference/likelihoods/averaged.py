@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 import operator
 from typing import Any, ClassVar
 
@@ -12,12 +13,14 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import legendre
 
+from ..._core.arrays import Numbers, namespace_of
 from ...forces._endings import continued
 from ...forces._quadrature import Landmarks, Point, Rule
 from ...forces._schedule import Schedule
 from ..likelihood import SOLVER_COST
 from .counts import Block, Counts, force_in
 
+_OLDEST, _LEAST_STAY = 130.0, 20.0  # an open group runs to this age, and for this many years at least
 _TYPICAL_STAY = 10.0  # years in an open group, for starting values
 _TOLERANCE = {"float64": 1e-8, "float32": 1e-6}  # a cell is a difference of two running totals
 
@@ -30,11 +33,19 @@ def _shares_before(order: int) -> Float[np.ndarray, "nodes nodes"]:
     return legendre.legval(x, legendre.legint(coefficients, lbnd=-1)).T / 2
 
 
+def end_of_open_group(start: Numbers) -> Numbers:
+    return namespace_of(start).maximum(start + _LEAST_STAY, _OLDEST)
+
+
 class SurvivalWeighted(Block):
     """Within each band of age, the exposure is that of a cohort that the model's own mortality thins."""
 
     deadly: tuple[str | None, ...] = eqx.field(static=True)  # the forces that thin it
     youngest: float = eqx.field(static=True)
+
+    @staticmethod
+    def rule_for(width: float) -> Rule:
+        return Rule(5, min(math.ceil(width / 3), 10))
 
     def rates(self, model: Any) -> Float[Array, " cells"]:
         forces = {

@@ -1,6 +1,6 @@
 """Counts under a surface. A cell reads a few of the parameters, so the information is added up from those alone."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import jax
@@ -61,6 +61,14 @@ class SurfaceCounts(Counts):
             cells=jnp.sum(self.blocks[0].exposure > 0, dtype=u.dtype),
             size=self.size(),
         )
+
+
+def determined(surface: Surface, cells: Mapping[str, Any]) -> dict[str, Any]:
+    """The elements that some of the `cells` with events read, or two for a slope. Any other may run to infinity."""
+    least = {
+        name: count.max(-1, keepdims=True).clip(max=1 + (name in surface._slopes)) for name, count in cells.items()
+    }
+    return {name: count >= least[name] for name, count in cells.items()}
 
 
 class Identification(Squares):

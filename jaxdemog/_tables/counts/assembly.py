@@ -61,6 +61,7 @@ def counts_table(top: Cells, bottom: Cells | None, options: Options, *, from_bir
         columns["rate"] = events[cell, parity]
     else:
         columns |= {"events": events[cell, parity], "exposure": exposure[cell, parity]}
-    is_open = ((top.kind[rows] == AND_OVER) | (other.kind[partners] == AND_OVER))[cell]
-    is_open &= (age[cell] >= OPEN_FROM - 0.5) | ("age_open" in top.table.columns)
-    return pd.DataFrame(columns | ({"age_open": is_open} if is_open.any() else {}), copy=False)
+    is_open = (top.kind[rows] == AND_OVER) | (other.kind[partners] == AND_OVER)
+    is_open &= (age >= OPEN_FROM - 0.5) | ("age_open" in top.table.columns)
+    # If the open group's values are missing, the column still says that the last group which is left is not open.
+    return pd.DataFrame(columns | ({"age_open": is_open[cell]} if is_open.any() else {}), copy=False)

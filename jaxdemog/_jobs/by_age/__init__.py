@@ -1,0 +1,1 @@
+"""Tables by age: life tables, fertility tables and their like."""

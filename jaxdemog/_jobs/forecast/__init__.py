@@ -1,1 +1,0 @@
-"""Forecasts: `drawing` carries a fitted surface on, and `tables` goes from counts to e0 or total fertility."""

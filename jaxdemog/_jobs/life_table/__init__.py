@@ -1,1 +1,0 @@
-"""Period life tables: `closing` chooses which rates a law gives, `rows` works them out, and `job` puts it together."""

@@ -1,0 +1,286 @@
+"""The fit of a law for those whose counts are already arrays, and may be on a device."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._core.arrays import Numbers, as_numbers, is_traced
+from .._core.compiling import compiled
+from .._core.components import batch_shape, core_shape, slots, with_values
+from .._core.derivatives import undifferentiated, with_derivatives_of
+from .._core.devices import current_device
+from .._core.errors import InputError, listing
+from .._engine import rounds
+from .._engine.plans import plan_for
+from .._engine.rounds import Best
+from .._engine.search import REFINEMENTS, chosen_optimiser, is_large
+from .._engine.tiles import Chunk
+from .._inference.covariance import reported_covariance
+from .._inference.likelihood import Point
+from .._inference.likelihoods.averaged import end_of_open_group
+from .._inference.likelihoods.counts import Counts
+from .._inference.objective import Objective
+from .._inference.optimisers import Optimiser
+from .._inference.space import Space, free_names
+from ..forces._force import Force, parts_of
+from .fitting import Weighting, as_optimum, block_of, inverse_where, objective_of, status_of
+from .outcome import Status
+
+
+class ArrayFit(NamedTuple):
+    """What `fit_arrays` returns: a pytree of arrays, each with the leading axes of the counts.
+
+    `covariance` is that of the free parameters, in the order of `Fit.names`. `converged` is true where `fit` would give
+    that status. Where nothing was observed, or the counts are impossible, the numbers are NaN.
+    """
+
+    model: Force
+    covariance: Float[Array, "*batch free free"]
+    deviance: Float[Array, "*batch"]
+    converged: Bool[Array, "*batch"]
+
+
+class _Counts(NamedTuple):
+    """All that differs between populations, along a first axis unless there is only one."""
+
+    events: Float[Array, "*populations cells"]
+    exposure: Float[Array, "*populations cells"]
+    start: dict[str, Array]  # the parameters of a law that is a batch
+
+
+@dataclasses.dataclass(frozen=True)
+class _Method:
+    edges: tuple[float, ...] | None  # if they are known
+    open_ended: bool
+    weighting: Weighting
+    optimiser: Optimiser
+    from_data: bool
+
+
+class _Found(NamedTuple):
+    best: Best
+    refined: Int[Array, "*populations"]  # how many times its quadrature was
+
+
+def fit_arrays(
+    law: Force | type[Force],
+    edges: Numbers,
+    events: Numbers,
+    exposure: Numbers,
+    *,
+    weighting: Weighting = "uniform",
+    max_steps: int | None = None,
+) -> ArrayFit:
+    """Fit a law to Poisson counts by the same search as `fit`, in JAX's own precision, without leaving the device.
+
+    It works under `jit` and `vmap`. Derivatives in the counts, the edges and any fixed parameters are those of the
+    optimum itself, and not of the steps that found it.
+
+    Args:
+        law: A law's class, which finds its own starting values, or a force of one clock, which is the start.
+        edges: Those of the cells. For mortality the last may be infinite, if JAX is not tracing them.
+        events, exposure: With a last axis over the cells. Any others are of populations, and broadcast. A cell with
+            no exposure is left out.
+        weighting: As in `Counts`.
+        max_steps: As in `fit`.
+    """
+    edges = edges if is_traced(edges) else as_numbers(jax.device_get(edges))
+    events, exposure = (_checked_counts(*given) for given in (("events", events), ("exposure", exposure)))
+    _check_cells(edges, events, exposure)
+    start = _start(law, edges)
+    known = None if is_traced(edges) else tuple(edges.tolist())
+    optimiser = chosen_optimiser(None, start, max_steps)
+    method = _Method(known, bool(known) and known[-1] == np.inf, weighting, optimiser, isinstance(law, type))
+    _check_weighting(start, method)
+    problem = *jax.device_put((start, None if known else edges, events, exposure)), method
+
+    if not is_traced(problem):
+        found = _search(*problem, None, 0)
+        for level in range(1, REFINEMENTS + 1):
+            if np.any(jax.device_get(found.best.optimum.coarse)):
+                found = _search(*problem, found, level)
+        values, *rest = _report(*problem, found, False)
+    else:
+        values, *rest = _report(*problem, undifferentiated(lambda: _search_when_traced(*problem)), True)
+    return ArrayFit(with_values(start, values), *rest)
+
+
+def _checked_counts(name: str, given: Numbers) -> Numbers:
+    """To look at counts that are on a device would fetch them, so there a bad one gives NaN."""
+    if isinstance(given, jax.Array):
+        return given
+    values = as_numbers(given)
+    if not is_traced(values) and (bad := ~np.isfinite(values) | (values < 0)).any():
+        raise InputError(
+            f"`{name}` must be finite and 0 or more, but is {values[bad][0]:g} at {np.argwhere(bad)[0].tolist()}. "
+            "To leave a cell out, give it 0 events and 0 exposure."
+        )
+    return values
+
+
+def _check_cells(edges: Numbers, events: Numbers, exposure: Numbers) -> None:
+    if (
+        edges.ndim != 1
+        or edges.size < 2
+        or not (is_traced(edges) or (np.isfinite(edges[0]) and all(np.diff(edges) > 0)))
+    ):
+        raise InputError(f"`edges` must be two or more increasing numbers, but is {edges}.")
+    try:
+        shape = np.broadcast_shapes(events.shape, exposure.shape)
+    except ValueError:
+        shape = ()
+    if shape[-1:] != (len(edges) - 1,) or not math.prod(shape):
+        raise InputError(
+            f"{len(edges)} `edges` need `events` and `exposure` that broadcast to a last axis of {len(edges) - 1} "
+            f"cells, but their shapes are {events.shape} and {exposure.shape}."
+        )
+
+
+def _start(law: Force | type[Force], edges: Numbers) -> Force:
+    def edges_of(clock: str = "age") -> np.ndarray:
+        if is_traced(edges) or clock != "age":
+            raise InputError("This class is laid out on the table's edges. Give `fit_arrays` an instance of it.")
+        return edges if np.isfinite(edges[-1]) else np.append(edges[:-1], end_of_open_group(edges[-2]))
+
+    start = law._blank(edges_of) if isinstance(law, type) and issubclass(law, Force) else law
+    if not isinstance(start, Force):
+        raise InputError(f"`law` must be a law's class or a force, but is {law!r}. For a model, use `fit`.")
+    if len(start.clocks) > 1 or start._covariates():
+        raise InputError(f"The force reads {listing(start.clocks)}, but the cells are of one clock. Use `fit`.")
+    if not free_names(start) or is_large(start):
+        raise InputError("`law` must have some free parameters, and few enough for a covariance. Use `fit`.")
+    return start
+
+
+def _check_weighting(law: Force, method: _Method) -> None:
+    if method.weighting not in ("uniform", "survival"):
+        raise InputError(f"`weighting` must be 'uniform' or 'survival', but is {method.weighting!r}.")
+    of_deaths = law._first_clock == "age" and all(part._may_be_mortality for part in parts_of(law))
+    if (method.open_ended or method.weighting == "survival") and not of_deaths:
+        raise InputError("Only mortality by age can have an open group, or weight its cells by survival. End the last.")
+
+
+def _objective(law: Force, edges: Array | None, counts: _Counts, method: _Method, level: int) -> Objective:
+    ends = np.array(method.edges) if edges is None else edges
+    closed, blocks = len(ends) - 1 - method.open_ended, []
+    if closed:
+        cells = counts.events[..., :closed], counts.exposure[..., :closed]
+        blocks.append(block_of(ends[:closed], ends[1 : closed + 1], *cells, method.weighting, law._first_clock))
+    if method.open_ended:
+        cells = counts.events[..., closed:], counts.exposure[..., closed:]
+        blocks.append(block_of(ends[-2:-1], end_of_open_group(ends[-2:-1]), *cells, "survival"))
+    objective = objective_of(Space(law, {}), Counts(tuple(blocks), None))
+    objective = objective.replace(space=Space(with_values(law, counts.start), {}))
+    for _ in range(level):
+        objective = objective.refined()
+    return jax.tree.map(jnp.asarray, objective)
+
+
+def _by_population(law: Force, events: Array, exposure: Array) -> tuple[tuple[int, ...], Force, _Counts]:
+    """The batch's shape, one population's law, and the rest along one axis. Bad counts become NaN."""
+    shape = jnp.broadcast_shapes(events.shape[:-1], exposure.shape[:-1], batch_shape(law))
+    rows, cells = (-1,) * bool(shape), jnp.broadcast_shapes(events.shape, exposure.shape)[-1:]
+
+    def along_one_axis(values: Array, core: tuple[int, ...]) -> Array:
+        return jnp.broadcast_to(values, shape + core).reshape(rows + core).astype(float)
+
+    batched = [slot for slot in slots(law) if slot.value.ndim > slot.domain.ndim]
+    start = {slot.name: along_one_axis(slot.value, core_shape(slot)) for slot in batched}
+    events, exposure = along_one_axis(events, cells), along_one_axis(exposure, cells)
+    bad = ~((events >= 0) & (exposure >= 0))
+    counts = _Counts(jnp.where(bad, jnp.nan, events), jnp.where(bad, 1, exposure), start)
+    return shape, with_values(law, {name: values[0] for name, values in start.items()}), counts
+
+
+@compiled
+def _search(
+    law: Force, edges: Array | None, events: Array, exposure: Array, method: _Method, earlier: _Found | None, level: int
+) -> _Found:
+    """From the start, or else again with finer quadrature for those populations that need it."""
+    shape, law, counts = _by_population(law, events, exposure)
+    resume = None if earlier is None else earlier.best.u
+    wanted = True if earlier is None else earlier.best.optimum.coarse & jnp.isfinite(earlier.best.loss)
+    if shape:
+        best = _search_batch(law, edges, counts, method, level, resume, wanted)
+    else:
+        objective = _objective(law, edges, counts, method, level)
+        best = rounds.alone(objective, method.optimiser, from_data=method.from_data, resume=resume, wanted=wanted)
+    found = _Found(best, jnp.full(best.loss.shape, level, jnp.int32))
+    if earlier is None:
+        return found
+    return jax.tree.map(lambda new, old: jnp.where(wanted, new.T, old.T).T, found, earlier)
+
+
+def _search_batch(
+    law: Force,
+    edges: Array | None,
+    counts: _Counts,
+    method: _Method,
+    level: int,
+    resume: Float[Array, "populations free"] | None,
+    wanted: Bool[Array, " populations"] | bool,
+) -> Best:
+    """The whole batch is one chunk, which copies of its last population fill up to whole tiles."""
+    size, one = len(counts.events), _objective(law, edges, jax.tree.map(lambda rows: rows[0], counts), method, level)
+    lanes = plan_for(current_device(), size, one.terms[0].cost() * method.optimiser.width(one), solves=False).lanes()
+    rows = np.minimum(np.arange(size + -size % lanes.width), size - 1)
+    objective = _objective(law, edges, jax.tree.map(lambda values: values[rows], counts), method, level)
+    varies = tuple(many.ndim > few.ndim for many, few in zip(*map(jax.tree.leaves, (objective, one)), strict=True))
+    chunk = Chunk((objective,), jnp.int32(size), varies, len(rows))
+    chunk = chunk if resume is None else chunk.beside(resume[rows])
+    best = rounds.whole(chunk, method.optimiser, method.from_data, lanes, jnp.broadcast_to(wanted, size)[rows])
+    return jax.tree.map(lambda values: values[:size], best)
+
+
+def _search_when_traced(law: Force, edges: Array | None, events: Array, exposure: Array, method: _Method) -> _Found:
+    """Each refinement has to be compiled whether or not it is needed, so there is only one."""
+    found = _search(law, edges, events, exposure, method, None, 0)
+    again = jnp.any(found.best.optimum.coarse)
+    return jax.lax.cond(again, lambda: _search(law, edges, events, exposure, method, found, 1), lambda: found)
+
+
+@compiled
+def _report(
+    law: Force, edges: Array | None, events: Array, exposure: Array, method: _Method, found: _Found, traced: bool
+) -> tuple[dict[str, Array], Array, Array, Array]:
+    """The fields of an `ArrayFit`, with the model's parameters by name."""
+    shape, law, counts = _by_population(law, events, exposure)
+
+    def of_population(counts: _Counts, found: _Found) -> tuple[dict[str, Array], Array, Array, Array]:
+        objective, best, optimum = _objective(law, edges, counts, method, 0), found.best, found.best.optimum
+        u, covariance, deviance = best.u, optimum.covariance, optimum.goodness.deviance
+        if traced:
+            finer = _objective(law, edges, counts, method, 1)
+            u, covariance, deviance = with_derivatives_of(_smoothly(objective, finer, found), (u, covariance, deviance))
+        status = status_of(best._replace(converged=best.converged & ~optimum.coarse), jnp.any(counts.exposure > 0))
+        blank = jnp.where(status >= Status.IMPOSSIBLE, jnp.nan, 0)
+        model = objective.space.model(u + blank + jnp.where(optimum.uninformed, jnp.nan, 0))
+        no_error = jnp.isnan(optimum.se) | (status >= Status.NOT_CONVERGED)
+        covariance = reported_covariance(objective.space, u, jnp.nan_to_num(covariance))
+        covariance = jnp.where(no_error[:, None] | no_error, jnp.nan, covariance)
+        return (
+            {slot.name: slot.value for slot in slots(model)},
+            covariance,
+            deviance + blank,
+            status == Status.CONVERGED,
+        )
+
+    results = jax.vmap(of_population)(counts, found) if shape else of_population(counts, found)
+    return jax.tree.map(lambda values: values.reshape(shape + values.shape[bool(shape) :]), results)
+
+
+def _smoothly(objective: Objective, finer: Objective, found: _Found) -> tuple[Point, Array, Array]:
+    """The optimum, its covariance and its deviance as differentiable functions of the objective's arrays."""
+
+    def under(objective: Objective) -> tuple[Point, Array, Array]:
+        u = as_optimum(objective, found.best)
+        evidence = objective.evidence(u)
+        covariance = inverse_where(~found.best.optimum.held, evidence.information + evidence.penalty)
+        return u, covariance, jnp.asarray(evidence.deviance)
+
+    return jax.tree.map(lambda fine, usual: jnp.where(found.refined > 0, fine, usual), under(finer), under(objective))

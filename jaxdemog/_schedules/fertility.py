@@ -1,0 +1,91 @@
+"""Total fertility and its relatives, from one population's observed rates."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .. import models
+from .._core.arrays import namespace_of
+from .._solvers.effort import with_effort
+from ..forces._general import Piecewise
+from ..measures._fertility import totals
+from ..measures._period import hfd_totals
+from ..measures._states import ratio
+from .grid import Edges, Grid, Marks
+from .outcome import Outcome, Status, with_errors, worst
+
+FERTILE = 15.0, 50.0  # outside these ages a rate that is not known is taken to be too small to matter
+MEASURES = "tfr", "mean_age", "sd_age"
+# The Human Fertility Database publishes no rate for a cell with this many person-years or fewer.
+HFD_LEAST_EXPOSURE = 5.0
+_NOTICEABLE = 1e-3  # the share by which unknown rates may move a measure
+
+
+def _between_any(marks: Marks) -> Marks:
+    """From the first that is true to the last."""
+    cumsum = namespace_of(marks).cumsum
+    return (cumsum(marks, axis=-1) > 0) & (cumsum(marks[..., ::-1], axis=-1)[..., ::-1] > 0)
+
+
+def fertile(grid: Grid) -> Bool[np.ndarray, " ages"]:
+    return (grid.edges[1:] > FERTILE[0]) & (grid.edges[:-1] < FERTILE[1])
+
+
+def unknown_rates(grid: Grid) -> Marks:
+    """The cells with no exposure in which there may well be births."""
+    return grid.within & (fertile(grid) | _between_any(grid.events > 0)) & (grid.exposure == 0)
+
+
+def fertility_measures(rates: Float[Array, " ages"], edges: Edges) -> Float[Array, " 3"]:
+    """Births count at the middle of their age group."""
+    births, ages = rates * np.diff(edges), (edges[:-1] + edges[1:]) / 2
+    mean = ratio(jnp.sum(births * ages), births.sum())
+    variance = ratio(jnp.sum(births * (ages - jnp.nan_to_num(mean)) ** 2), births.sum())
+    spread = jnp.where(variance > 1e-8, jnp.sqrt(jnp.where(variance > 1e-8, variance, 1)), 0 * variance)
+    return jnp.stack([births.sum(), mean, spread])
+
+
+def fertility_table(grid: Grid) -> Outcome:
+    """The `value` and `se` of each of the `MEASURES`."""
+    rates, variances = jnp.nan_to_num(grid.rates), jnp.nan_to_num(grid.variances)
+    value, se, _ = with_errors(lambda rates: fertility_measures(rates, grid.edges), rates, variances)
+    tests = {
+        Status.NO_DATA: ~jnp.any(grid.exposure > 0),
+        Status.NOT_IDENTIFIED: unknown_rates(grid).any(),
+        Status.BOUNDARY: ~jnp.any(rates > 0),
+    }
+    status = worst(tests)
+    blank = jnp.where(status > Status.BOUNDARY, jnp.nan, 0)
+    return Outcome({"value": value + blank, "se": se + blank}, status)
+
+
+def parity_measures(births: Array, ages: Array, reached: Float[Array, " parities+1"]) -> Float[Array, " 3+parities"]:
+    """Total fertility, the share childless, the mean age at birth, and the progression ratios."""
+    return jnp.append(jnp.stack([births, 1 - reached[1], ratio(ages, births)]), ratio(reached[1:], reached[:-1]))
+
+
+def parity_table(grid: Grid, hfd: bool, open_ended: bool, effort: int) -> Outcome:
+    """The `value` and `se` of those, from a grid by parity and age. Hoem's estimator D/M has the variance D/M²."""
+
+    def measures(rates: Float[Array, "parities ages"]) -> Array:
+        if hfd:
+            return parity_measures(*hfd_totals(rates, jnp.array(grid.edges), open_ended))
+        model = models.parity([Piecewise(grid.edges, row) for row in rates], open_ended=open_ended)
+        return parity_measures(*totals(model, grid.edges[0], grid.edges[-1]))
+
+    usable = grid.exposure > HFD_LEAST_EXPOSURE * hfd
+    rates, variances = jnp.where(usable, grid.rates, 0), jnp.where(usable, grid.variances, 0)
+    value, se, slopes = with_errors(with_effort(measures, effort), rates, variances)
+
+    # Within a population's own ages, a cell with no exposure has an unknown rate, taken to be as large as any other.
+    empty = (~grid.given if hfd else grid.exposure == 0) & _between_any(grid.given.any(0))
+    doubt = jnp.sum(abs(slopes) * empty, axis=(1, 2)) * grid.events.sum() / grid.exposure.sum()
+    arbitrary, observed = doubt > _NOTICEABLE * jnp.fmax(abs(value), 1), jnp.any(grid.exposure > 0)
+    known = observed & ~arbitrary & ~jnp.isnan(value)
+    tests = {
+        Status.NO_DATA: ~observed,
+        Status.NOT_IDENTIFIED: arbitrary.any(),
+        Status.BOUNDARY: jnp.any(known & (se == 0)) & grid.counted,
+        Status.UNDEFINED: jnp.isnan(value).any(),
+    }
+    return Outcome({"value": jnp.where(known, value, jnp.nan), "se": jnp.where(known, se, jnp.nan)}, worst(tests))

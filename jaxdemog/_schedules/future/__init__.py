@@ -1,0 +1,1 @@
+"""Kernels that carry rates and people into the future."""

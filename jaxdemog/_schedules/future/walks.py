@@ -1,0 +1,152 @@
+"""Draws of a fitted surface's future. Each array has the central path first along its last axis, and then the draws."""
+
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, UInt32
+
+from ..._core.arrays import namespace_of
+from ..._core.components import slots
+from ..._core.products import dot
+from ..._inference.space import free_places, free_slots
+from ...forces._general import _Known
+from ...forces._surface import Surface
+from .forecaster import FEWEST_YEARS
+
+_S = TypeVar("_S", bound=Surface)
+_N = TypeVar("_N", np.ndarray, Array)
+
+JUMP_OFF_YEARS = 2
+_JUMP_OFF_EVENTS = 100.0  # a prior of this many events says that an age's rate misses its fit by about a tenth
+_MOST_PERSISTENT = 0.98
+
+
+class Uncertainty(NamedTuple):
+    """Of a surface's free elements."""
+
+    covariance: Float[Array | np.ndarray, "free *free"]
+    undetermined: Bool[Array | np.ndarray, " free"]
+    at_bound: Bool[Array | np.ndarray, " free"]
+
+
+class Noise(NamedTuple):
+    """Standard normal numbers, which are 0 on the central path."""
+
+    parameters: Float[Array, "free paths"]
+    spread: Float[Array, "past paths"]
+    years: Float[Array, "years series paths"]  # the first is for the drift
+    cohorts: Float[Array, "cohorts series paths"]
+
+
+def noise_for(surface: Surface, seed: UInt32[Array, " 2"], more: int, draws: int) -> Noise:
+    """Each row has a key of its own, so that a longer forecast begins with the same draws. So does one in float32."""
+    key, past = jax.random.wrap_key_data(seed, impl="threefry2x32"), len(surface.years) - 1
+    cohorts = max((len(getattr(surface, name)) + more for name in surface._by_cohort), default=0)
+    shapes = (
+        (sum(len(free_places(slot)) for slot in free_slots(surface)),),
+        (past,),
+        (past + more, len(surface._by_year)),
+        (cohorts, len(surface._by_cohort)),
+    )
+    counts = [int(np.prod(shape)) for shape in shapes]
+    labels = np.concatenate([len(shapes) * np.arange(count) + part for part, count in enumerate(counts)])
+    rows = jax.vmap(lambda label: jax.random.normal(jax.random.fold_in(key, label), (draws,), jnp.float32))(labels)
+    parts = jnp.split(jnp.pad(rows.astype(float), ((0, 0), (1, 0))), np.cumsum(counts)[:-1])
+    return Noise(*(part.reshape(*shape, draws + 1) for part, shape in zip(parts, shapes, strict=True)))
+
+
+def lengthened(surface: _S, more: int) -> _S:
+    """With room for so many more years."""
+    past, longer = surface.years, {name: getattr(surface, name) for name in (*surface._by_year, *surface._by_cohort)}
+    years = np.append(past, past[-1] + np.diff(past)[-1] * np.arange(1, more + 1))
+    longer = {name: namespace_of(values).pad(values, (0, more)) for name, values in longer.items()}
+    return surface._evolve(_years=_Known(tuple(years.tolist())), **longer)
+
+
+def jump_off_ratios(events: _N, expected: _N) -> _N:
+    """By age, the factor from the fitted rates to those of the last years (Lee and Miller 2001)."""
+    return (events + _JUMP_OFF_EVENTS) / (expected + _JUMP_OFF_EVENTS)
+
+
+def futures(surface: Surface, doubt: Uncertainty, noise: Noise, more: int) -> dict[str, Float[Array, "elements paths"]]:
+    """The parameters of the `lengthened` surface. One that the data do not determine is NaN, unless it is forecast.
+
+    All are NaN if there are too few years.
+    """
+    covariance = jnp.nan_to_num(doubt.covariance)
+    root = _root(covariance if covariance.ndim == 2 else jnp.diag(covariance))
+    errors = jnp.where(doubt.undetermined[:, None], jnp.nan, dot(root, noise.parameters))
+
+    paths, known, used, future = {}, {}, 0, lengthened(surface, more)
+    free = {slot.name: free_places(slot) for slot in free_slots(surface)}
+    for slot in slots(future):
+        values, places = getattr(surface, slot.name), free.get(slot.name, np.zeros(0, int))
+        values = jnp.pad(values, (0, len(slot.value) - len(values)), constant_values=np.nan)
+        elements, used = slice(used, used + len(places)), used + len(places)
+        paths[slot.name] = jnp.tile(values[:, None], errors.shape[1]).at[places].add(errors[elements])
+        known[slot.name] = ~jnp.isnan(paths[slot.name][:, 0]).at[places].max(doubt.at_bound[elements])
+
+    years = jnp.all(jnp.stack([known[name] for name in surface._by_year]), axis=0)
+    series = jnp.stack([paths[name] for name in surface._by_year], axis=1)
+    walked = _random_walk(series, jnp.asarray((future.years[:-1] + future.years[1:]) / 2), years, noise)
+    paths |= {name: walked[:, place] for place, name in enumerate(surface._by_year)}
+    for place, name in enumerate(surface._by_cohort):
+        paths[name] = _autoregression(paths[name], known[name], noise.cohorts[:, place])
+    return {name: jnp.where(years.sum() >= FEWEST_YEARS, values, jnp.nan) for name, values in paths.items()}
+
+
+def _root(covariance: Float[Array, "size size"]) -> Float[Array, "size size"]:
+    """Cholesky's. An element that follows from those before it, as under a constraint, adds no noise of its own."""
+    least = jnp.finfo(covariance.dtype).eps ** 0.65 * jnp.diagonal(covariance)
+
+    def add_row(place: Array, upper: Array) -> Array:
+        row = covariance[place] - dot(upper[:, place], upper)
+        adds = row[place] > least[place]
+        return upper.at[place].set(row * adds / jnp.sqrt(jnp.where(adds, row[place], 1)))
+
+    return jax.lax.fori_loop(0, len(covariance), add_row, jnp.zeros_like(covariance)).T
+
+
+def _random_walk(
+    paths: Float[Array, "times series paths"], times: Float[Array, " times"], known: Bool[Array, " times"], noise: Noise
+) -> Float[Array, "times series paths"]:
+    """The series go on from the last `known` time as one random walk with drift, whose drift and spread are uncertain.
+
+    The spread comes from the central path, the estimate, for the others hold its sampling error twice.
+    """
+    places = jnp.arange(len(times))
+    latest = jax.lax.cummax(jnp.where(known, places, -1))
+    first, last, before = jnp.argmax(known), latest[-1], jnp.append(-1, latest[:-1])
+    span, stepped = times[last] - times[first], (known & (before >= 0))[:, None]
+    drift, gaps = (paths[last] - paths[first]) / span, jnp.where(before >= 0, times - times[before], 1)[:, None]
+    surprises = jnp.where(stepped, paths[..., 0] - paths[before, :, 0] - drift[:, 0] * gaps, 0) / jnp.sqrt(gaps)
+    freedom = stepped.sum() - 1
+
+    chi_squared = jnp.sum(noise.spread**2 * (jnp.arange(len(noise.spread)) < freedom)[:, None], axis=0)
+    root = _root(dot(surprises.T, surprises))
+    shocks = jnp.sum(root[:, :, None] * noise.years[:, None], axis=2) / jnp.sqrt(
+        jnp.where(chi_squared > 0, chi_squared, 1)
+    )
+    ahead = (jnp.diff(times, prepend=times[0]) * (places > last))[:, None, None]
+    steps = (drift + shocks[0] / jnp.sqrt(span)) * ahead + shocks[jnp.maximum(places - last, 0)] * jnp.sqrt(ahead)
+    _, walked = jax.lax.scan(lambda level, step: (level + step,) * 2, paths[last], steps)
+    return jnp.where(ahead > 0, walked, paths)
+
+
+def _autoregression(
+    paths: Float[Array, "times paths"], known: Bool[Array, " times"], noise: Float[Array, "times paths"]
+) -> Float[Array, "times paths"]:
+    """A series with no level or trend goes on from the last `known` time by fading, with noise."""
+    pairs, places = known[:-1] & known[1:], jnp.arange(len(known))
+    before, after = (jnp.where(pairs, values, 0) for values in (paths[:-1, 0], paths[1:, 0]))
+    persistence = jnp.clip(dot(before, after) / jnp.maximum(dot(before, before), 1e-30), 0, _MOST_PERSISTENT)
+    spread = jnp.sqrt(jnp.sum((after - persistence * before) ** 2) / pairs.sum())
+    last = jnp.max(places * known)
+
+    def step(previous: Array, place: Array) -> tuple[Array, Array]:
+        value = jnp.where(place > last, persistence * previous + spread * noise[place - last], paths[place])
+        return value, value
+
+    return jax.lax.scan(step, paths[0], places)[1]
