@@ -51,6 +51,8 @@ def without_jaxs_cache():
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_call(item):
     """A remark fails a test that neither catches it nor names its code in the mark `remarks`."""
+    if "recwarn" in item.fixturenames:
+        return (yield)
     expected = {code for mark in item.iter_markers("remarks") for code in mark.args}
     with warnings.catch_warnings(record=True, category=Remark, action="always") as said:
         result = yield

@@ -7,8 +7,9 @@ import pytest
 import jaxdemog as jd
 from tests import manual
 
+pytestmark = pytest.mark.slow
+
 MARKS = dict.fromkeys(["README.md", "files.md", "histories.md"], pytest.mark.main_job)
-MARKS |= dict.fromkeys(["3-retrospective-surveys.ipynb", "6-calibration.ipynb"], pytest.mark.slow)
 
 
 def cases(paths):

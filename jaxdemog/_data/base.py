@@ -58,7 +58,7 @@ class Data(abc.ABC):
     """A table, and how to read it as observations of a model."""
 
     _first_age: float | None = None  # at which these data say that everyone is in the model's first state
-    weight: str | None = None  # the column of weights, where they may be a survey's
+    _surveyed: bool | None = None  # once any weights have been read, whether they look like a survey's
 
     def __init__(self, table: Source) -> None:
         self.table = as_table(table)
@@ -76,10 +76,11 @@ class Data(abc.ABC):
 
     def _is_weighted(self, sandwich: bool) -> bool:
         """Whether by a survey's weights, whose unit is arbitrary. Sandwich errors take any weights to be so."""
-        return self.weight is not None and (sandwich or are_survey_weights(self._weights(self.weight)))
+        return self._surveyed is not None and (sandwich or self._surveyed)
 
     def _checked_weights(self, name: str | None, request: Request) -> Float[np.ndarray, " rows"]:
         weights = self._weights(name)
+        self._surveyed = None if name is None else are_survey_weights(weights)
         if not request.sandwich and (message := remark_on_weights(weights, name, "give `errors='sandwich'`")):
             remark("survey-weights", message)
         return weights

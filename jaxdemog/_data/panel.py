@@ -91,6 +91,7 @@ class Panel(Data):
         rows, opening = request.rows[first], Panel(table.iloc[first])
         covariates = opening._covariates(dataclasses.replace(request, rows=rows))
         weights, running = opening._checked_weights(self.weight, request), {}
+        self._surveyed = opening._surveyed
         if "year" in model._timed_clocks:
             running["year"] = numbers(opening.table, "year", ", which a force reads") - time[first]
         clockwork = Clockwork(*({name: rows.records(v) for name, v in own.items()} for own in (running, covariates)))

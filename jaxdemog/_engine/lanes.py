@@ -36,7 +36,8 @@ _CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "custom_jvp_call": "call_jaxpr", "c
 # Steps that keep to their own lane, so that `jax.vmap` can take them one at a time.
 _OTHERS = frozenset(
     """SearchSorted broadcast_in_dim cond dot_general dynamic_slice dynamic_update_slice empty gather iota le_to lt_to
-    optimization_barrier pad polynomial reshape scan scatter scatter-add slice sort transpose while""".split()  # noqa: SIM905
+    optimization_barrier pad platform_index polynomial reshape scan scatter scatter-add slice sort tile transpose
+    while""".split()  # noqa: SIM905
 )
 _KNOWN = _BY_ELEMENT | _BY_AXIS | _OTHERS | _CALLS.keys()
 

@@ -9,7 +9,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._core.products import dot
-from .likelihood import Evidence, Likelihood, Local, Point, Scores, Squares, linearise, total
+from .likelihood import Evidence, Likelihood, Local, Observations, Point, Scores, Squares, linearise, total
 from .linalg import gram
 from .space import Space
 
@@ -67,8 +67,11 @@ class Objective(eqx.Module):
 
     @property
     def saturates(self) -> bool:
-        """Whether forces that are far too high leave the loss flat or NaN, as they do where the data need a solver."""
-        return any(term.solves and not isinstance(term, Squares) for term in self.terms) and any(self.space.levels)
+        """Whether forces of the wrong scale mislead a search, as they do unless the loss is a Poisson count's."""
+        misled = (
+            isinstance(term, Observations) or (term.solves and not isinstance(term, Squares)) for term in self.terms
+        )
+        return any(misled) and any(self.space.levels)
 
     def loss(self, u: Point) -> Float[Array, ""]:
         of_terms = [term.loss(space.model(u)) for term, space in self._with_spaces]

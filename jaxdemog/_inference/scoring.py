@@ -160,12 +160,17 @@ def _propose(here: _Position, damping: Float[Array, ""], restraint: float) -> tu
 
 
 def _lowered(objective: Objective, before: Search, after: Search, kept: Bool[Array, ""]) -> Search:
-    """The first moves lower all the forces together, for as long as that does no harm or the loss is not finite."""
+    """The first moves lower all the forces together, for as long as that does no harm or the loss is not finite.
+
+    If the forces explain only a small part of the events, they are raised instead.
+    """
     old: _Memory = before.memory
     lowering = old.lowering & (kept | ~jnp.isfinite(before.loss)) & (before.steps < _MOST_LOWERINGS)
     # It is no sign of an optimum that the loss is flat at the start. Where the start is one, that shows a step later.
     u = before.u + jnp.where(kept, old.move, 0)
-    move = jnp.where(kept, 0, old.move) - _TENFOLD * objective.space.levels.astype(u.dtype)
+    levels = objective.space.levels.astype(u.dtype)
+    too_low = kept & (dot(after.memory.gradient, levels) < -objective.size() / 2)
+    move = jnp.where(kept, 0, old.move) + jnp.where(too_low, _TENFOLD, -_TENFOLD) * levels
     memory = after.memory._replace(move=move, earlier=after.loss)
     lower = after._replace(u=u, running=jnp.array(True), converged=jnp.array(False), memory=memory)
     chosen: Search = jax.tree.map(lambda new, usual: jnp.where(lowering, new, usual), lower, after)

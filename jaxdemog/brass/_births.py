@@ -29,6 +29,7 @@ class Brass(Component):
     heterogeneity: Scalar = parameter(0.0, closed=True)
 
     formula: ClassVar[str] = "births in t years are negative binomial, with mean rate t and shape 1 / heterogeneity"
+    _level: ClassVar[tuple[str, ...]] = ("rate",)
 
     @overload
     @classmethod

@@ -325,8 +325,8 @@ class Product(_Combination):
 
 def level_names(part: Component, prefix: str = "") -> list[str]:
     """The full names of the parameters that set the level of a force, or of each in a model, where they are known."""
-    if isinstance(part, Force) and not isinstance(part, _Combination):
-        return [prefix + name for name in part._level]
+    if (names := getattr(part, "_level", None)) is not None and not isinstance(part, _Combination):
+        return [prefix + name for name in names]
     of_parts = [level_names(inner, f"{prefix}{label}." if label else prefix) for label, inner in part._parts().items()]
     if isinstance(part, Product):
         return next(filter(None, of_parts), [])

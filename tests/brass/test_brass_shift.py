@@ -157,6 +157,7 @@ def test_the_moments_of_a_plain_gamma_have_no_negative_shift():
     np.testing.assert_array_equal(slope, 1)
 
 
+@pytest.mark.remarks("boundary")
 def test_a_fit_recovers_the_shift_and_is_saved(tmp_path):
     rng, size, truth = np.random.default_rng(0), 20_000, [0.15, 1.0, 0.1]
     years = rng.choice([0.0, 10.0, 20.0, 30.0], size)

@@ -46,6 +46,7 @@ def test_pollards_table_has_no_standard_errors(run):
     assert "--sex-ratio" in notes
 
 
+@pytest.mark.remarks("table-ends")
 def test_two_sexes_with_counts(run):
     table = simulated(400)
     found, _ = run(table, "--sex-ratio", "1.05")

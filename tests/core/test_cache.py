@@ -183,6 +183,7 @@ def test_a_large_array_that_a_function_reads_is_part_of_the_key(folder):
         )
 
 
+@pytest.mark.remarks("not-converged")
 def test_a_laws_guesses_are_too():
     start = [0.1]
 

@@ -11,6 +11,8 @@ from jaxdemog._core.identity import digest_of
 from jaxdemog._results.folders import code_of
 from jaxdemog.forces import Constant, Function, Law, parameter
 
+pytestmark = pytest.mark.slow
+
 COUNTS = pd.DataFrame({"area": [1, 2], "age": 20.0, "age_width": 5.0, "events": [10.0, 20.0], "exposure": 100.0})
 SETTINGS = {}
 

@@ -8,6 +8,8 @@ import jaxdemog as jd
 from jaxdemog.conception import Conception
 from jaxdemog.forces import Constant, Gompertz, Hadwiger, Piecewise
 
+pytestmark = pytest.mark.slow
+
 A, B = 1e-5, 0.103
 
 
@@ -73,7 +75,6 @@ def by_age(episodes):
     return counts.loc[counts["cause"] == "birth", ["age", "age_width", "events", "exposure"]]
 
 
-@pytest.mark.slow
 def test_births_by_age_and_a_census_give_back_a_parity_model():
     truth = np.array([0.12, 0.25, 0.06])
     model = jd.models.parity([Constant(rate) for rate in truth], open_ended=True)
@@ -101,7 +102,7 @@ def test_births_to_all_women_give_back_a_rate_of_marriage():
         jd.fit(model, jd.Counts(births, start=20.0))
 
 
-@pytest.mark.slow
+@pytest.mark.remarks("first-age")
 def test_births_by_age_give_back_a_fecundability():
     """With no losses, a woman's births are a renewal process with a dead time, which is simple to simulate."""
     waits = np.random.default_rng(0).exponential(1 / 1.5, (20_000, 12))

@@ -7,6 +7,8 @@ import pytest
 import jaxdemog as jd
 from jaxdemog.forces import Constant, Effects, Gompertz, Hadwiger, Piecewise
 
+pytestmark = pytest.mark.slow
+
 MOVES = {(1, 2): 0.25, (1, 4): 0.25, (2, 1): 0.166, (2, 3): 0.166, (2, 4): 0.166, (3, 2): 0.25, (3, 4): 0.25}
 
 
@@ -52,7 +54,6 @@ def illness(a=2e-3, b=0.06, c=0.15):
     return jd.Model({("well", "ill"): Gompertz(a, b), ("ill", "well"): 0.1, ("ill", "dead"): Constant(c)})
 
 
-@pytest.mark.slow
 def test_a_smooth_force_and_two_kinds_of_data():
     panel = jd.Panel(visits(illness(), 1500, np.arange(50.0, 71, 5)), time="time", exact=["dead"])
     fit = jd.fit(illness(0.05, 0.0, 0.5), panel)
@@ -90,7 +91,6 @@ def test_bad_visits_are_refused(ages, states, message):
         jd.fit(illness(), jd.Panel(pd.DataFrame({"id": 1, "age": ages, "state": states})))
 
 
-@pytest.mark.slow
 def test_retrospective_data_need_the_purged_likelihood():
     truth = jd.models.parity([Hadwiger(2.0, 26.0, 5.0), Hadwiger(2.0, 29.0, 5.0)], [0.002, 0.02, 0.05])
     interview = np.repeat([22.0, 26, 30, 35, 45], 20_000)

@@ -9,6 +9,8 @@ import jaxdemog as jd
 from jaxdemog.forces import Constant, Effects, Gompertz, Hadwiger, Piecewise
 from tests.manual import ROOT
 
+pytestmark = pytest.mark.slow
+
 DURATIONS = [0, 0.75, 1.5, 2, 2.5, 3, 4, 6, 10, 30]
 
 
@@ -19,6 +21,7 @@ def within(fit, truth, errors=4):
         assert abs(row[name] - truth.parameters[name]) < errors * row[f"{name}_se"], name
 
 
+@pytest.mark.remarks("overdispersion")
 def test_the_swedish_poisson_regression_with_bands_and_without(data):
     folder = data / "histories/eha_fert"
     reference, summary = (
@@ -47,6 +50,7 @@ def test_the_swedish_poisson_regression_with_bands_and_without(data):
     assert exact.model.parameters["effects.ses_lower"] == pytest.approx(reference["estimate"][19], abs=1e-6)
 
 
+@pytest.mark.remarks("outside-edges")
 def test_the_dhs_design_error(data):
     folder = data / "histories/dhs_model"
     women = pd.read_csv(folder / "women.csv").eval("entry = v008 - 36").eval("weight = v005 / 1e6")
@@ -64,6 +68,7 @@ def test_the_dhs_design_error(data):
     )
 
 
+@pytest.mark.remarks("columns-renamed", "faulty-records", "no-exposure", "outside-edges", "twins")
 def test_the_nsfg_from_histories_to_completed_fertility(data, monkeypatch):
     monkeypatch.chdir(data / "histories/nsfg2002")
     page, names = (ROOT / "docs/records.md").read_text("utf-8"), {}
@@ -103,7 +108,7 @@ def test_a_simulated_register_gives_back_the_truth(lives):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.remarks("repeated-rows")
 def test_weights_equal_repeated_rows_and_clusters_undo_them(lives):
     spells = lives[lives["parity"] == 0][:500].assign(copies=2)
 
@@ -120,6 +125,7 @@ def test_weights_equal_repeated_rows_and_clusters_undo_them(lives):
     np.testing.assert_allclose(fitted(twice, cluster="id"), fitted(spells, errors="sandwich"), rtol=1e-5)
 
 
+@pytest.mark.remarks("few-events")
 def test_numbered_causes_and_ambiguous_ones():
     spells = pd.DataFrame({"from": 1, "length": 2.0, "cause": [2, 3, 3, np.nan, 0]})
     model = jd.Model({(1, 2): Constant(1.0), (1, 3): Constant(1.0)})

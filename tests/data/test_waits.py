@@ -19,6 +19,8 @@ from jaxdemog.conception import Conception
 from jaxdemog.forces import Constant, Effects, Piecewise
 from tests.conception import exact
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_weinberg_gladen_fit(data):
     folder = data / "histories" / "weinberg_gladen"

@@ -21,6 +21,8 @@ from jaxdemog.forces import Constant, Effects, Function, Gamma, Gompertz, Hadwig
 from tests.engine.areas import areas, check, printed, shuffled_file
 from tests.helpers import hadwiger, simulated_counts
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def counts(tmp_path_factory):
@@ -46,6 +48,7 @@ def lives(size, seed=0):
     return pd.DataFrame(columns).assign(group=np.arange(size) % 3)
 
 
+@pytest.mark.remarks("impossible")
 def test_a_bootstrap_soon_stops_compiling(compilations):
     table, so_far = lives(900), []
     for seed in range(40):
@@ -72,6 +75,7 @@ def test_padding_adds_little(size):
     assert batches.padded_size(batches.padded_size(size)) == batches.padded_size(size)
 
 
+@pytest.mark.remarks("boundary", "overdispersion")
 def test_an_accelerators_search_stays_on_the_device(data, monkeypatch):
     counts = jd.read_counts(data / "hfd/birthsRR.txt", data / "hfd/exposRR.txt")
     monkeypatch.setattr(plans, "is_accelerator", lambda device: True)
@@ -171,7 +175,6 @@ def test_sums_over_blocks_of_records_are_the_whole_sums(monkeypatch):
     pd.testing.assert_frame_equal(*frames, rtol=1e-7)
 
 
-@pytest.mark.slow
 def test_dropping_starts_saves_steps_and_loses_nothing(monkeypatch):
     def humps(share):
         return lambda x: hadwiger(x, share, 21, 2.5) + hadwiger(x, 2 - share, 30, 5)
@@ -208,6 +211,7 @@ def test_jobs_take_float32(caplog):
         caplog.clear()
 
 
+@pytest.mark.remarks("few-events")
 def test_neighbours_reach_neither_the_padding_nor_the_errors_of_episodes():
     own = lives(41).assign(area="b", x=np.random.default_rng(1).normal(size=41))
     own["x"] += 2 * own["cause"]

@@ -69,6 +69,7 @@ def test_a_law_and_its_derivatives(name):
 
 
 @pytest.mark.parametrize("name", [name for name, law in laws().items() if law.__module__.startswith("jaxdemog")])
+@pytest.mark.remarks("total-as-standard")
 def test_no_law_of_the_library_is_left_to_vmap(name):
     def search(objective):
         u, optimiser = objective.starts(True)[0], Scoring(9)

@@ -19,6 +19,8 @@ from jaxdemog.forces import Constant, Function, Gompertz, Hadwiger, Makeham
 from jaxdemog.forces._law import laws
 from tests.engine.areas import areas
 
+pytestmark = pytest.mark.slow
+
 
 def fit_once(rate):
     objective, lanes = setup.set_up(Hadwiger, areas(8), ["area"]).objective, Lanes(8, on_cpu=False, last=True)

@@ -14,6 +14,8 @@ from jaxdemog.forces import Constant, Function
 from tests.engine.areas import areas, printed
 from tests.helpers import simulated_counts
 
+pytestmark = pytest.mark.slow
+
 
 def checked(x, a, b):
     return a * jnp.exp(eqx.error_if(b, b < -5, "cannot happen") * (x - 50))

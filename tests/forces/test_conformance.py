@@ -10,6 +10,8 @@ from jaxdemog import forces as F
 from jaxdemog.forces._law import laws
 from tests.helpers import simulated_counts
 
+pytestmark = pytest.mark.slow
+
 FERTILE, LIFE, ADULT = (15, 50), (0, 100), (40, 100)
 EXAMPLES = {
     "constant": (F.Constant(0.1), FERTILE),

@@ -13,6 +13,8 @@ from jaxdemog._inference.linalg import solve
 from jaxdemog.forces import AgePeriodCohort, CairnsBlakeDowd, Constant, LeeCarter, Piecewise, SplineSurface
 from tests.helpers import central_difference
 
+pytestmark = pytest.mark.slow
+
 AGE, YEAR = (grid.ravel() for grid in np.meshgrid(np.arange(60.0, 68), np.arange(2000, 2010), indexing="ij"))
 
 
@@ -38,6 +40,7 @@ def dummies(values):
 
 
 @pytest.mark.main_job
+@pytest.mark.remarks("unmatched")
 def test_lee_carter_has_gnms_deviance_and_the_constrained_covariance(data):
     files = data / "hmd/NOR.Deaths_1x1.txt", data / "hmd/NOR.Exposures_1x1.txt"
     counts = jd.read_counts(*files, events="Female", ages=(55, 90)).query("Year >= 1961")
@@ -54,6 +57,7 @@ def test_lee_carter_has_gnms_deviance_and_the_constrained_covariance(data):
     assert_allclose(fit.to_frame().filter(like="_se").iloc[0], np.sqrt(np.diag(covariance)), rtol=1e-4)
 
 
+@pytest.mark.remarks("no-data", "no-exposure", "not-identified")
 def test_a_batch_with_missing_years_and_a_failed_neighbour(tmp_path):
     short = simulated(1).query("Year < 2008").drop(11)
     parts = {"a": simulated(), "b": short, "c": simulated().assign(exposure=0.0, events=0.0)}

@@ -11,6 +11,8 @@ import jaxdemog as jd
 from jaxdemog import measures as M
 from jaxdemog.forces import Constant, Gompertz, Hadwiger, Piecewise
 
+pytestmark = pytest.mark.slow
+
 
 def progression(model):
     return M.parity_progression(model, 0.0, 50.0)
@@ -44,7 +46,6 @@ def test_the_duration_solver_gives_back_known_parameters():
     np.testing.assert_allclose([result.model.parameters[name] for name in result.names], [0.6, -0.3], rtol=1e-4)
 
 
-@pytest.mark.slow
 def test_the_delay_solver_gives_back_known_parameters():
     def model(fecundability, after_loss):
         return jd.conception.Conception(Constant(fecundability), 0.25, after_loss, gestation=0.75, postpartum=0.5)
@@ -59,7 +60,6 @@ def test_the_delay_solver_gives_back_known_parameters():
     assert sorted(result.to_frame().loc[0, result.names]) == pytest.approx([1 / 3, 2.4], rel=1e-5)
 
 
-@pytest.mark.slow
 def test_australia_is_brought_to_a_joint_rate_of_zero():
     names = ["daughters_of_men", "male_mortality", "sons_of_women", "female_mortality"]
     australia, free = dict(zip(names, jd.examples.australia_1944(), strict=True)), names[::2]
@@ -165,6 +165,7 @@ def best_with(level):
     return rates, 2 * np.sum(events * np.log(events / exposure / rates) - events + rates * exposure)
 
 
+@pytest.mark.remarks("unreachable")
 def test_a_target_as_a_constraint_and_as_a_penalty():
     free, held = jd.fit(SCHEDULE, COUNTS), jd.fit(SCHEDULE, [COUNTS, jd.Target(tfr, 2.1)])
     rates, deviance = best_with(2.1)

@@ -18,11 +18,11 @@ def lives(unit, size=4000):
 
 
 def as_counts(table):
-    return jd.tabulate(table, by=["psu", "noise"], weight="w", clocks={"age": [20, 25]})
+    return jd.tabulate(table, by=["psu", "noise"], event="event", weight="w", clocks={"age": [20, 25]})
 
 
 def as_episodes(table):
-    return jd.Episodes(table, weight="w")
+    return jd.Episodes(table, event="event", weight="w")
 
 
 @pytest.mark.parametrize(("read", "design"), [(as_counts, {"cluster": "psu"}), (as_episodes, {"errors": "sandwich"})])

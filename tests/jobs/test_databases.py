@@ -9,7 +9,7 @@ import jaxdemog as jd
 from jaxdemog.forces import Hadwiger, HadwigerMixture, Makeham
 from tests.helpers import cell_average, hadwiger
 
-pytestmark = pytest.mark.main_job
+pytestmark = [pytest.mark.main_job, pytest.mark.remarks("rows-left-out", "unmatched")]
 
 BY = ["Code", "Year"]
 
@@ -24,6 +24,7 @@ def east_germany(data):
     return jd.read_counts(data / "hfd/DEUTEbirthsRRbo.txt", data / "hfd/DEUTEexposRRpa.txt")
 
 
+@pytest.mark.remarks("overdispersion")
 def test_hadwiger_converges_everywhere_in_both_precisions(hfd):
     double, single = (
         jd.fit(Hadwiger, hfd, BY, dtype=dtype).to_frame().set_index(BY) for dtype in ("float64", "float32")
@@ -40,6 +41,7 @@ def test_hadwiger_converges_everywhere_in_both_precisions(hfd):
     np.testing.assert_allclose(single[["tfr", "mean", "sd"]], double[["tfr", "mean", "sd"]], rtol=1e-4)
 
 
+@pytest.mark.remarks("overdispersion")
 def test_the_mixture_finds_the_best_optimum(hfd):
     sample = hfd[hfd["Year"].isin([1970, 2005]) & hfd["Code"].isin(["NOR", "USA", "GBR_SCO"])]
     frame = jd.fit(HadwigerMixture, sample, BY).to_frame().set_index(BY)
@@ -57,6 +59,7 @@ def test_the_mixture_finds_the_best_optimum(hfd):
         assert frame.loc[key, "deviance"] <= best * 1.001
 
 
+@pytest.mark.remarks("overdispersion")
 def test_norwegian_mortality(data):
     deaths = jd.read_counts(
         data / "hmd/NOR.Deaths_1x1.txt", data / "hmd/NOR.Exposures_1x1.txt", events="Female", ages=(30, 100)
@@ -75,6 +78,7 @@ def published(data, item):
     return pd.read_csv(data / f"hfd/DEUTE{item}.txt", sep=r"\s+", skiprows=2).drop_duplicates()
 
 
+@pytest.mark.remarks("no-exposure", "short-ages")
 def test_east_germany_by_the_hfds_method(data, east_germany):
     table, patfr = jd.parity_table(east_germany, "Year", method="hfd"), published(data, "patfr")
     assert table["tfr"].round(3).tolist() == patfr["PATFR"].tolist() == [1.753, 1.787, 1.730, 1.652]
@@ -83,6 +87,7 @@ def test_east_germany_by_the_hfds_method(data, east_germany):
     np.testing.assert_allclose(reached, patfr[["PATFR1", "PATFR2", "PATFR3", "PATFR4"]], atol=0.00051)
 
 
+@pytest.mark.remarks("short-ages")
 def test_east_germany_in_continuous_time(east_germany):
     table = jd.parity_table(east_germany, "Year")
     assert table["tfr"].round(5).tolist() == [1.75272, 1.78633, 1.72974, 1.65160]

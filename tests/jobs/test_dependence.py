@@ -12,9 +12,12 @@ from jaxdemog.forces import Constant, Effects, Function, Gompertz, Hadwiger
 from tests.forces.test_conformance import EXAMPLES
 from tests.helpers import simulated_counts
 
+pytestmark = pytest.mark.slow
+
 DEATHS = simulated_counts(Gompertz(2e-5, 0.1), np.arange(60, 80), 1000.0, seed=0)
 
 
+@pytest.mark.remarks("overlapping-ages", "repeated-rows")
 def test_rows_that_count_people_twice_are_refused_or_remarked_on():
     groups = DEATHS.groupby(DEATHS["age"] // 5 * 5)[["events", "exposure"]].sum().reset_index().assign(age_width=5.0)
     with pytest.raises(jd.InputError, match="repeats an earlier row"):
@@ -35,6 +38,7 @@ def test_sandwich_errors_take_a_persons_episodes_together():
     assert fit.to_frame()["rate_se"][0] == pytest.approx(events.std(ddof=1) / 20 / np.sqrt(400))
 
 
+@pytest.mark.remarks("survey-weights")
 def test_weights_that_gross_up_draw_a_remark():
     rng = np.random.default_rng(0)
     episodes = pd.DataFrame({"length": rng.exponential(5, 100), "cause": 1, "arm": [0, 1] * 50, "w": 25})
@@ -45,6 +49,7 @@ def test_weights_that_gross_up_draw_a_remark():
         jd.logrank_test(episodes, "arm", time=0, weight="w")
 
 
+@pytest.mark.remarks("overdispersion")
 def test_fits_that_share_clusters_or_data_draw_a_remark():
     survey = pd.DataFrame({"psu": np.repeat(range(10), 2), "g": ["a", "b"] * 10, "exposure": 300.0})
     survey["events"] = np.random.default_rng(0).poisson(30, 20)
@@ -56,6 +61,7 @@ def test_fits_that_share_clusters_or_data_draw_a_remark():
     assert jd.estimate(lambda x, y: x.rate - y.rate, a, a)["se"][0] == 0
 
 
+@pytest.mark.remarks("overdispersion")
 def test_a_likelihood_ratio_needs_the_same_data_and_nested_laws(recwarn):
     full = jd.fit(Gompertz, DEATHS)
     recwarn.clear()
@@ -75,6 +81,7 @@ def test_the_dispersion_does_not_scale_a_targets_error():
     assert fit.to_frame()["rate_se"][0] == pytest.approx((4000 / 0.05 / fit.dispersion + 1e6) ** -0.5)
 
 
+@pytest.mark.remarks("out-of-range", "undefined")
 def test_the_calendar_year_as_a_covariate():
     year, slopes = np.arange(2018.0, 2024), [-0.25, 0.05, 0.4]
     tables = [pd.DataFrame({"s": s, "cal": year, "events": np.round(500 * np.exp(s * (year - 2018)))}) for s in slopes]
@@ -120,6 +127,7 @@ def test_a_panel_reads_nothing_at_a_last_visit():
     assert rate == pytest.approx(-np.log(np.mean(state[::2] == "a")), rel=1e-4)
 
 
+@pytest.mark.remarks("repeated-rows", "same-data")
 def test_other_jobs_and_data_see_copies_too():
     twice = pd.concat([DEATHS, DEATHS])
     for job in (jd.rates, lambda table: jd.parity_table(table.assign(parity=0))):

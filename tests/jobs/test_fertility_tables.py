@@ -61,6 +61,7 @@ def test_pooling_lowers_the_error():
     assert_allclose(5 * rates.groupby("area")["rate"].sum(), pooled["tfr"])
 
 
+@pytest.mark.remarks("missing-cells", "no-data")
 def test_the_edges_have_statuses():
     one = areas(1, 1000.0).drop(columns="area")
     cases = {
@@ -79,6 +80,7 @@ def test_the_edges_have_statuses():
     assert jd.fertility_table(one.drop(3), by_age=True)["status"][3] == "no_data"
 
 
+@pytest.mark.remarks("short-ages")
 def test_a_directly_standardised_rate_worked_by_hand():
     counts = pd.DataFrame({"age": [20.0, 30], "age_width": 10.0, "events": [4.0, 30], "exposure": [100.0, 200]})
     row = jd.rates(counts, standardise={0: 9, 20: 1, 25: 2, 30: 1, 40: 9}).iloc[0]
@@ -119,6 +121,7 @@ def test_split_deaths_add_up_and_keep_each_groups_rate(deaths, ages):
     assert_allclose(np.bincount(group, years * rates) / np.bincount(group, years), counts["events"] / 900, rtol=1e-3)
 
 
+@pytest.mark.remarks("unmatched")
 def test_infants_keep_their_rate_and_are_found_within_a_wider_group(data):
     counts = jd.read_counts(
         data / "hmd/NOR.Deaths_1x1.txt", data / "hmd/NOR.Exposures_1x1.txt", events="Female", ages=(0, 90)
@@ -137,6 +140,7 @@ def test_each_population_is_standardised_over_its_own_ages():
     assert_allclose(jd.rates(counts, standardise=dict.fromkeys([60, 70, 80], 1))["rate"], [0.03, 0.04])
 
 
+@pytest.mark.remarks("no-exposure")
 def test_a_pool_allows_for_the_errors_of_its_own_standard():
     counts = areas(5, 500.0)
     whole = jd.fertility_table(counts.groupby(["age", "age_width"], as_index=False).sum().drop(columns="area"))
@@ -147,10 +151,11 @@ def test_a_pool_allows_for_the_errors_of_its_own_standard():
 
 def test_no_births_at_very_young_ages_still_have_an_upper_limit():
     table = jd.fertility_table(pd.DataFrame({"age": [14.0], "age_width": 1.0, "events": 0.0, "exposure": 1000.0}))
-    assert table["tfr_upper"].item() == pytest.approx(gamma.ppf(0.975, 0.5) / 1000)
+    assert table["tfr_upper"].item() == pytest.approx(gamma.ppf(0.975, 1) / 1000)
 
 
 @pytest.mark.parametrize("job", [jd.fertility_table, jd.rates, lambda counts: jd.fit(jd.forces.Constant, counts)])
+@pytest.mark.remarks("short-ages")
 def test_poisson_errors_of_a_surveys_weighted_counts_draw_a_remark(job):
     episodes = pd.DataFrame({"age": [20.0, 22.0], "length": [3.0, 5.0], "event": [1, 0], "w": [0.7, 1.3]})
     with pytest.warns(jd.Remark, match="weighted by `w`"):

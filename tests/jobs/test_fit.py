@@ -92,6 +92,7 @@ def test_a_hump_narrower_than_a_cell_gets_finer_quadrature():
 
 
 @pytest.mark.parametrize("repeated", [False, True], ids=["one row a cell", "repeated cells"])
+@pytest.mark.remarks("statuses")
 def test_a_batch_equals_its_members_and_failures_stay_apart(repeated):
     good = population(seed=2, name="good")
     parts = [
@@ -159,6 +160,7 @@ def test_fixed_and_shared_parameters_in_a_model():
     assert row["fertility_0.sd_se"] == row["fertility_1.sd_se"] > 0
 
 
+@pytest.mark.remarks("statuses")
 def test_piecewise_rates_are_events_over_exposure():
     counts = pd.DataFrame({"age": [15, 20, 25], "age_width": 5, "events": [0, 12.5, 30], "exposure": [100, 200, 150]})
     with pytest.warns(jd.Remark, match="rates_3"):
@@ -192,6 +194,7 @@ def test_a_boundary_is_reported_and_can_be_left():
     assert jd.fit(start, deaths(2e-3)).model.c == pytest.approx(2e-3, rel=1e-5)
 
 
+@pytest.mark.remarks("impossible", "not-converged", "overdispersion")
 def test_other_failures_and_remarks():
     start, noisy = Hadwiger(0.1, 45, 9), population(exposure=1e5)
     noisy["events"] *= np.random.default_rng(0).lognormal(0, 0.1, 35)
@@ -237,6 +240,7 @@ def test_float64_whatever_the_setting_and_float32_on_request():
     assert single.model.tfr == pytest.approx(2.123456789, rel=1e-5)
 
 
+@pytest.mark.remarks("same-data")
 def test_independent_fits_combine():
     counts = pd.DataFrame({"year": [1, 2], "events": [40.0, 90.0], "exposure": 100.0})
     table = jd.estimate(lambda a, b: a.rate - b.rate, jd.fit(Constant, counts, by="year"), jd.fit(Constant, counts[:1]))

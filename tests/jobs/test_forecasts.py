@@ -14,6 +14,8 @@ from jaxdemog.forces import AgePeriodCohort, LeeCarter
 from tests.cli.test_commands import table as command
 from tests.plots.drawn import band
 
+pytestmark = pytest.mark.slow
+
 AGES, YEARS = np.arange(60.0, 64), np.arange(2000, 2020)
 WALK = np.cumsum(np.random.default_rng(0).normal(-0.02, 0.03, 20))
 
@@ -43,6 +45,7 @@ def test_the_interval_is_students_for_a_random_walk_with_drift(law):
     assert future.model.k.shape == (20_000, 30)
 
 
+@pytest.mark.remarks("not-identified", "statuses", "too-few-years")
 def test_few_deaths_widen_it_and_neighbours_do_not_change_it():
     parts = {"large": deaths(1e9), "small": deaths(3e3), "brief": deaths(1e9).query("year < 2003")}
     fit = jd.fit(LeeCarter, pd.concat(parts, names=["area"]).reset_index(0), "area")
@@ -104,6 +107,7 @@ def test_the_command_forecasts_e0_and_backtests_it(data, tmp_path):
     assert_allclose(scores["error"], (table["value"] - table["observed"]).dropna())
 
 
+@pytest.mark.remarks("overdispersion", "rows-merged", "too-few-years")
 def test_total_fertility_and_bad_input(hfd):
     scores = jd.backtest(hfd, [1980, 1995], "Code", horizon=5).query("ahead == 5")
     assert 0.85 < np.average(scores["coverage"], weights=scores["forecasts"]) < 1
@@ -113,6 +117,7 @@ def test_total_fertility_and_bad_input(hfd):
         jd.forecast(jd.fit(jd.forces.Constant, deaths(1e4)), 2030)
 
 
+@pytest.mark.remarks("not-identified")
 def test_a_jump_off_uses_only_the_cells_that_were_fitted():
     whole = deaths(1e6).assign(events=lambda t: t["events"] * np.where((t["year"] > 2014) & (t["age"] == 61), 1.2, 1))
     fitted = whole.query("age > 60 and year < 2018 and year != 2010")
@@ -133,6 +138,7 @@ def test_old_ages_that_a_year_lacks_are_not_nobody():
     assert cut["value"] == pytest.approx(whole["value"], abs=0.15)
 
 
+@pytest.mark.remarks("open-births", "rows-left-out", "stock", "unmatched", "whose-sex")
 def test_ages_reached_in_the_year_give_the_cohorts(data, hfd):
     files = data / "offices/scb-births.csv", data / "offices/scb-women.csv"
     ours = jd.complete_cohorts(jd.read_counts(*files, stock="end", age_at="year-end", ages=(15, 46)))

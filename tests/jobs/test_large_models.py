@@ -15,6 +15,8 @@ from jaxdemog import measures as M
 from jaxdemog.forces import Constant, Gompertz, Hadwiger, Makeham, Neural, Piecewise
 from tests.helpers import hadwiger, simulated_counts
 
+pytestmark = pytest.mark.slow
+
 AGES = np.arange(15.0, 50)
 COUNTS = simulated_counts(lambda x: hadwiger(x, 2, 28, 5.5), AGES, 3000.0, seed=1)
 
@@ -28,13 +30,13 @@ def test_optax_reaches_the_same_optimum(optimizer):
     assert fit.history["loss"].iloc[0] > 10 * fit.history["loss"].iloc[-1] == pytest.approx(5 * fit.deviance)
 
 
+@pytest.mark.remarks("not-converged")
 def test_optax_calibrates_and_owns_up_when_it_stops_short():
     result = jd.calibrate(Hadwiger(1.0, 30.0, 7.0), lambda f: f(25.0), 0.1, free="tfr", optimizer=optax.adam(0.02))
     assert (result.status, result.model(25.0)) == ("converged", pytest.approx(0.1, rel=1e-6))
     assert jd.fit(Hadwiger(1.0, 30.0, 7.0), COUNTS, optimizer=optax.sgd(1e-9), max_steps=5).status == "not_converged"
 
 
-@pytest.mark.slow
 def test_many_parameters_go_to_optax_and_get_no_errors():
     counts = simulated_counts(lambda x: 0.1 + x / 100, np.arange(450) / 10, 1000.0, width=0.1)
     with pytest.warns(jd.Remark, match="no standard errors"):
@@ -43,6 +45,7 @@ def test_many_parameters_go_to_optax_and_get_no_errors():
     np.testing.assert_allclose(fit.model.rates, counts["events"] / 1000, rtol=1e-5)
 
 
+@pytest.mark.remarks("no-errors", "overdispersion")
 def test_a_network_beats_a_wrong_law_on_held_out_cells():
     def two_humps(x, school):
         return hadwiger(x, 0.8 - 0.05 * school, 20, 2.2) + hadwiger(x, 1.2, 27 + 0.4 * school, 4)

@@ -12,6 +12,8 @@ from scipy.special import expit, logit
 import jaxdemog as jd
 from tests.helpers import cell_average
 
+pytestmark = [pytest.mark.remarks("rows-left-out", "unmatched"), pytest.mark.slow]
+
 SINGLE, ABRIDGED = np.arange(101.0), np.r_[0, 1, 5:91:5.0]
 
 
@@ -91,6 +93,7 @@ def test_the_default_is_close_to_them_and_always_has_an_answer(norway):
     assert_allclose(e0, published.loc[published["Age"] == "0", "ex"], atol=0.05)
 
 
+@pytest.mark.remarks("no-errors")
 def test_the_uns_abridged_rates_and_their_splitting(data):
     rates = jd.read_counts(data / "wpp2019/mxF.txt", per=1)
     by = ["country_code", "year"]
@@ -128,6 +131,7 @@ def test_the_error_is_that_of_finite_differences_in_the_deaths():
     assert_allclose(table["ex_se"][:15], by_differences[:15], rtol=0.02)
 
 
+@pytest.mark.remarks("sex-unknown")
 def test_intervals_cover_in_small_areas():
     table = jd.life_table(simulated(ABRIDGED, 5000 / true_ex(0), 2000), "area").query("age in (0, 65)")
     truth = table["age"].map({0: true_ex(0), 65: true_ex(65)})
@@ -157,6 +161,7 @@ def test_the_rule_for_infants_is_by_sex():
     assert_allclose(jd.life_table(counts, sex="male")["ex"], both.query("Sex == 'M'")["ex"])
 
 
+@pytest.mark.remarks("no-exposure", "statuses")
 def test_gaps_and_empty_populations_have_a_status_and_leave_others_alone():
     counts = stationary(ABRIDGED)
     cases = {
@@ -230,6 +235,7 @@ def test_bad_input(change, options, message):
         jd.life_table(change(stationary(ABRIDGED)), **options)
 
 
+@pytest.mark.remarks("no-exposure")
 def test_a_pool_refuses_what_it_cannot_know():
     counts = simulated(ABRIDGED, 300, 5)
     early = stationary(ABRIDGED[:15], 300)
@@ -241,6 +247,7 @@ def test_a_pool_refuses_what_it_cannot_know():
         jd.life_table(counts, "area", pool=True, standard=early)
 
 
+@pytest.mark.remarks("no-errors", "open-group", "statuses")
 def test_nobody_lives_for_centuries():
     counts = stationary(ABRIDGED)
     none = counts.assign(events=counts["events"].mask(counts["age_open"], 0))

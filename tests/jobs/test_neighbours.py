@@ -9,6 +9,8 @@ from hypothesis import strategies as st
 import jaxdemog as jd
 from jaxdemog.forces import Constant, Effects, Gompertz
 
+pytestmark = pytest.mark.slow
+
 SEEDS = st.integers(0, 10**6)
 
 
@@ -48,6 +50,17 @@ OF_COUNTS = {
 @pytest.mark.parametrize("name", OF_COUNTS)
 @settings(max_examples=6)
 @given(seed=SEEDS)
+@pytest.mark.remarks(
+    "boundary",
+    "empty-cells",
+    "few-events",
+    "no-spread",
+    "overdispersion",
+    "rows-merged",
+    "short-ages",
+    "statuses",
+    "undefined",
+)
 def test_functions_of_counts(name, seed):
     rng = np.random.default_rng(seed)
     others = pd.concat([counts(rng, "more parities", 4), counts(rng, "other ages", ages=(10, 15, 20), width=5.0)])
@@ -55,6 +68,7 @@ def test_functions_of_counts(name, seed):
 
 
 @given(seed=SEEDS)
+@pytest.mark.remarks("events-read", "nobody-at-risk", "zero-length")
 def test_functions_of_episodes(seed):
     rng = np.random.default_rng(seed)
     own, other = episodes(rng, "own"), episodes(rng, "other")
@@ -66,6 +80,7 @@ def test_functions_of_episodes(seed):
     assert_the_same_alone(tabulated, own, other)
 
 
+@pytest.mark.remarks("short-ages")
 def test_a_parity_table_takes_each_populations_own_parities_and_knows_its_gaps():
     def table(area, parities):
         return counts(np.random.default_rng(0), area, parities, range(15, 50, 5), 5.0).assign(events=100, exposure=1000)
@@ -77,6 +92,7 @@ def test_a_parity_table_takes_each_populations_own_parities_and_knows_its_gaps()
     assert (result.columns[-1], list(result["ppr_3"].isna())) == ("status", [False, True, True])
 
 
+@pytest.mark.remarks("zero-length")
 def test_an_event_at_entry_has_everyone_who_enters_then_at_risk():
     table = pd.DataFrame({"length": [0.0, 0, 1, 2, 2], "cause": [1, 0, 1, 0, 0], "arm": [0, 0, 1, 0, 1]})
     survival = jd.aalen_johansen(table, time=0).query("state == 'none'")

@@ -43,6 +43,7 @@ def test_limits_hold_for_small_counts(mean):
     np.testing.assert_allclose(stats.poisson.sf(table["k"][1:] - 1, 10 * table["lower"][1:]), 0.025)
 
 
+@pytest.mark.remarks("empty-cells", "rows-merged")
 def test_hoems_test_is_the_likelihood_ratio_of_nested_fits():
     births = COUNTS[COUNTS["cause"] == "birth"]
     expected = [42 * 100 / 180, 38 * 50 / 170, 42 * 80 / 180, 38 * 120 / 170]

@@ -17,6 +17,8 @@ from jaxdemog._results import folders
 from jaxdemog.forces import Constant, Law, Piecewise, parameter
 from tests.engine.areas import areas, check, printed, python, shuffled_file
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def counts(tmp_path_factory):
@@ -52,6 +54,7 @@ def test_two_processes_share_the_parts(counts, tmp_path):
     check(pd.read_parquet(tmp_path), counts)
 
 
+@pytest.mark.remarks("rows-merged")
 def test_a_killed_run_resumes_and_refuses_other_input(counts, tmp_path):
     code = """
         import os, pathlib, signal, sys, jaxdemog as jd
@@ -88,6 +91,7 @@ STAGGERED = STAGGERED.assign(events=[10.0, 20, 30, 40, 0], exposure=[100.0, 100,
 
 
 @pytest.mark.parametrize("model", [Piecewise, Constant(0.1), jd.models.parity([Constant(0.1)] * 2)])
+@pytest.mark.remarks("no-data", "no-exposure", "not-identified", "rows-merged", "shared-edges")
 def test_parts_that_lack_ages_forces_or_exposure(model, tmp_path):
     with pytest.warns(jd.Remark) as said:
         parts = jd.fit_in_parts(model, STAGGERED, "area", tmp_path, part_size=1)
@@ -113,6 +117,7 @@ def test_an_edited_law_is_refused(tmp_path):
         run(0.1)
 
 
+@pytest.mark.remarks("rows-merged")
 def test_a_damaged_part_is_fitted_again(counts, tmp_path):
     jd.fit_in_parts(Constant, counts, "area", tmp_path, part_size=8)
     part = tmp_path / "part-000002.parquet"
@@ -193,7 +198,8 @@ def test_a_law_that_is_written_in_a_script_runs_on_dask(counts, tmp_path):
             def guesses(self, seen): return [{"rate": seen.rate()}]
 
         local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
-        with LocalCluster(n_workers=1, threads_per_worker=1, silence_logs=50, **local) as cluster, Client(cluster) as own:
+        local |= {"n_workers": 1, "threads_per_worker": 1, "silence_logs": 50}
+        with LocalCluster(**local) as cluster, Client(cluster) as own:
             print(len(jd.fit_in_parts(Level, sys.argv[1], "area", sys.argv[2], part_size=20, executor=own)))
     """
     assert printed(code, counts, tmp_path) == ["40"]

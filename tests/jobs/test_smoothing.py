@@ -11,6 +11,8 @@ import jaxdemog as jd
 from jaxdemog.forces import Gompertz, Spline
 from tests.helpers import hadwiger, simulated_counts
 
+pytestmark = pytest.mark.slow
+
 AGES = np.arange(15.0, 50)
 
 
@@ -37,6 +39,7 @@ def best_weight(counts, edges):
     return np.exp(minimize_scalar(loss, bounds=(-5, 8), method="bounded").x)
 
 
+@pytest.mark.remarks("boundary")
 def test_each_population_gets_its_own_weight_whatever_its_neighbours(tmp_path):
     tables = [births("a", 300.0, 1), births("b", 30_000.0, 2), births("c", 1.0, 3).assign(events=0.0)]
     fit = jd.fit(Spline, pd.concat(tables), "area", smoothing="auto")
@@ -57,6 +60,7 @@ def test_a_straight_line_is_left_straight():
     assert jd.fit(Spline, counts, smoothing="auto").to_frame()["edf"][0] == pytest.approx(2, abs=0.05)
 
 
+@pytest.mark.remarks("no-errors")
 def test_the_class_has_knots_for_groups_and_for_infants():
     births = pd.DataFrame({"age": AGES[::5], "age_width": 5.0, "rate": [0.01, 0.06, 0.12, 0.11, 0.05, 0.01, 0.0005]})
     assert_allclose(jd.fit(Spline, births).fitted(births, residual="relative")["expected"], births["rate"], rtol=1e-3)

@@ -10,6 +10,8 @@ from jaxdemog import measures as M
 from jaxdemog.forces import CoaleMcNeil, Constant, Gompertz, Hadwiger
 from tests.helpers import central_difference, hadwiger, solve_reference
 
+pytestmark = pytest.mark.slow
+
 PHI = [(2.5, 25.0, 5.0), (2.0, 28.0, 5.0), (1.0, 31.0, 5.0)]
 MU, GAMMA = [0.002, 0.004, 0.01, 0.02], [0.003, 0.002, 0.004]
 TWO = jd.models.parity([Hadwiger(*law) for law in PHI], list(map(Constant, MU)), list(map(Constant, GAMMA)))
@@ -103,7 +105,6 @@ def test_purged_is_gross_only_if_mortality_ignores_parity():
     assert M.expected_births(TWO.purged(50.0), 0, 50) < gross - 0.01
 
 
-@pytest.mark.slow
 def test_gradient_of_a_purged_measure():
     def births(rate):
         return M.expected_births(TWO.replace(**{"mortality_1.rate": rate}).purged(45.0), 0, 40, tolerance=1e-10)
@@ -155,7 +156,6 @@ def test_calendar_time_for_a_cohort_and_for_a_period():
     close(M.expected_births(model, 20, 40, cohort=1950), 5 * (np.exp(-0.4) - np.exp(-0.8)))
 
 
-@pytest.mark.slow
 def test_first_births_within_marriage():
     """The second paper, §2.5 to §2.8, for a woman who married at 24 and is now 26."""
     select = Gompertz(0.9, -0.03).on("age_at_status") * Gompertz(1.0, -0.2).on("since_status")

@@ -11,6 +11,8 @@ from jaxdemog import measures
 from jaxdemog.forces import Gompertz, Piecewise
 from tests.conception.women import agree
 
+pytestmark = pytest.mark.slow
+
 STATUSES = SINGLE, MARRIED, DIVORCED = range(3)
 NAMES = ("single", "married", "divorced")
 PARITIES = range(3)
@@ -136,7 +138,6 @@ def test_the_simulation_has_remarriages_and_durations_that_matter():
 
 
 @pytest.mark.parametrize("purged", [False, True], ids=["net", "purged"])
-@pytest.mark.slow
 def test_births_by_order_and_status_with_both_durations(purged):
     for start in ({}, DIVORCED_MOTHER):
         ours = measures.expected_births(build(BOTH, purged), X, Y, by=["order", "status"], tolerance=1e-3, **start)
@@ -159,7 +160,6 @@ def test_f_and_g_in_a_markov_model(limits, alive):
     agree(ours, (within(seen, **limits) & (True if alive is None else seen.alive == alive)).T)
 
 
-@pytest.mark.slow
 def test_purged_f_by_parity_from_starting_durations():
     """With no further event the durations reach 4.5 and 4.25, and the limits fall on both sides of those."""
     seen = women(NEITHER, purged=True, **DIVORCED_MOTHER)
@@ -168,7 +168,6 @@ def test_purged_f_by_parity_from_starting_durations():
     agree(ours, (within(seen, **limits) & seen.alive).T[:, :, None] & in_group(seen, "parity")[:, None])
 
 
-@pytest.mark.slow
 def test_f_by_status_when_the_forces_read_a_duration():
     clocks = ("since_status",)
     seen = women(clocks)
@@ -182,7 +181,6 @@ def test_purged_further_births_by_status_and_order():
     agree(ours, (after.births & ~before.births).swapaxes(1, 2))
 
 
-@pytest.mark.slow
 def test_further_births_are_a_weighted_average():
     """Hoem's (4.11), with a term for each status as well as each parity."""
     model = build(NEITHER)
@@ -199,7 +197,6 @@ def test_further_births_are_a_weighted_average():
     agree(ours, (after.parity - before.parity)[before.alive])
 
 
-@pytest.mark.slow
 def test_the_average_force_of_fertility():
     """Hoem's (4.12): the mean of each living woman's own force."""
     clocks = ("since_birth",)

@@ -72,6 +72,7 @@ def test_a_grid_marks_the_populations_that_failed(stalled, deaths):
     assert len({ax.get_ylim() for ax in figure.axes[:3]}) == 1
 
 
+@pytest.mark.remarks("no-errors")
 def test_rates_alone_have_no_band_and_only_relative_residuals(deaths):
     rows = deaths[deaths.Year == 2002]
     table = rows.drop(columns=["events", "exposure"]).assign(rate=rows.events / rows.exposure)

@@ -11,6 +11,8 @@ from jaxdemog.forces import Constant
 from jaxdemog.plots._life_course import _pooled
 from tests.plots.drawn import legend, printed
 
+pytestmark = pytest.mark.slow
+
 BIRTH, CHILDLESS, MOTHERS = 0.1, 0.03, 0.01
 MODEL = jd.models.parity([BIRTH], mortality=[CHILDLESS, MOTHERS])
 

@@ -8,6 +8,8 @@ import jaxdemog as jd
 from jaxdemog import reproduction as rep
 from tests.plots.drawn import band, find, legend, printed
 
+pytestmark = pytest.mark.remarks("no-data", "no-exposure")
+
 AREAS = ["$1 to $2", r"_\$x^$"]
 WIDE = pd.DataFrame(
     {
@@ -44,6 +46,7 @@ def test_names_along_the_bottom_get_points_with_bars():
     assert {*AREAS, "2003 (95% intervals)"} <= set(printed(ax))
 
 
+@pytest.mark.remarks("statuses")
 def test_the_table_of_estimate_keeps_its_own_limits_and_a_missing_error_is_marked(stalled):
     table = stalled.estimate(lambda law: {"a": law.a, "doubling": np.log(2) / law.b}, level=0.5)
     ax = jd.plots.measure(table, "doubling")
@@ -103,6 +106,7 @@ def test_each_series_of_the_marriage_wave_has_its_name_and_style():
     assert ax.get_xlabel().endswith("(years)")
 
 
+@pytest.mark.remarks("plot-shows-some")
 def test_both_sexes_are_drawn_for_the_same_years():
     table = pd.MultiIndex.from_product([range(2000, 2010), ["f", "m"], [15.0, 20.0]], names=["year", "sex", "age"])
     table = table.to_frame(index=False).assign(age_width=5.0, rate=0.1, se=0.01, lower=0.08, upper=0.12)

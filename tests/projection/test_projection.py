@@ -65,6 +65,7 @@ def test_people_are_conserved(seed):
     )
 
 
+@pytest.mark.remarks("base-states")
 def test_the_solver_and_the_closed_form_agree_when_forces_change():
     fertility = Hadwiger(2.0, 28.0, 5.5) * Piecewise([2020, 2022, 2030], [1, 0.7]).on("year")
     deaths = Gompertz(1e-4, 0.085) * Function(lambda born: jnp.exp(-0.01 * (born - 1950)), clocks="cohort")
@@ -75,6 +76,7 @@ def test_the_solver_and_the_closed_form_agree_when_forces_change():
     assert lumped.births[2] / lumped.births[1] == pytest.approx(0.7, abs=0.03)
 
 
+@pytest.mark.remarks("base-states")
 def test_areas_follow_a_matrix_exponential():
     births = {"north": [Constant(0.04)], "south": [Constant(0.0)]}
     areas = jd.models.marital(

@@ -1,12 +1,15 @@
 """Hoem's models as the source of the net maternity function."""
 
 import numpy as np
+import pytest
 from scipy.integrate import solve_ivp
 
 import jaxdemog as jd
 from jaxdemog import reproduction as rep
 from jaxdemog.forces import Constant, Piecewise
 from tests.reproduction.compare import approx
+
+pytestmark = pytest.mark.slow
 
 
 def test_parity_model_against_scipy(forces):

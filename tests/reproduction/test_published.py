@@ -94,6 +94,7 @@ def test_figure_1(wave):
 
 
 @pytest.mark.parametrize(("n", "plateau"), [(3, 0), (6, 0), (12, 0), (3, 6), (6, 6)])
+@pytest.mark.remarks("negative-marriages")
 def test_figures_2_and_3(wave, n, plateau):
     series, _, before, after = wave
     _, _, r0, k0, c0 = map(np.asarray, series("temporary increase", float(n), float(plateau)))
@@ -107,6 +108,7 @@ def test_figures_2_and_3(wave, n, plateau):
         assert r0.min() / 1.077 < 1 < c0.min() / 1.077  # §3.8 (III b), which counts the births within marriage
 
 
+@pytest.mark.remarks("negative-marriages")
 def test_decreases_mirror_increases(wave):
     series, _, before, after = wave
     for kind in ("permanent", "temporary"):

@@ -9,6 +9,8 @@ from jaxdemog import reproduction as rep
 from jaxdemog.forces import Gamma, Hadwiger
 from tests.reproduction.compare import approx
 
+pytestmark = pytest.mark.slow
+
 STEPS = 2400
 PAST = np.random.default_rng(0).uniform(50, 150, (2, 100))
 

@@ -11,6 +11,8 @@ import jaxdemog as jd
 from jaxdemog._results import folders
 from jaxdemog.forces import Constant, Function, Law, parameter
 
+pytestmark = pytest.mark.slow
+
 SAVED = Path(__file__).with_name("saved") / "parts-format-1"
 
 

@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 import jaxdemog as jd
 from jaxdemog.forces import Constant, Function, Gompertz, Piecewise
 
+pytestmark = [pytest.mark.remarks("boundary"), pytest.mark.slow]
+
 # Made-up figures.
 COUNTS = pd.DataFrame(
     {"area": np.repeat(["a", "b"], 3), "Year": np.repeat([2000, 2001], 3), "age": [20.0, 25, 30] * 2, "age_width": 5.0}
@@ -22,6 +24,7 @@ def fit():
 
 
 @pytest.mark.parametrize("choice", [{"area": "b"}, {"year": 2001}, 1, -1, ("b", 2001)])
+@pytest.mark.remarks("statuses")
 def test_one_population_is_as_if_fitted_alone(fit, choice):
     one = fit.population(**choice) if isinstance(choice, dict) else fit.population(choice)
     assert one.status == "boundary"
@@ -38,12 +41,14 @@ def test_a_population_that_is_not_there(fit, choice, message):
         fit.population(choice)
 
 
+@pytest.mark.remarks("statuses")
 def test_elements_have_labels(fit):
     assert "age 25 to 30" in repr(fit.population(0))
     table = fit.estimate(lambda law: {"rates": law.rates, "at": law([22, 31]), "other": law.rates[::-1]})
     assert list(table["label"][:8]) == ["age 20 to 25", "age 25 to 30", "age 30 to 35", "age 22", "age 31", "", "", ""]
 
 
+@pytest.mark.remarks("overdispersion")
 def test_one_element_can_be_fixed(tmp_path):
     start = Piecewise(EDGES, [0.1, 0.1, 0.1]).fix(rates_1=0.5)
     fit = jd.fit(start, COUNTS[:3])
@@ -59,6 +64,7 @@ def test_one_element_can_be_fixed(tmp_path):
         jd.fit(start.fix("rates_0", "rates_2"), COUNTS)
 
 
+@pytest.mark.remarks("overdispersion")
 def test_a_function_may_have_vector_parameters():
     def steps(x, levels):
         return levels[jnp.searchsorted(jnp.array([25.0, 30.0]), x, side="right")]
@@ -73,6 +79,7 @@ def test_a_function_may_have_vector_parameters():
     assert both.model(25.0).shape == (2,)
 
 
+@pytest.mark.remarks("overdispersion")
 def test_laws_side_by_side(fit):
     fits = [jd.fit(law, COUNTS, "area") for law in (Constant, Gompertz)]
     table = jd.compare(fits)

@@ -10,6 +10,8 @@ import jaxdemog as jd
 from jaxdemog.forces import Constant, Effects, Gompertz, Hadwiger, Piecewise
 from tests.helpers import simulated_counts
 
+pytestmark = pytest.mark.remarks("boundary")
+
 THREE = pd.DataFrame({"g": list("abc"), "events": [0, 30, 12], "exposure": [100.0, 400, 300]})
 AGES = np.arange(15.0, 50)
 
@@ -29,6 +31,7 @@ def test_a_rate_with_no_events_has_a_profile_limit(three, level):
     np.testing.assert_allclose(table.iloc[0, 1:5].astype(float), [0, np.nan, 0, chi2.ppf(level, 1) / 200], rtol=1e-4)
 
 
+@pytest.mark.remarks("statuses")
 def test_what_rests_on_a_bound_is_never_absurdly_finite(three):
     table = three.estimate(lambda force: {"wait": 1 / force.rate, "survival": jnp.exp(-5 * force.rate)})
     limit = chi2.ppf(0.95, 1) / 200
@@ -36,6 +39,7 @@ def test_what_rests_on_a_bound_is_never_absurdly_finite(three):
     np.testing.assert_allclose(table.loc[:1, ["value", "se", "lower", "upper"]], expected, rtol=1e-4)
 
 
+@pytest.mark.remarks("statuses")
 def test_a_saved_fit_keeps_its_limits_at_a_bound(three, tmp_path):
     three.save(tmp_path / "fit.zip")
     for level in (0.95, 0.8):
@@ -43,6 +47,7 @@ def test_a_saved_fit_keeps_its_limits_at_a_bound(three, tmp_path):
         pd.testing.assert_frame_equal(*tables, rtol=1e-4)
 
 
+@pytest.mark.remarks("not-identified", "statuses")
 def test_what_the_data_determine_keeps_its_error_beside_what_they_do_not():
     fit = jd.fit(Constant(0.1) * Effects(g=list("abc")), THREE)
     table = fit.estimate(lambda force: {g: force(30.0, g=g) for g in "abc"})
@@ -54,6 +59,7 @@ def test_what_the_data_determine_keeps_its_error_beside_what_they_do_not():
     np.testing.assert_allclose(table[["value", "se"]], [[0.075, np.sqrt(30) / 400], [np.nan, np.nan]], rtol=1e-5)
 
 
+@pytest.mark.remarks("not-identified", "statuses")
 def test_a_law_with_no_maximum_is_not_converged():
     good = simulated_counts(Hadwiger(1.8, 29.0, 5.5), AGES, 100.0, seed=0)
     events = {
@@ -70,12 +76,14 @@ def test_a_law_with_no_maximum_is_not_converged():
     assert fit.to_frame()["tfr"][1] == 0
 
 
+@pytest.mark.remarks("not-identified")
 def test_a_slope_that_would_be_infinite_is_not_converged():
     cells = pd.DataFrame({"age": np.arange(50.0, 90, 5), "age_width": 5.0, "exposure": 5.0})
     ends = pd.concat(cells.assign(end=end, events=np.eye(8)[end] * 2) for end in (0, -1))
     assert "converged" not in jd.fit(Gompertz, ends, "end").status
 
 
+@pytest.mark.remarks("no-errors")
 def test_no_unknown_error_becomes_zero_in_a_large_batch():
     one = pd.DataFrame({"age": AGES[::5], "age_width": 5.0, "rate": [0.02, 0.08, 0.12, 0.1, 0.04, 0.01, 0.001]})
     rates = pd.concat(one.assign(k=k, rate=one["rate"] * (1 + k / 500)) for k in range(249))
@@ -98,6 +106,7 @@ def test_limits_stay_in_range_unless_they_are_asked_to_be_symmetric():
     np.testing.assert_allclose(symmetric["lower"][0], 0.02 - 1.959964 * np.sqrt(2) / 100, rtol=1e-5)
 
 
+@pytest.mark.remarks("few-events", "no-spread")
 def test_an_error_with_no_degrees_of_freedom_is_nan():
     cells = pd.DataFrame({"age": [15, 25, 35], "age_width": 10, "events": [20, 50, 9], "exposure": 500.0})
     fit = jd.fit(Piecewise([15, 25, 35, 45], [0.1] * 3), cells, errors="sandwich")
@@ -124,6 +133,7 @@ def test_given_exposure_is_never_overwritten():
         jd.fit(Constant, [THREE, pd.DataFrame({"rate": [0.05]})])
 
 
+@pytest.mark.remarks("not-identified")
 def test_a_parameter_without_data_gives_no_fitted_value_and_no_decomposition():
     cells = pd.DataFrame({"age": [15.0, 25], "age_width": 10.0, "events": [20, 50], "exposure": 500.0})
     fit = jd.fit(Piecewise([15, 25, 35], [0.1, 0.1]), cells[:1])
@@ -138,6 +148,7 @@ def test_observed_rates_say_where_they_have_no_error():
     np.testing.assert_allclose(table[["rate", "se"]], [[0, np.nan], [0.075, np.sqrt(30) / 400], [np.nan, np.nan]])
 
 
+@pytest.mark.remarks("few-events", "no-spread", "statuses")
 def test_cells_that_show_no_spread_give_no_quasi_poisson_error():
     events = [0, 0, 0, 5, 5, 5, 5, 9, 2, 12, 8, 20]
     counts = pd.DataFrame({"g": np.repeat(list("abcd"), 3), "age": [20, 25, 30] * 4, "age_width": 5, "events": events})
@@ -153,6 +164,7 @@ def test_cells_that_show_no_spread_give_no_quasi_poisson_error():
         jd.fit(Constant, counts.assign(events=0), "g", pool=True)
 
 
+@pytest.mark.remarks("statuses")
 def test_the_limit_of_a_level_with_no_events_does_not_shrink_with_a_thin_baseline():
     counts = pd.DataFrame({"kind": ["p", "q"], "events": [1, 0], "exposure": 100.0})
     table = jd.fit(Constant(0.1) * Effects(kind=["p", "q"]), counts).estimate(lambda force: force(1.0, kind="q"))

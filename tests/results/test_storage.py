@@ -14,7 +14,7 @@ from jaxdemog import forces as F
 from jaxdemog._results.encoding import decode, encode
 from tests.forces.test_conformance import EXAMPLES
 
-pytestmark = pytest.mark.main_job
+pytestmark = [pytest.mark.main_job, pytest.mark.remarks("boundary", "few-events", "forces-held")]
 
 SAVED = Path(__file__).with_name("saved")
 COUNTS = pd.DataFrame(
@@ -27,6 +27,7 @@ def fit():
     return jd.fit(jd.models.parity([F.Constant(0.1)] * 2, F.Makeham(5e-5, 0.09, 1e-3)), COUNTS, "area")
 
 
+@pytest.mark.remarks("statuses")
 def test_a_fit_survives_a_round_trip(fit, tmp_path):
     fit.save(tmp_path / "fit.zip")
     loaded = jd.load(tmp_path / "fit.zip")
@@ -72,6 +73,7 @@ def test_every_component_is_encoded_whole():
         )
 
 
+@pytest.mark.remarks("statuses")
 def test_format_1_opens():
     fit = jd.load(SAVED / "format-1-counts.zip")
     frame = fit.to_frame()
@@ -89,6 +91,7 @@ def test_format_1_opens():
                 np.testing.assert_allclose(calibrated.model[name].parameters[key], value, rtol=1e-6, err_msg=name)
 
 
+@pytest.mark.remarks("statuses")
 def test_format_2_opens():
     fit = jd.load(SAVED / "format-2-counts.zip")
     table = fit.estimate(lambda m: m.forces["fertility_1"].rate)

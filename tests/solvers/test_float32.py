@@ -14,6 +14,8 @@ from jaxdemog.forces import CoaleMcNeil, Constant, Gompertz, Hadwiger, Makeham, 
 from tests.conception import exact
 from tests.helpers import central_difference
 
+pytestmark = pytest.mark.slow
+
 # The suite's one flag turns optimisation off, and this turns it on again.
 DEFAULT_FLAGS = {"xla_backend_optimization_level": 3}
 DEATHS, MARRIAGE_AGES = Makeham(5e-5, 0.09, 1e-3), np.array([15.0, 20, 25, 30])
@@ -58,7 +60,7 @@ SOLVERS = {
 }
 
 
-MARKS = {forward: pytest.mark.main_job} | dict.fromkeys([backward, duration, delay], pytest.mark.slow)
+MARKS = {forward: pytest.mark.main_job}
 
 
 @pytest.mark.parametrize("solver", [pytest.param(fn, id=fn.__name__, marks=MARKS.get(fn, ())) for fn in SOLVERS])
@@ -195,17 +197,7 @@ MEASURES = {getattr(M, name): of_a_model(getattr(M, name)) for name in FEW_ARGUM
 }
 
 
-# One for each way of solving. The others differ from these in what they add up.
-QUICK = (M.duration_probabilities, M.transition_forces, M.life_table, M.tempo_adjusted_fertility, R.two_sex)
-
-
-def case(measure):
-    package = measure.__module__.split(".")[1]
-    marks = () if measure in QUICK or package == "brass" else pytest.mark.slow
-    return pytest.param(measure, id=f"{package}.{measure.__name__}", marks=marks)
-
-
-@pytest.mark.parametrize("measure", [case(measure) for measure in MEASURES])
+@pytest.mark.parametrize("measure", MEASURES, ids=lambda fn: f"{fn.__module__.split('.')[1]}.{fn.__name__}")
 def test_a_measure_and_its_derivative(measure):
     def flat(s):
         return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(MEASURES[measure](s))])

@@ -14,6 +14,8 @@ from jaxdemog import reproduction as R
 from jaxdemog.forces import Constant, Function, Gompertz, Hadwiger, Makeham, Piecewise, Topals
 from jaxdemog.forces._quadrature import Band
 
+pytestmark = pytest.mark.slow
+
 
 def table(edges, s, first=0.1, second=0.3):
     """All of its edges are traced, as soon as one is."""

@@ -111,6 +111,7 @@ def test_many_states():
     ],
     ids=["sharp", "large", "spike", "undeclared jump"],
 )
+@pytest.mark.remarks("table-ends")
 def test_hard_forces_are_handled(force, integral):
     assert M.survival(jd.Model({("alive", "dead"): force}), 0, 50) == pytest.approx(np.exp(-integral), abs=2e-6)
 

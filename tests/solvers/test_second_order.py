@@ -26,8 +26,8 @@ def curvatures(fn, at, h=2e-3):
         return jax.jvp(jax.value_and_grad(fn), (s,), (1.0,))
 
     ((below, falling), _), ((_, slope), (_, curvature)), ((above, rising), _) = map(both, (at - h, at, at + h))
-    assert slope == pytest.approx((above - below) / (2 * h), rel=1e-4)
-    return curvature, (rising - falling) / (2 * h)
+    assert float(falling + 4 * slope + rising) / 6 == pytest.approx(float(above - below) / (2 * h), rel=1e-4)  # Simpson
+    return float(curvature), float(rising - falling) / (2 * h)
 
 
 def forward(s):
@@ -61,7 +61,7 @@ def two_sexes(s):
         R.NetMaternity.from_groups(np.array([20.0, 30, 40]), jnp.stack([0.1 * s, v]), 0.9) for v in (0.05, 0.1)
     )
     both = R.two_sex(men, women)
-    return 30 * (both.rate + both.wicksell_rate)
+    return 30 * (both.rate + both.rate_wicksell)
 
 
 def brass(s):
@@ -91,6 +91,6 @@ def borrowed(s):
 @pytest.mark.parametrize("outer", [jax.grad, jax.jacfwd])
 def test_the_rules_hold_to_the_third_order(fn, outer):
     def third(fn):
-        return jax.jit(outer(jax.grad(jax.grad(in_a_loop(fn)))))(1.3)
+        return float(jax.jit(outer(jax.grad(jax.grad(in_a_loop(fn)))))(1.3))
 
     assert third(fn) == pytest.approx(third(lambda s: s ** (1 / 3)), rel=1e-10)

@@ -9,6 +9,8 @@ import jaxdemog as jd
 from jaxdemog import measures as M
 from jaxdemog.forces import Constant, Effects, Function, Gompertz, Hadwiger, Piecewise
 
+pytestmark = pytest.mark.slow
+
 WOMEN = 1_000_000
 PHI = [Hadwiger(2.5, 25.0, 5.0), Hadwiger(2.0, 28.0, 5.0)]
 MU = [Constant(0.002), Constant(0.008), Constant(0.02)]
@@ -37,7 +39,7 @@ def total(lives, values):
     return np.bincount(lives["id"], values, lives["id"].max() + 1)
 
 
-@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "IV")) for name in MODELS])
+@pytest.mark.parametrize("name", MODELS)
 def test_measures_agree_with_a_million_women(name):
     model = MODELS[name]
     lives = jd.simulate(model, WOMEN, 15, 40, seed=1)

@@ -16,6 +16,8 @@ from jaxdemog import measures as M
 from jaxdemog.conception import Conception
 from jaxdemog.forces import Constant, Gompertz, Piecewise
 
+pytestmark = pytest.mark.slow
+
 ROUND = st.sampled_from([20.0, 22.0, 23.0, 26.0])
 
 
@@ -123,9 +125,7 @@ def exact_purged(birth, death, z, y):
 PURGED = {"forward": (purged(1.0, 1e-9), 1e-5), "duration": (purged(Gompertz(1.0, 0.0).on("since_birth"), 1e-3), 1e-4)}
 
 
-@pytest.mark.parametrize(
-    "solver", [pytest.param(name, marks=[pytest.mark.slow] * ("duration" in str(name))) for name in PURGED]
-)
+@pytest.mark.parametrize("solver", PURGED)
 @given(st.tuples(ROUND, ROUND, ROUND, ROUND))
 @example(knots=(23.0, 23.0, 23.0, 23.0))
 def test_the_purging_age(solver, knots):
