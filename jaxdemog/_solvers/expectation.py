@@ -3,14 +3,13 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Int
 
 from .._core.arrays import Numbers, as_numbers, is_traced
 from .._core.compiling import compiled
@@ -63,7 +62,7 @@ def expectation(
     return answer if starts is not None else answer._replace(**_one_start(answer))
 
 
-def checked_ages(x: Numbers, y: Numbers, options: Options) -> tuple[Any, Any]:
+def checked_ages(x: Numbers, y: Numbers, options: Options) -> tuple[Numbers, Numbers]:
     """The first and last ages as arrays, once they and the keywords of a measure are known to make sense."""
     check_keywords(options, Options)
     if not (tolerance := options.get("tolerance", 1.0)) > 0:
@@ -74,7 +73,7 @@ def checked_ages(x: Numbers, y: Numbers, options: Options) -> tuple[Any, Any]:
     return x, y
 
 
-def _one_start(answer: Answer) -> dict[str, Any]:
+def _one_start(answer: Answer) -> dict[str, Array | None]:
     return {"value": answer.value[..., 0, :], "error": None if answer.error is None else answer.error[..., 0, :]}
 
 
@@ -88,7 +87,7 @@ def graph_of(model: object) -> Graph:
     return model._graph
 
 
-def check(verdict: Any) -> None:
+def check(verdict: Int[Array | np.ndarray, "..."]) -> None:
     """Raise an error if all failed, and remark if some did. Where JAX is tracing, the NaN in the result has to tell."""
     if is_traced(verdict) or not np.any(verdict := np.asarray(verdict)):
         return
@@ -170,7 +169,9 @@ def solve_model(model: Model, problem: Problem, options: Options) -> Answer:
 
 
 @compiled
-def run(solver: Callable[..., Answer], model: Process, problem: Problem, tolerance: Numbers, settings: Any) -> Answer:
+def run(
+    solver: Callable[..., Answer], model: Process, problem: Problem, tolerance: Numbers, settings: Hashable
+) -> Answer:
     """`solver` for each population and each problem, with NaN for values and derivatives where it fails."""
 
     def one(model: Process, problem: Problem) -> Answer:
@@ -186,7 +187,7 @@ def run(solver: Callable[..., Answer], model: Process, problem: Problem, toleran
     shapes = [leaves[0].shape[:-2], *(leaf.shape for leaf in leaves[1:])]
     shape = jnp.broadcast_shapes(*shapes)
     leaves = [
-        jnp.broadcast_to(v, shape + v.shape[len(own) :]) if own else v for v, own in zip(leaves, shapes, strict=True)
+        jnp.broadcast_to(v, shape + v.shape[len(axes) :]) if axes else v for v, axes in zip(leaves, shapes, strict=True)
     ]
 
     def of_population(model: Process) -> Answer:
@@ -195,7 +196,7 @@ def run(solver: Callable[..., Answer], model: Process, problem: Problem, toleran
             return one(model, Problem(initial, x, since, y, clockwork, problem.tally, problem.stops))
 
         for _ in shape:
-            single = jax.vmap(single, ([0 if own else None for own in shapes],))
+            single = jax.vmap(single, ([0 if axes else None for axes in shapes],))
         return single(leaves)
 
     return over_batch(of_population, model)

@@ -3,7 +3,7 @@
 import enum
 import itertools
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, NamedTuple, TypedDict
+from typing import NamedTuple, TypedDict
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -31,7 +31,7 @@ class Start(TypedDict, total=False):
     since_status: Numbers
     cohort: Numbers
     period: Numbers
-    covariates: Mapping[str, Any]
+    covariates: Mapping[str, object]
 
 
 class Options(Start, total=False):
@@ -41,7 +41,7 @@ class Options(Start, total=False):
     max_steps: int
 
 
-def check_keywords(given: Mapping[str, Any], allowed: type) -> None:
+def check_keywords(given: Mapping[str, object], allowed: type) -> None:
     if unknown := [key for key in given if key not in allowed.__annotations__]:
         raise InputError(f"Unknown keyword {listing(unknown)}. Choose from {listing(allowed.__annotations__, 12)}.")
 
@@ -123,7 +123,9 @@ def start_clocks(model: Process, x: Numbers, state: int, start: Start, *, all_cl
     still |= {name: encode(name, given[name], levels[name]) for name in levels}
 
     if MINUS_COHORT not in model._timed_clocks:
-        running, still = ({clock: v for clock, v in own.items() if clock != MINUS_COHORT} for own in (running, still))
+        running, still = (
+            {clock: v for clock, v in clocks.items() if clock != MINUS_COHORT} for clocks in (running, still)
+        )
     if all_clocks:
         return Clockwork(running, still)
     read = model._timed_clocks
@@ -137,16 +139,18 @@ def start_clocks(model: Process, x: Numbers, state: int, start: Start, *, all_cl
 class Tally(eqx.Module):
     """Things to add up over a life, one to a row. Every measure is the expectation of one, or a ratio of two."""
 
-    final: Float[Any, "rows states"] | None = None  # for being in a state at the last age
-    time: Float[Any, "rows states"] | None = None  # for each year spent in a state
-    moves: Float[Any, "rows moves"] | None = None  # for each move
-    ages: Float[Any, "rows moves"] | None = None  # for each move, times the age at which it is made
-    flows: Float[Any, "rows moves"] | None = None  # times the rate per year at which each move is made at the last age
+    final: Float[Array | np.ndarray, "rows states"] | None = None  # for being in a state at the last age
+    time: Float[Array | np.ndarray, "rows states"] | None = None  # for each year spent in a state
+    moves: Float[Array | np.ndarray, "rows moves"] | None = None  # for each move
+    ages: Float[Array | np.ndarray, "rows moves"] | None = None  # for each move, times the age at which it is made
+    flows: Float[Array | np.ndarray, "rows moves"] | None = (
+        None  # times the rate per year at which each move is made at the last age
+    )
     # Probabilities above this are controlled relatively. Ratios of small ones need it lower.
     floor: float = 0.05
 
     @property
-    def _parts(self) -> tuple[Float[Any, "rows _"] | None, ...]:
+    def _parts(self) -> tuple[Float[Array | np.ndarray, "rows _"] | None, ...]:
         return self.final, self.time, self.moves, self.ages, self.flows
 
     @property
@@ -158,7 +162,7 @@ class Tally(eqx.Module):
         """Whether anything is added before the last age."""
         return not (self.time is None and self.moves is None and self.ages is None)
 
-    def per_move(self, age: Float[Array, ""]) -> Any:
+    def per_move(self, age: Float[Array, ""]) -> Numbers | None:
         """What each move adds at this age, or None."""
         parts = [part * scale for part, scale in ((self.moves, 1), (self.ages, age)) if part is not None]
         return sum(parts) if parts else None
@@ -185,7 +189,7 @@ class Ranks(NamedTuple):
 class Problem(eqx.Module):
     """Follow people from age `x` to age `y`, and add up `tally` from age `since` on."""
 
-    initial: Float[Any, "starts states"]
+    initial: Float[Array | np.ndarray, "starts states"]
     x: Float[Array, ""]
     since: Float[Array, ""] | None
     y: Float[Array, ""]
@@ -225,6 +229,6 @@ class Answer(NamedTuple):
     error: Float[Array, "starts rows"] | None = None  # where the solver estimates it
 
 
-def worst(*verdicts: tuple[Any, Verdict]) -> Int[Array, ""]:
+def worst(*verdicts: tuple[Bool[ArrayLike, "..."], Verdict]) -> Int[Array, ""]:
     """The verdict of the first condition that holds."""
     return jnp.select([jnp.any(holds) for holds, _ in verdicts], [int(v) for _, v in verdicts], int(Verdict.SOLVED))

@@ -153,31 +153,33 @@ class Simulator:
         while len(active):
             remaining, states = [], state[active]
             for here in np.flatnonzero(np.bincount(states)).tolist():
-                own = active[states == here]
-                level = np.interp(age[own], edges, cumulative[here]) + self.rng.exponential(size=len(own))
+                at_risk = active[states == here]
+                level = np.interp(age[at_risk], edges, cumulative[here]) + self.rng.exponential(size=len(at_risk))
                 reached = level < cumulative[here, -1]
-                own, level = own[reached], level[reached]
+                at_risk, level = at_risk[reached], level[reached]
                 stretch = np.searchsorted(cumulative[here], level, side="right") - 1
                 bound = self.bounds[here, stretch]
-                age[own] = edges[stretch] + (level - cumulative[here, stretch]) / bound
-                in_time = age[own] < until[own]
-                own, stretch, bound = own[in_time], stretch[in_time], bound[in_time]
-                remaining.append(own)
-                if not len(own):
+                age[at_risk] = edges[stretch] + (level - cumulative[here, stretch]) / bound
+                in_time = age[at_risk] < until[at_risk]
+                at_risk, stretch, bound = at_risk[in_time], stretch[in_time], bound[in_time]
+                remaining.append(at_risk)
+                if not len(at_risk):
                     continue
-                clocks = self.people.clocks(who[own], age[own], {clock: v[own] for clock, v in origins.items()})
+                clocks = self.people.clocks(
+                    who[at_risk], age[at_risk], {clock: v[at_risk] for clock, v in origins.items()}
+                )
                 forces = self._forces(here, clocks)
                 if (over := forces[-1] > bound).any():
                     np.maximum.at(self.bounds[here], stretch[over], 1.5 * forces[-1, over])
                     self.bounds[here] *= 1.25
                     return None
-                exit_ = np.sum(forces <= bound * self.rng.random(len(own)), axis=0)
-                own, move = own[exit_ < len(forces)], self.exits[here][exit_[exit_ < len(forces)]]
-                state[own] = graph.targets[move]
+                exit_ = np.sum(forces <= bound * self.rng.random(len(at_risk)), axis=0)
+                at_risk, move = at_risk[exit_ < len(forces)], self.exits[here][exit_[exit_ < len(forces)]]
+                state[at_risk] = graph.targets[move]
                 for clock in DURATIONS:
-                    restarted = own[np.array([clock in m.resets for m in graph.moves])[move]]
+                    restarted = at_risk[np.array([clock in m.resets for m in graph.moves])[move]]
                     origins[clock][restarted] = age[restarted]
-                record.append((own, age[own], move))
+                record.append((at_risk, age[at_risk], move))
             active = np.concatenate(remaining)
         moves = Moves(*map(np.concatenate, zip(*record, strict=True)))
         order = np.argsort(moves.who, kind="stable")

@@ -1,14 +1,12 @@
 """Checks on the arguments of this package's functions."""
 
-from typing import Any
-
 import numpy as np
 
-from .._core.arrays import as_numbers, is_traced
+from .._core.arrays import Numbers, as_numbers, is_traced
 from .._core.errors import InputError
 
 
-def amount(name: str, given: Any, *, positive: bool = False, whole: bool = False) -> Any:
+def amount(name: str, given: Numbers | None, *, positive: bool = False, whole: bool = False) -> Numbers:
     """Finite numbers that are at least 0."""
     value = as_numbers(np.nan if given is None else given)
     if not is_traced(value):
@@ -19,7 +17,7 @@ def amount(name: str, given: Any, *, positive: bool = False, whole: bool = False
     return value
 
 
-def size(name: str, given: Any) -> int:
+def size(name: str, given: object) -> int:
     if not isinstance(given, int | np.integer) or given < 1:
         raise InputError(f"`{name}` must be a whole number, 1 or more, but is {given!r}.")
     return int(given)

@@ -3,7 +3,7 @@
 Equation numbers are those of "On a Palm probabilistic approach for the comparison of cohort fertility".
 """
 
-from typing import Any, ClassVar, NamedTuple, Self, overload
+from typing import ClassVar, NamedTuple, Self, overload
 
 import jax
 import jax.numpy as jnp
@@ -55,13 +55,13 @@ class Brass(Component):
         return cls(1.0, 1.0)
 
     @property
-    def k(self) -> Any:
+    def k(self) -> Numbers:
         """The shape of the gamma distribution, which is infinite if women are alike."""
         with np.errstate(divide="ignore"):
             return 1 / self.heterogeneity
 
     @property
-    def a(self) -> Any:
+    def a(self) -> Numbers:
         """Its rate, in years."""
         return self.k / self.rate
 
@@ -83,7 +83,7 @@ class Brass(Component):
 
     def _log_chances(self, births: Int[Array, " women"], t: Float[Array, " women"], most: int) -> Array:
         """The log of each woman's chance of her `births`, of which none has more than `most`, in her time `t`."""
-        spread: Any = self.heterogeneity
+        spread = self.heterogeneity
         return log_chance(births, self.rate * t, spread, log_rising(spread, most)[births])
 
 
@@ -165,7 +165,7 @@ def _as_steps(had: Float[Array, ""]) -> tuple[Int[Array, ""], Float[Array, ""]]:
     return jnp.where(allowed, had, 0).astype(int), jnp.where(allowed, 1, jnp.nan)
 
 
-def _past_births(model: Brass, given: Numbers) -> Any:
+def _past_births(model: Brass, given: Numbers) -> Numbers:
     had = amount("had", given)
     if isinstance(model, ShiftedBrass) and not is_traced(had) and np.any((had % 1 != 0) | (had > MOST_BIRTHS)):
         raise InputError(
@@ -181,7 +181,7 @@ def _in_no_time(mean: Array, most: int) -> Float[Array, "... counts"]:
     return (counts == 0) * (1 - mean) + (counts == 1) * mean
 
 
-def log_chance(count: Int[Array, "..."] | Any, mean: Array, heterogeneity: Array, rising: Array) -> Array:
+def log_chance(count: Int[Array | np.ndarray, "..."] | int, mean: Array, heterogeneity: Scalar, rising: Array) -> Array:
     """The negative binomial, in a form that tends smoothly to the Poisson. `rising` is log Γ(k + n) / (Γ(k) k^n)."""
     spread = heterogeneity * mean
     small = spread < 1e-4
@@ -192,7 +192,7 @@ def log_chance(count: Int[Array, "..."] | Any, mean: Array, heterogeneity: Array
     return rising - gammaln(count + 1.0) + count * odds - mean * damping
 
 
-def log_rising(heterogeneity: Any, most: int) -> Float[Array, "... counts"]:
+def log_rising(heterogeneity: Scalar, most: int) -> Float[Array, "... counts"]:
     """The `rising` of each count from 0 to `most`."""
     return jnp.cumsum(jnp.log1p(jnp.expand_dims(heterogeneity, -1) * np.maximum(np.arange(-1, most), 0)), axis=-1)
 
@@ -301,9 +301,9 @@ def from_moments(mean: Numbers, variance: Numbers, t: Numbers = 1.0) -> Brass:
 
 
 class ShiftedGamma(NamedTuple):
-    k: Any
-    a: Any
-    shift: Any
+    k: Numbers
+    a: Numbers
+    shift: Numbers
 
 
 def shifted_gamma(mean: Numbers, variance: Numbers, third: Numbers) -> ShiftedGamma:
@@ -317,7 +317,7 @@ def shifted_gamma(mean: Numbers, variance: Numbers, third: Numbers) -> ShiftedGa
     return ShiftedGamma(4 * variance**3 / third**2, 2 * variance / third, shift)
 
 
-def _without_rounding(shift: Any, mean: Any) -> Any:
+def _without_rounding(shift: Numbers, mean: Numbers) -> Numbers:
     """0 for a shift that is negative by rounding alone, as that from the moments of a plain gamma may be."""
     noise = 16 * np.finfo(shift.dtype).eps * mean  # the moments and the shift take about ten roundings between them
     rounded = (shift < 0) & (shift >= -noise)

@@ -120,14 +120,14 @@ def cohort(
     return _moments(course, woman.parity, model.parities, shares, women, at_random)
 
 
-def _listed(married: Any, ages: Numbers) -> tuple[Any, Any]:
+def _listed(married: Numbers, ages: Numbers) -> tuple[Numbers, Numbers]:
     """The ages at marriage, and whether each has come by each of `ages`."""
     if married.ndim > 1 or not married.size:
         raise InputError(f"`married` must be an age, a list of ages or a force, but is {married}.")
     return married.reshape(-1), 1.0 * (married.reshape(-1, 1) <= ages)
 
 
-def _months(nuptiality: Force, ages: Numbers) -> tuple[Any, Any]:
+def _months(nuptiality: Force, ages: Numbers) -> tuple[Numbers, Numbers]:
     """The middle of each month, and the chance of having married in that month by each of `ages`."""
     if is_traced(ages) or batch_shape(nuptiality) or set(nuptiality.clocks) - {"age"}:
         raise InputError("A force of nuptiality must be one population's and read age alone, and `ages` must be known.")

@@ -7,15 +7,16 @@ With S_j = ρ_j Q_j, the chance Q_j = Q_j^(3) of being susceptible at parity j o
 
 from collections.abc import Sequence
 from itertools import zip_longest
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
+from .._core.arrays import Scalar
 from .._solvers.delay.collocation import Route, arrivals, solve_chain
 from .._solvers.delay.mesh import Integral, Mesh
 from .._solvers.problem import Clockwork
@@ -38,7 +39,9 @@ class Woman(eqx.Module):
     parity: Int[Array, ""]
     since_birth: Float[Array, ""] | None  # if None, she is susceptible at `x`
     clockwork: Clockwork
-    mark: Any = 1.0  # the s of a generating function: each fetal loss multiplies her weight by it
+    mark: Inexact[Array, ""] | complex = (
+        1.0  # the s of a generating function: each fetal loss multiplies her weight by it
+    )
 
 
 class Plan(NamedTuple):
@@ -93,12 +96,14 @@ def _by_parity(forces: Sequence[Force], parities: Int[Array, " parities"], clock
     if len(forces) == 1:
         return rate(forces[0])[..., None]
     groups = stacked(forces)
-    rates = jnp.concatenate([jax.vmap(rate, out_axes=-1, axis_size=len(own))(batch) for own, batch in groups], -1)
-    column = np.argsort([i for own, _ in groups for i in own])
+    rates = jnp.concatenate(
+        [jax.vmap(rate, out_axes=-1, axis_size=len(members))(batch) for members, batch in groups], -1
+    )
+    column = np.argsort([i for members, _ in groups for i in members])
     return rates[..., jnp.asarray(column)[jnp.minimum(parities, len(forces) - 1)]]
 
 
-def duration(model: Conception, name: str, parity: Any) -> Array:
+def duration(model: Conception, name: str, parity: Int[ArrayLike, "..."]) -> Array:
     values = jnp.stack(model._listed(name))
     return values[jnp.clip(parity, 0, len(values) - 1)]
 
@@ -133,7 +138,7 @@ class _Decrements(NamedTuple):
     hazards: Integral | None = None
     lived: Integral | None = None
 
-    def __call__(self, t: Float[Array, "*times columns"], inward: Any = 0.0) -> tuple[Array, Array]:
+    def __call__(self, t: Float[Array, "*times columns"], inward: Float[ArrayLike, "..."] = 0.0) -> tuple[Array, Array]:
         """Q^(1) and Q^(2)."""
         if self.mesh is None or self.hazards is None:
             return jnp.ones_like(t), jnp.full_like(t, self.fecund)
@@ -176,7 +181,7 @@ def _kinks(
     """Where the solution or an integrand is rough, the roughest first. The first of `jumps` is the start."""
     uneven = any(len(model._listed(name)) > 1 for name in _Delays._fields)
 
-    def carried(times: Array, parities: Sequence[Any], depth: int) -> list[Array]:
+    def carried(times: Array, parities: Sequence[Int[Array, ""] | int], depth: int) -> list[Array]:
         found = []
         for parity in parities:
             delays = _Delays.of(model, parity + jnp.arange(depth))
@@ -196,7 +201,7 @@ def _kinks(
 
 
 def follow(
-    model: Conception, woman: Woman, t: Float[Array, " times"], plan: Plan, factor: Any
+    model: Conception, woman: Woman, t: Float[Array, " times"], plan: Plan, factor: Scalar
 ) -> tuple[Course, Faults]:
     """The course of a woman whose fecundability is `factor` times the model's."""
     model, horizon, t = model._continued(), stop_gradient(t.max()), t[:, None]

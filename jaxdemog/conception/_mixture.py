@@ -1,13 +1,12 @@
 """The average over a gamma-distributed fecundability."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float
 
+from .._core.arrays import Scalar
 from ._course import Course, Faults, Plan, Woman, follow
 from ._model import Conception
 
@@ -17,7 +16,7 @@ _DEPTH = 18.0
 _Totals = tuple[Course, Course, Faults]  # the mean, the sum with alternating signs, and the worst faults
 
 
-def gamma_rule(variance: Any, size: int) -> tuple[Float[Array, " size"], Float[Array, " size"]]:
+def gamma_rule(variance: Scalar, size: int) -> tuple[Float[Array, " size"], Float[Array, " size"]]:
     """Values and weights for a gamma distribution with mean 1: the trapezoidal rule in the logarithm.
 
     Gauss and Laguerre's rule has too few small values, and they are the women who are left after a long wait.

@@ -1,8 +1,8 @@
 """Nour and Wegman's (1973) model of conceptions, fetal losses and births."""
 
 import functools
-from collections.abc import Iterator, Sequence
-from typing import Any, Self, TypeAlias
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Self, TypeAlias, TypeVar
 
 import equinox as eqx
 import numpy as np
@@ -16,6 +16,7 @@ from ..models._model import Process
 
 Forces: TypeAlias = Force | float | Sequence[Force | float]
 Durations: TypeAlias = Scalar | Sequence[Scalar]
+_T = TypeVar("_T")
 
 _DURATIONS = ("after_loss", "gestation", "postpartum")
 
@@ -42,9 +43,9 @@ class Conception(Process):
 
     fecundability: Force | tuple[Force, ...]
     fetal_loss: Force | tuple[Force, ...]
-    after_loss: Any
-    gestation: Any
-    postpartum: Any
+    after_loss: Scalar | tuple[Scalar, ...]
+    gestation: Scalar | tuple[Scalar, ...]
+    postpartum: Scalar | tuple[Scalar, ...]
     mortality: Force | None
     terminal: Force | None
     parities: int = eqx.field(static=True)
@@ -110,7 +111,7 @@ class Conception(Process):
         value = getattr(self, name)
         return value if isinstance(value, tuple) else (value,)
 
-    def _own(self) -> Iterator[tuple[str, Any, Domain]]:
+    def _own(self) -> Iterator[tuple[str, Scalar, Domain]]:
         for name in _DURATIONS:
             for i, value in enumerate(self._listed(name)):
                 yield f"{name}_{i}" if isinstance(getattr(self, name), tuple) else name, value, Domain(0.0, closed=True)
@@ -123,7 +124,7 @@ def require_conception(model: object) -> Conception:
     return model
 
 
-def _by_parity(name: str, given: Any, read: Any) -> Any:
+def _by_parity(name: str, given: Any, read: Callable[[str, Any], _T]) -> _T | tuple[_T, ...]:
     if not isinstance(given, list | tuple):
         return read(name, given)
     if not given:
@@ -131,7 +132,7 @@ def _by_parity(name: str, given: Any, read: Any) -> Any:
     return tuple(read(f"{name}_{parity}", value) for parity, value in enumerate(given))
 
 
-def _duration(name: str, given: Any) -> Any:
+def _duration(name: str, given: object) -> Scalar:
     if given is None or isinstance(given, Force):
         raise InputError(f"`{name}` must be a number of years, or a list of them by parity, but is {given!r}.")
     return as_numbers(given)

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._core.arrays import Numbers
 from .._core.compiling import compiled
@@ -44,18 +44,18 @@ def exactly(at_least: ByParity) -> ByParity:
     return -jnp.diff(at_least, append=0)
 
 
-def by_parity(values: Any, top: int) -> ByParity:
+def by_parity(values: Numbers, top: int) -> ByParity:
     """`values` with those of parities above `top` added to its own."""
     return jnp.concatenate([values[..., :top], values[..., top:].sum(-1, keepdims=True)], axis=-1)
 
 
-def at_least(everyone: Any, after_birth: Any, parity: Any, top: int) -> ByParity:
+def at_least(everyone: Numbers, after_birth: Numbers, parity: Int[ArrayLike, "..."], top: int) -> ByParity:
     """What belongs to each parity or a higher one, from what follows the birth at each parity, given the first."""
     following = jnp.concatenate([after_birth[..., :1], after_birth[..., :top]], axis=-1)
     return jnp.where(np.arange(top + 1) <= jnp.expand_dims(parity, -1), everyone, following)
 
 
-def ledger(course: Course, x: Numbers, ages: Numbers, parity: Any, top: int) -> Ledger:
+def ledger(course: Course, x: Numbers, ages: Numbers, parity: Int[ArrayLike, "..."], top: int) -> Ledger:
     x, ages = jnp.expand_dims(x, -1), jnp.expand_dims(ages, -1)
     one = 1 + 0 * course.alive  # NaN where the solver failed
     living = probability(course.alive) * falling(at_least(one, course.gross_births, parity, top))

@@ -2,12 +2,13 @@
 
 import dataclasses
 import math
-from typing import Any, Self
+from typing import Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._core.arrays import Numbers, as_numbers, is_traced
 from .._core.compiling import compiled
@@ -19,6 +20,8 @@ from ..models._graph import CLOCKS
 from ._course import Course, Faults, Plan, Woman
 from ._mixture import average
 from ._model import Conception, require_conception
+
+_Tree = TypeVar("_Tree")
 
 TOLERANCE = 1e-7
 _STEPS_A_YEAR, _MOST_STEPS = 5, 8192
@@ -39,17 +42,17 @@ def woman_at(model: Conception, x: Numbers, options: Options) -> Woman:
     return Woman(x, np.asarray(state), as_numbers(options.get("since_birth")), clockwork, np.ones(()))  # pyright: ignore
 
 
-def with_axis(tree: Any) -> Any:
+def with_axis(tree: _Tree) -> _Tree:
     """`tree` with a last axis of length 1, along which something else can vary."""
     return jax.tree.map(lambda leaf: leaf[..., None], tree)
 
 
-def either(condition: Any, yes: Any, no: Any) -> Any:
+def either(condition: Bool[ArrayLike, "..."], yes: Numbers, no: Numbers) -> Numbers:
     """As `jnp.where`, but known ages stay known under `jit`, so that the steps can be counted for their span."""
     return (jnp if is_traced((condition, yes, no)) else np).where(condition, yes, no)
 
 
-def pair(first: Any, second: Any) -> Any:
+def pair(first: Numbers, second: Numbers) -> Numbers:
     """Two sets of ages along a new last axis."""
     return either(np.array([True, False]), *with_axis((as_numbers(first), as_numbers(second))))
 
@@ -62,7 +65,7 @@ def first_plan(model: Conception, span: float | None, onward: bool, most: int = 
     return Plan(onward, steps, math.inf if span is None else years, _TYPES)
 
 
-def attainable(tolerance: Numbers, dtype: Any) -> Any:
+def attainable(tolerance: Numbers, dtype: DTypeLike) -> Float[Array, ""]:
     return jnp.maximum(tolerance, 100 * jnp.finfo(dtype).eps)
 
 
@@ -150,11 +153,11 @@ class _Layout:
     @classmethod
     def of(cls, woman: Woman, ages: Numbers, padded: bool) -> Self:
         """If `padded`, a lone woman gets more ages than she needs, so that most calls share one compiled solver."""
-        own = np.broadcast_shapes(*map(np.shape, jax.tree.leaves(woman)))
-        shape = np.broadcast_shapes(own, np.shape(ages))
+        women = np.broadcast_shapes(*map(np.shape, jax.tree.leaves(woman)))
+        shape = np.broadcast_shapes(women, np.shape(ages))
         size = math.prod(shape)
-        padding = max(64, 1 << (size - 1).bit_length()) - size if padded and math.prod(own) == 1 else 0
-        return cls(shape, (1,) * (len(shape) - len(own)) + own, padding)
+        padding = max(64, 1 << (size - 1).bit_length()) - size if padded and math.prod(women) == 1 else 0
+        return cls(shape, (1,) * (len(shape) - len(women)) + women, padding)
 
     @property
     def order(self) -> list[int]:
@@ -169,7 +172,7 @@ def _flatten(layout: _Layout, woman: Woman, ages: Array) -> tuple[Woman, Float[A
 
 
 @compiled
-def _restore(layout: _Layout, results: Any, batch: int) -> Any:
+def _restore(layout: _Layout, results: _Tree, batch: int) -> _Tree:
     def restore(values: Array) -> Array:
         values = jax.lax.slice_in_dim(values, 0, values.shape[batch + 1] - layout.padding, axis=batch + 1)
         sizes = [layout.shape[axis] for axis in layout.order]

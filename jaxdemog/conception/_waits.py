@@ -3,13 +3,13 @@
 Each function is about a woman who is susceptible at age `x`, and takes the keywords of the measures.
 """
 
-from typing import Any, Literal, Unpack
+from typing import Literal, Unpack
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float
 
 from .._core.arrays import Numbers, as_numbers, is_traced
 from .._core.compiling import compiled
@@ -134,7 +134,9 @@ def fetal_losses(
 
 
 @compiled
-def _invert(course: Course, marks: Any, most: int, waiting: bool, tolerance: Numbers) -> tuple[Array, Array]:
+def _invert(
+    course: Course, marks: Complex[Array | np.ndarray, " marks"], most: int, waiting: bool, tolerance: Numbers
+) -> tuple[Array, Array]:
     """The coefficients of the generating function, and whether those beyond `most` are too small to matter."""
     counts, k = np.arange(most + 1), np.arange(len(marks))[:, None]
     twice = np.where((k == 0) | (2 * k == most + 1), 1, 2)

@@ -35,9 +35,9 @@ class _ByMinusCohort(Force):
     def _own_landmarks(self, clock: str) -> Landmarks:
         if clock != MINUS_COHORT:
             return self.force._landmarks(clock)
-        own = self.force._landmarks(COHORT)
-        breaks = (-own.known, -own.moving) if own.moves else (-own.known,)
-        opposite = Landmarks(breaks, tuple((-centre, width) for centre, width in own.bumps), own.longest_step)
+        marks = self.force._landmarks(COHORT)
+        breaks = (-marks.known, -marks.moving) if marks.moves else (-marks.known,)
+        opposite = Landmarks(breaks, tuple((-centre, width) for centre, width in marks.bumps), marks.longest_step)
         return Landmarks.join([opposite, self.force._landmarks(clock)])
 
     def _rate(self, clocks: Clocks) -> Float[Array, "..."]:

@@ -1,13 +1,13 @@
 """Proportional effects of covariates."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._core.arrays import as_numbers
+from .._core.arrays import Scalar, as_numbers
 from .._core.components import Domain, Levels
 from .._core.errors import InputError
 from ._force import Clocks, Force
@@ -21,10 +21,10 @@ class Effects(Force):
     `ses={"farmer": 0, "lower": -0.1}`. The parameters are then `income` and `ses_lower`.
     """
 
-    coefficients: dict[str, Any]
+    coefficients: dict[str, Scalar]
     _levels: tuple[tuple[str, Levels], ...] = eqx.field(static=True)
 
-    def __init__(self, **covariates: float | Sequence[Any] | Mapping[Any, float]) -> None:
+    def __init__(self, **covariates: float | Sequence[Hashable] | Mapping[Any, float]) -> None:
         self.coefficients, levels = {}, {}
         for name, given in covariates.items():
             if not isinstance(given, Sequence | Mapping):
@@ -54,7 +54,7 @@ class Effects(Force):
     def _covariates(self) -> dict[str, Levels]:
         return dict(self._levels)
 
-    def _own(self) -> Iterator[tuple[str, Any, Domain]]:
+    def _own(self) -> Iterator[tuple[str, Scalar, Domain]]:
         for name, levels in self._levels:
             for key in [name] if levels is None else [f"{name}_{level}" for level in levels[1:]]:
                 yield key, self.coefficients[key], Domain(per=name if levels is None else None)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +31,7 @@ def _inverse_gaussian(x: Ages, mean: Scalar, sd: Scalar) -> Ages:
     )
 
 
-def _two_humps(seen: Schedule) -> list[tuple[Any, ...]]:
+def _two_humps(seen: Schedule) -> list[tuple[Float[Array, ""], ...]]:
     """Ways to divide the observed schedule into an early and a late hump: the area, mean and sd of each."""
     total, mean, sd = seen.moments()
     # The early hump's share, the gap between the means in sds, and the early hump's sd over the late one's.
@@ -198,7 +198,7 @@ class PeristeraKostaki2(LawOfTheLiving):
         return self.peak1 * jnp.exp(-early) + self.peak2 * jnp.exp(-late)
 
     def guesses(self, seen: Schedule) -> list[Guess]:
-        def bell(area: Any, mean: Any, sd: Any) -> tuple[Any, ...]:
+        def bell(area: Array, mean: Array, sd: Array) -> tuple[Array, ...]:
             return area / (sd * math.sqrt(2 * math.pi)), mean, sd * math.sqrt(2)
 
         return [dict(zip(self.parameters, bell(*h[:3]) + bell(*h[3:]), strict=True)) for h in _two_humps(seen)]

@@ -4,7 +4,7 @@ import abc
 import functools
 import operator
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Self, TypeAlias, TypeVar
 
 import equinox as eqx
@@ -87,10 +87,10 @@ class Force(Component):
         return map_forces(change, self) if self._inner else self
 
     def _probe(self) -> object:
-        marks = [self._landmarks(clock) for clock in self.clocks]
+        landmarks = [self._landmarks(clock) for clock in self.clocks]
         # Each reading differs, so that the clocks cannot change places unseen.
         readings = {clock: jnp.full((), float(i)) for i, clock in enumerate(self.clocks)}
-        return self._rate(readings), [(own.known, own.moving, own.bumps) for own in marks]
+        return self._rate(readings), [(marks.known, marks.moving, marks.bumps) for marks in landmarks]
 
     def _guesses(self, schedules: Mapping[str, Schedule]) -> Sequence["Force"]:
         """Starting values for a fit, from the observed rates along each clock."""
@@ -132,7 +132,7 @@ class Force(Component):
     def _first_clock(self) -> str:
         return self.clocks[0] if self.clocks else "age"
 
-    def _readings(self, given: Mapping[str, Any]) -> dict[str, Any]:
+    def _readings(self, given: Mapping[str, object]) -> dict[str, Numbers]:
         if missing := [clock for clock in self.clocks if clock not in given]:
             raise InputError(f"This force reads {listing(missing)}. Pass it by name, as in `{missing[0]}=...`.")
         levels = self._covariates()
@@ -187,7 +187,7 @@ def refuse_clashes(forces: Iterable[Force]) -> None:
         )
 
 
-def encode(name: str, values: Any, levels: Sequence[Any] | None) -> Any:
+def encode(name: str, values: object, levels: Sequence[Hashable] | None) -> Numbers:
     """The readings of a clock as numbers. A categorical covariate reads as the position of its level."""
     if levels is None:
         return as_numbers(values)
@@ -201,12 +201,13 @@ def encode(name: str, values: Any, levels: Sequence[Any] | None) -> Any:
 
 def stacked(forces: Sequence[Force]) -> list[tuple[list[int], Force]]:
     """The forces of each structure as one batch, with their positions, so that each structure compiles once."""
-    groups: dict[Any, list[int]] = {}
+    groups: dict[Hashable, list[int]] = {}
     for i, force in enumerate(forces):
         leaves, structure = jax.tree.flatten(force)
         groups.setdefault((structure, tuple(map(np.shape, leaves))), []).append(i)
     return [
-        (own, jax.tree.map(lambda *leaves: jnp.stack(leaves), *(forces[i] for i in own))) for own in groups.values()
+        (positions, jax.tree.map(lambda *leaves: jnp.stack(leaves), *(forces[i] for i in positions)))
+        for positions in groups.values()
     ]
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -49,7 +49,7 @@ class _OnEdges(Law):
         self._edges = edges if is_traced(edges) else _Known(tuple(edges.tolist()))
         self.clock, self._fixed, self._shared = "age", (), ()
 
-    def _sized(self, name: str, given: Numbers | None, size: int, default: float) -> Any:
+    def _sized(self, name: str, given: Numbers | None, size: int, default: float) -> Numbers:
         values = as_numbers(np.full(size, default) if given is None else given)
         if values.shape[-1:] != (size,):
             raise InputError(
@@ -59,7 +59,7 @@ class _OnEdges(Law):
         return values
 
     @property
-    def edges(self) -> Any:
+    def edges(self) -> Numbers:
         return np.array(self._edges.values) if isinstance(self._edges, _Known) else self._edges
 
     def breaks(self) -> Sequence[Numbers]:
@@ -233,7 +233,7 @@ class Function(Force):
     there are several. Solvers take steps of at most `longest_step` years: a narrower spike needs a smaller value.
     """
 
-    values: dict[str, Any]
+    values: dict[str, Numbers]
     fn: Callable[..., Numbers] = eqx.field(static=True)
     _clocks: tuple[str, ...] = eqx.field(static=True)
     _constants: tuple[str, ...] = eqx.field(static=True)
@@ -284,7 +284,7 @@ class Function(Force):
     def _keyed(self, digest: str) -> Self:
         return self._evolve(fn=Traced(self.fn, digest))
 
-    def _own(self) -> Iterator[tuple[str, Any, Domain]]:
+    def _own(self) -> Iterator[tuple[str, Numbers, Domain]]:
         return ((name, self.values[name], domain) for name, domain in self._domains)
 
     def _rate(self, clocks: Clocks) -> Float[Array, "..."]:

@@ -60,9 +60,9 @@ def _each_with_moving_breaks(
     forces: _Forces, clocks: tuple[str, ...], change: Callable[[Force, str, Float[Array, " breaks"]], Force]
 ) -> _Forces:
     def visit(force: Force) -> Force:
-        own = {clock: force._own_landmarks(clock) for clock in clocks}
+        landmarks = {clock: force._own_landmarks(clock) for clock in clocks}
         force = force._map(visit)
-        for clock, marks in own.items():
+        for clock, marks in landmarks.items():
             if marks.moves:
                 force = change(force, clock, marks.moving)
         return force
@@ -103,9 +103,11 @@ class Knots(eqx.Module):
         precedence = jnp.concatenate([jnp.where(at_end, 2, 0), jnp.ones(len(marks), int)])
         ages, ranks = in_order(jnp.concatenate([breaks, marks]), precedence)
 
-        *own_ranks, mark_ranks = jnp.split(ranks, np.cumsum([len(readings) for _, readings in lists], dtype=int))
-        ranked = [_Breaks(stop_gradient(readings), own) for (_, readings), own in zip(lists, own_ranks, strict=True)]
-        by_clock = {clock: own for (clock, _), own in zip(lists[:fixed], ranked, strict=False)}
+        *break_ranks, mark_ranks = jnp.split(ranks, np.cumsum([len(readings) for _, readings in lists], dtype=int))
+        ranked = [
+            _Breaks(stop_gradient(readings), rank) for (_, readings), rank in zip(lists, break_ranks, strict=True)
+        ]
+        by_clock = {clock: of_clock for (clock, _), of_clock in zip(lists[:fixed], ranked, strict=False)}
         return cls(ages, mark_ranks, by_clock, tuple(ranked[fixed:]), tuple(leads))
 
     def between(
@@ -149,9 +151,9 @@ def landmarks_along(forces: object, leads: Mapping[str, ArrayLike]) -> Landmarks
     """Their landmarks on all the clocks that run with the age, as ages. A lead is a clock's reading less the age."""
 
     def as_ages(clock: str, lead: ArrayLike) -> Landmarks:
-        own = landmarks_of(forces, clock)
-        breaks = own.known - lead, *(mark - lead for mark in own.breaks if is_traced(mark))
-        return Landmarks(breaks, tuple((centre - lead, width) for centre, width in own.bumps), own.longest_step)
+        marks = landmarks_of(forces, clock)
+        breaks = marks.known - lead, *(mark - lead for mark in marks.breaks if is_traced(mark))
+        return Landmarks(breaks, tuple((centre - lead, width) for centre, width in marks.bumps), marks.longest_step)
 
     return Landmarks.join(as_ages(clock, lead) for clock, lead in leads.items())
 
@@ -165,8 +167,8 @@ def in_order(
     if size > _FEW_KNOTS:
         order = jnp.lexsort((tie_break, plain))
         return values[order], jnp.zeros_like(order).at[order].set(jnp.arange(size))
-    others, own = plain[None], plain[:, None]
-    earlier = (others < own) | ((others == own) & (tie_break[None] < tie_break[:, None]))
+    others, each = plain[None], plain[:, None]
+    earlier = (others < each) | ((others == each) & (tie_break[None] < tie_break[:, None]))
     # A NaN has no place in the order. It spoils every knot, so that the solve fails.
     ranks, spoilt = earlier.sum(1), jnp.where(jnp.isnan(plain).any(), jnp.nan, 0)
     return jnp.sum(jnp.where(ranks[None] == jnp.arange(size)[:, None], values[None], 0), axis=1) + spoilt, ranks

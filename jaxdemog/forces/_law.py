@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import re
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, Self, TypeVar
+from typing import ClassVar, Self, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from ._force import Clocks, Constant, Force
 from ._quadrature import Landmarks
 from ._schedule import Schedule
 
-Guess = dict[str, Any]
+Guess = dict[str, Numbers]
 _T = TypeVar("_T")
 
 

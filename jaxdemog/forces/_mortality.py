@@ -1,7 +1,7 @@
 """Laws of mortality."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ _SLOPE = 0.02  # as much more of it multiplies the force at 50 by e
 _USUAL_SLOPE, _SPREAD_OF_SLOPES = 0.115, 0.025  # of Kannisto's law in national populations
 
 
-def _senescence(seen: Schedule) -> tuple[Any, Any]:
+def _senescence(seen: Schedule) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """The Gompertz line through the older half of the observed ages."""
     first, last = seen.span()
     return seen.where(seen.middle > (first + last) / 2).log_line()

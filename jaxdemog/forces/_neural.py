@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.arrays import Scalar, as_numbers
+from .._core.arrays import Numbers, Scalar, as_numbers
 from .._core.components import Domain, Levels, parameter
 from .._core.errors import InputError
 from .._core.products import exact_products
@@ -82,7 +82,7 @@ class Neural(Force):
     def _covariates(self) -> dict[str, Levels]:
         return dict(self._constants)
 
-    def _own(self) -> Iterator[tuple[str, Any, Domain]]:
+    def _own(self) -> Iterator[tuple[str, Numbers, Domain]]:
         yield from super()._own()
         for i, layer in enumerate(self.network.layers):
             yield f"weights{i}", layer.weight, Domain(ndim=2, listed=False)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -56,7 +56,7 @@ def ever_married(x: Ages, mean: Scalar, sd: Scalar) -> Ages:
     return _gamma_tails(_gamma_variate(x, mean, sd))[1]
 
 
-def _marriages(seen: Schedule) -> tuple[Any, Any, Any]:
+def _marriages(seen: Schedule) -> tuple[Float[Array, ""], Float[Array, ""], Float[Array, ""]]:
     """The share who ever marry, and the mean and sd of their ages, in a life table of the observed rates."""
     order = jnp.argsort(seen.lo)
     mass, age = seen.mass[order], seen.middle[order]

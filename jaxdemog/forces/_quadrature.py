@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Iterable
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -20,8 +20,8 @@ _FAR = 1e9  # beyond any clock's reading, and small enough to cube in float32
 class Landmarks:
     """What a solver must know of a force along one clock, because sampling the force might not reveal it."""
 
-    breaks: tuple[Any, ...] = ()  # jumps, kinks and the ends of the support: numbers or vectors
-    bumps: tuple[tuple[Any, Any], ...] = ()  # the centre and width of each hump
+    breaks: tuple[Numbers, ...] = ()  # jumps, kinks and the ends of the support: numbers or vectors
+    bumps: tuple[tuple[Numbers, Numbers], ...] = ()  # the centre and width of each hump
     longest_step: float = np.inf
 
     @classmethod
@@ -137,7 +137,7 @@ class Band(Spread):
         shares = jnp.where(width > 0, pieces / jnp.where(width > 0, width, 1), 1 / len(pieces))
         return (edges[:-1, None] + pieces * x).reshape(-1, *width.shape), (shares * w).reshape(-1, *width.shape)
 
-    def _first_axis(self, vector: Any) -> Any:
+    def _first_axis(self, vector: Numbers) -> Numbers:
         return vector.reshape(vector.shape + (1,) * self.lo.ndim)
 
 
@@ -153,7 +153,7 @@ def ordered(values: Float[Array, "n *rest"]) -> Float[Array, "n *rest"]:
     return jnp.stack(rows)
 
 
-def clip(x: Any, lo: Any, hi: Any) -> Array:
+def clip(x: Numbers, lo: Numbers, hi: Numbers) -> Array:
     """As `jnp.clip`, but at a tie the whole derivative goes to the bound, not half."""
     return jnp.where(x <= lo, lo, jnp.where(x >= hi, hi, x))
 

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -16,8 +16,8 @@ from ._general import _Known
 from ._quadrature import Landmarks
 from ._schedule import Schedule
 
-Readings = Float[Any, "..."]
-Reads = list[tuple[str, Int[Any, "..."]]]  # the name of a parameter, and a place in it for each point
+Readings = Numbers
+Reads = list[tuple[str, Int[Array | np.ndarray, "..."]]]  # the name of a parameter, and a place in it for each point
 
 
 class Observed(NamedTuple):
@@ -29,7 +29,7 @@ class Observed(NamedTuple):
     exposure: Float[Array, " cells"]
 
 
-def band(edges: np.ndarray, x: Readings) -> Int[Any, "..."]:
+def band(edges: np.ndarray, x: Readings) -> Int[Array | np.ndarray, "..."]:
     """The band that holds each reading. Beyond the edges it is the nearest."""
     if not is_traced(x):
         return np.searchsorted(edges[1:-1], x, side="right")
@@ -72,7 +72,7 @@ class Surface(Force):
         self._clocks, self._fixed, self._shared = clocks, (), ()
         return len(self.ages) - 1, len(self.years) - 1
 
-    def _sized(self, name: str, given: Numbers | None, shape: tuple[int, ...], default: float) -> Any:
+    def _sized(self, name: str, given: Numbers | None, shape: tuple[int, ...], default: float) -> Numbers:
         values = as_numbers(np.full(shape, default) if given is None else given)
         if values.shape[-len(shape) :] != shape:
             raise InputError(
@@ -104,7 +104,7 @@ class Surface(Force):
         edges = dict(zip(self._clocks, (self.ages, self.years), strict=True)).get(clock, np.zeros(0))
         return Landmarks.at([edges])
 
-    def _readings(self, given: Mapping[str, Any]) -> dict[str, Any]:
+    def _readings(self, given: Mapping[str, object]) -> dict[str, Numbers]:
         readings, (first, last) = super()._readings(given), self.years[[0, -1]]
         if not is_traced(dates := readings[self._clocks[1]]) and np.any((dates < first) | (dates > last)):
             remark(

@@ -1,12 +1,12 @@
 """Forces that change with age and calendar time."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._core.arrays import Numbers, Vector
 from .._core.components import Edges, parameter
@@ -16,19 +16,19 @@ from ._force import Span
 from ._general import Spline, spline_basis
 from ._surface import Observed, Readings, Reads, Surface, band
 
-Seen = Mapping[str, Any] | None  # for each parameter, whether the data determine each element
+Seen = Mapping[str, Bool[ArrayLike, "..."]] | None  # for each parameter, whether the data determine each element
 
 _STARTING_SWEEPS = 12
 _YEARS_PER_KNOT, _MOST_PIECES_IN_TIME = 5, 12
 
 
-def _log_ratio(seen: Observed, expected: Array, place: Any, size: int) -> Array:
+def _log_ratio(seen: Observed, expected: Array, place: Int[ArrayLike, " cells"], size: int) -> Array:
     """Of events to those expected. Half an event more of each keeps it finite."""
-    events, expected = (jax.ops.segment_sum(own, place, size) for own in (seen.events, expected))
+    events, expected = (jax.ops.segment_sum(counts, place, size) for counts in (seen.events, expected))
     return jnp.log((events + 0.5) / (expected + 0.5))
 
 
-def _log_rates(seen: Observed, place: Any, size: int) -> Array:
+def _log_rates(seen: Observed, place: Int[ArrayLike, " cells"], size: int) -> Array:
     overall = (seen.events.sum() + 0.5) / (seen.exposure.sum() + 0.5)
     return jnp.log(overall) + _log_ratio(seen, overall * seen.exposure, place, size)
 
@@ -90,14 +90,15 @@ class LeeCarter(_OnCells):
         """Goodman's (1979) sweeps: a Newton step in each vector in turn."""
         row, column, n, m = band(self.ages, seen.age), band(self.years, seen.year), len(self.a), len(self.k)
 
-        def step(a: Array, b: Array, k: Array, slope: Array, place: Array, size: int, ridge: float) -> Array:
+        def step(a: Array, b: Array, k: Array, slope: Array, place: ArrayLike, size: int, ridge: float) -> Array:
             expected = seen.exposure * jnp.exp(a[row] + b[row] * k[column])
             score, information = (
-                jax.ops.segment_sum(own, place, size) for own in ((seen.events - expected) * slope, expected * slope**2)
+                jax.ops.segment_sum(terms, place, size)
+                for terms in ((seen.events - expected) * slope, expected * slope**2)
             )
             return jnp.clip(score / (information + ridge), -1, 1)
 
-        def sweep(_: Any, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        def sweep(_: Int[Array, ""], state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             a, b, k = state
             k += step(a, b, k, b[row], column, m, 1.0)
             a += step(a, b, k, jnp.ones_like(seen.age), row, n, 1.0)

@@ -32,7 +32,7 @@ def groups(model: Process, by: Grouping | None) -> Float[np.ndarray, "groups sta
 def ungroup(model: Process, values: Float[Array, "... groups"], by: Grouping | None) -> Array:
     if by is None:
         return values[..., 0]
-    return labelled(values, (f"parity {own}" if by == "parity" else own for own in graph_of(model).labels(by)))
+    return labelled(values, (f"parity {label}" if by == "parity" else label for label in graph_of(model).labels(by)))
 
 
 def transition_probabilities(

@@ -1,7 +1,7 @@
 """Hoem's models of fertility."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 from .._core.errors import InputError, check_limit, listing
 from ..forces._force import Force, as_force
@@ -79,7 +79,7 @@ def first_birth(
     several areas (§3.2), give `fertility` by area, and `migration` between them, which restarts no clock. `gross()`
     removes the four other decrements, and `purged(z)` conditions on none of them before age `z`.
     """
-    areas: list[Any] = list(fertility) if isinstance(fertility, Mapping) else [None]
+    areas: list[str | None] = list(fertility) if isinstance(fertility, Mapping) else [None]
     states = [State("childless" if area is None else f"childless, {area}", True, 0, area) for area in areas]
     moves, forces = [], {}
     decrements = {"fertility": fertility, "mortality": mortality, "widowhood": widowhood, "divorce": divorce}
@@ -95,7 +95,7 @@ def first_birth(
 
 
 def _life_course(
-    statuses: list[Any],
+    statuses: Sequence[str | None],
     n: int,
     fertility: ByStatus,
     nuptiality: Mapping[tuple[str, str], ByParity],
@@ -103,7 +103,7 @@ def _life_course(
     childbirth: ByStatus,
     open_ended: bool,
 ) -> Model:
-    def label(status: Any, m: int) -> str:
+    def label(status: str | None, m: int) -> str:
         return ("" if status is None else f"{status}, ") + f"parity {m}" + "+" * (open_ended and m == n)
 
     check_limit(
@@ -143,7 +143,7 @@ def _life_course(
     return _ready(Graph(tuple(states), tuple(moves)), forces)
 
 
-def _loosely(name: Any) -> str:
+def _loosely(name: object) -> str:
     """So that a slip in a status is refused, not taken for a cause of death."""
     return "".join(filter(str.isalnum, str(name).casefold()))
 
@@ -154,7 +154,9 @@ def _ready(graph: Graph, forces: dict[str, Force]) -> Model:
     return build(graph, forces)
 
 
-def _checked_pairs(argument: str, given: Any, statuses: list[Any]) -> Iterator[tuple[tuple[str, str], Any]]:
+def _checked_pairs(
+    argument: str, given: object, statuses: Sequence[str | None]
+) -> Iterator[tuple[tuple[str, str], ByParity]]:
     if not isinstance(given, Mapping):
         raise InputError(f"`{argument}` must map pairs (from, to) to forces.")
     for pair, force in given.items():
@@ -169,8 +171,8 @@ def _checked_pairs(argument: str, given: Any, statuses: list[Any]) -> Iterator[t
 
 
 def _expand(
-    name: str, given: Any, statuses: list[Any], size: int, forces: dict[str, Force]
-) -> Iterator[tuple[Any, int, str]]:
+    name: str, given: object, statuses: Sequence[str | None], size: int, forces: dict[str, Force]
+) -> Iterator[tuple[str | None, int, str]]:
     """Each status and parity that `given` has a force for, with the name under which it is added to `forces`."""
     if isinstance(given, Mapping):
         if set(given) != set(statuses):
@@ -185,7 +187,9 @@ def _expand(
                 "Give that many, or one force for all parities."
             )
         for m, force in enumerate(given):
-            yield from ((status, m, own) for status, _, own in _expand(f"{name}_{m}", force, statuses, 1, forces))
+            yield from (
+                (status, m, full_name) for status, _, full_name in _expand(f"{name}_{m}", force, statuses, 1, forces)
+            )
     elif given is not None:
         if name in forces:
             raise InputError(f"Two forces would both be called `{name}`. Rename a status or a cause.")

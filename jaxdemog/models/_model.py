@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._core.arrays import Scalar, as_numbers
 from .._core.components import Component, parameter, slots
@@ -147,7 +147,7 @@ class Model(Process):
                 f"None of the states {listing(self.states)} is known to be dead. Pass `dead=[...]` to `Model`."
             )
 
-    def _keep(self, kept: Any) -> Self:
+    def _keep(self, kept: Bool[np.ndarray, " moves"] | list[bool]) -> Self:
         graph = self._graph
         moves = tuple(graph.moves[i] for i in np.arange(len(graph.moves))[kept])
         forces = {name: force for name, force in self.forces.items() if any(move.force == name for move in moves)}
@@ -212,7 +212,7 @@ def with_names(transitions: Mapping[tuple[Hashable, ...], Force], names: Sequenc
     return build(Graph(graph.states, moves), dict(zip(names, forces.values(), strict=True)))
 
 
-def _read(transitions: Any, dead: Sequence[Hashable] | None) -> tuple[Graph, dict[str, Force]]:
+def _read(transitions: object, dead: Sequence[Hashable] | None) -> tuple[Graph, dict[str, Force]]:
     if not isinstance(transitions, Mapping) or not transitions:
         raise InputError("`transitions` must map pairs of states to forces, as in {('healthy', 'ill'): Constant(0.1)}.")
     for key in transitions:

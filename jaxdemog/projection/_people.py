@@ -1,7 +1,7 @@
 """From people as a user has them, by age group and perhaps by state, to people by single age and living state."""
 
 from collections.abc import Hashable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from .._core.arrays import Numbers, as_numbers, is_traced
 from .._core.errors import InputError, listing
 from .._core.products import dot
+from ..forces._force import Force
 from ..models._model import Model
 from ._steps import People, living
 
@@ -102,12 +103,12 @@ def states_named(model: Model, label: Hashable, argument: str) -> tuple[int, ...
     )
 
 
-def by_label(given: Any) -> Mapping[Hashable, Any]:
+def by_label(given: object) -> Mapping[Hashable, Numbers | Force]:
     """People who are not given by state have the label None."""
     return {} if given is None else given if isinstance(given, Mapping) else {None: given}
 
 
-def as_people(given: Any, argument: str, *, net: bool) -> Any:
+def as_people(given: Numbers, argument: str, *, net: bool) -> Numbers:
     people = as_numbers(given)
     if not people.ndim or not (is_traced(people) or np.all(np.isfinite(people) & (net | (people >= 0)))):
         raise InputError(

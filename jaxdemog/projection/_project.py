@@ -1,13 +1,13 @@
 """The cohort-component method."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._core.arrays import Numbers, Scalar, as_numbers, is_traced
 from .._core.compiling import compiled
@@ -45,11 +45,13 @@ class Plan(Component):
         """The state that a baby of this sex is born into, for each of its mother's."""
         women = self.sexes[0]
         mothers, babies = (
-            [own.model._graph.states[i] for i in living(own.model)][: 1 if own.lumped else None] for own in (women, sex)
+            [one.model._graph.states[i] for i in living(one.model)][: 1 if one.lumped else None] for one in (women, sex)
         )
         if not self.inherit or len(babies) == 1:
             return np.eye(len(babies))[[0] * len(mothers)]
-        homes = [[state.name if state.status is None else state.status for state in own] for own in (mothers, babies)]
+        homes = [
+            [state.name if state.status is None else state.status for state in states] for states in (mothers, babies)
+        ]
         if lacking := [home for home in homes[0] if home not in homes[1]]:
             raise InputError(f"Boys are to be born into {lacking[0]!r}, but the men's model has no such state. Add it.")
         return np.eye(len(babies))[[homes[1].index(home) for home in homes[0]]]
@@ -64,10 +66,10 @@ def project(
     sex_ratio: Scalar = 1.05,
     start: float | None = None,
     ages: Numbers | None = None,
-    migration: Numbers | Force | Mapping[Any, Any] | None = None,
+    migration: Numbers | Force | Mapping[Any, Numbers | Force] | None = None,
     men: Numbers | Mapping[Any, Numbers] | None = None,
     male_model: Model | Force | float | None = None,
-    male_migration: Numbers | Force | Mapping[Any, Any] | None = None,
+    male_migration: Numbers | Force | Mapping[Any, Numbers | Force] | None = None,
     by: Grouping | None = None,
     inherit: bool | None = None,
     covariates: Covariates | None = None,
@@ -126,7 +128,7 @@ def project(
 
 def planned(
     model: Model,
-    women: Any,
+    women: Numbers | Mapping[Hashable, Numbers],
     count: int,
     first: float | None,
     sex_ratio: Scalar,
@@ -134,7 +136,7 @@ def planned(
     covariates: Covariates | None,
     by_state: bool = False,
     inherit: bool | None = None,
-    migration: Any = None,
+    migration: Numbers | Force | Mapping[Hashable, Numbers | Force] | None = None,
 ) -> Plan:
     """The women's part."""
     sex = Sex.of(
@@ -156,7 +158,7 @@ def planned(
     return Plan((sex,), sex_ratio, first or 0.0, bool(inherit) and len(homes) > 1)
 
 
-def _years(years: Any, start: float | None) -> tuple[int, float | None, np.ndarray | None]:
+def _years(years: Numbers, start: float | None) -> tuple[int, float | None, np.ndarray | None]:
     """Their number, the first, and the places of those to report."""
     if np.asarray(years).dtype.kind not in "iuf":
         raise InputError(f"`years` must be a number or a list of numbers, but is {years!r}.")
@@ -173,7 +175,9 @@ def _years(years: Any, start: float | None) -> tuple[int, float | None, np.ndarr
 
 
 def _check_clocks(sex: Sex, first: float | None, count: int) -> None:
-    dated = "year" in sex.model._timed_clocks or any(own.force and "year" in own.force.clocks for own in sex.migrants)
+    dated = "year" in sex.model._timed_clocks or any(
+        group.force and "year" in group.force.clocks for group in sex.migrants
+    )
     if dated and first is None:
         raise InputError("A force reads the year. Give that of the base as `start`.")
     middles = np.array([0.5, count - 0.5]) + (first or 0)
@@ -193,7 +197,7 @@ def _one(plan: Plan, count: int, by: Grouping | None) -> Projection:
     first_steps = [sex.step(start) for sex in sexes]
     stationary = [sex.stationary(step, plan.newborn(sex)) for sex, step in zip(sexes, first_steps, strict=True)]
 
-    def one_year(population: list[People], number: Array) -> tuple[list[People], Any]:
+    def one_year(population: list[People], number: Array) -> tuple[list[People], PyTree[Array]]:
         year, later, births, deaths = start + number, [], jnp.zeros(0), 0
         for i, sex in enumerate(sexes):
             step = sex.step(year) if "year" in sex.model._timed_clocks else first_steps[i]
@@ -206,10 +210,10 @@ def _one(plan: Plan, count: int, by: Grouping | None) -> Projection:
         return later, (reported(later), births.sum(), deaths)
 
     def reported(population: list[People]) -> tuple[list[Array], Array]:
-        by_age = [_grouped(sex, sex.ages.gathered(own), by) for sex, own in zip(sexes, population, strict=True)]
-        return by_age, sum(own.sum() for own in population)  # pyright: ignore[reportReturnType]
+        by_age = [_grouped(sex, sex.ages.gathered(people), by) for sex, people in zip(sexes, population, strict=True)]
+        return by_age, sum(people.sum() for people in population)  # pyright: ignore[reportReturnType]
 
-    base = [sex.people(own) for sex, own in zip(sexes, stationary, strict=True)]
+    base = [sex.people(people) for sex, people in zip(sexes, stationary, strict=True)]
     _, (later, births, deaths) = jax.lax.scan(one_year, base, jnp.arange(count))
     (women, *men), total = jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), reported(base), later)
     return Projection(start + jnp.arange(count + 1), women, men[0] if men else None, total, births, deaths)
@@ -231,7 +235,7 @@ def _check(result: Projection, migrating: bool) -> None:
         raise SolverError(advice)
     if failed.any():
         remark("solver-failed", f"{failed.sum():,} of {failed.size:,} projections are NaN. {advice}")
-    if migrating and any(own is not None and bool((own < 0).any()) for own in (result.women, result.men)):
+    if migrating and any(people is not None and bool((people < 0).any()) for people in (result.women, result.men)):
         remark(
             "negative-population",
             "More people leave some age than there are, so its count is negative. Check the migration there.",
@@ -241,6 +245,6 @@ def _check(result: Projection, migrating: bool) -> None:
 def _at(result: Projection, places: np.ndarray) -> Projection:
     """Only some years, with the events between each and the next added up."""
     axis, between = result.total.ndim - 1, np.searchsorted(places, np.arange(places[-1]), "right") - 1
-    women, men, total = (None if own is None else jnp.take(own, places, axis) for own in result[1:4])
-    births, deaths = (dot(own, np.eye(len(places) - 1)[between]) for own in result[4:])
+    women, men, total = (None if people is None else jnp.take(people, places, axis) for people in result[1:4])
+    births, deaths = (dot(events, np.eye(len(places) - 1)[between]) for events in result[4:])
     return Projection(result.years[places], women, men, total, births, deaths)  # pyright: ignore[reportArgumentType]

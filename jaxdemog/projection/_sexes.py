@@ -1,14 +1,13 @@
 """All that a projection needs to know of one sex, as one component, so that any part of it may be a batch."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Hashable, Iterator, Mapping
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.arrays import is_traced
+from .._core.arrays import Numbers, is_traced
 from .._core.components import Component, Domain
 from .._core.errors import InputError
 from ..forces._force import Force
@@ -23,12 +22,12 @@ _LEAST_DYING = 1e-4  # so that a model with no deaths has a stationary populatio
 class Group(Component):
     """Some people in some states: a base by age, or migrants by year and age, or a force that gives migrants."""
 
-    people: Any
+    people: Numbers  # None if a force gives them
     force: Force | None
     states: tuple[int, ...] = eqx.field(static=True)
     ndim: int = eqx.field(static=True)
 
-    def _own(self) -> Iterator[tuple[str, Any, Domain]]:
+    def _own(self) -> Iterator[tuple[str, Numbers, Domain]]:
         if self.people is not None:
             yield "people", self.people, Domain(ndim=self.ndim)
 
@@ -39,16 +38,16 @@ class Sex(Component):
     migrants: tuple[Group, ...]
     ages: Ages = eqx.field(static=True)
     lumped: bool = eqx.field(static=True)  # whether the living are followed as one state
-    covariates: tuple[tuple[str, Any], ...] = eqx.field(static=True)
+    covariates: tuple[tuple[str, Hashable], ...] = eqx.field(static=True)
 
     @classmethod
     def of(
         cls,
         model: Model,
-        people: Any,
-        migration: Any,
+        people: Numbers | Mapping[Hashable, Numbers],
+        migration: Numbers | Force | Mapping[Hashable, Numbers | Force] | None,
         names: tuple[str, str],
-        ages: Any,
+        ages: Numbers | None,
         years: int,
         by_state: bool,
         covariates: Covariates,
@@ -60,24 +59,25 @@ class Sex(Component):
         lumped = not by_state and is_one_state(model)
         everyone = (0,) if lumped else tuple(range(len(living(model))))
 
-        def states(label: Any, argument: str) -> tuple[int, ...]:
+        def states(label: Hashable, argument: str) -> tuple[int, ...]:
             found = everyone if label is None else states_named(model, label, argument)
             return everyone if lumped else found
 
         groups = [
-            Group(as_people(own, names[0], net=False), None, states(label, names[0]), 1) for label, own in base.items()
+            Group(as_people(given, names[0], net=False), None, states(label, names[0]), 1)
+            for label, given in base.items()
         ]
         size, migrants = groups[0].people.shape[-1], []
-        for label, own in moving.items():
-            if isinstance(own, Force):
-                if others := set(own.clocks) - {"age", "year"}:
+        for label, given in moving.items():
+            if isinstance(given, Force):
+                if others := set(given.clocks) - {"age", "year"}:
                     raise InputError(f"`{names[1]}` may read the age and the year, but reads {min(others)}.")
-                migrants.append(Group(None, own, states(label, names[1]), 2))
+                migrants.append(Group(None, given, states(label, names[1]), 2))
                 continue
-            own = jnp.atleast_2d(own) if is_traced(own) else np.atleast_2d(own)
-            migrants.append(Group(own := as_people(own, names[1], net=True), None, states(label, names[1]), 2))
-            if own.shape[-2] not in (1, years):
-                raise InputError(f"`{names[1]}` has rows for {own.shape[-2]} years. Give one for all, or {years}.")
+            by_year = jnp.atleast_2d(given) if is_traced(given) else np.atleast_2d(given)
+            migrants.append(Group(by_year := as_people(by_year, names[1], net=True), None, states(label, names[1]), 2))
+            if by_year.shape[-2] not in (1, years):
+                raise InputError(f"`{names[1]}` has rows for {by_year.shape[-2]} years. Give one for all, or {years}.")
         if any(group.force is None and group.people.shape[-1] != size for group in (*groups, *migrants)):
             raise InputError(f"`{names[0]}` and `{names[1]}` must all have the same {size} ages along their last axis.")
         used = tuple((name, covariates[name]) for name in model._covariates() if name in covariates)
@@ -95,18 +95,19 @@ class Sex(Component):
 
     def people(self, stationary: People) -> People:
         return sum(
-            self.ages.spread(self.ages.single(own.people, smoothly=True), own.states, stationary) for own in self.base
+            self.ages.spread(self.ages.single(group.people, smoothly=True), group.states, stationary)
+            for group in self.base
         )  # pyright: ignore[reportReturnType]
 
     def arrivals(self, count: Array, year: Array, stationary: People) -> People:
         """The net migrants of the year with this `count` from the first."""
         total, ages = jnp.zeros_like(stationary), jnp.arange(len(stationary), dtype=stationary.dtype)
-        for own in self.migrants:
-            if own.force is None:
-                people = self.ages.single(own.people[jnp.minimum(count, len(own.people) - 1)], smoothly=False)
-                total += self.ages.spread(people, own.states, stationary)
+        for group in self.migrants:
+            if group.force is None:
+                people = self.ages.single(group.people[jnp.minimum(count, len(group.people) - 1)], smoothly=False)
+                total += self.ages.spread(people, group.states, stationary)
             else:
                 cells = {"age": Band(ages, ages + 1, widest=1.0), "year": Point(year + 0.5 + 0 * ages)}
-                people = jnp.broadcast_to(own.force._average(cells), ages.shape)
-                total += Ages.of(None, len(ages)).spread(people, own.states, stationary)
+                people = jnp.broadcast_to(group.force._average(cells), ages.shape)
+                total += Ages.of(None, len(ages)).spread(people, group.states, stationary)
         return total

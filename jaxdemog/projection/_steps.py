@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._core.arrays import Numbers
 from .._core.errors import InputError
 from .._core.products import dot
 from .._solvers.expectation import expectation
@@ -63,15 +64,15 @@ def living(model: Model) -> np.ndarray:
 
 def _exits(model: Model, state: int) -> tuple[Counter[str], Counter[str]]:
     graph = model._graph
-    own = [move for move in graph.moves if move.source == state]
-    deadly = Counter(move.force for move in own if not graph.alive[move.target])
-    return deadly, Counter(move.force for move in own if move.cause in (BIRTH, CHILDBIRTH))
+    moves = [move for move in graph.moves if move.source == state]
+    deadly = Counter(move.force for move in moves if not graph.alive[move.target])
+    return deadly, Counter(move.force for move in moves if move.cause in (BIRTH, CHILDBIRTH))
 
 
 def is_one_state(model: Model) -> bool:
     """Whether all the living die and give birth alike, so that their states need not be told apart."""
     first, *others = (_exits(model, state) for state in living(model))
-    return all(own == first for own in others)
+    return all(exits == first for exits in others)
 
 
 def _halves(force: Force, ages: int, year: Array, covariates: Covariates) -> Float[Array, "#2 ages"]:
@@ -86,7 +87,7 @@ def _halves(force: Force, ages: int, year: Array, covariates: Covariates) -> Flo
     still = {name: encode(name, covariates[name], levels) for name, levels in force._covariates().items()}
     dates = force._landmarks("year")
     if level and not dates.moves and not np.any(dates.known % 1):
-        clocks: Any = {"age": lo[1], "year": year + 0.5} | still
+        clocks: dict[str, Numbers] = {"age": lo[1], "year": year + 0.5} | still
         return jnp.broadcast_to(force._rate(clocks), (1, ages))
     x, weights = Band(jnp.asarray(lo), jnp.asarray(lo + 0.5), Rule(2), 0.5).nodes(marks)
     born = times - lo - 0.25

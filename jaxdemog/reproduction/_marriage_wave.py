@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple, Self
+from typing import Literal, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._core.arrays import Scalar, as_numbers, is_traced
+from .._core.arrays import Numbers, Scalar, as_numbers, is_traced
 from .._core.bundle import Bundle
 from .._core.compiling import compiled
 from .._core.components import over_batch, parameter
@@ -53,7 +53,7 @@ class _Blend(Force):
         return self._evolve(clock=clock)
 
     @property
-    def _starts(self) -> list[Any]:
+    def _starts(self) -> list[Scalar]:
         return [0.0] if self.plateau is None else [0.0, self.years + self.plateau]
 
     def _rate(self, clocks: Clocks) -> Float[Array, "..."]:
@@ -168,7 +168,7 @@ def marriage_wave(
 
 
 @compiled
-def _waves(tables: list[Array], members: Any, axes: int) -> tuple[Array, ...]:
+def _waves(tables: list[Array], members: Numbers, axes: int) -> tuple[Array, ...]:
     return over_axes(lambda *one: _wave(*one, members=members), axes)(*tables)
 
 
@@ -182,7 +182,7 @@ def _wave(
     steady = a + b * level
     marriages, fertility = steady + c * change, daughters.T[::-1]  # the oldest marriages first
 
-    def year(state: tuple[Array, Array], recent: Array) -> tuple[Any, Any]:
+    def year(state: tuple[Array, Array], recent: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         """`cohorts` are the girls born 1, 2, ... years ago, and `sizes` their mean by recent year and group."""
         cohorts, sizes = state
         sizes = jnp.concatenate([sizes[1:], jnp.sum(members * cohorts[None], 1)[None]])

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -11,11 +11,13 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._core.arrays import as_numbers, is_traced
+from .._core.arrays import Numbers, Scalar, as_numbers, is_traced
 from .._core.errors import InputError
 from ..measures._states import ratio
 from ._panels import ORDER, TAIL_YEARS, Panels, density, roughness
 from ._status import Status, first_of, tolerance, void
+
+_T = TypeVar("_T")
 
 _NODES = (-2, -1)
 
@@ -112,7 +114,13 @@ def at_nodes(value: Float[Array, "*batch"]) -> Float[Array, "*batch 1 1"]:
 
 
 def assemble(
-    ages: Array, births: Array, edges: Array | None = None, *, at_end: Any = 0.0, error: Any = 0.0, lowest: Any = 0.0
+    ages: Array,
+    births: Array,
+    edges: Array | None = None,
+    *,
+    at_end: Scalar = 0.0,
+    error: Scalar = 0.0,
+    lowest: Scalar = 0.0,
 ) -> NetMaternity:
     """A net maternity function with its status, from a bound on the `error` of its sum and its `lowest` force."""
     ages, births = jnp.broadcast_arrays(ages, births)
@@ -129,7 +137,7 @@ def assemble(
     return NetMaternity(ages, births * at_nodes(void(status)), edges, at_end, status)
 
 
-def from_points(ages: Float[Array, "*batch n"], births: Float[Array, "*batch n"], **doubts: Any) -> NetMaternity:
+def from_points(ages: Float[Array, "*batch n"], births: Float[Array, "*batch n"], **doubts: Numbers) -> NetMaternity:
     return assemble(ages[..., None], births[..., None], **({"lowest": births.min(-1)} | doubts))
 
 
@@ -144,9 +152,11 @@ def _from_groups(edges: Array, rates: Array, survivors: Array) -> NetMaternity:
 @jax.jit
 def _scaled(maternity: NetMaternity, factor: Array) -> NetMaternity:
     (one,), (factor,) = aligned([maternity], factor)
-    own = first_of((factor < 0, Status.NEGATIVE), (~jnp.isfinite(factor), Status.NOT_FINITE), (factor == 0, 1))
-    status = jnp.maximum(one.status, own)
-    return NetMaternity(one._ages, one._births * at_nodes(factor * void(own)), one._edges, one._at_end * factor, status)
+    of_factor = first_of((factor < 0, Status.NEGATIVE), (~jnp.isfinite(factor), Status.NOT_FINITE), (factor == 0, 1))
+    status = jnp.maximum(one.status, of_factor)
+    return NetMaternity(
+        one._ages, one._births * at_nodes(factor * void(of_factor)), one._edges, one._at_end * factor, status
+    )
 
 
 @jax.jit
@@ -156,14 +166,14 @@ def _density(maternity: NetMaternity, ages: Array) -> Array:
     )
 
 
-def over_axes(fn: Callable[..., Any], axes: int) -> Callable[..., Any]:
+def over_axes(fn: Callable[..., _T], axes: int) -> Callable[..., _T]:
     """`fn`, mapped over this many leading axes."""
     for _ in range(axes):
         fn = jax.vmap(fn)
     return fn
 
 
-def aligned(maternities: Sequence[NetMaternity], *numbers: Any) -> tuple[list[NetMaternity], list[Array]]:
+def aligned(maternities: Sequence[NetMaternity], *numbers: Numbers) -> tuple[list[NetMaternity], list[Array]]:
     """The functions, and numbers that have one value for each population, as batches of one shape."""
     shape = common_shape(*(one.status.shape for one in maternities), *map(jnp.shape, numbers))
     return [one._broadcast(shape) for one in maternities], [jnp.broadcast_to(number, shape) for number in numbers]
@@ -177,7 +187,7 @@ def common_shape(*shapes: tuple[int, ...]) -> tuple[int, ...]:
         raise InputError(f"The arguments are batches of different sizes, {sizes}. Give them one size.") from None
 
 
-def checked(name: str, value: Any, *, positive: bool = False, at_most: float = np.inf) -> Array:
+def checked(name: str, value: Numbers, *, positive: bool = False, at_most: float = np.inf) -> Array:
     """`value` as an array, which if it is known must be finite and not negative."""
     if (value := as_numbers(value)) is None:
         raise InputError(f"`{name}` must be a number or an array of numbers, but is None.")
@@ -190,7 +200,7 @@ def checked(name: str, value: Any, *, positive: bool = False, at_most: float = n
     return value
 
 
-def checked_edges(edges: Any, *, name: str = "edges", open_ended: bool = False) -> Float[np.ndarray, " edges"]:
+def checked_edges(edges: Numbers, *, name: str = "edges", open_ended: bool = False) -> Float[np.ndarray, " edges"]:
     if is_traced(edges):
         raise InputError(f"`{name}` must be plain numbers. Keep them out of the arguments that JAX transforms.")
     edges = as_numbers(edges)
@@ -201,7 +211,7 @@ def checked_edges(edges: Any, *, name: str = "edges", open_ended: bool = False) 
     return edges
 
 
-def check_groups(name: str, value: Any, groups: int, axis: int = -1) -> None:
+def check_groups(name: str, value: Float[Array | np.ndarray, "..."], groups: int, axis: int = -1) -> None:
     if value.ndim < -axis or value.shape[axis] != groups:
         place = "last axis" if axis == -1 else "last axis but one"
         raise InputError(f"`{name}` needs {groups} age groups along its {place}, but its shape is {value.shape}.")

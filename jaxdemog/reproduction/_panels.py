@@ -5,7 +5,7 @@ A force is resolved when it is a polynomial on each panel. Its two highest Legen
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +13,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, ArrayLike, Float, Int
 from numpy.polynomial import legendre
 
-from .._core.arrays import is_traced
+from .._core.arrays import Numbers, is_traced
 from .._core.products import dot
 from ..forces._force import Clocks, Force, Span
 from ..forces._knots import Knots, in_order, landmarks_along
@@ -51,7 +51,7 @@ class Panels(NamedTuple):
     segments: Int[Array, " panels"] | None = None
 
     @classmethod
-    def between(cls, edges: Any, order: int = ORDER) -> "Panels":
+    def between(cls, edges: Numbers, order: int = ORDER) -> "Panels":
         (x, w), edges = Rule(order).points(), jnp.asarray(edges)
         x, w = (v.reshape((1,) * edges.ndim + (-1,)) for v in (x, w))
         lo, width = edges[..., :-1, None], jnp.diff(edges)[..., None]
@@ -93,7 +93,7 @@ class Panels(NamedTuple):
         forces, clocks = self.sided(forces, clocks)
         return [jnp.broadcast_to(force._rate(clocks), self.ages.shape) for force in forces]
 
-    def membership(self, limits: Float[np.ndarray, " groups+1"]) -> Any:
+    def membership(self, limits: Float[np.ndarray, " groups+1"]) -> Float[Array | np.ndarray, "panels groups"]:
         """1 where a panel lies in a group. The limits must be among the cuts."""
         middle = (self.edges[:-1, None] + self.edges[1:, None]) / 2
         return ((limits[None, :-1] <= middle) & (middle < limits[None, 1:])).astype(middle.dtype)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._core.arrays import as_numbers
+from .._core.arrays import Numbers, as_numbers
 from .._core.compiling import compiled
 from .._core.components import batch_shape, over_batch
 from .._core.errors import InputError, remarks_once
@@ -112,7 +112,7 @@ def stable_population(
     return StablePopulation(shares[..., 0, :] if sex_ratio is None else shares, births, deaths)
 
 
-def _person_years(mortality: Force | float, rate: Any, edges: np.ndarray, step: float | None, clocks: Any) -> Array:
+def _person_years(mortality: Force | float, rate: Numbers, edges: np.ndarray, step: float | None, clocks: Any) -> Array:
     """∫ exp(-rate x) l(x) dx over each age group."""
     check_keywords(clocks, Start)
     lives, clockwork = as_one_model([(1.0, mortality)], clocks)
@@ -153,9 +153,9 @@ def _integrate(
         )
         return lived * void(status), status
 
-    own = batch_shape(lives)
-    shape = common_shape(own, rate.shape)
-    tables = jax.tree.map(lambda v: jnp.broadcast_to(v, shape + v.shape[len(own) :]), over_batch(sample, lives))
+    batch = batch_shape(lives)
+    shape = common_shape(batch, rate.shape)
+    tables = jax.tree.map(lambda v: jnp.broadcast_to(v, shape + v.shape[len(batch) :]), over_batch(sample, lives))
     for _ in shape:
         discount = jax.vmap(discount)
     return discount(jnp.broadcast_to(rate, shape), *tables)

@@ -1,11 +1,12 @@
 """Reproduction rates and rates of natural increase, for one sex (Pollard 1948, §2) and for two (§5)."""
 
-from typing import Any, NamedTuple, Unpack
+from typing import NamedTuple, Unpack
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from .._core.arrays import Numbers
 from .._core.compiling import compiled
 from .._core.errors import InputError
 from ..models._model import Model, Process
@@ -78,13 +79,13 @@ class _Root(NamedTuple):
     status: Int[Array, "*batch"]
 
 
-def checked_ratio(sex_ratio: ArrayLike | None) -> Any:
+def checked_ratio(sex_ratio: ArrayLike | None) -> Numbers:
     if sex_ratio is None:
         return None
     return checked("`sex_ratio`, the boys born for each girl (such as 1.05),", sex_ratio, positive=True, at_most=10.0)
 
 
-def _of_sex(maternity: NetMaternity, sex_ratio: Any, *, boys: bool) -> NetMaternity:
+def _of_sex(maternity: NetMaternity, sex_ratio: Value | None, *, boys: bool) -> NetMaternity:
     """The children of one sex, if a sex ratio says that `maternity` counts both."""
     return maternity if sex_ratio is None else maternity * ((sex_ratio if boys else 1) / (1 + sex_ratio))
 
@@ -207,7 +208,7 @@ def two_sex(
 
 
 @compiled
-def _two_sex(men: NetMaternity, women: NetMaternity, sex_ratio: Any) -> TwoSex:
+def _two_sex(men: NetMaternity, women: NetMaternity, sex_ratio: Value | None) -> TwoSex:
     (men, women), _ = aligned([men, women], 1.0 if sex_ratio is None else sex_ratio)
     (rate, status), moments = _root((men, women)), [men._moments(), women._moments()]
     male = female = weighted = None

@@ -6,7 +6,7 @@ done with the trend exp(rate t) taken out, so that nothing overflows and the ult
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Complex, Float
 
-from .._core.arrays import is_traced
+from .._core.arrays import Numbers, is_traced
 from .._core.compiling import compiled
 from .._core.errors import InputError, SolverError, remark
 from ._maternity import NetMaternity, checked, common_shape, over_axes
@@ -25,6 +25,8 @@ from ._status import tolerance
 # sought is about three years.
 _FREQUENCIES = np.arange(1, 65) / 32
 _NEWTON_STEPS = 30
+
+_Nodes = Sequence[tuple[Array, Array]]  # ages and discounted masses, for each parent in the cycle
 
 
 class Waves(NamedTuple):
@@ -42,7 +44,9 @@ class Waves(NamedTuple):
         return 2 * math.pi / self.roots.imag
 
 
-def _prepare(cycle: Sequence[NetMaternity], rate: Array, pasts: Sequence[Any], step: float) -> tuple[Any, Any, Array]:
+def _prepare(
+    cycle: Sequence[NetMaternity], rate: Array, pasts: Sequence[Numbers], step: float
+) -> tuple[list[NetMaternity], Array, Array]:
     """The arguments as one batch. The past is newest first, and as long as a parent can be old."""
     if not 0 < step < np.inf:
         raise InputError(f"`step` must be above 0, but is {step}.")
@@ -101,7 +105,7 @@ def _error(maternity: NetMaternity, rate: Array, below: Array) -> Array:
     return error + jnp.sum(roughness(masses) * jnp.maximum(weights[:-1], weights[1:]))
 
 
-def project(cycle: Sequence[NetMaternity], rate: Array, pasts: Sequence[Any], steps: int, step: float) -> Array:
+def project(cycle: Sequence[NetMaternity], rate: Array, pasts: Sequence[Numbers], steps: int, step: float) -> Array:
     if not isinstance(steps, int | np.integer) or steps < 1:
         raise InputError(f"`steps` must be a whole number, 1 or more, but is {steps!r}.")
     return _project(*_prepare(cycle, rate, pasts, step), int(steps), float(step))
@@ -119,7 +123,7 @@ def _project(cycle: Sequence[NetMaternity], rate: Array, past: Array, steps: int
     return over_axes(extrapolate, rate.ndim)(cycle, rate, past)
 
 
-def _renew(nodes: Sequence[Any], rate: Array, past: Array, steps: int, step: float, parts: int) -> Array:
+def _renew(nodes: _Nodes, rate: Array, past: Array, steps: int, step: float, parts: int) -> Array:
     """The projection in which births are even within each of these `parts` of a step. Its error is of second order."""
     h, lags = step / parts, past.shape[-1] * parts
 
@@ -141,7 +145,7 @@ def _renew(nodes: Sequence[Any], rate: Array, past: Array, steps: int, step: flo
     return (born * jnp.exp(rate * h * (np.arange(steps * parts) + 0.5))[None]).reshape(-1, steps, parts).sum(-1)
 
 
-def waves(cycle: Sequence[NetMaternity], rate: Array, pasts: Sequence[Any], count: int, step: float) -> Waves:
+def waves(cycle: Sequence[NetMaternity], rate: Array, pasts: Sequence[Numbers], count: int, step: float) -> Waves:
     if not isinstance(count, int | np.integer) or not 0 <= count <= len(_FREQUENCIES) // 4:
         raise InputError(f"`count` must be a whole number from 0 to {len(_FREQUENCIES) // 4}, but is {count!r}.")
     cycle, rate, past = _prepare(cycle, rate, pasts, step)
@@ -171,18 +175,18 @@ def _waves(cycle: Sequence[NetMaternity], rate: Array, past: Array, count: int, 
     return over_axes(find, rate.ndim)(cycle, rate, past)
 
 
-def _transforms(nodes: Sequence[Any], offset: Array) -> tuple[Array, Array]:
+def _transforms(nodes: _Nodes, offset: Array) -> tuple[Array, Array]:
     """Each Laplace transform at the real root plus `offset`, and minus the slope of the logarithm of their product."""
     terms = [(ages, masses * jnp.exp(-offset * ages)) for ages, masses in nodes]
     return jnp.stack([m.sum() for _, m in terms]), jnp.stack([(x * m).sum() / m.sum() for x, m in terms]).sum()
 
 
-def _equation(nodes: Sequence[Any], offset: Array) -> tuple[Array, Array]:
+def _equation(nodes: _Nodes, offset: Array) -> tuple[Array, Array]:
     transforms, slope = _transforms(nodes, offset)
     return jnp.log(transforms.prod()), slope
 
 
-def _leading(known: Any, count: int) -> Complex[Array, " count"]:
+def _leading(known: tuple[Sequence[NetMaternity], _Nodes, Array], count: int) -> Complex[Array, " count"]:
     """The complex roots with the largest real parts, less the real root. NaN for those that cannot be trusted."""
     cycle, nodes, rate = known
 
@@ -209,7 +213,7 @@ def _leading(known: Any, count: int) -> Complex[Array, " count"]:
     return jnp.where(trusted, offsets[chosen], jnp.nan)
 
 
-def _residues(nodes: Sequence[Any], rate: Array, past: Array, step: float, offset: Array) -> Complex[Array, " sexes"]:
+def _residues(nodes: _Nodes, rate: Array, past: Array, step: float, offset: Array) -> Complex[Array, " sexes"]:
     """The coefficient of one root, as the residue of the Laplace transform of the births."""
     root = rate + offset
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float, Int
 
+from .._core.arrays import Numbers
 from .._core.derivatives import as_root_of, undifferentiated
 from ._maternity import Moments, NetMaternity
 from ._status import Status, first_of, tolerance
@@ -27,7 +28,7 @@ def _newton(fn: Callable[[Rate], tuple[Rate, Rate]], start: Rate) -> Rate:
     # The error after a step is about the step's square, times an age.
     small = math.sqrt(jnp.finfo(start.dtype).eps) / 50
 
-    def advance(state: Any) -> Any:
+    def advance(state: tuple[Rate, Array, Array | int]) -> tuple[Rate, Array, Array | int]:
         x, active, steps = state
         step = jnp.divide(*fn(x))
         return jnp.where(active, x + step, x), active & (abs(step) > small * (1 + abs(x))), steps + 1
@@ -40,7 +41,7 @@ def _newton(fn: Callable[[Rate], tuple[Rate, Rate]], start: Rate) -> Rate:
     return as_root_of(lambda x: fn(x)[0], undifferentiated(solve), lambda slope, y: y / slope(jnp.ones_like(y)))
 
 
-def _cumulants(cycle: Sequence[Moments]) -> tuple[Any, Any, Any]:
+def _cumulants(cycle: Sequence[Moments]) -> tuple[Numbers, Numbers, Numbers]:
     return sum(jnp.log(m.total) for m in cycle), sum(m.mean for m in cycle), sum(m.variance for m in cycle)
 
 
@@ -79,11 +80,11 @@ def wicksell(cycle: Sequence[Moments]) -> Rate:
     def rate(z: Rate) -> Rate:
         return jnp.expm1(widest * z) / widest
 
-    def excess(z: Rate) -> Any:
+    def excess(z: Rate) -> Rate:
         logs = (jnp.where(s == widest, s * z, jnp.log1p(jnp.where(s == widest, 0, s * rate(z)))) for s in scales)
         return log_total - sum(m.mean / s * log for m, s, log in zip(cycle, scales, logs, strict=True))
 
-    def equation(z: Rate) -> Any:
+    def equation(z: Rate) -> tuple[Rate, Rate]:
         return jax.jvp(excess, (z,), (-jnp.ones_like(z),))
 
     return rate(_newton(equation, log_total / mean))

@@ -1,12 +1,12 @@
 """How a measure answers to each parameter of its forces, and to the forces at each age."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._core.arrays import is_traced
 from .._core.bundle import Bundle
@@ -26,11 +26,11 @@ class Sensitivity(NamedTuple):
     """A measure, and one entry for each of its arguments: a dictionary by parameter, or an array by age group."""
 
     value: Float[Array, "*batch"]
-    derivatives: tuple[Any, ...]  # the change in the measure for a unit added
-    log_derivatives: tuple[Any, ...]  # the change in the measure for a relative change
+    derivatives: tuple[PyTree[Array], ...]  # the change in the measure for a unit added
+    log_derivatives: tuple[PyTree[Array], ...]  # the change in the measure for a relative change
 
     @property
-    def elasticities(self) -> tuple[Any, ...]:
+    def elasticities(self) -> tuple[PyTree[Array], ...]:
         """The relative change in the measure for a relative change. NaN where the measure is zero."""
 
         def relative(change: Array) -> Array:
@@ -77,10 +77,12 @@ def sensitivity(
 def _differentiate(measure: Callable[..., Array], given: Bundle, edges: tuple[float, ...] | None) -> Sensitivity:
     def by_parameter(given: Bundle) -> Sensitivity:
         free = [[slot for slot in slots(part) if slot.role != "setting"] for part in given.members]
-        values = tuple({slot.name: jnp.asarray(slot.value) for slot in own if not slot.leader} for own in free)
+        values = tuple({slot.name: jnp.asarray(slot.value) for slot in of_part if not slot.leader} for of_part in free)
 
-        def changed(values: Any) -> Array:
-            everyone = ({s.name: new[s.leader or s.name] for s in own} for own, new in zip(free, values, strict=True))
+        def changed(values: tuple[dict[str, Array], ...]) -> Array:
+            everyone = (
+                {s.name: new[s.leader or s.name] for s in of_part} for of_part, new in zip(free, values, strict=True)
+            )
             return measure(*map(with_values, given.members, everyone))
 
         value, derivatives = jax.value_and_grad(changed)(values)
@@ -97,7 +99,7 @@ def _differentiate(measure: Callable[..., Array], given: Bundle, edges: tuple[fl
                 return Piecewise(edges, values)
             return _Bounded(edges, values)
 
-        def perturbed(part: Force | Model, added: Any, relative: Any) -> Force | Model:
+        def perturbed(part: Force | Model, added: PyTree[Array], relative: PyTree[Array]) -> Force | Model:
             if isinstance(part, Force):
                 refuse_clashes([part, within_groups(added)])
                 return continued(part, of_death=False) * (within_groups(relative) + 1.0) + within_groups(added)

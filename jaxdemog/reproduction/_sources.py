@@ -7,9 +7,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Int
 
-from .._core.arrays import is_traced
+from .._core.arrays import Numbers, is_traced
 from .._core.compiling import compiled
 from .._core.components import over_batch
 from .._core.errors import InputError, listing, remarks_once
@@ -54,14 +54,14 @@ def measure(fn: Callable[..., _T], parents: Sequence[tuple[Any, Any]], settings:
     if many := [key for key, value in options.items() if any(map(np.ndim, jax.tree.leaves(value)))]:
         raise InputError(f"`{many[0]}` must be one value. Use `jax.vmap` for several.")
 
-    def attempt(step: float | None) -> tuple[_T, Any]:
+    def attempt(step: float | None) -> tuple[_T, Int[Array, "*batch"]]:
         result: Any = fn(*(_made(fertility, mortality, end, step, options) for fertility, mortality in parents))
         return result, result.status
 
     return refined(attempt, step, finer=not any(isinstance(f, NetMaternity | Process) for f, _ in parents))
 
 
-def checked_end(end: Any) -> float | None:
+def checked_end(end: float | None) -> float | None:
     if end is not None and (is_traced(end) or np.ndim(end) or not 0 < end < np.inf):
         raise InputError(f"`end` must be one plain number, finite and above 0, but is {end}.")
     return None if end is None else float(end)
@@ -147,7 +147,7 @@ def _of_model(model: Process, end: float | None, step: float | None, options: Op
 
 
 @compiled
-def _of_bands(edges: Any, tallies: Array, unbounded: bool) -> NetMaternity:
+def _of_bands(edges: Numbers, tallies: Array, unbounded: bool) -> NetMaternity:
     """Two masses in each band, which have its births and their mean age."""
     births, ages = tallies[..., 0], tallies[..., 1]
     panels = Panels.between(jnp.broadcast_to(edges, births.shape[:-1] + edges.shape), order=2)

@@ -2,11 +2,11 @@
 
 import enum
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Int
+from jaxtyping import Array, ArrayLike, Bool, Int
 
 from .._core.arrays import is_traced
 from .._core.errors import InputError, SolverError
@@ -52,7 +52,7 @@ def tolerance() -> float:
     return max(1e-6, 200 * float(jnp.finfo(jnp.result_type(float)).eps))
 
 
-def first_of(*faults: tuple[Any, Any]) -> Int[Array, "*batch"]:
+def first_of(*faults: tuple[Bool[ArrayLike, "..."], Int[ArrayLike, "..."]]) -> Int[Array, "*batch"]:
     """For each population, the status of the first condition that holds."""
     status = jnp.asarray(int(Status.CONVERGED))
     for holds, fault in reversed(faults):
@@ -65,7 +65,9 @@ def void(status: Int[Array, "*batch"]) -> Array:
     return jnp.where(status > Status.NO_FERTILITY, jnp.nan, 1.0)
 
 
-def refined(attempt: Callable[[float | None], tuple[_T, Any]], step: float | None, finer: bool = True) -> _T:
+def refined(
+    attempt: Callable[[float | None], tuple[_T, Int[Array, "*batch"]]], step: float | None, finer: bool = True
+) -> _T:
     """The result of `attempt(step)`, with finer steps while its status is known to be inaccurate, or an error."""
     if step is not None and not step > 0:
         raise InputError(f"`step` must be above 0, but is {step}.")

@@ -10,6 +10,7 @@ a step, or zero, is part of that step's own linear system.
 Arrays have a last axis over the compartments, of length 1 if they are all alike.
 """
 
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import diffrax
@@ -19,10 +20,11 @@ import jax.numpy as jnp
 import numpy as np
 from equinox.internal import unvmap_any
 from jax.lax import stop_gradient
-from jaxtyping import Array, Float, Inexact, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int, PyTree
 
 from .mesh import ORDER, Mesh, Place, add_up, lobatto
 
+Time = Float[Array | np.ndarray, ""] | float
 Nodal = Inexact[Array, "nodes compartments"]
 Matrices = Inexact[Array, "*cells nodes nodes compartments"]
 
@@ -49,15 +51,15 @@ class _Chain(diffrax.AbstractTerm):
     rate: Float[Array, "cells nodes compartments"]
     cells: PyTree  # a `_Cell`, in real numbers
 
-    def vf(self, t: Any, y: Any, args: Any) -> Any:
+    def vf(self, t: Time, y: PyTree, args: None) -> PyTree:
         """The part with no delay, at the start of a cell."""
         rate = self.rate[jnp.searchsorted(self.ages, t, side="right") - 1, 0]
         return jax.tree.map(lambda part: -rate * part, y)
 
-    def contr(self, t0: Any, t1: Any, **kwargs: Any) -> Any:
+    def contr(self, t0: Time, t1: Time, **kwargs: object) -> Time:
         return t1 - t0
 
-    def prod(self, vf: Any, control: Any) -> Any:
+    def prod(self, vf: PyTree, control: Time) -> PyTree:
         return jax.tree.map(lambda part: part * control, vf)
 
 
@@ -110,8 +112,8 @@ def _solve_in_turn(inverse: Matrices, onward: Matrices, known: Nodal) -> Nodal:
     shape = (ORDER, ORDER, known.shape[-1])
     inverse, onward = jnp.broadcast_to(inverse, shape), jnp.broadcast_to(onward, shape)
 
-    def solve(fed: Nodal, own: tuple[Matrices, Matrices, Nodal]) -> tuple[Nodal, Nodal]:
-        inverse, onward, known = (values[..., None] for values in own)
+    def solve(fed: Nodal, compartment: tuple[Matrices, Matrices, Nodal]) -> tuple[Nodal, Nodal]:
+        inverse, onward, known = (values[..., None] for values in compartment)
         state = _times(inverse, known + fed)
         return _times(onward, state), state[:, 0]
 
@@ -128,19 +130,28 @@ class _Collocation(diffrax.AbstractSolver):
     term_structure: ClassVar = _Chain
     interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
 
-    def order(self, terms: Any) -> int:
+    def order(self, terms: PyTree[diffrax.AbstractTerm]) -> int:
         return 2 * ORDER - 2
 
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+    def func(self, terms: PyTree[diffrax.AbstractTerm], t0: Time, y0: PyTree, args: None) -> PyTree:
         return terms.vf(t0, y0, args)
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> _History:
+    def init(self, terms: PyTree[diffrax.AbstractTerm], t0: Time, t1: Time, y0: PyTree, args: None) -> _History:
         chain: _Chain = terms.term
         nobody, cells, routes = jnp.zeros_like(_joined(y0)), len(chain.rate), len(chain.cells.leaving)
         solution, left = (jnp.broadcast_to(nobody, (cells, rows, len(nobody))) for rows in (ORDER, 1 + ORDER))
         return _History(jnp.array(0), solution, (left,) * routes, (nobody,) * routes, nobody)
 
-    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: _History, made_jump: Any) -> Any:
+    def step(
+        self,
+        terms: PyTree[diffrax.AbstractTerm],
+        t0: Time,
+        t1: Time,
+        y0: PyTree,
+        args: None,
+        solver_state: _History,
+        made_jump: Bool[ArrayLike, ""],
+    ) -> tuple[PyTree, None, dict[str, PyTree], _History, diffrax.RESULTS]:
         past, k = solver_state, solver_state.cell
         cell: _Cell = _joined(jax.tree.map(lambda values: _row(values, k), terms.term.cells))
 
@@ -161,7 +172,7 @@ class _Collocation(diffrax.AbstractSolver):
 
         weights = lobatto().weights.tolist()
         flows = [leaving * state for leaving in cell.leaving]
-        by_now = [before[-1] + _times(own[-1:], state)[0] for before, own in zip(earlier, within, strict=True)]
+        by_now = [before[-1] + _times(matrix[-1:], state)[0] for before, matrix in zip(earlier, within, strict=True)]
         history = _History(
             cell=k + 1,
             solution=_set_row(past.solution, k, state),
@@ -210,23 +221,33 @@ class _ToEachEdge(diffrax.AbstractStepSizeController):
 
     ages: Float[Array, " cells+1"]
 
-    def wrap(self, direction: Any) -> Self:
+    def wrap(self, direction: Int[ArrayLike, ""]) -> Self:
         return self
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, args: Any, func: Any, error_order: Any) -> Any:
+    def init(
+        self,
+        terms: PyTree[diffrax.AbstractTerm],
+        t0: Time,
+        t1: Time,
+        y0: PyTree,
+        dt0: None,
+        args: None,
+        func: Callable[..., PyTree],
+        error_order: object,
+    ) -> tuple[Time, Int[Array, ""]]:
         return self.ages[1], jnp.array(1)
 
     def adapt_step_size(
         self,
-        t0: Any,
-        t1: Any,
-        y0: Any,
-        y1_candidate: Any,
-        args: Any,
-        y_error: Any,
-        error_order: Any,
-        controller_state: Any,
-    ) -> Any:
+        t0: Time,
+        t1: Time,
+        y0: PyTree,
+        y1_candidate: PyTree,
+        args: None,
+        y_error: PyTree,
+        error_order: object,
+        controller_state: Int[Array, ""],
+    ) -> tuple[bool, Time, Time, bool, Int[Array, ""], diffrax.RESULTS]:
         edge = controller_state + 1
         return True, t1, self.ages.at[edge].get(mode="clip"), False, edge, diffrax.RESULTS.successful
 
@@ -237,11 +258,15 @@ class _EveryStep(diffrax.AbstractAdjoint):
     Diffrax's own loops let each member of a batch stop in its own time, for which they copy the history at every step.
     """
 
-    def loop(self, *, throw: Any, passed_solver_state: Any, passed_controller_state: Any, **others: Any) -> Any:
-        def scan(cond: Any, body: Any, state: Any, *, max_steps: int, **_: Any) -> Any:
+    def loop(
+        self, *, throw: bool, passed_solver_state: bool, passed_controller_state: bool, **others: object
+    ) -> PyTree:
+        def scan(
+            cond: object, body: Callable[[PyTree], PyTree], state: PyTree, *, max_steps: int, **_: object
+        ) -> PyTree:
             arrays, rest = eqx.partition(state, eqx.is_array_like)
 
-            def step(arrays: Any, _: None) -> tuple[Any, None]:
+            def step(arrays: PyTree, _: None) -> tuple[PyTree, None]:
                 return eqx.filter(body(eqx.combine(arrays, rest)), eqx.is_array_like), None
 
             return eqx.combine(jax.lax.scan(step, arrays, length=max_steps)[0], rest)

@@ -102,7 +102,7 @@ class _Scheme:
             return force._average(cells) * jnp.ones((1, 1))
 
         names = self.model._names
-        groups = [(own, jax.vmap(average, axis_size=len(own))(batch)) for own, batch in forces]
+        groups = [(members, jax.vmap(average, axis_size=len(members))(batch)) for members, batch in forces]
         averages = {names[i]: rate for members, rates in groups for i, rate in zip(members, rates, strict=True)}
         return [
             averages[m.force][: self.shapes[m.source][0], : self.shapes[m.source][1]] for m in self.model._graph.moves
@@ -123,11 +123,17 @@ class _Scheme:
         return mass[:, :1] * jnp.pad(weights, (1, 0))[:, None, None]
 
     def derivative(
-        self, state: _State, rates: list[Array], k: Array, segment: Array, per_move: Any, time: Any
+        self,
+        state: _State,
+        rates: list[Array],
+        k: Array,
+        segment: Array,
+        per_move: Numbers | None,
+        time: Numbers | None,
     ) -> _State:
         """The change per year, with these weights on the moves and on the time in each state, if there are any."""
         graph, masses = self.model._graph, state.masses
-        leaving: list[Any] = [0.0] * len(masses)
+        leaving: list[Array | float] = [0.0] * len(masses)
         changes: list[Any] = [0.0] * len(masses)
         flows = []
         for i, (move, rate) in enumerate(zip(graph.moves, rates, strict=True)):
@@ -199,7 +205,9 @@ class _Scheme:
         return value, totals[:, :1].sum(-1)
 
 
-def _weigh(values: Float[Array, "starts n"], weights: Any) -> Float[Array, "starts rows"]:
+def _weigh(
+    values: Float[Array, "starts n"], weights: Float[Array | np.ndarray, "rows n"]
+) -> Float[Array, "starts rows"]:
     return jnp.sum(values[:, None] * weights, -1)
 
 
@@ -224,7 +232,7 @@ def forward(model: Model, problem: Problem, tolerance: Numbers, plan: Plan) -> A
     level, k = (np.pad(v, (0, -len(v) % block), mode="edge").reshape(-1, block) for v in (level, k))
 
     @jax.checkpoint
-    def advance(state: _State, place: tuple[Array, Array]) -> tuple[_State, Any]:
+    def advance(state: _State, place: tuple[Array, Array]) -> tuple[_State, tuple[Array, Array, Array]]:
         level, k = place
         state = jax.tree.map(lambda fresh, old: jnp.where(k == 0, fresh, old), scheme.initial(), state)
         state, lowest = scheme.step(state, jax.tree.map(lambda v: v[level], grids), k)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from ..._core.arrays import Numbers
+from ..._core.arrays import Numbers, Scalar
 from ..._core.products import dot
 from ...forces._force import Span
 from ...forces._knots import Knots
@@ -47,7 +47,12 @@ def _take(values: Float[Array, "... states"], states: Int[np.ndarray, " moves"])
     return dot(values, np.eye(size)[:, states]) if size <= _FEW_STATES else values[..., states]
 
 
-def _deposit(flows: Float[Array, "... moves"], size: int, into: Any, out_of: Any = None) -> Float[Array, "... states"]:
+def _deposit(
+    flows: Float[Array, "... moves"],
+    size: int,
+    into: Int[np.ndarray, " moves"],
+    out_of: Int[np.ndarray, " moves"] | None = None,
+) -> Float[Array, "... states"]:
     if size <= _FEW_STATES:
         return dot(flows, np.eye(size)[into] - (0 if out_of is None else np.eye(size)[out_of]))
     change = jnp.zeros((*flows.shape[:-1], size), flows.dtype).at[..., into].add(flows)
@@ -73,7 +78,7 @@ def forward(model: Model, problem: Problem, tolerance: Numbers, max_steps: int |
         kept = jnp.where(fatal & ranks.purging(segment), 0, flows)
         return _deposit(kept, size, graph.targets) - _deposit(flows, size, graph.sources), kept
 
-    def derivative(age: Array, segment: Array, rates: Array, y: PyTree) -> Any:
+    def derivative(age: Array, segment: Array, rates: Array, y: PyTree) -> PyTree:
         p, accrued = y
         change, flows = transport(segment, rates * _take(p, graph.sources))
         if accrued is None:
@@ -86,7 +91,7 @@ def forward(model: Model, problem: Problem, tolerance: Numbers, max_steps: int |
         gain += 0 if per_move is None else _deposit(flows[:, None] * per_move, size, graph.targets)
         return change, transport(segment, rates * _take(accrued, graph.sources))[0] + counting * gain
 
-    def floor(y: PyTree) -> Any:
+    def floor(y: PyTree) -> PyTree:
         total = tally.floor * (y[0].sum(-1, keepdims=True) + NOBODY)
         return total, None if y[1] is None else total if z is None else total[:, None]
 
@@ -112,11 +117,13 @@ def forward(model: Model, problem: Problem, tolerance: Numbers, max_steps: int |
     return Answer(value / survivors[:, None], verdict)
 
 
-def _total(tally: Tally, p: Float[Array, "starts states"], accrued: Any) -> Any:
+def _total(tally: Tally, p: Float[Array, "starts states"], accrued: Float[Array, "starts rows"] | None) -> Numbers:
     return (0 if accrued is None else accrued) + (0 if tally.final is None else dot(p, tally.final.T))
 
 
-def _last_flows(model: Model, problem: Problem, p: Float[Array, "... starts states"], kept: Any) -> Any:
+def _last_flows(
+    model: Model, problem: Problem, p: Float[Array, "... starts states"], kept: Scalar
+) -> Float[Array, "... starts rows"] | int:
     """The tally of the moves at the last age, or at each of the stops. The share `kept` of each is not purged."""
     if problem.tally.flows is None:
         return 0

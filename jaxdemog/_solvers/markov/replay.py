@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -54,9 +54,9 @@ def replay(equation: Equation, y0: PyTree, path: Path, record: Record, stops: In
         needed = unvmap_any(ends[-1] > starts[0])  # one branch for a whole batch, or `vmap` would take both
         return jax.lax.cond(needed, take_block, lambda state, *_: state, state, starts, ends)
 
-    def from_checkpoint(state: tuple[PyTree, PyTree], own: tuple[PyTree, Array, Array]) -> tuple[Any, None]:
+    def from_checkpoint(state: tuple[PyTree, PyTree], recorded: tuple[PyTree, Array, Array]) -> tuple[PyTree, None]:
         # Starting from the recorded solution spares a gradient one pass through all the steps.
-        (y, saved), (checkpoint, starts, ends) = state, own
+        (y, saved), (checkpoint, starts, ends) = state, recorded
         return block((with_derivatives_of(y, checkpoint), saved), starts, ends), None
 
     saved = None if stops is None else jax.tree.map(lambda y: jnp.broadcast_to(y, (len(stops), *y.shape)), y0)

@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from ..._core.arrays import Numbers
 from ..._core.derivatives import undifferentiated, with_derivatives_of
@@ -41,16 +41,25 @@ class _Tsit5(diffrax.AbstractAdaptiveSolver):
     term_structure: ClassVar = diffrax.ODETerm
     interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
 
-    def order(self, terms: Any) -> int:
+    def order(self, terms: PyTree[diffrax.AbstractTerm]) -> int:
         return 5
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
+    def init(self, terms: PyTree[diffrax.AbstractTerm], t0: Numbers, t1: Numbers, y0: PyTree, args: None) -> None:
         return None
 
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+    def func(self, terms: PyTree[diffrax.AbstractTerm], t0: Numbers, y0: PyTree, args: None) -> PyTree:
         return terms.vf(t0, y0, args)
 
-    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: None, made_jump: Any) -> Any:
+    def step(
+        self,
+        terms: PyTree[diffrax.AbstractTerm],
+        t0: Numbers,
+        t1: Numbers,
+        y0: PyTree,
+        args: None,
+        solver_state: None,
+        made_jump: Bool[ArrayLike, ""],
+    ) -> tuple[PyTree, PyTree, dict[str, PyTree], None, diffrax.RESULTS]:
         solution, lowest = y0
         step = take_step(self.equation, self.path, t0, t1, solution)
         for rates in step.rates:
@@ -69,10 +78,20 @@ class _Controller(diffrax.AbstractStepSizeController):
     longest: float = eqx.field(static=True)
     tolerance: Float[Array, ""]
 
-    def wrap(self, direction: Any) -> Self:
+    def wrap(self, direction: Int[ArrayLike, ""]) -> Self:
         return self
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, args: Any, func: Any, error_order: Any) -> Any:
+    def init(
+        self,
+        terms: PyTree[diffrax.AbstractTerm],
+        t0: Numbers,
+        t1: Numbers,
+        y0: PyTree,
+        dt0: None,
+        args: None,
+        func: Callable[..., PyTree],
+        error_order: object,
+    ) -> tuple[Float[Array, ""], Float[Array, ""]]:
         years = jnp.asarray(_FIRST_STEP, t0.dtype)
         return self._end_of_step(t0, years), years
 
@@ -93,15 +112,15 @@ class _Controller(diffrax.AbstractStepSizeController):
 
     def adapt_step_size(
         self,
-        t0: Any,
-        t1: Any,
-        y0: Any,
-        y1_candidate: Any,
-        args: Any,
-        y_error: Any,
-        error_order: Any,
-        controller_state: Any,
-    ) -> Any:
+        t0: Numbers,
+        t1: Numbers,
+        y0: PyTree,
+        y1_candidate: PyTree,
+        args: None,
+        y_error: PyTree,
+        error_order: object,
+        controller_state: Float[Array, ""],
+    ) -> tuple[Bool[Array, ""], Float[Array, ""], Float[Array, ""], bool, Float[Array, ""], diffrax.RESULTS]:
         excess = self._excess(y0[0], y1_candidate[0], y_error[0])
         # A step that cannot get shorter is kept, so that the state shows whether a force was at fault.
         stalled = (excess > 1) & (t1 - t0 < 4 * _resolution(t0))
