@@ -18,7 +18,7 @@ from ..brass import BetaGeometric, Brass, Geometric
 from ..conception._cohorts import MONTH
 from ..conception._course import Woman
 from ..conception._model import Conception, require_conception
-from ..conception._solve import first_plan
+from ..conception._solve import first_solver_size
 from .base import Data, Prepared, Request, spreads, survey
 from .populations import Rows
 
@@ -101,7 +101,7 @@ class _Women(Data):
             table[starts.pad(np.arange(len(first)))],
             *map(rows.pad, entries(*places)),
             event,
-            first_plan(model, float(times.max()), onward=event == "parity"),
+            first_solver_size(model, float(times.max()), onward=event == "parity"),
             scales=spreads(covariates),
         )
 

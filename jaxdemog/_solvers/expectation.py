@@ -18,7 +18,7 @@ from .._core.errors import InputError, SolverError, remark
 from ..models._graph import DURATIONS, Graph
 from ..models._model import Model, Process
 from .duration import scheme as duration
-from .duration.grid import Plan
+from .duration.grid import GridSettings
 from .effort import EFFORT
 from .markov import equations as markov
 from .markov.runge_kutta import MAX_STEPS
@@ -162,7 +162,7 @@ def solve_model(model: Model, problem: Problem, options: Options) -> Answer:
     span = 50 if ages is None else max(ages[1] - ages[0], 1)
     step = max(step / 2 ** EFFORT.get(), span / most)
     while True:
-        answer = run(duration.forward, model, problem, tolerance, Plan(step, ages, after))
+        answer = run(duration.forward, model, problem, tolerance, GridSettings(step, ages, after))
         step /= 2
         if not _worth_refining(answer) or span / step > most:
             return answer

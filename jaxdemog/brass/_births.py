@@ -112,8 +112,8 @@ class ShiftedBrass(Brass):
     def _childless(self, t: Array) -> Childless:
         rate, heterogeneity = self._given(jnp.zeros_like(t), t)
         # A traced shift has escaped the check.
-        poison = jnp.where(self.shift < 0, jnp.nan, 1)
-        return Childless(rate * poison, heterogeneity, jnp.asarray(self.shift))
+        one_or_nan = jnp.where(self.shift < 0, jnp.nan, 1)
+        return Childless(rate * one_or_nan, heterogeneity, jnp.asarray(self.shift))
 
     def _log_none(self, t: Array, elapsed: Array) -> Array:
         """The log of the chance that those with no birth in the time `elapsed` have none in a further time `t`."""
@@ -127,14 +127,14 @@ class ShiftedBrass(Brass):
         """The chance of r further births is t^r M_{had + r}(elapsed + t) / (r! M_had(elapsed))."""
 
         def one(t: Array, had: Array, elapsed: Array) -> Array:
-            steps, poison = _as_steps(had)
+            steps, one_or_nan = _as_steps(had)
             excess, before = self._childless(elapsed).after(steps)
             after = self._childless(elapsed + t).log_moments(steps, most)
             counts = np.arange(most)
             powers = counts * jnp.log(jnp.where(t > 0, t, 1)) - gammaln(counts + 1.0)
             logs = after - before + powers + self._log_none(t, elapsed)
             chances = jnp.exp(jnp.where(t > 0, logs, 0))
-            return poison * jnp.where(t > 0, chances, _in_no_time((self.shift + excess) * t, most))
+            return one_or_nan * jnp.where(t > 0, chances, _in_no_time((self.shift + excess) * t, most))
 
         return jnp.vectorize(one, signature="(),(),()->(counts)")(t, had, elapsed)
 
@@ -152,9 +152,9 @@ class ShiftedBrass(Brass):
 @compiled
 def _shifted_mean_rate(model: ShiftedBrass, had: Array, elapsed: Array) -> Float[Array, "..."]:
     def one(had: Array, elapsed: Array) -> Array:
-        steps, poison = _as_steps(had)
+        steps, one_or_nan = _as_steps(had)
         excess, _ = model._childless(elapsed).after(steps)
-        return poison * (model.shift + excess)
+        return one_or_nan * (model.shift + excess)
 
     return jnp.vectorize(one)(had, elapsed)
 

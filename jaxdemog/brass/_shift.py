@@ -56,7 +56,7 @@ class Childless(NamedTuple):
 
     def after(self, births: Int[Array, ""]) -> _State:
         """e_n and log(M_n / M_0), where n is `births`."""
-        excess, log_moment = _climb(jnp.stack(self), births)
+        excess, log_moment = _recurrence(jnp.stack(self), births)
         return excess, log_moment
 
     def log_moments(self, births: Int[Array, ""], count: int) -> Float[Array, " count"]:
@@ -71,7 +71,7 @@ class Childless(NamedTuple):
 
 
 @_with_reverse_mode
-def _climb(inputs: Float[Array, " 3"], births: Int[Array, ""]) -> Float[Array, " 2"]:
+def _recurrence(inputs: Float[Array, " 3"], births: Int[Array, ""]) -> Float[Array, " 2"]:
     women = Childless(*inputs)
     start = women.rate, jnp.zeros_like(women.rate)
     return jnp.stack(jax.lax.fori_loop(0, births, women._step, start))

@@ -44,7 +44,7 @@ class Woman(eqx.Module):
     )
 
 
-class Plan(NamedTuple):
+class SolverSize(NamedTuple):
     """What fixes the size of a compiled solver."""
 
     onward: bool  # whether she is followed beyond her first conception that ends in a live birth
@@ -176,7 +176,7 @@ def _rest_of_postpartum(model: Conception, woman: Woman) -> Float[Array, ""]:
 
 
 def _kinks(
-    model: Conception, woman: Woman, line: Timeline, plan: Plan, jumps: Float[Array, " jumps"], gestations: Array
+    model: Conception, woman: Woman, line: Timeline, size: SolverSize, jumps: Float[Array, " jumps"], gestations: Array
 ) -> Float[Array, " kinks"]:
     """Where the solution or an integrand is rough, the roughest first. The first of `jumps` is the start."""
     uneven = any(len(model._listed(name)) > 1 for name in _Delays._fields)
@@ -185,41 +185,41 @@ def _kinks(
         found = []
         for parity in parities:
             delays = _Delays.of(model, parity + jnp.arange(depth))
-            lags = echoes(delays.after_loss, delays.after_live if plan.onward else None, depth)
+            lags = echoes(delays.after_loss, delays.after_live if size.onward else None, depth)
             found.append([(times[:, None] + level).ravel() for level in lags])
         return [jnp.concatenate(level) for level in zip(*found, strict=True)]
 
     of_start = carried(jumps[:1], [woman.parity], _START_ECHOES)
-    parities = range(model._distinct) if uneven and plan.onward else [woman.parity]
+    parities = range(model._distinct) if uneven and size.onward else [woman.parity]
     of_jumps = carried(jumps[1:], parities, _JUMP_ECHOES - (len(parities) * (len(jumps) - 1) > _MANY_JUMPS))
     rough = [level for pair in zip_longest(of_start, of_jumps) for level in pair if level is not None]
 
-    deaths, endings = (line.breaks(force, plan.span) for force in (model.mortality, model.terminal))
-    in_pregnancy = [(deaths[:, None] - gestations).ravel()] if plan.onward else []
+    deaths, endings = (line.breaks(force, size.span) for force in (model.mortality, model.terminal))
+    in_pregnancy = [(deaths[:, None] - gestations).ravel()] if size.onward else []
     humps = line.humps([*model._listed("fecundability"), *model._listed("fetal_loss")])
     return jnp.concatenate([*rough, endings, deaths, *in_pregnancy, humps])
 
 
 def follow(
-    model: Conception, woman: Woman, t: Float[Array, " times"], plan: Plan, factor: Scalar
+    model: Conception, woman: Woman, t: Float[Array, " times"], size: SolverSize, factor: Scalar
 ) -> tuple[Course, Faults]:
     """The course of a woman whose fecundability is `factor` times the model's."""
     model, horizon, t = model._continued(), stop_gradient(t.max()), t[:, None]
-    line = Timeline(woman.x, woman.clockwork, horizon, plan.steps)
+    line = Timeline(woman.x, woman.clockwork, horizon, size.steps)
     # The last parity feeds itself, so it must come after all that are listed.
-    parities = jnp.arange(max(model.parities, model._distinct) + 1) if plan.onward else woman.parity[None]
+    parities = jnp.arange(max(model.parities, model._distinct) + 1) if size.onward else woman.parity[None]
     delays = _Delays.of(model, parities)
     # The hazards go on to the births of those who are pregnant at the last time.
-    decrements, faults = _decrements(model, woman, line, horizon + stop_gradient(delays.gestation.max()) * plan.onward)
+    decrements, faults = _decrements(model, woman, line, horizon + stop_gradient(delays.gestation.max()) * size.onward)
 
     wait, forces = _rest_of_postpartum(model, woman), (model._listed("fecundability"), model._listed("fetal_loss"))
-    jumps = line.jumps(forces, jnp.where(wait <= horizon, wait, horizon), horizon, plan.span)
+    jumps = line.jumps(forces, jnp.where(wait <= horizon, wait, horizon), horizon, size.span)
     gestations = jnp.stack(model._listed("gestation"))
-    mesh = line.mesh(jumps, _kinks(model, woman, line, plan, jumps.times[:-1], gestations))
+    mesh = line.mesh(jumps, _kinks(model, woman, line, size, jumps.times[:-1], gestations))
     (fecundability, fetal_loss), clocks = jumps.sided(forces, line.clocks(mesh.nodes), mesh)
     rate, loss = factor * _by_parity(fecundability, parities, clocks), _by_parity(fetal_loss, parities, clocks)
 
-    routes = (Route(woman.mark * loss, delays.after_loss), Route(1 - loss, delays.after_live))[: 1 + plan.onward]
+    routes = (Route(woman.mark * loss, delays.after_loss), Route(1 - loss, delays.after_live))[: 1 + size.onward]
     first = (parities == woman.parity) * jnp.where(wait <= horizon, 1.0, 0.0)
     flow = rate * solve_chain(mesh, woman.x, first, rate, routes)
 
@@ -238,7 +238,7 @@ def follow(
         alive, at_risk, susceptible, rate_now * susceptible * alive * at_risk, lost.at(now), conceived.at(now)
     )
     checked = [left, lost, conceived]
-    if plan.onward:
+    if size.onward:
         delivers = decrements(nodes + delays.gestation, inward)[0]
         births, gross = mesh.integrate(live * delivers), mesh.integrate(live)
         course = course._replace(

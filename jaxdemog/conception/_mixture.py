@@ -7,7 +7,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Float
 
 from .._core.arrays import Scalar
-from ._course import Course, Faults, Plan, Woman, follow
+from ._course import Course, Faults, SolverSize, Woman, follow
 from ._model import Conception
 
 # The rule ends where the density has fallen by this many powers of e.
@@ -32,13 +32,13 @@ def gamma_rule(variance: Scalar, size: int) -> tuple[Float[Array, " size"], Floa
     return jnp.exp(w), jax.nn.softmax(jnp.log(spacing) - excess / variance)
 
 
-def average(model: Conception, woman: Woman, t: Float[Array, " times"], plan: Plan) -> tuple[Course, Faults]:
+def average(model: Conception, woman: Woman, t: Float[Array, " times"], size: SolverSize) -> tuple[Course, Faults]:
     """The course of a woman drawn at random."""
     if model.heterogeneity is None:
-        return follow(model, woman, t, plan, 1.0)
+        return follow(model, woman, t, size, 1.0)
     # For the reverse pass, to solve each kind of woman again takes far less memory than to store them all.
-    one = jax.checkpoint(jax.jit(lambda factor: follow(model, woman, t, plan, factor)), prevent_cse=False)
-    factors, weights = gamma_rule(model.heterogeneity, plan.types)
+    one = jax.checkpoint(jax.jit(lambda factor: follow(model, woman, t, size, factor)), prevent_cse=False)
+    factors, weights = gamma_rule(model.heterogeneity, size.types)
 
     def add(totals: _Totals, node: tuple[Array, Array, Array]) -> tuple[_Totals, None]:
         (mean, alternating, worst), (factor, weight, sign) = totals, node
@@ -49,7 +49,7 @@ def average(model: Conception, woman: Woman, t: Float[Array, " times"], plan: Pl
         return (mean, alternating, jax.tree.map(jnp.maximum, worst, faults)._replace(error=error)), None
 
     course, faults = jax.tree.map(jnp.zeros_like, jax.eval_shape(one, factors[0]))
-    nodes = factors, weights, jnp.asarray((-1.0) ** np.arange(plan.types))
+    nodes = factors, weights, jnp.asarray((-1.0) ** np.arange(size.types))
     (mean, alternating, faults), _ = jax.lax.scan(add, (course, course, faults), nodes)
     # The alternating sum is the error with every other value left out. Twice the values square that error.
     halved = jax.tree.map(lambda error, v: jnp.max(abs(error) / (1 + abs(v))), alternating, stop_gradient(mean))

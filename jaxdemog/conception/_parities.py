@@ -99,9 +99,9 @@ def _answer(
     starts: tuple[int, ...],
     top: int,
 ) -> Answer:
-    book = ledger(course, x, ages, parity, top)
-    last = Ledger(*(v[..., -1, :] for v in book))
-    gain = last if book.living.shape[-2] == 1 else Ledger(*(v[..., 1, :] - v[..., 0, :] for v in book))
+    by_age = ledger(course, x, ages, parity, top)
+    last = Ledger(*(v[..., -1, :] for v in by_age))
+    gain = last if by_age.living.shape[-2] == 1 else Ledger(*(v[..., 1, :] - v[..., 0, :] for v in by_age))
     parts = [
         (tally.final, last.living, last.dead),
         (tally.time, gain.years, 0 * gain.years),

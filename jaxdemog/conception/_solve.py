@@ -17,7 +17,7 @@ from .._core.errors import InputError
 from .._solvers.expectation import check, start_of
 from .._solvers.problem import Options, Verdict, check_keywords, remark_on_tables, start_clocks
 from ..models._graph import CLOCKS
-from ._course import Course, Faults, Plan, Woman
+from ._course import Course, Faults, SolverSize, Woman
 from ._mixture import average
 from ._model import Conception, require_conception
 
@@ -57,12 +57,12 @@ def pair(first: Numbers, second: Numbers) -> Numbers:
     return either(np.array([True, False]), *with_axis((as_numbers(first), as_numbers(second))))
 
 
-def first_plan(model: Conception, span: float | None, onward: bool, most: int = _MOST_STEPS) -> Plan:
+def first_solver_size(model: Conception, span: float | None, onward: bool, most: int = _MOST_STEPS) -> SolverSize:
     """Spans are rounded up to five years, so that similar ones share their compiled code."""
     years = _USUAL_SPAN if span is None else 5 * max(math.ceil(span / 5 - 1e-9), 1)
     longest = min(model._landmarks(clock).longest_step for clock in CLOCKS)
     steps = max(min(years * _STEPS_A_YEAR, most), math.ceil(years / longest))
-    return Plan(onward, steps, math.inf if span is None else years, _TYPES)
+    return SolverSize(onward, steps, math.inf if span is None else years, _TYPES)
 
 
 def attainable(tolerance: Numbers, dtype: DTypeLike) -> Float[Array, ""]:
@@ -94,26 +94,26 @@ def attempt(
     remark_on_tables(model, woman.clockwork, woman.x, ages)
     layout = _Layout.of(woman, ages, padded=not (batch_shape(model) or is_traced((model, woman, ages))))
     women, t = _flatten(layout, woman, ages)
-    plan = first_plan(model, span, onward, most)
+    size = first_solver_size(model, span, onward, most)
     while True:
-        course, verdict, faults = _solve(model, women, t, np.asarray(tolerance), plan)
-        if (finer := _refined(plan, verdict, faults, options)) == plan:
+        course, verdict, faults = _solve(model, women, t, np.asarray(tolerance), size)
+        if (finer := _refined(size, verdict, faults, options)) == size:
             return _restore(layout, (course, verdict), len(batch_shape(model)))
-        plan = finer
+        size = finer
 
 
-def _refined(plan: Plan, verdict: Array, faults: Faults, options: Options) -> Plan:
-    """A plan that should mend the `faults`, whose errors are in multiples of the tolerance."""
+def _refined(size: SolverSize, verdict: Array, faults: Faults, options: Options) -> SolverSize:
+    """A size that should mend the `faults`, whose errors are in multiples of the tolerance."""
     if is_traced(verdict):  # nothing can be learnt, so take all the steps that the user has allowed
-        return plan._replace(steps=max(plan.steps, options.get("max_steps", 0)))
+        return size._replace(steps=max(size.steps, options.get("max_steps", 0)))
     if np.all((fetal_loss := np.asarray(faults.fetal_loss)) > 1):
         raise InputError(f"`fetal_loss` is a probability, but it reaches {fetal_loss.max():g}. Keep it at most 1.")
     failed = np.any(np.asarray(verdict) == Verdict.INACCURATE, axis=-1)
     error, mixing = (np.max(np.nan_to_num(v, nan=1e30), where=failed, initial=1) for v in map(np.asarray, faults[:2]))
     most = options.get("max_steps", min(_MOST_STEPS, _MOST_CELLS // failed.size))
     # The error falls at least as the fifth power of the step, unless a jump has not been declared.
-    steps = min(plan.steps * 2 ** math.ceil(min(math.log2(error) / 5, 5)), most)
-    return plan._replace(steps=max(steps, plan.steps), types=min(plan.types * (2 if mixing > 1 else 1), _MOST_TYPES))
+    steps = min(size.steps * 2 ** math.ceil(min(math.log2(error) / 5, 5)), most)
+    return size._replace(steps=max(steps, size.steps), types=min(size.types * (2 if mixing > 1 else 1), _MOST_TYPES))
 
 
 def verdict_of(faults: Faults, tolerance: Numbers) -> Int[Array, ""]:
@@ -127,13 +127,13 @@ def verdict_of(faults: Faults, tolerance: Numbers) -> Int[Array, ""]:
 
 @compiled
 def _solve(
-    model: Conception, women: Woman, t: Float[Array, "women times"], tolerance: Numbers, plan: Plan
+    model: Conception, women: Woman, t: Float[Array, "women times"], tolerance: Numbers, size: SolverSize
 ) -> tuple[Course, Array, Faults]:
     tolerance = attainable(tolerance, t.dtype)
 
     def one(model: Conception, woman: Woman, t: Array) -> tuple[Course, Array, Faults]:
         in_order = (t >= 0) & jnp.isfinite(t)
-        course, faults = average(model, woman, jnp.where(in_order, t, 0), plan)
+        course, faults = average(model, woman, jnp.where(in_order, t, 0), size)
         verdict = jnp.where(in_order, verdict_of(faults, tolerance), Verdict.AGES_OUT_OF_ORDER)
         course = jax.tree.map(lambda v: v * jnp.where(verdict == Verdict.SOLVED, 1, jnp.nan)[:, None], course)
         return course, verdict, faults._replace(error=faults.error / tolerance, mixing=faults.mixing / tolerance)

@@ -170,5 +170,5 @@ def in_order(
     others, each = plain[None], plain[:, None]
     earlier = (others < each) | ((others == each) & (tie_break[None] < tie_break[:, None]))
     # A NaN has no place in the order. It spoils every knot, so that the solve fails.
-    ranks, spoilt = earlier.sum(1), jnp.where(jnp.isnan(plain).any(), jnp.nan, 0)
-    return jnp.sum(jnp.where(ranks[None] == jnp.arange(size)[:, None], values[None], 0), axis=1) + spoilt, ranks
+    ranks, zero_or_nan = earlier.sum(1), jnp.where(jnp.isnan(plain).any(), jnp.nan, 0)
+    return jnp.sum(jnp.where(ranks[None] == jnp.arange(size)[:, None], values[None], 0), axis=1) + zero_or_nan, ranks

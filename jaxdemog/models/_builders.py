@@ -91,7 +91,7 @@ def first_birth(
     for (old, new), given in _checked_pairs("migration", migration or {}, areas):
         for _, _, name in _expand(f"{old}_to_{new}", given, [old], 1, forces):
             moves.append(Move(areas.index(old), areas.index(new), name, new))
-    return _ready(Graph(tuple(states), tuple(moves), starts_married=True), forces)
+    return _build_with_births(Graph(tuple(states), tuple(moves), starts_married=True), forces)
 
 
 def _life_course(
@@ -140,7 +140,7 @@ def _life_course(
     states = [State(label(status, m), True, m, status) for status, m in cells]
     if any(move.target >= dead for move in moves):
         states += [State(f"dead, {label(status, m)}", False, m, status) for status, m in cells]
-    return _ready(Graph(tuple(states), tuple(moves)), forces)
+    return _build_with_births(Graph(tuple(states), tuple(moves)), forces)
 
 
 def _loosely(name: object) -> str:
@@ -148,7 +148,7 @@ def _loosely(name: object) -> str:
     return "".join(filter(str.isalnum, str(name).casefold()))
 
 
-def _ready(graph: Graph, forces: dict[str, Force]) -> Model:
+def _build_with_births(graph: Graph, forces: dict[str, Force]) -> Model:
     if BIRTH not in graph.causes:
         raise InputError("`fertility` holds no force. Give at least one.")
     return build(graph, forces)

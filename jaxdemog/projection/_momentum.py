@@ -12,7 +12,7 @@ from .._core.compiling import compiled
 from .._core.components import over_batch
 from .._core.errors import remark
 from ..models._model import Model
-from ._project import Plan, planned
+from ._project import ProjectionInputs, inputs_for_women
 from ._steps import Covariates
 
 
@@ -28,7 +28,7 @@ def momentum(
 
     The forces stay as they are in the year `start`, and nobody migrates. The arguments are as in `project`.
     """
-    result = _momentum(planned(model, women, 1, start, 0.0, ages, covariates, inherit=False))
+    result = _momentum(inputs_for_women(model, women, 1, start, 0.0, ages, covariates, inherit=False))
     if not is_traced(result) and not jnp.isfinite(result).all():
         remark(
             "undefined",
@@ -38,15 +38,15 @@ def momentum(
 
 
 @compiled
-def _momentum(plan: Plan) -> Float[Array, "..."]:
-    return over_batch(_one, plan)
+def _momentum(inputs: ProjectionInputs) -> Float[Array, "..."]:
+    return over_batch(_one, inputs)
 
 
-def _one(plan: Plan) -> Float[Array, ""]:
+def _one(inputs: ProjectionInputs) -> Float[Array, ""]:
     """In the end each year's births are those still to come of today's women, over the mean age at birth."""
-    (sex,) = plan.sexes
-    step = sex.step(jnp.asarray(plan.start))
-    cohort = sex.stationary(step, plan.newborn(sex))
+    (sex,) = inputs.sexes
+    step = sex.step(jnp.asarray(inputs.start))
+    cohort = sex.stationary(step, inputs.newborn(sex))
     births = step.births.sum(-1)
 
     def step_back(later: Array, age: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -35,7 +35,9 @@ class Projection(NamedTuple):
     deaths: Float[Array, "... years"]  # of the sexes that are projected
 
 
-class Plan(Component):
+class ProjectionInputs(Component):
+    """All that a projection starts from, as one component, so that any part of it may be a batch."""
+
     sexes: tuple[Sex, ...]
     sex_ratio: Scalar = parameter(0.0, closed=True)
     start: Scalar = parameter()
@@ -49,12 +51,12 @@ class Plan(Component):
         )
         if not self.inherit or len(babies) == 1:
             return np.eye(len(babies))[[0] * len(mothers)]
-        homes = [
+        statuses = [
             [state.name if state.status is None else state.status for state in states] for states in (mothers, babies)
         ]
-        if lacking := [home for home in homes[0] if home not in homes[1]]:
+        if lacking := [status for status in statuses[0] if status not in statuses[1]]:
             raise InputError(f"Boys are to be born into {lacking[0]!r}, but the men's model has no such state. Add it.")
-        return np.eye(len(babies))[[homes[1].index(home) for home in homes[0]]]
+        return np.eye(len(babies))[[statuses[1].index(status) for status in statuses[0]]]
 
 
 @remarks_once()
@@ -94,7 +96,9 @@ def project(
         covariates: The values of any that the forces read.
     """
     count, first, reported = _years(years, start)
-    plan = planned(model, women, count, first, sex_ratio, ages, covariates, by is not None, inherit, migration)
+    inputs = inputs_for_women(
+        model, women, count, first, sex_ratio, ages, covariates, by is not None, inherit, migration
+    )
     if men is not None:
         if male_model is None:
             raise InputError("`men` need a `male_model`: their force of mortality, or a model.")
@@ -114,19 +118,19 @@ def project(
             covariates or {},
         )
         _check_clocks(sex, first, count)
-        if sex.ages != plan.sexes[0].ages:
+        if sex.ages != inputs.sexes[0].ages:
             raise InputError("`men` and `women` must have the same ages along their last axis.")
-        plan = plan._evolve(sexes=(*plan.sexes, sex))
+        inputs = inputs._evolve(sexes=(*inputs.sexes, sex))
     elif male_model is not None or male_migration is not None:
         raise InputError("There are no `men` for `male_model` or `male_migration`. Give them.")
 
-    result = _project(plan, count, by)
+    result = _project(inputs, count, by)
     if not is_traced(result):
         _check(result, migration is not None or male_migration is not None)
     return result if reported is None else _at(result, reported)
 
 
-def planned(
+def inputs_for_women(
     model: Model,
     women: Numbers | Mapping[Hashable, Numbers],
     count: int,
@@ -137,15 +141,16 @@ def planned(
     by_state: bool = False,
     inherit: bool | None = None,
     migration: Numbers | Force | Mapping[Hashable, Numbers | Force] | None = None,
-) -> Plan:
-    """The women's part."""
+) -> ProjectionInputs:
     sex = Sex.of(
         checked(model, "model"), women, migration, ("women", "migration"), ages, count, by_state, covariates or {}
     )
     _check_clocks(sex, first, count)
     graph = model._graph
-    homes = {graph.states[i].name if graph.states[i].parity is None else graph.states[i].status for i in living(model)}
-    if inherit is None and len(homes) > 1 and not sex.lumped:
+    statuses = {
+        graph.states[i].name if graph.states[i].parity is None else graph.states[i].status for i in living(model)
+    }
+    if inherit is None and len(statuses) > 1 and not sex.lumped:
         remark(
             "babies-state",
             f"All babies start in {graph.states[0].name!r}. For their mother's area, give inherit=True; else False.",
@@ -155,7 +160,7 @@ def planned(
             "base-states",
             "The base's women of each age are shared among the states as the model's own cohort would be.",
         )
-    return Plan((sex,), sex_ratio, first or 0.0, bool(inherit) and len(homes) > 1)
+    return ProjectionInputs((sex,), sex_ratio, first or 0.0, bool(inherit) and len(statuses) > 1)
 
 
 def _years(years: Numbers, start: float | None) -> tuple[int, float | None, np.ndarray | None]:
@@ -186,16 +191,16 @@ def _check_clocks(sex: Sex, first: float | None, count: int) -> None:
 
 
 @compiled
-def _project(plan: Plan, count: int, by: Grouping | None) -> Projection:
-    result = over_batch(lambda one: _one(one, count, by), plan)
+def _project(inputs: ProjectionInputs, count: int, by: Grouping | None) -> Projection:
+    result = over_batch(lambda one: _one(one, count, by), inputs)
     return result._replace(years=result.years.reshape(-1, count + 1)[0])
 
 
-def _one(plan: Plan, count: int, by: Grouping | None) -> Projection:
-    sexes, start = plan.sexes, jnp.asarray(plan.start)
-    shares = 1 / (1 + plan.sex_ratio), plan.sex_ratio / (1 + plan.sex_ratio)
+def _one(inputs: ProjectionInputs, count: int, by: Grouping | None) -> Projection:
+    sexes, start = inputs.sexes, jnp.asarray(inputs.start)
+    shares = 1 / (1 + inputs.sex_ratio), inputs.sex_ratio / (1 + inputs.sex_ratio)
     first_steps = [sex.step(start) for sex in sexes]
-    stationary = [sex.stationary(step, plan.newborn(sex)) for sex, step in zip(sexes, first_steps, strict=True)]
+    stationary = [sex.stationary(step, inputs.newborn(sex)) for sex, step in zip(sexes, first_steps, strict=True)]
 
     def one_year(population: list[People], number: Array) -> tuple[list[People], PyTree[Array]]:
         year, later, births, deaths = start + number, [], jnp.zeros(0), 0
@@ -204,7 +209,7 @@ def _one(plan: Plan, count: int, by: Grouping | None) -> Projection:
             half = sex.arrivals(number, year, stationary[i]) / 2 if sex.migrants else 0
             people = population[i] + half
             births = births if i else step.born_to(people)
-            babies = shares[i] * jnp.sum(births[:, None] * plan.newborn(sex), axis=0)
+            babies = shares[i] * jnp.sum(births[:, None] * inputs.newborn(sex), axis=0)
             later.append(step.take(people, babies) + half)
             deaths += step.deaths(people, babies)
         return later, (reported(later), births.sum(), deaths)

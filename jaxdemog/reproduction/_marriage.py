@@ -118,12 +118,14 @@ def _of_forces(forces: Bundle, end: float | None, step: float | None) -> NetMate
         rate, dying = (jnp.broadcast_to(force._rate(clocks), y.shape)[..., 0, 0] for force in (nuptiality, mortality))
         (fertility,), clocks = durations.sided([fertility], {**clocks, "since_status": d})
         bearing = fertility._rate(clocks)
-        alive, doubt = ages.survival(dying)
+        alive, alive_error = ages.survival(dying)
         net = (alive * rate)[:, :, None, None] * jnp.broadcast_to(bearing, (y + d).shape)
         by_age = jnp.sum(net * durations.weights[None, None], (2, 3))
         by_duration = jnp.sum(net * ages.weights[:, :, None, None], (0, 1))
         births = net * ages.weights[:, :, None, None] * durations.weights[None, None]
-        error = roughness(by_age * ages.weights).sum() + roughness(births).sum() + dot(doubt, births.sum((1, 2, 3)))
+        error = (
+            roughness(by_age * ages.weights).sum() + roughness(births).sum() + dot(alive_error, births.sum((1, 2, 3)))
+        )
         return from_points(
             (y + d).ravel(),
             births.ravel(),

@@ -98,7 +98,7 @@ def _coefficients(forces: Bundle, edges: tuple[float, ...], step: float | None) 
         schedules = (*forces.members[:2], continued(forces.members[2], of_death=True))
         panels = Panels.lay(schedules, {"age": 0.0}, edges[-1], step, also=limits)
         low, high, mortality = panels.sample(schedules, {"age": panels.ages})
-        (alive, doubt), groups = panels.survival(mortality), panels.membership(limits)
+        (alive, alive_error), groups = panels.survival(mortality), panels.membership(limits)
         terms = jnp.stack([low * mortality, high * mortality, high - low]) * (alive * panels.weights)[None]
         sums = jnp.sum(terms.sum(-1)[..., None] * groups[None], 1)
         # Each group ends just before its upper edge.
@@ -109,7 +109,7 @@ def _coefficients(forces: Bundle, edges: tuple[float, ...], step: float | None) 
         status = first_of(
             (jnp.stack([low, high, mortality]).min() < 0, Status.NEGATIVE),
             (~jnp.isfinite(sums.sum()), Status.NOT_FINITE),
-            (roughness(terms).sum() + doubt[-1] > tolerance() * (1 + abs(terms).sum()), Status.INACCURATE),
+            (roughness(terms).sum() + alive_error[-1] > tolerance() * (1 + abs(terms).sum()), Status.INACCURATE),
         )
         return jnp.stack([a, a_and_b - a, sums[2]]) * void(status), status
 

@@ -92,7 +92,7 @@ class NetMaternity(eqx.Module):
         total = masses.sum(_NODES)
         return jnp.log(total) + shift, jnp.sum(masses * self._ages, _NODES) / total
 
-    def _doubt(self, rate: Float[Array, "*batch"]) -> tuple[Array, Array]:
+    def _errors(self, rate: Float[Array, "*batch"]) -> tuple[Array, Array]:
         """The relative errors of that integral that come from the quadrature, and from the births after the end."""
         masses, shift = self._discounted(rate)
         total, order = masses.sum(_NODES), masses.shape[-1]
@@ -103,8 +103,8 @@ class NetMaternity(eqx.Module):
         else:
             # A model gives each band's births and mean age. Their spread is in doubt as far as the mean is off centre.
             size = abs(self._births).sum(-1)
-            lean = jnp.diff(self._births)[..., 0] / jnp.where(size > 0, size, 1)
-            error = abs(masses).sum(-1) * (rate[..., None] * jnp.diff(self._edges) * lean) ** 2 / 72
+            off_centre = jnp.diff(self._births)[..., 0] / jnp.where(size > 0, size, 1)
+            error = abs(masses).sum(-1) * (rate[..., None] * jnp.diff(self._edges) * off_centre) ** 2 / 72
         later = TAIL_YEARS * jnp.exp(jnp.log(self._at_end) - rate * self._edges[..., -1] - shift)
         return error.sum(-1) / total, later / total
 
@@ -137,8 +137,8 @@ def assemble(
     return NetMaternity(ages, births * at_nodes(void(status)), edges, at_end, status)
 
 
-def from_points(ages: Float[Array, "*batch n"], births: Float[Array, "*batch n"], **doubts: Numbers) -> NetMaternity:
-    return assemble(ages[..., None], births[..., None], **({"lowest": births.min(-1)} | doubts))
+def from_points(ages: Float[Array, "*batch n"], births: Float[Array, "*batch n"], **checks: Numbers) -> NetMaternity:
+    return assemble(ages[..., None], births[..., None], **({"lowest": births.min(-1)} | checks))
 
 
 @jax.jit

@@ -133,10 +133,12 @@ def _integrate(
         (mortality,) = panels.sample(forces, clockwork.at(panels.ages))
         return panels._replace(knots=None), mortality, *panels.survival(mortality)
 
-    def discount(rate: Array, panels: Panels, mortality: Array, alive: Array, doubt: Array) -> tuple[Array, Array]:
+    def discount(
+        rate: Array, panels: Panels, mortality: Array, alive: Array, alive_error: Array
+    ) -> tuple[Array, Array]:
         people = alive * jnp.exp(-rate * panels.ages) * panels.weights
         lived = dot(people.sum(-1), panels.membership(limits))
-        error, lost = roughness(people).sum() + jnp.sum(doubt * people.sum(-1)), False
+        error, lost = roughness(people).sum() + jnp.sum(alive_error * people.sum(-1)), False
         if open_ended:
             # Those alive at the end go on dying at the last force. That is exact if it has become constant.
             left = jnp.exp(-jnp.sum(mortality * panels.weights) - rate * end)

@@ -75,33 +75,33 @@ def _oldest(maternity: NetMaternity) -> float:
     return OLDEST * math.ceil(float(last) / OLDEST)
 
 
-def _spread(maternity: NetMaternity, rate: Array, grid: np.ndarray, lean: float = 0.0) -> tuple[Array, Array]:
+def _spread(maternity: NetMaternity, rate: Array, grid: np.ndarray, tilt: float = 0.0) -> tuple[Array, Array]:
     """Ages and discounted masses, with no panel across a point of the `grid`. NaN if the grid is too short.
 
-    Between the nodes they are most accurate for use at the rate plus `lean`.
+    Between the nodes they are most accurate for use at the rate plus `tilt`.
     """
-    masses, shift = maternity._discounted(rate + lean)
+    masses, shift = maternity._discounted(rate + tilt)
     ages, masses = maternity._ages, masses * jnp.exp(shift)
     if maternity._edges is not None:
         cut = Panels.between(jnp.sort(jnp.concatenate([maternity._edges, grid])), order=8)
         ages, masses = cut.ages, cut.weights * density(maternity._edges, masses, cut.ages)
-    masses = jnp.where(ages <= grid[-1], masses * jnp.exp(lean * ages), 0)
+    masses = jnp.where(ages <= grid[-1], masses * jnp.exp(tilt * ages), 0)
     whole = abs(jnp.log(masses.sum()) - maternity._log_transform(rate)[0]) <= 10 * tolerance()
     return ages.ravel(), masses.ravel() * jnp.where(whole, 1, jnp.nan)
 
 
-def _lean(maternity: NetMaternity) -> float:
+def _tilt(maternity: NetMaternity) -> float:
     """Complex roots lie about this far below the real one, and so give much weight to the few births at late ages."""
     return -0.15 if maternity._births.shape[-1] == ORDER else 0.0
 
 
 def _error(maternity: NetMaternity, rate: Array, below: Array) -> Array:
     """A bound on the error of the transform where its real part is the rate plus `below`."""
-    error = sum(maternity._doubt(rate + below)) * jnp.exp(maternity._log_transform(rate + below)[0])
-    if not (lean := _lean(maternity)) or maternity._edges is None:
+    error = sum(maternity._errors(rate + below)) * jnp.exp(maternity._log_transform(rate + below)[0])
+    if not (tilt := _tilt(maternity)) or maternity._edges is None:
         return error
-    masses, shift = maternity._discounted(rate + lean)
-    weights = jnp.exp(shift + (lean - below) * maternity._edges)
+    masses, shift = maternity._discounted(rate + tilt)
+    weights = jnp.exp(shift + (tilt - below) * maternity._edges)
     return error + jnp.sum(roughness(masses) * jnp.maximum(weights[:-1], weights[1:]))
 
 
@@ -163,7 +163,7 @@ def waves(cycle: Sequence[NetMaternity], rate: Array, pasts: Sequence[Numbers], 
 def _waves(cycle: Sequence[NetMaternity], rate: Array, past: Array, count: int, step: float) -> Waves:
     def find(cycle: Sequence[NetMaternity], rate: Array, past: Array) -> Waves:
         grid = np.arange(past.shape[-1] * math.ceil(step) + 1) * step / math.ceil(step)
-        nodes = [_spread(one, rate, grid, _lean(one)) for one in cycle]
+        nodes = [_spread(one, rate, grid, _tilt(one)) for one in cycle]
         offsets = _leading(stop_gradient((cycle, nodes, rate)), count)
         # Two steps of Newton's method from the root give its first three derivatives.
         for _ in range(2):
@@ -201,7 +201,7 @@ def _leading(known: tuple[Sequence[NetMaternity], _Nodes, Array], count: int) ->
     offsets, changes = jax.vmap(search)(jnp.asarray(1j * _FREQUENCIES - 0.02))
     good = (changes < tolerance()) & (offsets.imag > 1e-3) & (offsets.imag <= _FREQUENCIES[-1])
     repeated = jnp.any(jnp.tril(abs(offsets[:, None] - offsets[None]) < 1e-3, -1) & good[None], axis=1)
-    heights, chosen = jax.lax.top_k(jnp.where(good & ~repeated, offsets.real, -jnp.inf), count)
+    real_parts, chosen = jax.lax.top_k(jnp.where(good & ~repeated, offsets.real, -jnp.inf), count)
 
     def error(offset: Array) -> Array:
         # The oscillation cancels most of each integral, but not its error.
@@ -209,7 +209,7 @@ def _leading(known: tuple[Sequence[NetMaternity], _Nodes, Array], count: int) ->
         return jnp.sum(jnp.stack([_error(one, rate, offset.real) for one in cycle]) / abs(transforms)) / abs(slope)
 
     # The bound is for the density between the nodes, whose errors cancel in the integral but for a small part.
-    trusted = jnp.isfinite(heights) & (jax.vmap(error)(offsets[chosen]) <= max(1e-4, 10 * tolerance()))
+    trusted = jnp.isfinite(real_parts) & (jax.vmap(error)(offsets[chosen]) <= max(1e-4, 10 * tolerance()))
     return jnp.where(trusted, offsets[chosen], jnp.nan)
 
 

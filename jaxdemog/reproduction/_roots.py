@@ -54,7 +54,7 @@ def exact(cycle: Sequence[NetMaternity]) -> tuple[Rate, Int[Array, "*batch"]]:
         return tuple(map(sum, zip(*(one._log_transform(rate) for one in cycle), strict=True)))
 
     rate = _newton(equation, start)
-    rough, later = map(sum, zip(*(stop_gradient(one)._doubt(stop_gradient(rate)) for one in cycle), strict=True))
+    rough, later = map(sum, zip(*(stop_gradient(one)._errors(stop_gradient(rate)) for one in cycle), strict=True))
     # An error in the integral moves the root by that error over the length of a generation.
     allowed = 10 * tolerance() * jnp.maximum(1, abs(log_total))
     given = functools.reduce(jnp.maximum, (one.status for one in cycle))

@@ -117,9 +117,9 @@ def _of_forces(lives: Model, clockwork: Clockwork, end: float | None, step: floa
         rates = panels.sample(forces, clockwork.at(panels.ages))
         net, error = jnp.zeros_like(panels.ages), 0.0
         for fertility, mortality in zip(rates[::2], rates[1::2], strict=True):
-            alive, doubt = panels.survival(mortality)
+            alive, alive_error = panels.survival(mortality)
             net += alive * fertility
-            error += jnp.sum(doubt * jnp.sum(alive * fertility * panels.weights, -1))
+            error += jnp.sum(alive_error * jnp.sum(alive * fertility * panels.weights, -1))
         births = net * panels.weights
         # A hump that lies wholly after the end leaves no trace at the end.
         late = [centre > end for force in lives._forces[::2] for centre, _ in force._landmarks("age").bumps]

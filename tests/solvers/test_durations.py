@@ -39,7 +39,9 @@ def errors_by_steps(model, truth, steps):
     ages = np.array(20.0), None, np.array(32.0)
     task = problem.Problem(np.eye(len(model.states))[:1], *ages, problem.start_clocks(model, 20.0, 0, {}), tally)
     answers = [
-        expectation.run(duration.forward, model, task, np.array(1.0), duration_grid.Plan(float(h), (20, 32), True))
+        expectation.run(
+            duration.forward, model, task, np.array(1.0), duration_grid.GridSettings(float(h), (20, 32), True)
+        )
         for h in steps
     ]
     return np.array([[abs(a.value.item() - truth), a.error.item()] for a in answers]).T

@@ -14,7 +14,7 @@ from ..._core.products import dot
 from ..._solvers.problem import Verdict
 from ...brass._births import Brass, ShiftedBrass
 from ...brass._waits import Cycles
-from ...conception._course import Faults, Plan, Woman, duration
+from ...conception._course import Faults, SolverSize, Woman, duration
 from ...conception._mixture import average
 from ...conception._model import Conception
 from ...conception._parities import at_least
@@ -81,7 +81,7 @@ class Outcomes(Observations[Conception]):
     upper: Int[Array, " observations"]
     lower: Int[Array, " observations"]
     event: Event = eqx.field(static=True)
-    plan: Plan = eqx.field(static=True)
+    solver_size: SolverSize = eqx.field(static=True)
 
     def _happened(self, model: Conception, woman: Woman, t: Array) -> tuple[Array, Faults]:
         if self.event == "conception":
@@ -90,7 +90,7 @@ class Outcomes(Observations[Conception]):
             gestation = duration(model, "gestation", woman.parity)
             t = jnp.where(t > gestation, t - gestation, 0)
         # Only the living are observed, and death is the same at all parities.
-        course, faults = average(model.gross(), woman, t, self.plan)
+        course, faults = average(model.gross(), woman, t, self.solver_size)
         if self.event == "parity":
             return at_least(1.0, course.gross_births, 0, model.parities), faults
         return course.conceived, faults
@@ -115,4 +115,5 @@ class Outcomes(Observations[Conception]):
         return super().evidence(space, u)._replace(coarseness=jnp.where(coarse, jnp.inf, 0))
 
     def refined(self) -> Self:
-        return dataclasses.replace(self, plan=self.plan._replace(steps=3 * self.plan.steps, types=2 * self.plan.types))
+        size = self.solver_size
+        return dataclasses.replace(self, solver_size=size._replace(steps=3 * size.steps, types=2 * size.types))

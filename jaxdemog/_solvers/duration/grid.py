@@ -17,10 +17,10 @@ from ..problem import Problem, Ranks
 
 # The span of ages that is assumed when JAX is tracing them. A longer one gets longer steps.
 _ASSUMED_SPAN = 50.0
-_SLACK = 1e-3  # a step may be longer than planned by this share, so that rounding adds none
+_SLACK = 1e-3  # a step may be longer than intended by this share, so that rounding adds none
 
 
-class Plan(NamedTuple):
+class GridSettings(NamedTuple):
     """What must be known before compiling, because it sets the sizes of arrays."""
 
     step: float  # the longest step of the finest grid, in years
@@ -36,21 +36,23 @@ class Grid(eqx.Module):
     first_after: Int[Array, ""]  # the step that begins at the tally's last age
 
 
-def _budget(marks: Landmarks, problem: Problem, plan: Plan, purged: bool) -> int:
+def _most_steps(marks: Landmarks, problem: Problem, settings: GridSettings, purged: bool) -> int:
     """The most steps that the coarsest grid can need. Each knot that is not known beforehand adds one."""
-    known, coarse = marks.known, 4 * plan.step
+    known, coarse = marks.known, 4 * settings.step
     unknown = marks.moving.size + (problem.since is not None) + 2 * purged
-    if plan.ages is None:
+    if settings.ages is None:
         return known.size + math.ceil(_ASSUMED_SPAN / coarse) + unknown
-    first, last = plan.ages
+    first, last = settings.ages
     lengths = np.diff([first, *known[(first < known) & (known < last)], last])
     return int(np.ceil(lengths / coarse - _SLACK).clip(1).sum()) + unknown
 
 
-def lay_grid(model: Model, problem: Problem, plan: Plan, knots: Knots, ranks: Ranks) -> tuple[Grid, Bool[Array, ""]]:
+def lay_grid(
+    model: Model, problem: Problem, settings: GridSettings, knots: Knots, ranks: Ranks
+) -> tuple[Grid, Bool[Array, ""]]:
     """Three stacked grids, each with steps twice the last one's, and whether the finest resolves every hump."""
     marks, last = problem.clockwork.landmarks(model), ranks.y if ranks.z is None else jnp.maximum(ranks.y, ranks.z)
-    budget = _budget(marks, problem, plan, purged=ranks.z is not None)
+    most_steps = _most_steps(marks, problem, settings, purged=ranks.z is not None)
     edges, segments = knots.between(ranks.x, last)
     lengths, travelled = stop_gradient(jnp.diff(edges)), jnp.arange(len(segments)) < last - ranks.x
 
@@ -58,13 +60,13 @@ def lay_grid(model: Model, problem: Problem, plan: Plan, knots: Knots, ranks: Ra
         """A segment of no length has a step too, for it has a derivative."""
         return jnp.where(travelled, jnp.maximum(jnp.ceil(lengths / step - _SLACK), 1), 0).astype(int)
 
-    wanted = count(4 * plan.step)
-    affordable = count(lengths.sum() / jnp.maximum(budget - travelled.sum(), 0.5))
-    counts = 4 * jnp.where(wanted.sum() <= budget, wanted, affordable)
+    wanted = count(4 * settings.step)
+    capped = count(lengths.sum() / jnp.maximum(most_steps - travelled.sum(), 0.5))
+    counts = 4 * jnp.where(wanted.sum() <= most_steps, wanted, capped)
     ends = jnp.cumsum(counts)
 
     coarsening = np.array([1, 2, 4])
-    index = coarsening[:, None] * np.arange(4 * budget + 2)
+    index = coarsening[:, None] * np.arange(4 * most_steps + 2)
     leg = jnp.minimum(jnp.searchsorted(ends, index, side="right", method="compare_all"), len(counts) - 1)
     share = (index - (ends - counts)[leg]) / jnp.maximum(counts[leg], 1)
     ages = jnp.where(index >= ends[-1], edges[-1], edges[leg] + share * jnp.diff(edges)[leg])

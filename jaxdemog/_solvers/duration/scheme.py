@@ -24,7 +24,7 @@ from ...forces._quadrature import Point, Spread
 from ...models._graph import DURATIONS, Move
 from ...models._model import Model
 from ..problem import NOBODY, Answer, Problem, Ranks, Verdict, worst
-from .grid import Cohorts, Grid, Plan, lay_grid
+from .grid import Cohorts, Grid, GridSettings, lay_grid
 
 # The people in one state, by start, by row (probability, then tallies that travel), and by cohort of each duration.
 Mass = Float[Array, "starts rows births statuses"]
@@ -40,7 +40,9 @@ class _State(NamedTuple):
 class _Scheme:
     """One step of the second-order scheme."""
 
-    def __init__(self, model: Model, problem: Problem, plan: Plan, knots: Knots, ranks: Ranks, cohorts: int) -> None:
+    def __init__(
+        self, model: Model, problem: Problem, settings: GridSettings, knots: Knots, ranks: Ranks, cohorts: int
+    ) -> None:
         self.model, self.problem, self.tally, self.cohorts = model, problem, problem.tally, cohorts
         self.knots, self.ranks, self.forces = knots, ranks, stacked(model._forces)
         self.purged = model.purged_at is not None
@@ -48,7 +50,7 @@ class _Scheme:
         self.shapes = [tuple(cohorts if spread[d][s] else 1 for d in DURATIONS) for s in range(len(model.states))]
         # In a purged model a tally travels with the people, because those who die take theirs away.
         self.travels = self.purged and (
-            self.tally.accrues or self.tally.flows is not None or not plan.ends_after_purging
+            self.tally.accrues or self.tally.flows is not None or not settings.ends_after_purging
         )
         numbers = len(problem.initial) * (1 + self.tally.rows * self.travels) * sum(map(math.prod, self.shapes))
         check_limit(
@@ -118,7 +120,7 @@ class _Scheme:
                 flow = jnp.where(jnp.expand_dims(jnp.arange(self.cohorts) == cohort, range(1, 4 - axis)), flow, 0)
         return flow
 
-    def earn(self, mass: Mass, weights: Float[Array, " rows"]) -> Mass:
+    def accrual(self, mass: Mass, weights: Float[Array, " rows"]) -> Mass:
         """What `mass` adds to the tallies that travel with it."""
         return mass[:, :1] * jnp.pad(weights, (1, 0))[:, None, None]
 
@@ -141,7 +143,7 @@ class _Scheme:
             flow = masses[move.source] * rate
             flows.append(flow[:, 0].sum((1, 2)))
             if self.travels and per_move is not None:
-                flow += self.earn(flow, per_move[:, i])
+                flow += self.accrual(flow, per_move[:, i])
             arrivals = self.arrivals(move, flow, k)
             if self.purged and not graph.alive[move.target]:
                 arrivals = jnp.where(self.ranks.purging(segment), 0, arrivals)
@@ -150,7 +152,7 @@ class _Scheme:
 
         accrued = jnp.zeros_like(state.accrued)
         if self.travels and time is not None:
-            changes = [change + self.earn(mass, w) for change, mass, w in zip(changes, masses, time.T, strict=True)]
+            changes = [change + self.accrual(mass, w) for change, mass, w in zip(changes, masses, time.T, strict=True)]
         if not self.travels and time is not None:
             accrued += _weigh(self.totals(masses)[:, 0], time)
         if not self.travels and per_move is not None and flows:
@@ -185,7 +187,7 @@ class _Scheme:
             state = self.with_flows(state, rates, k, segment, (k == grid.first_after - 1) * self.tally.flows)
         if self.travels and self.tally.final is not None:
             final = (k == grid.first_after) * self.tally.final
-            state = state._replace(masses=[m + self.earn(m, w) for m, w in zip(state.masses, final.T, strict=True)])
+            state = state._replace(masses=[m + self.accrual(m, w) for m, w in zip(state.masses, final.T, strict=True)])
         # The exponential of the constant generator, to fourth order.
         after, _ = jax.lax.scan(horner, state, jnp.arange(4.0, 0, -1))
         # A force need not make sense for durations that nobody has, such as a marital birth before the marriage.
@@ -211,7 +213,7 @@ def _weigh(
     return jnp.sum(values[:, None] * weights, -1)
 
 
-def forward(model: Model, problem: Problem, tolerance: Numbers, plan: Plan) -> Answer:
+def forward(model: Model, problem: Problem, tolerance: Numbers, settings: GridSettings) -> Answer:
     """The expectation of a tally, and an estimate of its error."""
     model = model._continued()
     if problem.tally.flows is not None:  # they are read in a step of no length, just before the last age
@@ -220,9 +222,9 @@ def forward(model: Model, problem: Problem, tolerance: Numbers, plan: Plan) -> A
         running = problem.clockwork.running | {"age_at_status": 0.0}
         problem = dataclasses.replace(problem, clockwork=dataclasses.replace(problem.clockwork, running=running))
     knots, ranks = problem.lay_knots(model)
-    grids, resolved = lay_grid(model, problem, plan, knots, ranks)
+    grids, resolved = lay_grid(model, problem, settings, knots, ranks)
     steps = grids.ages.shape[1] - 2
-    scheme = _Scheme(model, problem, plan, knots, ranks, steps + 2)
+    scheme = _Scheme(model, problem, settings, knots, ranks, steps + 2)
 
     # The three solves run one after another in a single loop, so that they compile once. Each takes one step more than
     # its grid has, of no length, and the loop is in blocks, so that a gradient stores few states.

@@ -47,7 +47,7 @@ def _take(values: Float[Array, "... states"], states: Int[np.ndarray, " moves"])
     return dot(values, np.eye(size)[:, states]) if size <= _FEW_STATES else values[..., states]
 
 
-def _deposit(
+def _net_inflow(
     flows: Float[Array, "... moves"],
     size: int,
     into: Int[np.ndarray, " moves"],
@@ -74,9 +74,9 @@ def forward(model: Model, problem: Problem, tolerance: Numbers, max_steps: int |
     def transport(segment: Array, flows: Array) -> tuple[Array, Array]:
         """The change in each state, and the flows that are not purged."""
         if z is None:
-            return _deposit(flows, size, graph.targets, graph.sources), flows
+            return _net_inflow(flows, size, graph.targets, graph.sources), flows
         kept = jnp.where(fatal & ranks.purging(segment), 0, flows)
-        return _deposit(kept, size, graph.targets) - _deposit(flows, size, graph.sources), kept
+        return _net_inflow(kept, size, graph.targets) - _net_inflow(flows, size, graph.sources), kept
 
     def derivative(age: Array, segment: Array, rates: Array, y: PyTree) -> PyTree:
         p, accrued = y
@@ -88,7 +88,7 @@ def forward(model: Model, problem: Problem, tolerance: Numbers, max_steps: int |
             gain = sum(dot(v, w.T) for v, w in ((flows, per_move), (p, tally.time)) if w is not None)
             return change, counting * gain
         gain = 0 if tally.time is None else p[:, None] * tally.time
-        gain += 0 if per_move is None else _deposit(flows[:, None] * per_move, size, graph.targets)
+        gain += 0 if per_move is None else _net_inflow(flows[:, None] * per_move, size, graph.targets)
         return change, transport(segment, rates * _take(accrued, graph.sources))[0] + counting * gain
 
     def floor(y: PyTree) -> PyTree:
@@ -145,7 +145,7 @@ def _backward(
     size, survived = len(graph.states), graph.alive[graph.targets]
 
     def derivative(age: Array, segment: Array, rates: Array, h: Array) -> Array:
-        return _deposit(rates * (_take(h, graph.sources) - survived * _take(h, graph.targets)), size, graph.sources)
+        return _net_inflow(rates * (_take(h, graph.sources) - survived * _take(h, graph.targets)), size, graph.sources)
 
     equation = Equation(along_age(model, clockwork, knots), derivative, floor=lambda h: NOBODY / 100)
     landmarks = clockwork.landmarks(model)
