@@ -12,6 +12,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from types import ModuleType
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -99,7 +100,7 @@ def _computing(options: dict[str, Any]) -> Iterator[None]:
         typer.echo(f"note: Computed in {options['dtype']} on {describe_devices()}.", err=True)
 
 
-def plotting() -> Any:
+def plotting() -> ModuleType:
     """The module that draws for `--plot`."""
     os.environ["MPLBACKEND"] = "agg"  # no window, and not the backend of a notebook that runs the command
     from ..plots import _commands

@@ -1,5 +1,5 @@
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -7,7 +7,7 @@ from .._core.errors import InputError
 from . import common
 
 
-def _column(help: str) -> Any:
+def _column(help: str) -> typer.models.OptionInfo:
     return typer.Option(help=help, metavar="COLUMN", rich_help_panel="Columns")
 
 

@@ -7,6 +7,7 @@ import ast
 import math
 import operator
 import re
+from collections.abc import Callable
 from typing import Any
 
 from .._core.errors import InputError
@@ -63,5 +64,5 @@ def _value(node: ast.expr) -> Any:
     raise ValueError(f"{ast.unparse(node)} is not a law, a number or a list")
 
 
-def _call(function: Any, node: ast.Call) -> Any:
+def _call(function: Callable[..., Force], node: ast.Call) -> Force:
     return function(*map(_value, node.args), **{str(keyword.arg): _value(keyword.value) for keyword in node.keywords})

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from .._results.fit import Fit
+    from ..forces._force import Force
 
 
 @reads_counts
@@ -84,7 +85,11 @@ def fit(
 
 
 def _fits(
-    laws: dict[str, Any], counts: "pd.DataFrame", by: list[str], standard: Path | None, options: dict[str, Any]
+    laws: dict[str, "Force | type[Force]"],
+    counts: "pd.DataFrame",
+    by: list[str],
+    standard: Path | None,
+    options: dict[str, Any],
 ) -> dict[str, "Fit"]:
     from .._data.counts import Counts
     from .._data.populations import split
@@ -99,10 +104,11 @@ def _fits(
         topals = topals_on_total(Counts(counts), size, pooled=options["pool"], standard=given)
         laws = {name: topals if law is Topals else law for name, law in laws.items()}
     fits = {name: fit(law, counts, by, **options) for name, law in laws.items()}
-    for name, own in fits.items():
-        if own.pool is not None:
+    for name, fitted in fits.items():
+        if fitted.pool is not None:
             typer.echo(
-                f"note: The pool of {name}:\n{own.pool.to_string(index=False, float_format='{:.4g}'.format)}", err=True
+                f"note: The pool of {name}:\n{fitted.pool.to_string(index=False, float_format='{:.4g}'.format)}",
+                err=True,
             )
     return fits
 
@@ -114,5 +120,5 @@ def _results(fits: dict[str, "Fit"], measures: list[str]) -> "pd.DataFrame":
     from .measures import columns_of
 
     table = compare(fits) if len(fits) > 1 else next(iter(fits.values())).to_frame()
-    added = pd.concat([columns_of(own, measures) for own in fits.values()]).sort_index(kind="stable")
+    added = pd.concat([columns_of(fitted, measures) for fitted in fits.values()]).sort_index(kind="stable")
     return table.assign(**{str(name): column.to_numpy() for name, column in added.items()})

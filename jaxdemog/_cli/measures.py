@@ -2,9 +2,9 @@
 
 import re
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import pandas as pd
+from jaxtyping import Array
 
 from .. import measures, models
 from .._core.errors import InputError
@@ -14,7 +14,7 @@ from ..forces._force import Force
 _FERTILE = 10.0, 60.0
 
 
-def measure_named(name: str) -> Callable[[Force], Any]:
+def measure_named(name: str) -> Callable[[Force], Array]:
     if match := re.fullmatch(r"e(\d+)", name):
         return lambda force: measures.life_expectancy(force, float(match[1]))
     if match := re.fullmatch(r"(\d+)q(\d+)", name):
@@ -40,5 +40,5 @@ def columns_of(fit: Fit, names: Sequence[str]) -> pd.DataFrame:
     suffixes = {"value": "", "se": "_se", "lower": "_lower", "upper": "_upper"}
     rows = {name: table.loc[table["quantity"] == name] for name in wanted}
     return pd.DataFrame(
-        {name + end: own[part].to_numpy() for name, own in rows.items() for part, end in suffixes.items()}
+        {name + end: estimates[part].to_numpy() for name, estimates in rows.items() for part, end in suffixes.items()}
     )

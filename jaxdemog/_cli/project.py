@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 _TWICE = " For events and exposure in two files, give it twice."
 
 
-def _files(text: str) -> Any:
+def _files(text: str) -> typer.models.OptionInfo:
     return typer.Option(metavar="FILE", help=text, show_default=False)
 
 

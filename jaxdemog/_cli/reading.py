@@ -21,7 +21,7 @@ _EACH = " For one file alone, begin with events: or exposure:."
 _ROLES = ("events", "exposure")
 
 
-def _flag(text: str, metavar: str) -> Any:
+def _flag(text: str, metavar: str) -> typer.models.OptionInfo:
     return typer.Option(help=text, metavar=metavar, rich_help_panel=FILES, show_default=False)
 
 
@@ -128,7 +128,7 @@ def selection(choices: list[str]) -> dict[str, list[str]]:
 
 
 # The options that a file can have for itself, each with what makes its value of the flag's.
-_OF_A_FILE: dict[str, Callable[[list[str]], Any]] = {
+_OF_A_FILE: dict[str, Callable[[list[str]], object]] = {
     "select": selection,
     "header": lambda texts: [int(line) for line in names(texts[-1])],
     "rows": _lines,
@@ -144,13 +144,13 @@ _OF_A_FILE: dict[str, Callable[[list[str]], Any]] = {
 def reads_counts(function: Callable[..., None]) -> Callable[..., None]:
     """Put the flags of `Reading` in place of a command's argument `reading`, in which it gets them back."""
     flags = inspect.signature(Reading).parameters
-    own = [parameter for parameter in inspect.signature(function).parameters.values() if parameter.name != "reading"]
+    others = [parameter for parameter in inspect.signature(function).parameters.values() if parameter.name != "reading"]
 
     @functools.wraps(function)
     def run(**options: Any) -> None:
         reading = Reading(**{name: options.pop(name) for name in flags})
         function(reading=reading, **options)
 
-    run.__signature__ = inspect.Signature([*own, *flags.values()])  # pyright: ignore[reportAttributeAccessIssue]
-    run.__annotations__ = {parameter.name: parameter.annotation for parameter in (*own, *flags.values())}
+    run.__signature__ = inspect.Signature([*others, *flags.values()])  # pyright: ignore[reportAttributeAccessIssue]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in (*others, *flags.values())}
     return run

@@ -33,7 +33,7 @@ def find_column(table: pd.DataFrame, name: Hashable, role: str = "") -> str:
     if name in table.columns:
         return name  # pyright: ignore[reportReturnType]
     source, folded = origin(table).name, str(name).strip().casefold()
-    matches = [own for own in table.columns if str(own).casefold() == folded]
+    matches = [header for header in table.columns if str(header).casefold() == folded]
     if len(matches) == 1:
         return matches[0]
     if matches:
@@ -134,7 +134,7 @@ def numeric_columns(table: pd.DataFrame, names: Sequence[str], *, flags: bool = 
     return [found[name] for name in names]
 
 
-def _small_range(values: Any) -> Codes | None:
+def _small_range(values: pd.Series | np.ndarray) -> Codes | None:
     """Whole numbers in a short range, such as years or ages, are their own codes, which saves hashing them."""
     if not isinstance(values.dtype, np.dtype) or values.dtype.kind not in "if" or not len(values):
         return None
@@ -151,13 +151,13 @@ def factorise(columns: Sequence[Any], rows: int) -> tuple[Codes, Codes]:
     codes, size = np.zeros(rows, np.int64), 1
     for values in columns:
         if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
-            own, levels = values.cat.codes.to_numpy(), values.cat.categories
+            column_codes, levels = values.cat.codes.to_numpy(), values.cat.categories
         elif (whole := _small_range(values)) is not None:
-            own, levels = whole, range(whole.max() + 1)
+            column_codes, levels = whole, range(whole.max() + 1)
         else:
-            own, levels = pd.factorize(values, sort=True, use_na_sentinel=False)
+            column_codes, levels = pd.factorize(values, sort=True, use_na_sentinel=False)
         codes *= len(levels)
-        codes += own
+        codes += column_codes
         size *= len(levels)
         if size > 4 * rows:
             codes, kept = pd.factorize(codes, sort=True)

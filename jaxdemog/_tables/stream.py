@@ -34,7 +34,7 @@ class Batch(NamedTuple):
     raw_labels: bool = False  # whether the label columns are untyped text, since no one batch can tell their type
 
 
-def batches(source: Source, values: Sequence[str], labels: Sequence[str], **reading: Any) -> Iterator[Batch]:
+def batches(source: Source, values: Sequence[str], labels: Sequence[str], **reading: str | None) -> Iterator[Batch]:
     """The rows of `source`, with at least the columns `values` and `labels`. `reading` is as for `read_table`."""
     path = Path(source).expanduser() if isinstance(source, str | os.PathLike) else None
     if path and os.path.isfile(path) and os.access(path, os.R_OK) and path.stat().st_size > WHOLE:
@@ -97,7 +97,7 @@ def _delimited(
     blank: list[int] = []
     ragged: list[int] = []
 
-    def misfit(row: Any) -> str:
+    def skip_row(row: Any) -> str:
         (ragged if row.text.strip() else blank).append(row.number)
         return "skip"
 
@@ -108,7 +108,7 @@ def _delimited(
                 use_threads=False, skip_rows=first - 1, column_names=names, block_size=BATCH_BYTES, encoding=encoding
             ),
             csv.ParseOptions(
-                delimiter=separator, newlines_in_values=True, ignore_empty_lines=False, invalid_row_handler=misfit
+                delimiter=separator, newlines_in_values=True, ignore_empty_lines=False, invalid_row_handler=skip_row
             ),
             csv.ConvertOptions(include_columns=wanted, column_types=dict.fromkeys(wanted, pa.large_string())),
         )

@@ -1,6 +1,6 @@
 """Which populations and forces to draw."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,6 +13,7 @@ from .._data.moves import same
 from .._results import statuses
 from .._results.fit import Fit
 from .._tables.columns import as_names, column
+from .._tables.formats.reading import Source
 
 Select: TypeAlias = Mapping[str, Any] | None
 
@@ -28,16 +29,16 @@ def selected(table: pd.DataFrame, select: Select) -> Bool[np.ndarray, " rows"]:
     for name, given in (select or {}).items():
         values = column(table, name, ", named in `select`")
         present, wanted = values.unique(), list(given) if pd.api.types.is_list_like(given) else [given]
-        found = [[own for own in present if same(value, own)] for value in wanted]
+        found = [[label for label in present if same(value, label)] for value in wanted]
         if not all(found):
             raise InputError(f"No row has {name} {wanted[found.index([])]!r}. Choose from {listing(present, 12)}.")
-        kept &= values.isin([own for matches in found for own in matches]).to_numpy()
+        kept &= values.isin([label for matches in found for label in matches]).to_numpy()
     if not kept.any():
         raise InputError(f"No row has all of {select}. Change `select`.")
     return kept
 
 
-def counts_of(fit: Fit, counts: Any, select: Select) -> tuple[pd.DataFrame, bool]:
+def counts_of(fit: Fit, counts: Source, select: Select) -> tuple[pd.DataFrame, bool]:
     """The chosen rows of the fit's table, and whether it held rates alone."""
     if not isinstance(fit, Fit):
         raise InputError(f"`fit` must be a result of `jaxdemog.fit`, but is a {type(fit).__name__}.")
@@ -71,10 +72,10 @@ def too_many(keys: pd.DataFrame, rows: Int[np.ndarray, " chosen"], most: int) ->
     )
 
 
-def varying_among(table: pd.DataFrame, names: Any) -> list[str]:
+def varying_among(table: pd.DataFrame, names: Iterable[str]) -> list[str]:
     return [name for name in names if len(column(table, name).unique()) > 1]
 
 
-def year_column(names: Any) -> Any:
+def year_column(names: Sequence[str]) -> str | None:
     """The column of calendar time, if there is one."""
     return next((name for word in ("year", "period", "cohort") for name in names if str(name).lower() == word), None)

@@ -42,9 +42,9 @@ def states(model: Process | Fit, *, ax: Axes | None = None) -> Axes:
     cells = _grid(graph) if gridded else _layers(graph)
     names = {i: _wrapped(graph.states[i].name) for i in cells}
     rows = [name.split("\n") for name in names.values()]
-    half = np.array([0.12 + 0.036 * max(len(row) for own in rows for row in own), 0.1 + 0.08 * max(map(len, rows))])
-    pitch = 2 * half + ((0.85, 0.65) if gridded else (1.1, 0.55))
-    places = {i: cell * pitch for i, cell in sorted(cells.items())}
+    half = np.array([0.12 + 0.036 * max(len(row) for lines in rows for row in lines), 0.1 + 0.08 * max(map(len, rows))])
+    spacing = 2 * half + ((0.85, 0.65) if gridded else (1.1, 0.55))
+    places = {i: cell * spacing for i, cell in sorted(cells.items())}
 
     causes: dict[Arrow, list[str]] = defaultdict(list)
     for move in graph.moves:
@@ -62,14 +62,14 @@ def states(model: Process | Fit, *, ax: Axes | None = None) -> Axes:
     for (source, target, kind), path in paths.items():
         end = graph.states[target]
         _arrow(ax, path, _LOOKS[kind], f"{graph.states[source].name} → {end.name}")
-        own, text = causes[source, target, kind], {"ha": "center", "va": "center", "fontsize": 0.9 * font}
+        labels, text = causes[source, target, kind], {"ha": "center", "va": "center", "fontsize": 0.9 * font}
         if target not in places:
             ax.text(path[-1, 0] + 0.07, path[-1, 1], "†", color=_LOOKS[kind]["color"], **text)
-        elif not gridded and (len(own) > 1 or own[0] not in (BIRTH, DEATH, str(end.name), end.status)):
+        elif not gridded and (len(labels) > 1 or labels[0] not in (BIRTH, DEATH, str(end.name), end.status)):
             backing = {"facecolor": "white", "edgecolor": "none", "pad": 1}
             x, y = path[len(path) // 2]
             beside = {"ha": "left"} if source == target else {"bbox": backing}
-            ax.text(x + 0.05 * (source == target), y, style.plain("\n".join(own)), **(text | beside))
+            ax.text(x + 0.05 * (source == target), y, style.plain("\n".join(labels)), **(text | beside))
     ax.set(xlim=(lo[0], hi[0]), ylim=(lo[1], hi[1]), aspect="equal")
     ax.set_axis_off()
     entries = {kind: Line2D([], [], **look) for kind, look in _LOOKS.items() if any(key[2] == kind for key in paths)}
@@ -103,7 +103,9 @@ def _layers(graph: Graph) -> Places:
     columns = defaultdict(list)
     for i in sorted(depth.keys() - below):
         columns[depth[i]].append(i)
-    places = {i: np.array([x, (len(own) - 1) / 2 - row]) for x, own in columns.items() for row, i in enumerate(own)}
+    places = {
+        i: np.array([x, (len(column) - 1) / 2 - row]) for x, column in columns.items() for row, i in enumerate(column)
+    }
     bottom = min(place[1] for place in places.values()) - 1.3
     return places | {i: np.array([(max(columns) - len(below) + 1) / 2 + n, bottom]) for n, i in enumerate(below)}
 
@@ -123,7 +125,7 @@ def _kind(graph: Graph, move: Move, gridded: bool) -> str:
 def _paths(arrows: list[Arrow], places: Places, half: np.ndarray, gridded: bool) -> dict[Arrow, Path]:
     """The shortest arrows are laid first. In a grid, every column repeats the arcs of the first."""
     paths: dict[Arrow, Path] = {}
-    shapes: dict[Any, Path] = {}
+    shapes: dict[tuple[object, ...], Path] = {}
     pairs = {arrow[:2] for arrow in arrows}
     steps = {arrow: (places.get(arrow[1], places[arrow[0]]) - places[arrow[0]]).round(6) for arrow in arrows}
     for arrow in sorted(arrows, key=lambda arrow: abs(steps[arrow]).sum()):

@@ -11,6 +11,7 @@ from .._core.errors import InputError, listing
 from .._data.base import as_table
 from .._data.populations import split
 from .._tables.columns import column
+from .._tables.formats.reading import Source
 from . import _style as style
 from ._choice import Select, selected, title, too_many
 
@@ -30,7 +31,7 @@ def _panels(table: Any, select: Select, before: str, size: tuple[float, float]) 
     return [(ax, table.loc[rows.population == i]) for i, ax in enumerate(axes)]
 
 
-def fan(table: Any, *, select: Select = None, since: float | None = None) -> Figure:
+def fan(table: Source, *, select: Select = None, since: float | None = None) -> Figure:
     """A fan chart of each population in a `forecast_table`. By default it shows up to 60 years before the jump-off."""
     panels = _panels(table, select, "quantity", (5.6, 3.7))
     for ax, rows in panels:
@@ -53,7 +54,7 @@ def fan(table: Any, *, select: Select = None, since: float | None = None) -> Fig
     return panels[0][0].figure
 
 
-def pyramid(table: Any, years: Sequence[float] | None = None, *, select: Select = None) -> Figure:
+def pyramid(table: Source, years: Sequence[float] | None = None, *, select: Select = None) -> Figure:
     """From `projection_table(..., by_age=True)`: the first year filled in, and later `years` in outline."""
     panels = _panels(table, select, "year", (5.2, 4.4))
     for ax, rows in panels:
@@ -61,8 +62,11 @@ def pyramid(table: Any, years: Sequence[float] | None = None, *, select: Select 
         if unknown := [year for year in years or () if year not in present]:
             raise InputError(f"The table has no year {listing(unknown)}. It runs from {present[0]} to {present[-1]}.")
         for i, year in enumerate(years or present[[0, -1]]):
-            for sex, own in rows.loc[rows["year"] == year].groupby("sex"):
-                edges, people = np.append(own["age"], own["age"].max() + 1), own["count"] * (-1 if sex == "male" else 1)
+            for sex, bars in rows.loc[rows["year"] == year].groupby("sex"):
+                edges, people = (
+                    np.append(bars["age"], bars["age"].max() + 1),
+                    bars["count"] * (-1 if sex == "male" else 1),
+                )
                 look = (
                     {"fill": True, "color": style.BLUE, "alpha": 0.35} if i == 0 else style.line(i) | {"linestyle": "-"}
                 )

@@ -1,12 +1,13 @@
 """What a model implies for a cohort as it ages."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, Unpack
 
 import jax
 import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
 from .. import measures
 from .._core.components import batch_shape, with_values
@@ -66,7 +67,7 @@ def net_gross_purged(
     x: float,
     y: float,
     *,
-    measure: Callable[..., Any] = measures.expected_births,
+    measure: Callable[..., ArrayLike] = measures.expected_births,
     z: float | None = None,
     select: Select = None,
     ax: Axes | None = None,
@@ -89,7 +90,7 @@ def net_gross_purged(
 
     (ax,) = style.panels(1, ax)
     # Gross and purged are equal unless mortality is selective, and then one must show through the other.
-    looks: Any = (
+    looks: tuple[dict[str, Any], ...] = (
         style.line(0),
         style.line(1) | {"color": style.ORANGE, "linewidth": 3},
         style.line(2) | {"color": style.INK},
@@ -102,7 +103,7 @@ def net_gross_purged(
     return ax
 
 
-def _pooled(shares: np.ndarray, parities: Sequence[Any], open_ended: bool) -> tuple[np.ndarray, list[str]]:
+def _pooled(shares: np.ndarray, parities: Sequence[Hashable], open_ended: bool) -> tuple[np.ndarray, list[str]]:
     """The shares and names of the parities. The highest are one layer if they are too many, or too thin to see."""
     at_least = shares[::-1].cumsum(0)[::-1]
     last = min(int(np.sum(at_least.max(1) > 0.01)), _MOST_LAYERS - 1, len(shares) - 1)
@@ -117,7 +118,7 @@ def _ages(x: float, y: float) -> np.ndarray:
     return np.linspace(x, y, _AGES)
 
 
-def _population(source: Any, select: Select) -> tuple[Any, str, str]:
+def _population(source: Process | Fit, select: Select) -> tuple[Process, str, str]:
     """One population's model, name and status."""
     if not isinstance(source, Fit):
         graph_of(source)

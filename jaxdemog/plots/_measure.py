@@ -67,8 +67,8 @@ def measure(
     else:
         rows["_x"] = rows[x or "_quantity"].astype(float)
     groups, (members,) = split([rows], series)
-    crowd = len(groups) > _MOST_NAMED
-    if crowd:
+    crowded = len(groups) > _MOST_NAMED
+    if crowded:
         remark(
             "plot-shows-some",
             f"The {len(groups):,} lines are too many to name, so they look alike. Choose a few with `select`.",
@@ -76,15 +76,15 @@ def measure(
 
     (ax,) = style.panels(1, ax)
     entries, marks = {}, {}
-    for i, own in rows.groupby(members.population):
-        i, own = int(i), own.sort_values("_x")  # pyright: ignore[reportArgumentType]
-        look: dict[str, Any] = style.line(0) | {"linewidth": 0.7, "alpha": 0.6} if crowd else style.line(i)
+    for i, points in rows.groupby(members.population):
+        i, points = int(i), points.sort_values("_x")  # pyright: ignore[reportArgumentType]
+        look: dict[str, Any] = style.line(0) | {"linewidth": 0.7, "alpha": 0.6} if crowded else style.line(i)
         if categories:
-            own = own.assign(_x=own["_x"] + (i - (len(groups) - 1) / 2) * min(0.15, 0.7 / len(groups)))
-            look |= {"linestyle": "none", "marker": style.MARKERS[0 if crowd else (i + i // 8) % 8], "markersize": 5}
+            points = points.assign(_x=points["_x"] + (i - (len(groups) - 1) / 2) * min(0.15, 0.7 / len(groups)))
+            look |= {"linestyle": "none", "marker": style.MARKERS[0 if crowded else (i + i // 8) % 8], "markersize": 5}
         name = [title(groups.loc[:, lines], i), *(words[groups[label].iloc[i]] for label in series[len(lines) :])]
-        entries[", ".join(filter(None, name))] = _draw(ax, own, look, bool(categories))
-        marks |= _mark(ax, own, look["color"])
+        entries[", ".join(filter(None, name))] = _draw(ax, points, look, bool(categories))
+        marks |= _mark(ax, points, look["color"])
     if x is None and len(groups) == 1:
         for place, value in rows.loc[~rows["_failed"], ["_x", "_value"]].to_numpy():
             ax.annotate(f"{value:.4g}", (place, value), (6, 0), textcoords="offset points", va="center", size="small")
@@ -129,10 +129,10 @@ def _tidy(table: pd.DataFrame, names: list[str], level: float | None) -> tuple[p
     if not names and len(present) != 1:
         raise InputError(f"Name the `quantity` to draw. Choose from {listing(present, 20)}.")
 
-    names, own_limits, parts = names or present, long and level is None, []
+    names, given_limits, parts = names or present, long and level is None, []
     for i, name in enumerate(names):
         value, se = table.reindex(columns=_ESTIMATE[:2] if long else [name, f"{name}_se"]).to_numpy(float).T
-        lower, upper = table[_ESTIMATE[2:]].to_numpy(float).T if own_limits else (value - z * se, value + z * se)
+        lower, upper = table[_ESTIMATE[2:]].to_numpy(float).T if given_limits else (value - z * se, value + z * se)
         status = table["status"].to_numpy(object) if "status" in table.columns else SOUND[0]
         columns = {"_row": np.arange(len(table)), "_quantity": i, "_status": status}
         part = pd.DataFrame(columns | {"_value": value, "_lower": lower, "_upper": upper})
@@ -140,7 +140,7 @@ def _tidy(table: pd.DataFrame, names: list[str], level: float | None) -> tuple[p
         part = part.assign(_failed=~part["_status"].isin(SOUND) | ~np.isfinite(part["_value"]))
         # A table may have no status, and then a lone missing error is the only sign of a failed fit.
         parts.append(part.assign(_doubtful=part["_lower"].isna() & part["_lower"].notna().any() & ~part["_failed"]))
-    coverage = "with intervals" if own_limits else f"{100 * (level or 0.95):g}% intervals"
+    coverage = "with intervals" if given_limits else f"{100 * (level or 0.95):g}% intervals"
     return pd.concat(parts, ignore_index=True), names, coverage
 
 
@@ -175,8 +175,8 @@ def _draw(ax: Axes, rows: pd.DataFrame, look: dict[str, Any], bars: bool) -> Lin
 def _mark(ax: Axes, rows: pd.DataFrame, colour: str) -> dict[str, Line2D]:
     """Set apart what is not a sound estimate, and return the entries for the legend."""
     entries = {}
-    for status, own in rows.loc[rows["_failed"]].groupby("_status", dropna=False):
-        style.along_bottom(ax, own["_x"], marker="x", color=colour, gid="unsound")
+    for status, failed in rows.loc[rows["_failed"]].groupby("_status", dropna=False):
+        style.along_bottom(ax, failed["_x"], marker="x", color=colour, gid="unsound")
         words = "No value" if status in SOUND else str(status).replace("_", " ").capitalize()
         entries[words] = Line2D([], [], marker="x", color=style.INK, linestyle="none")
     at_bound = (rows["_status"] == "boundary") & ~rows["_failed"]

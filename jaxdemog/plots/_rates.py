@@ -1,10 +1,11 @@
 """Observed and fitted rates, a panel for each population and force."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -19,6 +20,7 @@ from .._results.expected import Cells, cells
 from .._results.fit import Fit
 from .._results.intervals import critical_value
 from .._tables.columns import numbers
+from .._tables.formats.reading import Source
 from ..forces import Force, Gompertz
 from ..models._model import Model
 from . import _style as style
@@ -43,7 +45,7 @@ class _Rates(NamedTuple):
 
 def rates(
     fit: Fit,
-    counts: Any,
+    counts: Source,
     *,
     select: Select = None,
     force: str | Sequence[str] | None = None,
@@ -127,12 +129,12 @@ def _sliced(table: pd.DataFrame, clock: str) -> pd.DataFrame:
 
 def _pooled(table: pd.DataFrame, found: Cells, fit: Fit, i: int, name: str, clocks: dict[str, str]) -> _Rates:
     """Expected events over exposure in each band, for one population and force, with errors by the delta method."""
-    own = (found.population == i) & (found.force == name)
-    bands, band = np.unique(np.stack(Counts(table)._band(clocks[name]))[:, own].round(9), axis=1, return_inverse=True)
+    rows = (found.population == i) & (found.force == name)
+    bands, band = np.unique(np.stack(Counts(table)._band(clocks[name]))[:, rows].round(9), axis=1, return_inverse=True)
 
     def total(values: np.ndarray) -> np.ndarray:
         sums = np.zeros((bands.shape[1], *values.shape[1:]))
-        np.add.at(sums, band.ravel(), values[own])
+        np.add.at(sums, band.ravel(), values[rows])
         return sums
 
     exposure, variance = total(numbers(table, "exposure")), np.nan
@@ -158,7 +160,7 @@ def _is_mortality(model: Component, name: str, force: Force, observed: np.ndarra
     return by_law(force) or bool(rates[-1] > max(30 * rates.min(), 3 * np.median(rates)))
 
 
-def _draw_observed(ax: Axes, observed: _Rates, log: bool) -> dict[str, Any]:
+def _draw_observed(ax: Axes, observed: _Rates, log: bool) -> Mapping[str, Artist]:
     ax.set_yscale("log" if log else "linear")
     shown = (observed.rate > 0) | (not log)
     lo, hi, rate = (values[shown] for values in observed[:3])
@@ -172,14 +174,14 @@ def _draw_observed(ax: Axes, observed: _Rates, log: bool) -> dict[str, Any]:
     return entries | {"No events": marks}
 
 
-def _draw_fitted(ax: Axes, fitted: _Rates, steps: bool, status: str, z: float, band: str) -> dict[str, Any]:
+def _draw_fitted(ax: Axes, fitted: _Rates, steps: bool, status: str, z: float, band: str) -> dict[str, Artist]:
     if np.isnan(fitted.rate).all():
         return {}
     x = np.column_stack([fitted.lo, fitted.hi]).ravel() if steps else fitted.middle
     rate, se = (np.repeat(values, 1 + steps) for values in fitted[2:])
     if status not in SOUND:
         return {"Where the search stopped": ax.plot(x, rate, "--", color=style.VERMILION, gid="unsound")[0]}
-    entries: dict[str, Any] = {"Fitted": ax.plot(x, rate, **style.line(0), zorder=4, gid="fitted")[0]}
+    entries: dict[str, Artist] = {"Fitted": ax.plot(x, rate, **style.line(0), zorder=4, gid="fitted")[0]}
     if np.isfinite(se).any():
         # The band is symmetric in the logarithm, so that it stays above zero.
         factor = np.exp(np.minimum(z * se / np.where(rate > 0, rate, 1), 50))

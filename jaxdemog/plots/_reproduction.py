@@ -76,7 +76,7 @@ def _by_parameter(parts: dict[str, Any], words: str, ax: Axes | None) -> Axes:
     return ax
 
 
-def _by_age(parts: dict[str, Any], ages: Any, words: str, ax: Axes | None) -> Axes:
+def _by_age(parts: dict[str, Any], ages: ArrayLike, words: str, ax: Axes | None) -> Axes:
     edges = np.asarray(ages, float)
     series = {
         ", ".join(filter(None, [owner, name])): np.asarray(values)

@@ -1,5 +1,6 @@
 """Residuals on a Lexis surface."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from .._results.expected import Residual, cells
 from .._results.expected import residuals as residuals_of
 from .._results.fit import Fit
 from .._tables.columns import column, numbers
+from .._tables.formats.reading import Source
 from . import _style as style
 from ._choice import SOUND, Select, counts_of, forces_among, title, varying_among, year_column
 
@@ -30,7 +32,7 @@ _LABELS = {
 
 def residuals(
     fit: Fit,
-    counts: Any,
+    counts: Source,
     *,
     select: Select = None,
     force: str | None = None,
@@ -66,13 +68,13 @@ def residuals(
     if len(names) > 1:
         raise InputError(f"The rows inform several forces. Choose a `force` from {listing(names, 30)}.")
 
-    own = found.force == names[0]
-    table, population = table.loc[own], found.population[own]
+    of_force = found.force == names[0]
+    table, population = table.loc[of_force], found.population[of_force]
     (left, right, x_names), (bottom, top, y_names) = _extent(table, x), _extent(table, y)
     boxes, (rows,) = split([pd.DataFrame({"l": left, "r": right, "b": bottom, "t": top})], list("lrbt"))
     events, expected, unsound = (
         np.bincount(rows.population, values)
-        for values in (numbers(table, "events"), found.expected[own], ~np.isin(fit._status, SOUND)[population])
+        for values in (numbers(table, "events"), found.expected[of_force], ~np.isin(fit._status, SOUND)[population])
     )
     values = residuals_of(events, expected, residual) * (100 if residual == "relative" else 1)
     corners, sound = boxes[list("lbrbrtlt")].to_numpy().reshape(-1, 4, 2), unsound == 0
@@ -95,7 +97,7 @@ def residuals(
     return ax
 
 
-def _extent(table: pd.DataFrame, name: str) -> tuple[np.ndarray, np.ndarray, list[Any]]:
+def _extent(table: pd.DataFrame, name: str) -> tuple[np.ndarray, np.ndarray, list[Hashable]]:
     """Where each row's cell starts and ends on an axis, and the names along it if they are not times."""
     values = column(table, name, " for an axis")
     if f"{name}_width" in table.columns:

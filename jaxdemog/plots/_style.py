@@ -7,6 +7,7 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.layout_engine import ConstrainedLayoutEngine
@@ -117,7 +118,7 @@ def legend(owner: Any, entries: Mapping[str, Artist | tuple[Artist, ...]], **opt
 BESIDE: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.0, 1.0)}
 
 
-def along_bottom(ax: Axes, x: Any, **style: Any) -> Artist:
+def along_bottom(ax: Axes, x: np.ndarray | pd.Series, **style: Any) -> Artist:
     """Marks for values that have no place on the vertical axis."""
     return ax.plot(x, np.full(len(x), 0.025), linestyle="none", transform=ax.get_xaxis_transform(), **style)[0]
 

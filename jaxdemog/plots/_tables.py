@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from numpy.typing import ArrayLike
 
 from .._core.errors import recording_remarks, remark
 from .._data.base import as_table
@@ -28,7 +30,7 @@ def _spread_through(keys: pd.DataFrame) -> np.ndarray:
         [np.arange(len(keys))] if sex is None else list(keys.groupby(sex, observed=True, dropna=False).indices.values())
     )
     most = _MOST_LINES if len(keys) <= _MOST_LINES else max(_MOST_LINES // len(places), 1)
-    return np.unique([own[round(i)] for own in places for i in np.linspace(0, len(own) - 1, most)])
+    return np.unique([rows[round(i)] for rows in places for i in np.linspace(0, len(rows) - 1, most)])
 
 
 def _some(table: pd.DataFrame, before: str) -> tuple[list[str], Iterator[tuple[str, pd.DataFrame, dict[str, Any]]]]:
@@ -54,7 +56,7 @@ def _middles(rows: pd.DataFrame) -> np.ndarray:
     return rows["age"].to_numpy(float) + np.nan_to_num(rows["age_width"].to_numpy(float), posinf=0) / 2
 
 
-def _banded(ax: Axes, x: Any, rows: pd.DataFrame, names: tuple[str, str, str], look: dict[str, Any]) -> Any:
+def _banded(ax: Axes, x: ArrayLike, rows: pd.DataFrame, names: tuple[str, str, str], look: dict[str, Any]) -> Line2D:
     value, lower, upper = (rows[name].to_numpy(float) for name in names)
     ax.fill_between(x, lower, upper, color=look["color"], alpha=0.18, linewidth=0, gid="band")
     return ax.plot(x, value, gid="value", **look)[0]

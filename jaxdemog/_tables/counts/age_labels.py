@@ -90,15 +90,15 @@ def read_labels(labels: Sequence[str]) -> list[Group | None]:
     numbers = [_numbers(label) if group is None else [] for label, group in zip(labels, groups, strict=True)]
 
     # Two numbers are the ends of a group. The second is outside it if other groups begin there.
-    starts = {own[0] for own in numbers if own} | {group.age for group in groups if group}
-    pairs = {i: own for i, own in enumerate(numbers) if len(own) == 2 and own[0] < own[1]}
+    starts = {found[0] for found in numbers if found} | {group.age for group in groups if group}
+    pairs = {i: found for i, found in enumerate(numbers) if len(found) == 2 and found[0] < found[1]}
     for i, (lo, hi) in pairs.items():
         after = [sum(end + gap in starts for _, end in pairs.values()) for gap in (1, 0)]
         inclusive = after[0] > after[1] or (after[0] == after[1] and (hi - lo) % 5 != 0)
         groups[i] = Group(RANGE, lo, hi - lo + inclusive)
 
     # Among single ages, one number is another, unless it is the first or the last and has words of its own.
-    alone = {i: own[0] for i, own in enumerate(numbers) if len(own) == 1}
+    alone = {i: found[0] for i, found in enumerate(numbers) if len(found) == 1}
     wording = {i: re.sub(r"[\d\s]", "", labels[i]).casefold() for i in alone}
     singles = [*alone.values(), *(group.age for group in groups if group and group.kind == EDGE)]
     if len(singles) > sum(bool(group and group.kind == RANGE) for group in groups) + 1:
@@ -108,7 +108,10 @@ def read_labels(labels: Sequence[str]) -> list[Group | None]:
 
     # Any other is the end of an open group, which must adjoin the rest.
     closed = [group for group in groups if group and group.kind in (EDGE, RANGE)]
-    first, ends = min((own.age for own in closed), default=0), {own.age + np.fmax(own.width, 1) for own in closed}
+    first, ends = (
+        min((group.age for group in closed), default=0),
+        {group.age + np.fmax(group.width, 1) for group in closed},
+    )
     for i, age in alone.items():
         if groups[i] is None and first > 0 and age in (first - 1, first):
             groups[i] = Group(UP_TO, first - 1)
@@ -118,17 +121,20 @@ def read_labels(labels: Sequence[str]) -> list[Group | None]:
     # "80 -" after all the others is an open group too.
     ages = [group.age for group in groups if group and group.kind < TOTAL]
     last = max(ages) if len(ages) > 1 else None
-    return [own._replace(kind=AND_OVER) if own and (own.kind, own.age) == (AND_UNDER, last) else own for own in groups]
+    return [
+        group._replace(kind=AND_OVER) if group and (group.kind, group.age) == (AND_UNDER, last) else group
+        for group in groups
+    ]
 
 
 def _by_arithmetic(groups: list[Group | None], labels: Sequence[str], sums: np.ndarray) -> None:
     """A label with no number is a total if its values add up to those of the ages, with or without one other such."""
     wordless = [i for i, group in enumerate(groups) if group is None and not re.search(r"\d", labels[i])]
-    ages = [(group, own) for group, own in zip(groups, sums, strict=True) if group and group.kind < TOTAL]
-    unknown = sum(own for group, own in zip(groups, sums, strict=True) if group and group.kind == UNKNOWN)
+    ages = [(group, value) for group, value in zip(groups, sums, strict=True) if group and group.kind < TOTAL]
+    unknown = sum(value for group, value in zip(groups, sums, strict=True) if group and group.kind == UNKNOWN)
     if not wordless or len(ages) < 2:
         return
-    whole, width = sum(own for _, own in ages), np.nanmax([1, *(group.width for group, _ in ages)])
+    whole, width = sum(value for _, value in ages), np.nanmax([1, *(group.width for group, _ in ages)])
     total, others = max(wordless, key=lambda i: sums[i]), sorted(wordless, key=lambda i: sums[i])[:-1]
     rest = unknown + sums[others].sum()
     # The ages may be given twice, in groups and singly. Rates add up to a total fertility rate.

@@ -1,7 +1,6 @@
 """Age groups that hold one another, and the widths that a file leaves unsaid."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -46,7 +45,7 @@ def counted_twice(
     (low, high), runs = _spans(kind, age, width), run.max() + 1
     out = np.zeros(len(age), bool)
 
-    def total(rows: np.ndarray, weights: Any = None) -> np.ndarray:
+    def total(rows: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
         return np.bincount(run[rows], None if weights is None else weights[rows], runs)
 
     for group, parts in nestings(kind, age, width):
@@ -98,7 +97,7 @@ def fill_widths(
     under = (kind == UP_TO) | ((kind == AND_UNDER) & np.isnan(before) & (step == 1))
     doubt = np.isnan(width) & (wider | (np.isnan(step) & np.isnan(before)))
 
-    known: Any = pd.Series(np.where(np.isnan(width) & ~gap & ~under & (kind != AND_OVER), step, width))
+    known: pd.Series = pd.Series(np.where(np.isnan(width) & ~gap & ~under & (kind != AND_OVER), step, width))
     filled = known.groupby(run).ffill().groupby(run).bfill().to_numpy()
     filled = np.fmin(np.where(np.isnan(filled), least, filled), np.where(gap, step, np.nan))
     width = np.where(

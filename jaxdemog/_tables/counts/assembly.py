@@ -1,9 +1,8 @@
 """The counts table itself, from the cells of one file or two."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
 
 from ..._core.errors import InputError
 from ..formats.origin import origin
@@ -42,7 +41,9 @@ def counts_table(top: Cells, bottom: Cells | None, options: Options, *, from_bir
         order = np.lexsort((age[cell], parity, run[cell]))
         cell, parity = cell[order], parity[order]
     shared = shared_groups(top, other).values()
-    columns: dict[str, Any] = {name: column.array.take(rows[cell]) for name, column in top.groups.items()}
+    columns: dict[str, ExtensionArray | np.ndarray] = {
+        name: column.array.take(rows[cell]) for name, column in top.groups.items()
+    }
     columns |= {
         name: column.array.take(partners[cell])
         for name, column in other.groups.items()

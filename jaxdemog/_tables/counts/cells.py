@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
 
 from ..._core.errors import InputError, listing, remark
 from ..columns import as_text, find_column, flags, numeric_column, numeric_columns
@@ -67,14 +68,14 @@ class Cells:
         twins = [
             name
             for name, labels in self.groups.items()
-            if any(own.any() and np.array_equal(own, combine([labels], len(own))) for own in codes)
+            if any(code.any() and np.array_equal(code, combine([labels], len(code))) for code in codes)
         ]
         return list(dict.fromkeys([*names, *twins]))
 
     def place(self, row: int) -> str:
         return where(self.table, self.table.index[row])
 
-    def population(self, row: Any, names: Sequence[str] | None = None) -> str:
+    def population(self, row: int | np.integer, names: Sequence[str] | None = None) -> str:
         return " ".join(str(self.groups[name].iloc[row]) for name in (self.groups if names is None else names))
 
     def describe(self, row: int) -> str:
@@ -108,7 +109,7 @@ def as_labels(column: Any) -> pd.Series:
     return column.astype("category") if column.dtype.kind in "OU" else column
 
 
-def without_unused(labels: Any) -> Any:
+def without_unused(labels: ExtensionArray | np.ndarray) -> ExtensionArray | np.ndarray:
     """An array of labels, without the categories that no row has. pandas alone would sort every row to find them."""
     if not isinstance(labels, pd.Categorical):
         return labels
@@ -282,16 +283,16 @@ def check_distinct(cells: Cells, key: np.ndarray, unshared: Sequence[str] = ()) 
     )
 
 
-def counted(count: Any, thing: str = "cell") -> str:
+def counted(count: int | np.integer, thing: str = "cell") -> str:
     return f"{count:,} {thing}{'' if count == 1 else 's'}"
 
 
-def usable(events: np.ndarray, exposure: np.ndarray | None, wanted: Any = True) -> np.ndarray:
+def usable(events: np.ndarray, exposure: np.ndarray | None, wanted: np.ndarray | bool = True) -> np.ndarray:
     """Which of the `wanted` cells have both events and exposure, or else a rate. The others are remarked on."""
     exposed, known = wanted & (exposure is None or exposure > 0), ~np.isnan(events)
     notes = []
-    if exposure is not None and (count := np.count_nonzero(idle := wanted & ~exposed)):
-        notes.append(f"{counted(count)} with no exposure, holding {round(np.nansum(events[idle]), 2):,.10g} events")
+    if exposure is not None and (count := np.count_nonzero(empty := wanted & ~exposed)):
+        notes.append(f"{counted(count)} with no exposure, holding {round(np.nansum(events[empty]), 2):,.10g} events")
     if count := np.count_nonzero(exposed & ~known):
         notes.append(f"{counted(count)} whose {'rates' if exposure is None else 'events'} are missing")
     if not (keep := exposed & known).any():

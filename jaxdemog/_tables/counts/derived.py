@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -92,15 +91,17 @@ def exposure_from_stock(cells: Cells, stock: str, by_age_reached: bool) -> Cells
 
     # Where a territory changes, the HMD has two stocks: "1975-" ends the year before, and "1975+" begins the new one.
     size, opens, closes = len(cells.age), np.ones(len(cells.age), bool), np.ones(len(cells.age), bool)
-    year: Any = np.zeros(size, int)
+    year: np.ndarray = np.zeros(size, int)
     if years and texts is not None:
         year, opens, closes = (
-            np.asarray(own)
-            for own in (texts.str.rstrip("+-").astype(int), ~texts.str.endswith("-"), ~texts.str.endswith("+"))
+            np.asarray(column)
+            for column in (texts.str.rstrip("+-").astype(int), ~texts.str.endswith("-"), ~texts.str.endswith("+"))
         )
         cells = replace(cells, groups=cells.groups | {str(name): pd.Series(year, cells.table.index)})
     dated = cells.with_twins([str(name)] * years)
-    cells = replace(cells, groups={own: labels for own, labels in cells.groups.items() if own not in dated[1:]})
+    cells = replace(
+        cells, groups={column: labels for column, labels in cells.groups.items() if column not in dated[1:]}
+    )
     rest = [labels for other, labels in cells.groups.items() if other not in dated]
     place = np.tile(combine([*rest, *cells.clocks.values()], size), 2)
     run = combine([place, np.append(year, year - years)], 2 * size)

@@ -1,7 +1,7 @@
 """Which columns tell populations apart, and which of their labels are totals. Arithmetic decides, not names."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,8 +20,8 @@ def combine(columns: Iterable[Any], rows: int) -> np.ndarray:
     """Number the distinct rows of `columns` from 0, in order of first appearance."""
     codes = np.zeros(rows, dtype=np.int64)
     for column in columns:
-        own, labels = pd.factorize(column)
-        codes = pd.factorize(codes * (len(labels) + 1) + own + 1)[0]
+        label_codes, labels = pd.factorize(column)
+        codes = pd.factorize(codes * (len(labels) + 1) + label_codes + 1)[0]
     return codes
 
 
@@ -30,10 +30,10 @@ def follows_from(column: Any, codes: np.ndarray) -> bool:
     return combine([codes, column], len(codes)).max() == combine([codes], len(codes)).max()
 
 
-def year_column(groups: Mapping[str, Any]) -> str | None:
+def year_column(groups: Mapping[str, pd.Series]) -> str | None:
     """By its name, or else by its labels."""
 
-    def has_years(labels: Any) -> bool:
+    def has_years(labels: pd.Series) -> bool:
         return all(re.fullmatch(rf"{PERIOD}[-+]?", str(label)) for label in labels.unique()[:300])
 
     found = [name for name in groups if plain(name) in YEARS] or [name for name in groups if has_years(groups[name])]
@@ -82,12 +82,12 @@ def grouping_columns(
     return groups
 
 
-def totals_by(labels: Any, values: np.ndarray) -> np.ndarray:
+def totals_by(labels: pd.Series, values: np.ndarray) -> np.ndarray:
     """In the order in which the labels appear."""
     return np.bincount(pd.factorize(labels)[0] + 1, np.nan_to_num(values))[1:]
 
 
-def total_among(labels: Any, cell: np.ndarray, values: np.ndarray) -> tuple[Any, int] | None:
+def total_among(labels: Any, cell: np.ndarray, values: np.ndarray) -> tuple[Hashable, int] | None:
     """The label whose value in each `cell` is the sum of the others', and how many times over those count everyone."""
     codes, distinct = pd.factorize(labels)
     sums = totals_by(labels, values)
@@ -95,9 +95,9 @@ def total_among(labels: Any, cell: np.ndarray, values: np.ndarray) -> tuple[Any,
         return None
     top = int(sums.argmax())
     times = round(sums.sum() / sums[top]) - 1
-    own, others = (np.bincount(cell[rows], values[rows], cell.max() + 1) for rows in (codes == top, codes != top))
-    compared = (own > 0) & (others > 0)
-    close = abs(others - times * own) <= _ADDS_UP * times * own + 1e-9
+    total, others = (np.bincount(cell[rows], values[rows], cell.max() + 1) for rows in (codes == top, codes != top))
+    compared = (total > 0) & (others > 0)
+    close = abs(others - times * total) <= _ADDS_UP * times * total + 1e-9
     # Labels with equal values are no total and its parts.
     stands_out = sums[top] > np.sort(sums)[-2] * (1 + _ADDS_UP)
     return (

@@ -41,11 +41,11 @@ def shared_groups(events: Cells, exposure: Cells) -> dict[str, str]:
     def describes_files(name: str, other: str) -> bool:
         if plain(name) in GROUPS or name == years[0]:
             return False
-        own, theirs = events.groups[name].unique(), exposure.groups[other].unique()
+        in_events, in_exposure = events.groups[name].unique(), exposure.groups[other].unique()
         return (
-            len(own) == len(theirs) == 1
-            and str(own[0]) != str(theirs[0])
-            and not _may_be_places(name, own[0], theirs[0])
+            len(in_events) == len(in_exposure) == 1
+            and str(in_events[0]) != str(in_exposure[0])
+            and not _may_be_places(name, in_events[0], in_exposure[0])
         )
 
     return {name: other for name, other in shared.items() if not describes_files(name, other)}
@@ -144,19 +144,19 @@ def age_groups(
     """Which cells are within `limits`, and the edge and width of each. Those within must line up and not overlap."""
 
     def sides(field: str, blank: float) -> tuple[np.ndarray, np.ndarray]:
-        own, other = getattr(top, field)[rows], getattr(bottom, field)[partners]
-        return np.where(rows >= 0, own, blank), np.where(partners >= 0, other, blank)
+        of_top, of_bottom = getattr(top, field)[rows], getattr(bottom, field)[partners]
+        return np.where(rows >= 0, of_top, blank), np.where(partners >= 0, of_bottom, blank)
 
     def cell(i: int) -> str:
         cells, row = (top, rows[i]) if rows[i] >= 0 else (bottom, partners[i])
         return f"{cells.place(row)} ({cells.describe(row)})"
 
     label, kind = np.fmax(*sides("age", np.nan)), np.maximum(*sides("kind", EDGE))
-    own, other = sides("width", np.nan)
+    top_width, bottom_width = sides("width", np.nan)
     order = np.lexsort((label, run))
     back = np.empty_like(order)
     back[order] = np.arange(len(order))
-    filled = fill_widths(kind[order], label[order], np.fmax(own, other)[order], run[order], from_birth)
+    filled = fill_widths(kind[order], label[order], np.fmax(top_width, bottom_width)[order], run[order], from_birth)
     age, width, doubt, following = (values[back] for values in (*filled, next_age(label[order], run[order])))
 
     low, high = limits
@@ -170,7 +170,10 @@ def age_groups(
     line_up = "Give both files the same age groups, or keep the ages they share with ages=."
     faults: list[tuple[np.ndarray, Callable[[int], str]]] = [
         ((partners < 0) & ~beyond, lambda i: f"has no exposure in {origin(bottom.table).name}. {line_up}"),
-        (abs(own - other) > ROUNDING, lambda i: f"has another width in {bottom.place(partners[i])}. {line_up}"),
+        (
+            abs(top_width - bottom_width) > ROUNDING,
+            lambda i: f"has another width in {bottom.place(partners[i])}. {line_up}",
+        ),
         (rows < 0, lambda i: f"has no events in {origin(top.table).name}. {line_up}"),
         (
             following < np.where(kind == AND_OVER, np.inf, age + width - ROUNDING),

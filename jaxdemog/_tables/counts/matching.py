@@ -87,20 +87,20 @@ def _spans(cells: Cells) -> tuple[np.ndarray, np.ndarray] | None:
 
 def _in_common_groups(events: Cells, exposure: Cells) -> tuple[Cells, Cells]:
     """Where one file's age groups are made up of the other's, add up the narrower ones."""
-    own, other = _spans(events), _spans(exposure)
-    if own is None or other is None or not events.has_age:
+    event_spans, exposure_spans = _spans(events), _spans(exposure)
+    if event_spans is None or exposure_spans is None or not events.has_age:
         return events, exposure
-    return _into(events, own, exposure, other), _into(exposure, other, events, own)
+    return _into(events, event_spans, exposure, exposure_spans), _into(exposure, exposure_spans, events, event_spans)
 
 
 def _into(
-    cells: Cells, spans: tuple[np.ndarray, np.ndarray], wider: Cells, theirs: tuple[np.ndarray, np.ndarray]
+    cells: Cells, spans: tuple[np.ndarray, np.ndarray], wider: Cells, wide: tuple[np.ndarray, np.ndarray]
 ) -> Cells:
     (low, high), size = spans, len(cells.age)
     kind, age, width, grouped = cells.kind.copy(), cells.age.copy(), cells.width.copy(), np.zeros(size, bool)
     candidates = np.flatnonzero(np.isin(wider.kind, (RANGE, UP_TO, AND_OVER)) | (wider.width > 0))
-    for i in candidates[np.unique(combine([own[candidates] for own in theirs], len(candidates)), return_index=True)[1]]:
-        lo, hi = theirs[0][i], theirs[1][i]
+    for i in candidates[np.unique(combine([ends[candidates] for ends in wide], len(candidates)), return_index=True)[1]]:
+        lo, hi = wide[0][i], wide[1][i]
         inside = (low >= lo) & (high <= hi)
         whole = inside.any() and low[inside].min() <= max(lo, 0) and high[inside].max() == hi
         if whole and not np.any((low == lo) & (high == hi)) and len(np.unique(low[inside])) > 1:

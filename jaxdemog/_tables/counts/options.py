@@ -1,12 +1,14 @@
 """What `read_counts` is told about the meaning of its files, checked."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from numbers import Real
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
 from ..._core.errors import InputError
+from ..formats.reading import Source
 from .derived import STOCKS
 from .roles import Columns
 
@@ -20,16 +22,16 @@ class Options:
     events: Columns | None
     exposure: Columns | None
     groups: Columns | None
-    select: Any
+    select: Mapping[str, object] | None
     sum_over: Columns | None
     age_column: str | None
     age_at: AgeAt
     stock: str | None
     per: float | None
-    tfr: Any
+    tfr: float | Source | None
     share_over: str | None
     # These three leave a tidy table's shape as it is.
-    ages: Any
+    ages: tuple[float, float] | None
     overlap: str
     negatives: str
 

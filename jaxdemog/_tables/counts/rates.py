@@ -9,7 +9,7 @@ import numpy as np
 from ..._core.errors import InputError, listing, remark
 from ..columns import numeric_columns
 from ..formats.origin import origin, where
-from ..formats.reading import read_table
+from ..formats.reading import Source, read_table
 from .cells import Cells
 from .databases import is_database
 from .grouping import combine
@@ -58,7 +58,7 @@ def unit(cells: Cells, name: str, run: np.ndarray, *, tidy: bool) -> float:
     return 1.0
 
 
-def births_in_groups(cells: Cells, run: np.ndarray, tfr: Any, reading: dict[str, Any]) -> np.ndarray:
+def births_in_groups(cells: Cells, run: np.ndarray, tfr: float | Source, reading: dict[str, Any]) -> np.ndarray:
     """The births per woman in each age group, from a distribution over ages and each population's `tfr`."""
     fits = {whole: _is_distribution(cells, run, whole) for whole in (100, 1)}
     whole = max(fits, key=lambda whole: fits[whole].sum())
@@ -75,15 +75,17 @@ def births_in_groups(cells: Cells, run: np.ndarray, tfr: Any, reading: dict[str,
     return cells.values / whole * totals
 
 
-def _totals(cells: Cells, source: Any, reading: dict[str, Any]) -> np.ndarray:
+def _totals(cells: Cells, source: Source, reading: dict[str, Any]) -> np.ndarray:
     """Each cell's total fertility rate, NaN where `source` has none."""
     table = lengthened(read_table(source, **reading), ["tfr"], None)
     if not (found := among(table, ["tfr"]) or among(table, ["value"])):
         raise InputError(f"{origin(table).name} needs a column tfr, or years across. It has {listing(table.columns)}.")
     (values,) = numeric_columns(table, found[:1], flags=True)
-    shared = {name: own[0] for name in cells.groups if (own := among(table, [name]))}
+    shared = {name: matches[0] for name in cells.groups if (matches := among(table, [name]))}
     size = len(table)
-    key = combine((stacked(table[own], cells.groups[name]) for name, own in shared.items()), size + len(cells.age))
+    key = combine(
+        (stacked(table[column], cells.groups[name]) for name, column in shared.items()), size + len(cells.age)
+    )
     repeated = np.bincount(key[:size])[key[:size]] > 1
     for bad, fault in (
         (

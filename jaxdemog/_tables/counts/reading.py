@@ -34,7 +34,7 @@ def read_counts(
     exposure: Columns | None = None,
     ages: tuple[float, float] | None = None,
     groups: Columns | None = None,
-    select: Mapping[str, Any] | None = None,
+    select: Mapping[str, object] | None = None,
     sum_over: Columns | None = None,
     age_column: str | None = None,
     age_at: Literal["event", "year-end"] | None = None,
@@ -129,9 +129,9 @@ def _by_sex(arguments: dict[str, Any], events: list[str], exposure: list[str]) -
         raise InputError("Each sex has a column of its own. Choose with events=, and leave the sex out of select=.")
     tables, said, sexes_told = [], {}, defaultdict[str, list[str]](list)
     for top, bottom in itertools.zip_longest(events, exposure):
-        own: dict[str, Any] = arguments | {"events": top, "exposure": bottom}
+        for_sex: dict[str, Any] = arguments | {"events": top, "exposure": bottom}
         with recording_remarks(silently=True) as remarks:
-            tables.append(read_counts(**own))
+            tables.append(read_counts(**for_sex))
         for text, one in {str(one): one for one in remarks}.items():
             said[text] = one
             sexes_told[text].append(top)
@@ -140,7 +140,7 @@ def _by_sex(arguments: dict[str, Any], events: list[str], exposure: list[str]) -
     if any("age_open" in table.columns for table in tables):
         tables = [table.assign(age_open=table.get("age_open", False)) for table in tables]
     table = pd.concat(tables, ignore_index=True)
-    table.insert(0, "sex", pd.Categorical(np.repeat(events, [len(own) for own in tables]), events))
+    table.insert(0, "sex", pd.Categorical(np.repeat(events, [len(part) for part in tables]), events))
     return table
 
 
@@ -225,6 +225,6 @@ class _Reader:
         ages = options.age_column if options.age_column and among(table, [options.age_column]) else None
         choices = Choices(options.limits, options.overlap, options.negatives, file.scale)
         cells = read_cells(table, names, leading, role, ages, by, choices)
-        if not cells.has_age and any(own is not None for own in (options.ages, options.age_at, options.tfr)):
+        if not cells.has_age and any(option is not None for option in (options.ages, options.age_at, options.tfr)):
             raise InputError(f"There are no ages in {origin(table).name}, so leave out ages=, age_at= and tfr=.")
         return cells

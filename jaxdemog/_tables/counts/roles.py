@@ -68,7 +68,9 @@ def is_measure(name: str) -> bool:
 
 def holds_values(name: str) -> bool:
     """Whether its name says that a column holds counts, rates or their flags."""
-    return plain(name) in _VALUES or any(own.fullmatch(name) for own in (_RATE, _PROBABILITY, re.compile(PERIOD)))
+    return plain(name) in _VALUES or any(
+        pattern.fullmatch(name) for pattern in (_RATE, _PROBABILITY, re.compile(PERIOD))
+    )
 
 
 def is_sex(label: object) -> bool:
@@ -187,7 +189,7 @@ def _check_unnamed(table: pd.DataFrame, role: str, column: str) -> None:
 
 def _partner(name: str | None, names: Sequence[str], partners: Sequence[str], table: pd.DataFrame) -> str | None:
     """The column of `table` that goes with `name` in the other file."""
-    pairs = {plain(own): partner for own, partner in zip(names, partners, strict=True)}
+    pairs = {plain(known): partner for known, partner in zip(names, partners, strict=True)}
     found = among(table, [pairs[plain(name)]]) if name is not None and plain(name) in pairs else []
     return found[0] if found else None
 
@@ -230,10 +232,10 @@ def value_columns(
         _by_parity(first, second, births, women)
     else:
         births, women = _one_pair(first, second, *(names[0] if names else None for names in chosen), stock=stock)
-    for name, own in zip(births, women, strict=True):
+    for name, at_risk in zip(births, women, strict=True):
         due = _partner(name, _ORDERS, _PARITIES, second)
-        if due not in (None, own) and plain(own) in map(plain, _PARITIES):
-            raise InputError(f"The births in {name} are to the women in {due}, not {own}. Pair {name} with {due}.")
+        if due not in (None, at_risk) and plain(at_risk) in map(plain, _PARITIES):
+            raise InputError(f"The births in {name} are to the women in {due}, not {at_risk}. Pair {name} with {due}.")
     if {plain(births[0]), plain(women[0])} == _SEXES:
         remark(
             "sexes-differ",
@@ -250,8 +252,11 @@ def _one_pair(
     sexes = ("Female", "Male", "Total") if two and all(by_sex) else ()
     exposure = exposure or _partner(events, _ORDERS + sexes, _PARITIES + sexes, second)
     events = events or _partner(exposure, _PARITIES + sexes, _ORDERS + sexes, first)
-    for table, role, name, own in ((first, "events", events, by_sex[0]), (second, "exposure", exposure, by_sex[1])):
-        if name is None and own and not all(by_sex):  # the other file's sex is not known
+    for table, role, name, has_sexes in (
+        (first, "events", events, by_sex[0]),
+        (second, "exposure", exposure, by_sex[1]),
+    ):
+        if name is None and has_sexes and not all(by_sex):  # the other file's sex is not known
             raise _ask(table, f"column of {role}", role, among(table, _SEXES | {"total"}))
     # One file that holds only unnamed values lacks its exposure, not the name of its events.
     alone = two or not among(first, _NAMES["exposure"])

@@ -1,8 +1,8 @@
 """Reading the fertility and mortality of one sex or two from a table whose columns say what they hold."""
 
 import re
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -67,7 +67,7 @@ class Schedules(NamedTuple):
     parents: dict[str, Parents]
 
 
-def _plain(name: Any) -> str:
+def _plain(name: Hashable) -> str:
     return re.sub(r"[\W_]", "", str(name).casefold())
 
 
@@ -125,15 +125,15 @@ def read_schedules(table: pd.DataFrame, by: Sequence[str] | None, age_column: st
     for sex in present:
         # A name that tells no sex is about the row's sex, or else about women, or about the only parents there are.
         unmarked = sex_column is not None or sex == WOMEN or len(present) == 1
-        own = {c: cells.values[:, i] for i, c in enumerate(columns) if c.sex == sex or (c.sex is None and unmarked)}
-        mine = (sexes == sex) | (sexes == "")
-        own = {column: np.where(mine, v, np.nan) for column, v in own.items() if not np.isnan(v[mine]).all()}
+        data = {c: cells.values[:, i] for i, c in enumerate(columns) if c.sex == sex or (c.sex is None and unmarked)}
+        of_sex = (sexes == sex) | (sexes == "")
+        data = {column: np.where(of_sex, v, np.nan) for column, v in data.items() if not np.isnan(v[of_sex]).all()}
         wanted = "daughters" if (sex == WOMEN) == (len(present) == 1) else "sons"
-        fertility = _series(cells, own, sex, [wanted, *(kind for kind in CHILDREN if kind != wanted)])
+        fertility = _series(cells, data, sex, [wanted, *(kind for kind in CHILDREN if kind != wanted)])
         alike = "daughters" if sex == WOMEN else "sons"
-        apart = fertility.holds != alike and any(column.holds == alike for column in own)
-        own_sex = _series(cells, own, sex, [alike]) if apart else None
-        parents[sex] = Parents(mine, fertility, _series(cells, own, sex, ["deaths", "survivors"]), own_sex)
+        apart = fertility.holds != alike and any(column.holds == alike for column in data)
+        own_sex = _series(cells, data, sex, [alike]) if apart else None
+        parents[sex] = Parents(of_sex, fertility, _series(cells, data, sex, ["deaths", "survivors"]), own_sex)
     first = np.unique(population, return_index=True)[1]
     keys = pd.DataFrame({name: column.array.take(first) for name, column in labels.items()}, index=range(len(first)))
     return Schedules(keys, population, age, np.round(age + width, 9), parents)
@@ -146,10 +146,12 @@ def _only(cells: Cells, columns: Sequence[Column]) -> Column:
     return columns[0]
 
 
-def _series(cells: Cells, own: dict[Column, np.ndarray], sex: str, kinds: Sequence[str]) -> Series:
+def _series(cells: Cells, data: dict[Column, np.ndarray], sex: str, kinds: Sequence[str]) -> Series:
     """The first of `kinds` that the table has. Counts come before rates, for they give standard errors."""
-    source, exposures = origin(cells.table).name, [column for column in own if column.holds == "exposure"]
-    found = [[c for c in own if (c.holds, c.counted) == (kind, counted)] for kind in kinds for counted in (True, False)]
+    source, exposures = origin(cells.table).name, [column for column in data if column.holds == "exposure"]
+    found = [
+        [c for c in data if (c.holds, c.counted) == (kind, counted)] for kind in kinds for counted in (True, False)
+    ]
     if not (found := [columns for columns in found if columns]):
         names = "deaths and exposure, mortality, or survivors" if "deaths" in kinds else "births or fertility"
         what = "mortality" if "deaths" in kinds else "fertility"
@@ -157,12 +159,12 @@ def _series(cells: Cells, own: dict[Column, np.ndarray], sex: str, kinds: Sequen
             f"Found no {what} of {sex} in {source}, which has {listing(cells.table.columns, 40)}. Add {names}."
         )
     column = _only(cells, next((columns for columns in found if exposures or not columns[0].counted), found[0]))
-    values = own[column] * column.scale
+    values = data[column] * column.scale
     if not column.counted:
         if column.holds != "deaths" and len(high := np.flatnonzero(values > 1)):
             raise InputError(
                 f"{where(cells.table, cells.table.index[high[0]])}: column {column.name!r} holds "
-                f"{own[column][high[0]]:g}, which is over 1 per person. Divide it, or end its name with _per_1000."
+                f"{data[column][high[0]]:g}, which is over 1 per person. Divide it, or end its name with _per_1000."
             )
         return Series(column.holds, values, None, np.zeros(len(values), bool))
     if not exposures:
@@ -170,6 +172,6 @@ def _series(cells: Cells, own: dict[Column, np.ndarray], sex: str, kinds: Sequen
             f"Column {column.name!r} of {source} holds counts, but there is no exposure of {sex}. Add a column "
             f"exposure, or if these are rates call it {column.holds}_rate."
         )
-    exposure = own[_only(cells, exposures)]
+    exposure = data[_only(cells, exposures)]
     exposure = np.where(exposure > 0, exposure, np.nan)
     return Series(column.holds, values / exposure, values / exposure**2, (values > 0) & np.isnan(exposure))

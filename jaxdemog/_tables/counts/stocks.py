@@ -33,8 +33,8 @@ def table_of(table: pd.DataFrame, cells: Cells, share_over: str | None) -> pd.Da
     if share_over is None and not marital:
         return table
     name = find_column(table, share_over or marital[0], ", named in `share_over`")
-    apart = [own for own in table.columns if own not in (*cells.with_twins([name]), "count")]
-    cell, counts = combine((table[own] for own in apart), len(table)), table["count"].to_numpy()
+    apart = [column for column in table.columns if column not in (*cells.with_twins([name]), "count")]
+    cell, counts = combine((table[column] for column in apart), len(table)), table["count"].to_numpy()
     total, _ = total_among(table[name], cell, counts) or (None, 0)
     part = np.asarray(table[name] != total)
     # Without a total, a cell that lacks one of the labels has no known whole.

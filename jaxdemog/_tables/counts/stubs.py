@@ -55,22 +55,24 @@ def with_sections(table: pd.DataFrame) -> pd.DataFrame:
         return table
     sections = {}
     for j in np.unique(place[titles]):
-        name, own = table.columns[j], titles & (place == j)
-        sections["section" if filled[~titles, j].any() else name] = _retyped(table[name].where(own).ffill()[~titles])
+        name, rows = table.columns[j], titles & (place == j)
+        sections["section" if filled[~titles, j].any() else name] = _retyped(table[name].where(rows).ffill()[~titles])
     rest: Any = table.loc[~titles].drop(columns=list(sections), errors="ignore")
     rest = rest.assign(**{name: _retyped(column) for name, column in rest.items() if column.dtype.kind == "O"})
     return with_origin(pd.concat([pd.DataFrame(sections), rest], axis=1), table)
 
 
-def _is_title(text: str, labels: Any) -> bool:
+def _is_title(text: str, labels: pd.Series) -> bool:
     """It has no number, or is a year among labels that are none."""
     is_year = re.compile(PERIOD).fullmatch
-    return not re.search(r"\d", text) or bool(is_year(text) and not any(is_year(str(own)) for own in labels.unique()))
+    return not re.search(r"\d", text) or bool(
+        is_year(text) and not any(is_year(str(value)) for value in labels.unique())
+    )
 
 
-def _retyped(column: Any) -> Any:
+def _retyped(column: Any) -> pd.Series:
     """Titles made text of a column of years or ages."""
-    return column.astype(int) if all(str(own).isdecimal() for own in column.unique()) else column
+    return column.astype(int) if all(str(value).isdecimal() for value in column.unique()) else column
 
 
 def filled_down(table: pd.DataFrame) -> pd.DataFrame:
@@ -104,9 +106,9 @@ def with_measures_across(table: pd.DataFrame, named: Sequence[str], scaled: bool
         return table
     for name in table.columns:
         labels = [] if table[name].dtype.kind != "O" else list(table[name].dropna().unique()[:_MOST_MEASURES])
-        chosen = [own for own in labels if (plain(own) in map(plain, wanted) if wanted else is_count(str(own)))]
+        chosen = [text for text in labels if (plain(text) in map(plain, wanted) if wanted else is_count(str(text)))]
         if len(chosen) >= (len(wanted) or 2):
-            rows: Any = table.loc[table[name].isin(chosen)]
+            rows: pd.DataFrame = table.loc[table[name].isin(chosen)]
             if not scaled and (found := multiples(rows)) is not None:
                 numbers = numeric_columns(rows, values, flags=True)[0] * found[1]
                 rows = rows.drop(columns=found[0]).assign(**{values[0]: numbers})
@@ -128,14 +130,14 @@ def _pivoted(table: pd.DataFrame, measure: str, value: str) -> pd.DataFrame:
         raise InputError(
             f"{where(table, table.index[again.argmax()])}: an earlier row has the same labels. Remove one."
         )
-    wide: Any = table[stubs].iloc[np.unique(cell, return_index=True)[1]]
+    wide: pd.DataFrame = table[stubs].iloc[np.unique(cell, return_index=True)[1]]
     for kind, name in enumerate(labels):
-        own = pd.Series(table[value].array[kinds == kind], cell[kinds == kind])
-        wide = wide.assign(**{str(name): own.reindex(range(len(wide))).array})
+        values = pd.Series(table[value].array[kinds == kind], cell[kinds == kind])
+        wide = wide.assign(**{str(name): values.reindex(range(len(wide))).array})
     return with_origin(wide, table)
 
 
-def selected(table: pd.DataFrame, select: Mapping[str, Any]) -> pd.DataFrame:
+def selected(table: pd.DataFrame, select: Mapping[str, object]) -> pd.DataFrame:
     """The rows that have the wanted labels, in those of the columns that this table has."""
     for name, wanted in select.items():
         for column in [name] if name in table.columns else among(table, [name])[:1]:

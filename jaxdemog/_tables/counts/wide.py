@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
 
 from ..._core.errors import InputError, listing, remark
 from ..columns import numeric_columns
@@ -28,7 +29,7 @@ def holds_numbers(column: Any) -> bool:
     if column.dtype.kind in "iuf":
         return True
     fields = [str(field) for field in column.dropna().unique()[:50]]
-    return column.dtype.kind != "b" and 2 * sum(looks_numeric(own) or is_mark(own) for own in fields) > len(fields)
+    return column.dtype.kind != "b" and 2 * sum(looks_numeric(text) or is_mark(text) for text in fields) > len(fields)
 
 
 def _year(name: str) -> tuple[str, str] | None:
@@ -39,9 +40,9 @@ def _year(name: str) -> tuple[str, str] | None:
 
 def _years_across(names: Sequence[str]) -> Across:
     """Words that all the names share say nothing, unless they name a measure. Others tell measures apart."""
-    found = {name: own for name in names if (own := _year(name))}
+    found = {name: parsed for name in names if (parsed := _year(name))}
     stems = Counter(stem for _, stem in found.values())
-    found = {name: own for name, own in found.items() if stems[own[1]] > 1 or len(plain(own[1])) < 2}
+    found = {name: parsed for name, parsed in found.items() if stems[parsed[1]] > 1 or len(plain(parsed[1])) < 2}
     usual = [stem for stem in stems if stems[stem] > 1 and len(plain(stem)) > 1]
     named = len(usual) > 1 or (usual and (is_measure(usual[0]) or is_sex(usual[0])))
     return {
@@ -56,8 +57,10 @@ def _ages_across(names: Sequence[str]) -> Across:
     parts = [re.split(r"(?=\d)", name, maxsplit=1) for name in numbered]
     stems = [stem for stem, count in Counter(stem for stem, _ in parts).items() if count > 1]
     if len(stems) > 1 and len({rest for _, rest in parts}) < len(parts):
-        own = {name: max((stem for stem in stems if name.startswith(stem)), key=len, default=None) for name in names}
-        levels = {name: [stem.strip(" _.,:"), name.removeprefix(stem)] for name, stem in own.items() if stem}
+        stem_of = {
+            name: max((stem for stem in stems if name.startswith(stem)), key=len, default=None) for name in names
+        }
+        levels = {name: [stem.strip(" _.,:"), name.removeprefix(stem)] for name, stem in stem_of.items() if stem}
         found = _by_level(levels, True)
         return found if any("age" in labels for labels in found.values()) else {}
     known = [group for name in numbered if (group := known_form(name)) and group.kind < TOTAL]
@@ -69,12 +72,12 @@ def _ages_across(names: Sequence[str]) -> Across:
 def _by_level(parts: dict[str, list[str]], may_be_ages: bool) -> Across:
     """Each level of the names is one of years, of ages, of measures or of other labels."""
     depth = max(map(len, parts.values()))
-    parts = {name: own for name, own in parts.items() if len(own) == depth}
+    parts = {name: levels for name, levels in parts.items() if len(levels) == depth}
     found: Across = {name: {} for name in parts}
     for level in zip(*parts.values(), strict=True):
         labels, taken = list(dict.fromkeys(level)), next(iter(found.values()))
         if all(map(_year, labels)) and "year" not in taken:
-            column, level = "year", [own[0] for own in map(_year, level) if own]
+            column, level = "year", [parsed[0] for parsed in map(_year, level) if parsed]
         elif may_be_ages and "age" not in taken and (look_like_ages(labels) or all(map(known_form, labels))):
             column = "age"
         elif any(map(is_measure, labels)) and _MEASURE not in taken:
@@ -128,11 +131,11 @@ def _strays(table: pd.DataFrame, across: Across) -> list[str]:
 
 
 def _is_sum(table: pd.DataFrame, name: str, across: Across) -> bool:
-    if any(table[own].dtype.kind not in "iuf" for own in (name, *across)):
+    if any(table[column].dtype.kind not in "iuf" for column in (name, *across)):
         return False
     parts = np.nansum(table[list(across)].to_numpy(float), axis=1)
-    own = table[name].to_numpy(float)
-    return np.allclose(own, parts, rtol=0.02) and (len(own) == 1 or bool(np.ptp(own) > 0))
+    total = table[name].to_numpy(float)
+    return np.allclose(total, parts, rtol=0.02) and (len(total) == 1 or bool(np.ptp(total) > 0))
 
 
 def lengthened(table: pd.DataFrame, named: Iterable[str], age_column: str | None) -> pd.DataFrame:
@@ -149,7 +152,7 @@ def lengthened(table: pd.DataFrame, named: Iterable[str], age_column: str | None
     new = [name for name in next(iter(across.values()), ()) if name != _MEASURE]
     sources: dict[str, dict[tuple[str, ...], str]] = {}
     for name, labels in across.items():
-        key = tuple(labels[own] for own in new)
+        key = tuple(labels[column] for column in new)
         if (other := sources.setdefault(labels.get(_MEASURE, "value"), {}).setdefault(key, name)) != name:
             raise InputError(f"The columns {other!r} and {name!r} of {source} are both for {' '.join(key)}.")
     if not new or not {*sources, *new}.isdisjoint(table.columns):
@@ -161,7 +164,7 @@ def lengthened(table: pd.DataFrame, named: Iterable[str], age_column: str | None
 
     numbers = dict(zip(across, numeric_columns(table, list(across), flags=True), strict=True))
     rows, blank = np.repeat(np.arange(len(table)), len(keys)), np.full(len(table), np.nan)
-    long: dict[str, Any] = {name: table[name].array.take(rows) for name in stubs}
+    long: dict[str, ExtensionArray | np.ndarray] = {name: table[name].array.take(rows) for name in stubs}
     for name, labels in zip(new, zip(*keys, strict=True), strict=True):
         long[name] = np.tile(np.array(labels, int if all(map(str.isdecimal, labels)) else object), len(table))
     for measure, columns in sources.items():

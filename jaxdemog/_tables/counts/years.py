@@ -32,7 +32,7 @@ def year_bands(table: pd.DataFrame) -> Bands:
         first = numbers(table, name, ", the calendar year")
         widths = among(table, ["year_width"])
         return first, first + (numbers(table, find_column(table, widths[0]), least=0) if widths else 1)
-    refuse_rows(table, np.array([own is None for own in spans])[codes], name, "Give all years as periods, or none.")
-    first, last = np.array([[float(own[1]), float(own[2])] for own in spans if own]).T
+    refuse_rows(table, np.array([span is None for span in spans])[codes], name, "Give all years as periods, or none.")
+    first, last = np.array([[float(span[1]), float(span[2])] for span in spans if span]).T
     adjoining = np.isin(last[last > first], first).any() or (len(first) == 1 and (last - first)[0] % 5 == 0)
     return first[codes], (last + (not adjoining))[codes]

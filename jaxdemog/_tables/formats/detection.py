@@ -9,7 +9,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO
 
 from ..._core.errors import InputError, check_limit, listing
 from . import limits
@@ -20,7 +20,7 @@ _SIGNATURES = {
     "parquet": rb"PAR1",
     "xlsx": rb"PK\x03\x04",
     "xls": rb"\xd0\xcf\x11\xe0",
-    **{name: own.signature for name, own in FORMATS.items()},
+    **{name: form.signature for name, form in FORMATS.items()},
     "gzip": rb"\x1f\x8b",
     "bzip2": rb"BZh\d1AY",
     "xz": rb"\xfd7zXZ\0",
@@ -36,7 +36,7 @@ def format_of(head: bytes) -> str:
     return next((name for name, signature in _SIGNATURES.items() if re.match(signature, head)), "text")
 
 
-def _pieces(file: Any, subject: str) -> Iterator[bytes]:
+def _pieces(file: IO[bytes] | io.BufferedIOBase, subject: str) -> Iterator[bytes]:
     size = 0
     while piece := file.read(_PIECE):
         size += len(piece)
@@ -79,8 +79,8 @@ def _from_archive(raw: bytes, name: str, sheet: str | None) -> tuple[bytes, str 
                 return raw, sheet
             if "mimetype" in archive.namelist():
                 raise InputError(f"{name} is an OpenDocument file, not an Excel workbook. Save it as .xlsx or CSV.")
-            files = [own for own in archive.namelist() if not _NOT_A_TABLE.search(own)]
-            named = [own for own in files if sheet in (own, Path(own).name)]
+            files = [member for member in archive.namelist() if not _NOT_A_TABLE.search(member)]
+            named = [member for member in files if sheet in (member, Path(member).name)]
             if len(chosen := named or files) != 1:
                 raise InputError(f"{name} is a zip archive of {listing(files) or 'no table'}. Choose one with sheet=.")
             with archive.open(chosen[0]) as file:

@@ -14,10 +14,10 @@ from .grid import Grid, extent
 from .numerals import is_mark
 
 _FRONT_MATTER = re.compile(r"cover([ _]?(sheet|page))?|(table of )?contents|(foot)?notes|read ?me|meta ?data", re.I)
-Sheets = dict[str, Iterable[Sequence[Any]]]  # each sheet's rows, read only when asked for
+Sheets = dict[str, Iterable[Sequence[object]]]  # each sheet's rows, read only when asked for
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     if isinstance(value, float):
         # A stored number is not ambiguous: the added zero keeps 1.234 from looking like thousands.
         return str(int(value)) if value.is_integer() else re.sub(r"\.\d{3}$", r"\g<0>0", repr(value))
@@ -26,7 +26,7 @@ def _text(value: Any) -> str:
     return "" if value is None else str(value)
 
 
-def _grid(cells: Iterable[Sequence[Any]], subject: str) -> Grid:
+def _grid(cells: Iterable[Sequence[object]], subject: str) -> Grid:
     rows, lines, width, seen = [], [], 0, 0
     for line, values in enumerate(cells, 1):
         if values.count(None) < len(values):
@@ -46,7 +46,7 @@ def _xlsx(raw: bytes, source: str) -> Sheets:
         size = sum(part.file_size for part in archive.infolist())  # `zipfile` never unpacks more than is declared
     check_limit(size, limits.WORKBOOK_BYTES, f"{source}, unpacked,", "bytes", "Save the table as CSV.")
 
-    def rows(sheet: Any) -> Iterator[Sequence[Any]]:
+    def rows(sheet: Any) -> Iterator[Sequence[object]]:
         sheet.reset_dimensions()  # some programs record a wrong size, which would cut the table short
         yield from sheet.iter_rows(values_only=True)
 
@@ -81,7 +81,7 @@ def _xls(raw: bytes) -> Sheets:
         xlrd.XL_CELL_ERROR: xlrd.error_text_from_code.get,
     }
 
-    def rows(name: str) -> Iterator[Sequence[Any]]:
+    def rows(name: str) -> Iterator[Sequence[object]]:
         for row in book.sheet_by_name(name).get_rows():
             yield [readers[cell.ctype](cell.value) if cell.ctype in readers else cell.value for cell in row]
 

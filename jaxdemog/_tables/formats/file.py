@@ -35,7 +35,7 @@ class File:
     zero: str | Sequence[str] | None = None
     labels: Mapping[Any, str] | None = None
     scale: float | Mapping[str, float] | None = None
-    select: Mapping[str, Any] | None = None
+    select: Mapping[str, object] | None = None
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
@@ -52,7 +52,7 @@ class File:
                 'one character, "tab" or "space"',
             ),
             "labels": (isinstance(self.labels, Mapping | None), 'new text for old, as in {"Alter": "age"}'),
-            "scale": (all(isinstance(own, Real) and 0 < float(own) < 1e300 for own in scales), "a number above 0"),
+            "scale": (all(isinstance(unit, Real) and 0 < float(unit) < 1e300 for unit in scales), "a number above 0"),
             "select": (
                 isinstance(self.select, Mapping | None),
                 'the labels for each column, as in {"geo": ["SE", "NO"]}',
@@ -79,7 +79,7 @@ class File:
         return (
             []
             if given is None
-            else [str(own).strip() for own in (given if isinstance(given, tuple | list | set) else [given])]
+            else [str(mark).strip() for mark in (given if isinstance(given, tuple | list | set) else [given])]
         )
 
 
@@ -89,9 +89,9 @@ def _is_line(value: object) -> bool:
 
 def as_file(source: Any, **defaults: Any) -> File:
     """With the `defaults` for whatever it does not say itself."""
-    own = (
+    given = (
         {name: value for name, value in vars(source).items() if value is not None}
         if isinstance(source, File)
         else {"source": source}
     )
-    return File(**defaults | own)
+    return File(**defaults | given)

@@ -2,9 +2,9 @@
 
 import io
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,9 @@ from . import limits
 from .coded import Year, with_codes
 from .readstat import read_sas, read_sas_transport, read_spss
 from .text import encoding_of
+
+if TYPE_CHECKING:
+    from pyarrow.parquet import ParquetFile
 
 
 def read_parquet(content: bytes | Path, source: str) -> pd.DataFrame:
@@ -33,7 +36,7 @@ def read_parquet(content: bytes | Path, source: str) -> pd.DataFrame:
         raise InputError(f"{source} is not a readable Parquet file ({error}).") from error
 
 
-def _parquet_column(file: Any, name: str) -> pd.Series:
+def _parquet_column(file: "ParquetFile", name: str) -> pd.Series:
     """One column at a time, so that the table is never held twice."""
     column = file.read([name]).column(name).to_pandas().copy()  # what Arrow lends cannot be written to
     pa.default_memory_pool().release_unused()
@@ -70,7 +73,7 @@ def read_stata(raw: bytes, source: str, encoding: str | None, sheet: str | None)
     return frame
 
 
-def _as_stored(shown: Any, numbers: Any) -> Any:
+def _as_stored(shown: Any, numbers: pd.Series) -> pd.Series | pd.Categorical:
     """A column that pandas made labels or dates of, given the `numbers` that the file holds."""
     if isinstance(shown.dtype, pd.CategoricalDtype):
         return with_codes(shown.array, dict(zip(shown.unique(), numbers.unique().tolist(), strict=True)))
@@ -84,7 +87,7 @@ def _bytes(label: object, encoding: str) -> bytes | None:
     return label.encode(encoding) if isinstance(label, str) and not label.isascii() else None
 
 
-def _relabelled(frame: pd.DataFrame, source: str, encoding: str | None, raw: Any) -> pd.DataFrame:
+def _relabelled(frame: pd.DataFrame, source: str, encoding: str | None, raw: Callable[[object], Any]) -> pd.DataFrame:
     """Decode the labels for which `raw` gives bytes, whose encoding the file does not record."""
     texts = [name for name, column in frame.items() if column.dtype.kind == "O"]
     labels = {label: raw(label) for name in texts for label in frame[name].dropna().unique() if raw(label)}
@@ -96,18 +99,18 @@ def _relabelled(frame: pd.DataFrame, source: str, encoding: str | None, raw: Any
     return frame
 
 
-def _r_times(seconds: Any, attributes: Any) -> Any:
+def _r_times(seconds: np.ndarray, attributes: Mapping[str, Any]) -> np.ndarray:
     zone = str(next(iter(attributes.get("tzone", ())), ""))
     times = pd.to_datetime(_r_floats(seconds), unit="s", utc=True)
     # With no zone of their own, R shows times in the computer's.
     return times.tz_convert(zone or "tzlocal()").tz_localize(None).to_numpy()
 
 
-def _r_floats(values: Any) -> np.ndarray:
+def _r_floats(values: np.ndarray) -> np.ndarray:
     return np.ma.filled(np.ma.asarray(values).astype(float), np.nan)
 
 
-def _r_labelled(codes: Any, attributes: Any) -> Any:
+def _r_labelled(codes: np.ndarray, attributes: Mapping[str, Any]) -> np.ndarray | pd.Categorical:
     """A column that haven took from Stata or SPSS, read as `read_stata` would."""
     labels = attributes.get("labels")
     names = {} if labels is None else dict(zip(labels.values.tolist(), labels[labels.dims[0]].values, strict=True))

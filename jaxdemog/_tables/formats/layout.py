@@ -43,7 +43,7 @@ def find_rectangle(rows: Sequence[Row]) -> Rectangle:
     numbers, lines = Counter[int](), Counter(map(len, rows))
     for row, marks in zip(rows, numeric, strict=True):
         numbers[len(row)] += sum(marks)
-    length = max(lines, key=lambda own: (numbers[own], lines[own], own), default=0)
+    length = max(lines, key=lambda size: (numbers[size], lines[size], size), default=0)
     counts = {i: sum(marks) for i, marks in enumerate(numeric) if len(marks) == length and any(marks)}
     full = [i for i, count in counts.items() if 2 * count >= max(counts.values())]
 
@@ -165,11 +165,11 @@ def column_names(header: Sequence[Row], rectangle: Rectangle) -> list[str]:
         captions = [j for j in range(width) if level[j] and j not in stubs]
         for j in range(captions[0] + 1 if captions else width, width):
             if j not in stubs and not level[j] and levels[-1][j]:
-                level[j] = level[j - 1] or level[max(own for own in captions if own < j)]
+                level[j] = level[j - 1] or level[max(k for k in captions if k < j)]
         if len(captions) == 1:
             level[:] = [name if j in stubs or not levels[-1][j] else "" for j, name in enumerate(level)]
-    parts = [list(dict.fromkeys(filter(None, own))) for own in zip(*levels, strict=True)]
-    return [own[-1] if own and j in stubs else LEVELS.join(own) for j, own in enumerate(parts)]
+    parts = [list(dict.fromkeys(filter(None, words))) for words in zip(*levels, strict=True)]
+    return [words[-1] if words and j in stubs else LEVELS.join(words) for j, words in enumerate(parts)]
 
 
 def _starts_with_digit(field: str) -> bool:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute
+from pandas.api.extensions import ExtensionArray
 
 from ..._core.errors import InputError
 
@@ -160,7 +161,7 @@ def _labels(texts: pa.Array) -> pa.Array:
 
 def typed_columns(
     columns: dict[str, pa.Array], decimal: str | None, place: Callable[[int], str], *, usual: str | None = None
-) -> dict[str, Any]:
+) -> dict[str, ExtensionArray | np.ndarray]:
     """Each column of text as integers, floats, booleans or text, ready for pandas."""
     numbers = parse_numbers(columns, decimal, place, usual=usual)
     typed = {}

@@ -2,8 +2,8 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ..._core.errors import listing
@@ -31,7 +31,7 @@ def where(table: pd.DataFrame, row: Hashable) -> str:
     return f"{source.name}, {source.unit} {row}"
 
 
-def rows_named(table: pd.DataFrame, rows: Any) -> str:
+def rows_named(table: pd.DataFrame, rows: np.ndarray) -> str:
     """Name the first few of the rows that are marked, as in "line 4, 9, 12 and 3 more"."""
     return f"{origin(table).unit} {listing(table.index[rows].unique(), 3)}"
 
@@ -47,6 +47,6 @@ def guessed(table: pd.DataFrame) -> str:
     return guess and f" There {guess}; if that is wrong, give header=" + " or separator=" * ("separator" in guess) + "."
 
 
-def with_origin(table: pd.DataFrame, old: pd.DataFrame, **changes: Any) -> pd.DataFrame:
+def with_origin(table: pd.DataFrame, old: pd.DataFrame, **changes: object) -> pd.DataFrame:
     table.attrs = {"origin": vars(origin(old)) | changes}
     return table

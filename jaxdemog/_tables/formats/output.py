@@ -5,7 +5,7 @@ import os
 import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TextIO
+from typing import TextIO
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ _EXCEL_ROWS, _EXCEL_COLUMNS = 1_048_575, 16_384
 _EXCEL_DIGITS = 15  # that a number keeps
 
 
-def _guard(value: Any) -> Any:
+def _guard(value: object) -> object:
     """Put an apostrophe before text that a spreadsheet would run. `read_table` takes it off again."""
     return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) and not _NUMBER.fullmatch(value) else value
 
@@ -28,7 +28,7 @@ def _guard(value: Any) -> Any:
 def write_csv(frame: pd.DataFrame, target: Path | TextIO, separator: str = ",") -> None:
     """Write CSV to a file or a stream, with every digit kept and no text that a spreadsheet takes for a formula."""
     safe, quoting = frame.copy(deep=False), csv.QUOTE_MINIMAL
-    texts: list[Any] = [frame.columns]
+    texts: list[pd.Index | np.ndarray] = [frame.columns]
     for j, dtype in enumerate(frame.dtypes):
         if dtype.kind in "OU":
             codes, labels = pd.factorize(frame.iloc[:, j])

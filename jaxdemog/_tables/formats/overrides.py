@@ -19,7 +19,9 @@ def with_marks(columns: dict[str, pa.Array], given: File) -> dict[str, pa.Array]
         coded = texts.dictionary_encode()
         fields = coded.dictionary.to_pylist()
         if all(field in meanings or not field or is_mark(field) or looks_numeric(field) for field in fields):
-            changed[name] = pc.take(pa.array([meanings.get(own, own) for own in fields], texts.type), coded.indices)
+            changed[name] = pc.take(
+                pa.array([meanings.get(field, field) for field in fields], texts.type), coded.indices
+            )
     return changed
 
 
@@ -30,19 +32,19 @@ def frame_with_marks(table: pd.DataFrame, given: File) -> pd.DataFrame:
     for name, column in table.items() if meanings else ():
         marked = column.isin(list(meanings)).to_numpy()
         if marked.any() and all(
-            is_mark(str(own)) or looks_numeric(str(own)) for own in column[~marked].dropna().unique()
+            is_mark(str(field)) or looks_numeric(str(field)) for field in column[~marked].dropna().unique()
         ):
-            table[name] = column.astype(object).map(lambda own: meanings.get(own, own)).infer_objects()
+            table[name] = column.astype(object).map(lambda field: meanings.get(field, field)).infer_objects()
     return table
 
 
 def relabelled(table: pd.DataFrame, labels: Mapping[Any, str], source: str) -> pd.DataFrame:
     new, unseen = {str(old): text for old, text in labels.items()}, set(map(str, labels))
     for name, column in table.items() if new else ():
-        present = {own: new[str(own)] for own in column.unique() if str(own) in new} if column.dtype.kind != "f" else {}
+        present = {old: new[str(old)] for old in column.unique() if str(old) in new} if column.dtype.kind != "f" else {}
         unseen -= {str(name), *map(str, present)}
         if present:
-            table[name] = column.astype(object).map(lambda own, present=present: present.get(own, own))
+            table[name] = column.astype(object).map(lambda old, present=present: present.get(old, old))
     if unseen and len(unseen) == len(new):
         raise InputError(f"labels= names {listing(map(repr, sorted(unseen)))}, but {source} has no such text.")
     kept = (

@@ -97,7 +97,7 @@ def _from_grid(grid: Grid, source: Origin, given: File, separator: str | None) -
     return table
 
 
-def _from_arrow(source: Any) -> pd.DataFrame:
+def _from_arrow(source: object) -> pd.DataFrame:
     try:
         return pa.table(source).to_pandas()
     except (pa.ArrowException, TypeError) as error:

@@ -2,7 +2,7 @@
 
 import tempfile
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -49,7 +49,7 @@ def read_sas_transport(raw: bytes, source: str, encoding: str | None, sheet: str
     return _parse("read_xport", "SAS transport", raw, source, encoding=encoding)[0]
 
 
-def _parse(reader: str, kind: str, raw: bytes, source: str, **options: Any) -> tuple[pd.DataFrame, Any]:
+def _parse(reader: str, kind: str, raw: bytes, source: str, **options: object) -> tuple[pd.DataFrame, Any]:
     """The table, with empty text missing and whole numbers as integers, and what the file says about it."""
     import pyreadstat  # slow to import, and seldom needed
 
@@ -70,7 +70,7 @@ def _parse(reader: str, kind: str, raw: bytes, source: str, **options: Any) -> t
     return pd.DataFrame({name: _typed(column) for name, column in frame.items()}), about
 
 
-def _typed(column: Any) -> Any:
+def _typed(column: pd.Series) -> pd.Series:
     if column.dtype.kind == "O":
         return column.mask(column == "")
     if column.dtype.kind == "f" and ((column.abs() < _EXACT) & (column == column.round())).all():
@@ -78,7 +78,9 @@ def _typed(column: Any) -> Any:
     return column
 
 
-def _labels(column: Any, given: Mapping[Any, str], missing: Sequence[Mapping[str, Any]]) -> dict[Any, str]:
+def _labels(
+    column: Any, given: Mapping[Hashable, str], missing: Sequence[Mapping[str, float | str]]
+) -> dict[Hashable, str]:
     """The label of each code in `column` that has one, or that lies in a range declared `missing`."""
     if not (given or missing) or column.dtype.kind == "M":
         return {}
@@ -88,5 +90,5 @@ def _labels(column: Any, given: Mapping[Any, str], missing: Sequence[Mapping[str
     return {code: f"missing ({_plain(code)})" for code in absent} | labelled
 
 
-def _plain(code: Any) -> Any:
+def _plain(code: Hashable) -> Hashable:
     return int(code) if isinstance(code, float) and code.is_integer() else code

@@ -103,7 +103,7 @@ def _declared(codes: Any) -> frozenset[str]:
     return frozenset(map(label, codes if several else [] if codes is None else [codes]))
 
 
-def _by_value(column: Any, convert: Callable[[Any], Any], missing: Any) -> np.ndarray:
+def _by_value(column: Any, convert: Callable[[Any], np.ndarray], missing: float) -> np.ndarray:
     """`convert` each distinct value once."""
     positions, values = pd.factorize(column)
     return np.append(convert(values), missing)[positions]
@@ -115,7 +115,7 @@ def _among(column: Any, codes: frozenset[str]) -> Marks:
     return _by_value(column, lambda values: np.array([not codes.isdisjoint(spellings(v)) for v in values], bool), False)
 
 
-def _without(column: Any, coded: Marks) -> Any:
+def _without(column: Any, coded: Marks) -> pd.Series:
     """The column's own values, not their labels, and none where it is `coded`."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         values = pd.Series([*map(_meant, column.cat.categories), None], dtype=object)
@@ -128,15 +128,15 @@ def _meant(value: Any) -> Any:
     return value.code if in_words else value
 
 
-def _numbers(column: Any) -> np.ndarray:
+def _numbers(column: pd.Series) -> np.ndarray:
     """NaN for anything but a number."""
     if pd.api.types.is_numeric_dtype(column):
         return column.to_numpy(float, na_value=np.nan)
     return _by_value(column, lambda values: np.asarray(pd.to_numeric(values.astype(str), "coerce"), float), np.nan)
 
 
-def _checked_numbers(table: pd.DataFrame, name: str, values: Any) -> np.ndarray:
+def _checked_numbers(table: pd.DataFrame, name: str, values: pd.Series) -> np.ndarray:
     """`values` as numbers, with any error placed in the column `name` of `table`."""
-    own = values.to_frame(name)
-    own.attrs = table.attrs
-    return numeric_column(own, name)
+    frame = values.to_frame(name)
+    frame.attrs = table.attrs
+    return numeric_column(frame, name)

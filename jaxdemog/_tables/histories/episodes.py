@@ -1,12 +1,13 @@
 """From women's histories to episodes."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from datetime import date
 from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
 
 from ..._core.errors import InputError, listing, remark, remarks_once
 from ..columns import find_column
@@ -163,15 +164,15 @@ def episodes(
     lives = _lives(pd.concat(events, ignore_index=True), histories, last["time"].to_numpy())
     # An exit that is itself an event belongs to the window, with all else on its date, whichever end is closed.
     closes = np.where(dies | pd.notna(reason), closes, np.fmin(closes, left))
-    woman, own = _observed(lives, histories.born, opens, closes, closed, first_status)
+    woman, spells = _observed(lives, histories.born, opens, closes, closed, first_status)
     if marital is None:
-        del own["marital"], own["since_status"]
+        del spells["marital"], spells["since_status"]
     if not len(woman):
         raise InputError("No woman is left who is ever observed. Check the dates, dates=, the window and any faults.")
     if len(unseen := np.flatnonzero(~histories.faulty & (np.bincount(woman, minlength=len(table)) == 0))):
         ids = listing(histories.ids.take(unseen), 4)
         remark("outside-window", f"{len(unseen):,} of {len(table):,} women are never in the window: id {ids}.")
-    return pd.DataFrame(_carried(histories, woman) | own, copy=False)
+    return pd.DataFrame(_carried(histories, woman) | spells, copy=False)
 
 
 def _lives(events: pd.DataFrame, histories: Histories, last: Ticks) -> pd.DataFrame:
@@ -188,17 +189,17 @@ def _lives(events: pd.DataFrame, histories: Histories, last: Ticks) -> pd.DataFr
 
 def _observed(
     lives: pd.DataFrame, born: Ticks, opens: Ticks, closes: Ticks, closed: str, first_status: str
-) -> tuple[np.ndarray, dict[str, Any]]:
+) -> tuple[np.ndarray, dict[str, np.ndarray | pd.Categorical]]:
     """The part within the window of the episode that each event ends: its woman, and its columns."""
     woman, time, turn = (lives[name].to_numpy() for name in ("woman", "time", "turn"))
     born, opens, closes = born[woman], opens[woman], closes[woman]
     row = np.arange(len(lives))
-    own_first = np.maximum.accumulate(np.where(np.diff(woman, prepend=-1) != 0, row, 0))
+    first_row = np.maximum.accumulate(np.where(np.diff(woman, prepend=-1) != 0, row, 0))
 
     def latest(among: np.ndarray) -> np.ndarray:
         """The row of the woman's last event `among` these before each row's own, or -1."""
         found = np.maximum.accumulate(np.append(-1, np.where(among, row, -1)))[:-1]
-        return np.where(found >= own_first, found, -1)
+        return np.where(found >= first_row, found, -1)
 
     def since(event: np.ndarray) -> Ticks:
         return np.where(event >= 0, time[event], born)
@@ -222,7 +223,7 @@ def _observed(
         return pd.Categorical.from_codes(known[codes[keep]], pd.Index(categories))
 
     return woman[keep], {
-        "parity": (births_before - births_before[own_first])[keep],
+        "parity": (births_before - births_before[first_row])[keep],
         "marital": named(np.where(move >= 0, cause[move], -1), statuses, 0),
         "age": (begin - born)[keep] / YEAR,
         "year": begin[keep] / YEAR,
@@ -233,7 +234,7 @@ def _observed(
     }
 
 
-def _carried(histories: Histories, woman: np.ndarray) -> dict[str, Any]:
+def _carried(histories: Histories, woman: np.ndarray) -> dict[str, ExtensionArray]:
     """The women's columns for each episode, with `id` first and text as categories."""
     table = histories.table
     id = find_column(table, histories.key[0]) if len(histories.key) == 1 else None
@@ -267,13 +268,13 @@ def _choose(argument: str, value: object, options: tuple[object, ...]) -> None:
         raise InputError(f"{argument} must be one of {listing(repr(o) for o in options if o)}, not {value!r}.")
 
 
-def _pair(what: str, given: Any, example: str) -> tuple[Any, Any]:
+def _pair(what: str, given: object, example: str) -> tuple[Any, Any]:
     if not isinstance(given, tuple | list) or len(given) != 2:
         raise InputError(f"{what} must be a pair such as {example}, not {given!r}.")
     return given[0], given[1]
 
 
-def _limits(argument: str, given: Any) -> tuple[float, float]:
+def _limits(argument: str, given: Sequence[float | str | date | None]) -> tuple[float, float]:
     low, high = _pair(f"`{argument}`", given, "(15, 50)" if argument == "ages" else "(1990, 2000)")
     if argument == "ages" and not all(isinstance(limit, Real | None) for limit in given):
         raise InputError(f"`ages` must be numbers of years, not {given!r}.")

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
+from numpy.typing import ArrayLike
 
 from ..._core.errors import InputError, listing, remark
 from ..columns import as_names, find_column
@@ -27,7 +28,7 @@ _GENERATION = 20 * YEAR  # a negative number so far before every woman's birth i
 class Histories:
     """The table of women, against which records are read and faults are noted."""
 
-    def __init__(self, women: Source, id: Columns | None, born: Columns, coding: Coding, **reading: Any) -> None:
+    def __init__(self, women: Source, id: Columns | None, born: Columns, coding: Coding, **reading: str | None) -> None:
         self._coding, self._reading = coding, reading
         self._faults: list[pd.DataFrame] = []
         self._women, self.table = women, self._read(women, "women")
@@ -90,7 +91,9 @@ class Histories:
             self.table, self.rows["woman"].to_numpy(), slot, self._coding.read(self.table, slot), latest
         )
 
-    def _checked(self, table: pd.DataFrame, woman: np.ndarray, slot: Slot, found: Dates, latest: Any) -> Ticks:
+    def _checked(
+        self, table: pd.DataFrame, woman: np.ndarray, slot: Slot, found: Dates, latest: Ticks | float
+    ) -> Ticks:
         """The dates, with a fault in place of each that is unknown or impossible."""
         impossible = found.impossible | (found.time > latest)
         impossible |= found.suspect & (found.time < self._earliest - _GENERATION)
@@ -114,7 +117,7 @@ class Histories:
         """
         given = {**dates, **{field: columns for field, (columns, _) in others.items()}}
         named = {field: slots(table, columns) for field, columns in given.items()}
-        shown = [[", ".join(slot) for slot in own] for own in named.values()]
+        shown = [[", ".join(slot) for slot in field_slots] for field_slots in named.values()]
         check_pairing(table, shown)
         if split := [field for field in others if any(len(slot) > 1 for slot in named[field])]:
             raise InputError(f"Only dates come in parts. Give `{split[0]}` one column for each record.")
@@ -149,13 +152,13 @@ class Histories:
         first = np.flatnonzero(~known.duplicated() & known.notna())
         return np.append(first, -1)[pd.Index(known.take(first)).get_indexer(asked)]
 
-    def fault(self, table: pd.DataFrame, records: pd.DataFrame, bad: Any, text: Any) -> None:
+    def fault(self, table: pd.DataFrame, records: pd.DataFrame, bad: ArrayLike, text: str | list[str]) -> None:
         """Note a fault in the `records` of `table` that are `bad`. `text` is one for all, or one for each bad one."""
         found = records.loc[np.asarray(bad)].assign(text=text)
         found = found.loc[~self._undated[found["woman"]]]  # what follows from the lack of a date is no further fault
         self._note(table, found, found["text"].to_numpy(object), declared=False)
 
-    def _note(self, table: pd.DataFrame, found: pd.DataFrame, text: Any, declared: bool) -> None:
+    def _note(self, table: pd.DataFrame, found: pd.DataFrame, text: list[str] | np.ndarray, declared: bool) -> None:
         if found.empty:
             return
         woman, position = found["woman"].to_numpy(), found["position"].to_numpy()

@@ -79,10 +79,10 @@ def _codes(table: pd.DataFrame) -> tuple[Int[np.ndarray, " row"], int]:
     """A number for each distinct row, in order of first appearance, and how many there are."""
     codes, count = np.zeros(len(table), np.intp), 1
     for _, column in table.items():
-        own, values = pd.factorize(column, use_na_sentinel=False)
+        refined, values = pd.factorize(column, use_na_sentinel=False)
         if count > 1:
-            own, values = pd.factorize(codes * len(values) + own)
-        codes, count = own, len(values)
+            refined, values = pd.factorize(codes * len(values) + refined)
+        codes, count = refined, len(values)
     return codes, count
 
 
@@ -131,7 +131,7 @@ class Events:
         self._blank: pd.DataFrame | None = None
         self._most: float | None = None  # the largest count met
 
-    def read(self, table: pd.DataFrame) -> Iterator[tuple[str | None, Int[np.ndarray, " event"], Any]]:
+    def read(self, table: pd.DataFrame) -> Iterator[tuple[str | None, Int[np.ndarray, " event"], np.ndarray | float]]:
         """For each cause, or for None if there are no causes: the rows with events, and how many each has."""
         column: Any = table[find_column(table, self.column)]
         categorical = isinstance(column.dtype, pd.CategoricalDtype)
@@ -163,7 +163,9 @@ class Events:
         if self._most is not None and self._blank is not None:
             numbers(self._blank, self.column, least=0, kind="a count of events")
 
-    def _refuse_spoilt_counts(self, table: pd.DataFrame, codes: Int[np.ndarray, " row"], values: Any) -> None:
+    def _refuse_spoilt_counts(
+        self, table: pd.DataFrame, codes: Int[np.ndarray, " row"], values: Iterable[object]
+    ) -> None:
         """One slip turns a column of counts into text, and its 0 and 1 must not then pass for causes."""
         texts = [label(value) for value in values]
         counts = np.array([text.isdecimal() or text.lower() in ("true", "false") for text in texts])

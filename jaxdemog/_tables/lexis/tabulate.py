@@ -3,11 +3,12 @@
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from math import prod
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
+from pandas.api.extensions import ExtensionArray
 
 from ..._core.errors import InputError, check_limit, listing, remark, remarks_once
 from ..columns import are_survey_weights, as_text, numbers
@@ -141,7 +142,7 @@ class _Tally:
         length: Float[np.ndarray, " row"],
         readings: Sequence[Float[np.ndarray, " row"]],
         weight: Float[np.ndarray, " row"] | None,
-        events: Iterable[tuple[str | None, Int[np.ndarray, " event"], Any]],
+        events: Iterable[tuple[str | None, Int[np.ndarray, " event"], np.ndarray | float]],
         tolerance: float,
     ) -> None:
         size = groups * prod(self.shape)
@@ -187,7 +188,9 @@ class _Tally:
         order = np.argsort(group[cell], kind="stable")
         cause, cell = cause[order], cell[order]
 
-        columns: dict[str, Any] = {str(name): column.array.take(group[cell]) for name, column in labels.items()}
+        columns: dict[str, ExtensionArray | np.ndarray] = {
+            str(name): column.array.take(group[cell]) for name, column in labels.items()
+        }
         if causes[0] is not None:
             _check_names([*columns, "cause", *(clock.name for clock in self.clocks)])
             columns["cause"] = pd.Categorical.from_codes(cause, pd.Index(causes))
@@ -199,7 +202,7 @@ class _Tally:
     def _outside(self, bands: Sequence[np.ndarray], events: np.ndarray, exposure: np.ndarray) -> np.ndarray:
         """Which cells lie outside the edges. What they hold is remarked on."""
 
-        def amount(cells: Any) -> str:
+        def amount(cells: np.ndarray | slice) -> str:
             return f"{events[cells].sum():,.10g} events and {exposure[cells].sum():,.10g} of exposure"
 
         outside, parts = np.zeros(len(events), bool), {}
