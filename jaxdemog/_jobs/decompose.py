@@ -21,7 +21,8 @@ from .._core.precision import precision
 from .._core.products import exact_products
 from .._results.fit import Fit, estimate
 from .._results.statuses import CONVERGED
-from ..forces._force import Clocks, Force
+from ..forces._base import Clocks
+from ..forces._force import Force
 from ..forces._quadrature import Landmarks, Rule
 
 _NODES = (8, 16, 32, 64, 128)

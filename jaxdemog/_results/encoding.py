@@ -11,7 +11,7 @@ import numpy as np
 
 from .._core.components import Component, Domain, descendants
 from .._core.errors import InputError
-from ..forces._general import _Known
+from ..forces._base import _Known
 from ..forces._neural import perceptron
 from ..models._graph import Graph, Move, State
 

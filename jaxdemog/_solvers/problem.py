@@ -12,9 +12,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._core.arrays import Numbers, as_numbers, is_traced
 from .._core.errors import InputError, listing, remark
+from ..forces._base import Span
 from ..forces._cohorts import COHORT, MINUS_COHORT
 from ..forces._endings import assumptions
-from ..forces._force import Span, encode
+from ..forces._force import encode
 from ..forces._knots import Knots, landmarks_along
 from ..forces._quadrature import Landmarks
 from ..models._graph import DURATIONS

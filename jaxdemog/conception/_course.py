@@ -20,7 +20,8 @@ from .._core.arrays import Scalar
 from .._solvers.delay.collocation import Route, arrivals, solve_chain
 from .._solvers.delay.mesh import Integral, Mesh
 from .._solvers.problem import Clockwork
-from ..forces._force import Clocks, Constant, Force, stacked
+from ..forces._base import Clocks
+from ..forces._force import Constant, Force, stacked
 from ._knots import Timeline, echoes
 from ._model import Conception
 

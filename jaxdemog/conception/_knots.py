@@ -9,7 +9,8 @@ from jaxtyping import Array, Float, Int
 
 from .._solvers.delay.mesh import Mesh
 from .._solvers.problem import Clockwork
-from ..forces._force import Clocks, Force, Span
+from ..forces._base import Clocks, Span
+from ..forces._force import Force
 from ..forces._knots import Knots, landmarks_of
 from ..forces._quadrature import Band
 

@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ._force import Clocks, Force, Span, timed_clocks
+from ._base import Clocks, Span
+from ._force import Force, timed_clocks
 from ._quadrature import Landmarks
 
 COHORT, MINUS_COHORT = "cohort", "minus_cohort"

@@ -10,7 +10,8 @@ from jaxtyping import Array, Float
 from .._core.arrays import Scalar, as_numbers
 from .._core.components import Domain, Levels
 from .._core.errors import InputError
-from ._force import Clocks, Force
+from ._base import Clocks
+from ._force import Force
 
 
 class Effects(Force):

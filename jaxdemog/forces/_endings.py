@@ -15,8 +15,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._core.arrays import is_traced
+from ._base import Clocks, Span
 from ._cohorts import COHORT, with_rising_clocks
-from ._force import Clocks, Force, Product, Span, Sum, parts_of
+from ._force import Force, Product, Sum, parts_of
 from ._general import Table
 from ._quadrature import Landmarks, rounding
 from ._surface import Surface

@@ -4,8 +4,8 @@ import abc
 import functools
 import operator
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple, Self, TypeAlias, TypeVar
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -18,31 +18,13 @@ from .._core.compiling import compiled
 from .._core.components import Component, Edges, over_batch, parameter
 from .._core.errors import InputError, SolverError, listing
 from .._core.labels import labelled, readings
-from ._quadrature import Landmarks, Point, Spread
+from ._base import BaseForce, Clocks, Span
+from ._integral import integrate
+from ._quadrature import Point, Spread, nudged
 from ._schedule import Schedule
 
-Clocks: TypeAlias = Mapping[str, Float[Array, "..."]]
-_Tree = TypeVar("_Tree")
 
-
-class Span(NamedTuple):
-    """A stretch of one clock. Its ends stay plain numbers unless JAX is tracing them."""
-
-    first: Scalar = -np.inf
-    last: Scalar = np.inf
-
-    @classmethod
-    def covering(cls, spans: Sequence["Span"]) -> "Span":
-        firsts, lasts = (jnp if is_traced(spans) else np).array(spans).T
-        return cls(firsts.min(), lasts.max())
-
-    @classmethod
-    def common_to(cls, spans: Sequence["Span"]) -> "Span":
-        firsts, lasts = (jnp if is_traced(spans) else np).array(spans).T
-        return cls(firsts.max(), lasts.min())
-
-
-class Force(Component):
+class Force(BaseForce):
     """A force of transition, per year, as a function of one or more clocks."""
 
     # The parameters which, all multiplied by one factor, multiply the force by it. Logarithms are added to instead.
@@ -53,10 +35,6 @@ class Force(Component):
     @abc.abstractmethod
     def clocks(self) -> tuple[str, ...]:
         """The names of the clocks and covariates that the force reads."""
-
-    @abc.abstractmethod
-    def _rate(self, clocks: Clocks) -> Float[Array, "..."]:
-        """The force for one population. The clocks broadcast against one another."""
 
     @abc.abstractmethod
     def on(self, clock: str) -> Self:
@@ -75,16 +53,8 @@ class Force(Component):
         """The readings of `clock` outside which the force is zero because its tables end."""
         return Span.covering([force._support(clock) for force in self._inner]) if self._inner else Span()
 
-    def _own_landmarks(self, clock: str) -> Landmarks:
-        """The landmarks that do not come from a force inside this one."""
-        return Landmarks()
-
-    def _landmarks(self, clock: str) -> Landmarks:
-        return Landmarks.join([self._own_landmarks(clock), *(force._landmarks(clock) for force in self._inner)])
-
-    def _map(self, change: Callable[["Force"], "Force"]) -> Self:
-        """The force with `change` made to each force directly inside it."""
-        return map_forces(change, self) if self._inner else self
+    def _sided(self, between: Span, clock: str) -> "Force":
+        return _Sided(self, between, clock)
 
     def _probe(self) -> object:
         landmarks = [self._landmarks(clock) for clock in self.clocks]
@@ -117,8 +87,6 @@ class Force(Component):
 
     def integral(self, lo: Numbers, hi: Numbers, /, **others: Numbers) -> Float[Array, "..."]:
         """The integral from `lo` to `hi` along the first clock, with any other clocks held still."""
-        from ._integral import integrate  # it builds on this module
-
         others = self._readings({self._first_clock: lo} | others)
         value, accurate = integrate(self, others.pop(self._first_clock), as_numbers(hi), others)
         if not is_traced(accurate) and not accurate.all():
@@ -151,13 +119,22 @@ class Force(Component):
     __array_ufunc__ = None  # NumPy's scalars then defer to the two methods above
 
 
-def map_forces(change: Callable[[Force], Force], tree: _Tree) -> _Tree:
-    """`tree`, such as a model or a list, with `change` made to each of the outermost forces inside it."""
+class _Sided(Force):
+    """A force that reads `clock` from between two of its breaks."""
 
-    def is_inner_force(node: object) -> bool:
-        return isinstance(node, Force) and node is not tree
+    force: Force
+    between: Span
+    clock: str = eqx.field(static=True)
 
-    return jax.tree.map(lambda node: change(node) if is_inner_force(node) else node, tree, is_leaf=is_inner_force)
+    @property
+    def clocks(self) -> tuple[str, ...]:
+        return self.force.clocks
+
+    def on(self, clock: str) -> Self:
+        return self._evolve(force=self.force.on(clock), clock=clock)
+
+    def _rate(self, clocks: Clocks) -> Float[Array, "..."]:
+        return self.force._rate({**clocks, self.clock: nudged(clocks[self.clock], *self.between)})
 
 
 def parts_of(force: Force) -> Iterator[Force]:

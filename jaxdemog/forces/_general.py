@@ -1,6 +1,5 @@
 """Forces of any shape: piecewise constant, spline, TOPALS, and the user's own function."""
 
-import dataclasses
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import ClassVar, Self
 
@@ -16,7 +15,8 @@ from .._core.errors import InputError, listing
 from .._core.identity import Traced, run_users_code
 from .._core.labels import bands, readings
 from .._core.products import dot
-from ._force import Clocks, Force, Span, as_force
+from ._base import Clocks, Span, _Known
+from ._force import Force, as_force
 from ._law import Guess, Law
 from ._quadrature import Landmarks
 from ._schedule import Schedule
@@ -24,17 +24,6 @@ from ._schedule import Schedule
 _MOST_PIECES = 24
 _GROUP, _A_LIFE = 2.5, 60.0  # years: the least width of an age group, and the least span of a table of mortality
 _INFANCY = (0.25, 0.5, 1.0, 2.0)
-
-
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True, repr=False)
-class _Known:
-    """Edges that are part of the pytree's structure, so that solvers can merge those that forces have in common."""
-
-    values: tuple[float, ...]
-
-    def __repr__(self) -> str:
-        return f"[{listing((f'{value:g}' for value in self.values), 6)}]"
 
 
 class _OnEdges(Law):

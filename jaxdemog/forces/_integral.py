@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._core.compiling import compiled
 from .._core.components import over_batch
-from ._force import Clocks, Force, Span
+from ._base import BaseForce, Clocks, Span
 from ._knots import Knots
 from ._quadrature import Rule
 
@@ -16,7 +16,7 @@ _FINE, _COARSE = Rule(order=8, panels=18, clustered=True), Rule(order=8, panels=
 
 
 def _integrate_one(
-    force: Force, lo: Float[Array, ""], hi: Float[Array, ""], others: Clocks
+    force: BaseForce, lo: Float[Array, ""], hi: Float[Array, ""], others: Clocks
 ) -> tuple[Float[Array, ""], Bool[Array, ""]]:
     clock, rising = force._first_clock, lo <= hi
     span = Span(jnp.where(rising, lo, hi), jnp.where(rising, hi, lo))
@@ -38,11 +38,11 @@ def _integrate_one(
 
 @compiled
 def integrate(
-    force: Force, lo: Float[Array, "..."], hi: Float[Array, "..."], others: Clocks
+    force: BaseForce, lo: Float[Array, "..."], hi: Float[Array, "..."], others: Clocks
 ) -> tuple[Float[Array, "..."], Bool[Array, "..."]]:
     """The integral between each pair of limits, and whether two rules agree on it."""
 
-    def of_population(one: Force) -> tuple[Array, Array]:
+    def of_population(one: BaseForce) -> tuple[Array, Array]:
         def between_limits(lo: Array, hi: Array, *readings: Array) -> tuple[Array, Array]:
             return _integrate_one(one, lo, hi, dict(zip(others, readings, strict=True)))
 

@@ -15,7 +15,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._core.arrays import is_traced
-from ._force import Clocks, Force, Span, map_forces
+from ._base import BaseForce, Clocks, Span, map_forces
 from ._quadrature import Landmarks, nudged
 
 _Forces = TypeVar("_Forces")  # a model, or a list of forces
@@ -38,28 +38,10 @@ class _Breaks(NamedTuple):
         return Span(jnp.where(applies, before, -jnp.inf), jnp.where(applies, after, jnp.inf))
 
 
-class _Sided(Force):
-    """A force that reads `clock` from between two of its breaks."""
-
-    force: Force
-    between: Span
-    clock: str = eqx.field(static=True)
-
-    @property
-    def clocks(self) -> tuple[str, ...]:
-        return self.force.clocks
-
-    def on(self, clock: str) -> Self:
-        return self._evolve(force=self.force.on(clock), clock=clock)
-
-    def _rate(self, clocks: Clocks) -> Float[Array, "..."]:
-        return self.force._rate({**clocks, self.clock: nudged(clocks[self.clock], *self.between)})
-
-
 def _each_with_moving_breaks(
-    forces: _Forces, clocks: tuple[str, ...], change: Callable[[Force, str, Float[Array, " breaks"]], Force]
+    forces: _Forces, clocks: tuple[str, ...], change: Callable[[BaseForce, str, Float[Array, " breaks"]], BaseForce]
 ) -> _Forces:
-    def visit(force: Force) -> Force:
+    def visit(force: BaseForce) -> BaseForce:
         landmarks = {clock: force._own_landmarks(clock) for clock in clocks}
         force = force._map(visit)
         for clock, marks in landmarks.items():
@@ -93,7 +75,7 @@ class Knots(eqx.Module):
         lists = [(clock, jnp.asarray(readings)) for clock, readings in known.items() if readings.size]
         fixed = len(lists)
 
-        def collect(force: Force, clock: str, readings: Float[Array, " breaks"]) -> Force:
+        def collect(force: BaseForce, clock: str, readings: Float[Array, " breaks"]) -> BaseForce:
             lists.append((clock, readings))
             return force
 
@@ -133,8 +115,8 @@ class Knots(eqx.Module):
         def place(clock: str) -> tuple[ArrayLike, ArrayLike]:
             return (special or {}).get(clock, (segment, True))
 
-        def hold(force: Force, clock: str, _: Array) -> Force:
-            return _Sided(force, next(moving).around(*place(clock)), clock)
+        def hold(force: BaseForce, clock: str, _: Array) -> BaseForce:
+            return force._sided(next(moving).around(*place(clock)), clock)
 
         sided = {clock: nudged(clocks[clock], *breaks.around(*place(clock))) for clock, breaks in self._known.items()}
         return _each_with_moving_breaks(forces, self._clocks, hold) if self._moving else forces, {**clocks, **sided}

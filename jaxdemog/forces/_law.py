@@ -1,4 +1,4 @@
-"""The base class of laws: forces that read one clock."""
+"""The base class of laws, which are forces that read one clock, and the names of laws and surfaces."""
 
 import abc
 import dataclasses
@@ -15,9 +15,11 @@ from .._core.arrays import Numbers, Scalar
 from .._core.components import Edges, descendants, with_values
 from .._core.errors import InputError, listing
 from .._core.identity import run_users_code, runs_user_code
-from ._force import Clocks, Constant, Force
+from ._base import Clocks
+from ._force import Constant, Force
 from ._quadrature import Landmarks
 from ._schedule import Schedule
+from ._surface import Surface
 
 Guess = dict[str, Numbers]
 _T = TypeVar("_T")
@@ -106,8 +108,6 @@ def laws() -> dict[str, type[Force]]:
 
 def law_named(name: str) -> type[Force]:
     """The law called `name`, in any letter case and with or without hyphens."""
-    from ._surface import Surface  # it builds on this module
-
     surfaces = {_hyphenated(law): law for law in descendants(Surface) if not law.__name__.startswith("_")}
     for known, law in (laws() | surfaces).items():
         if known.replace("-", "") == re.sub(r"[-_ ]", "", name.lower()):

@@ -13,7 +13,8 @@ from .._core.arrays import Numbers, Scalar, as_numbers
 from .._core.components import Domain, Levels, parameter
 from .._core.errors import InputError
 from .._core.products import exact_products
-from ._force import Clocks, Force
+from ._base import Clocks
+from ._force import Force
 from ._quadrature import Landmarks
 from ._schedule import Schedule
 

@@ -11,8 +11,8 @@ from jaxtyping import Array, Float, Int
 
 from .._core.arrays import Numbers, as_numbers, is_traced
 from .._core.errors import InputError, remark
-from ._force import Clocks, Force, Span
-from ._general import _Known
+from ._base import Clocks, Span, _Known
+from ._force import Force
 from ._quadrature import Landmarks
 from ._schedule import Schedule
 

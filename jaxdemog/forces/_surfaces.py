@@ -12,7 +12,7 @@ from .._core.arrays import Numbers, Vector
 from .._core.components import Edges, parameter
 from .._core.errors import InputError
 from .._core.labels import bands, readings
-from ._force import Span
+from ._base import Span
 from ._general import Spline, spline_basis
 from ._surface import Observed, Readings, Reads, Surface, band
 

@@ -17,7 +17,8 @@ from .._core.arrays import Numbers, as_numbers, is_traced
 from .._core.errors import InputError, check_limit
 from .._solvers.expectation import check, checked_ages, graph_of, solve_model, start_of
 from .._solvers.problem import Clockwork, Options, Problem, Tally, remark_on_tables, start_clocks
-from ..forces._force import Clocks, Force
+from ..forces._base import Clocks
+from ..forces._force import Force
 from ..forces._quadrature import Landmarks, Spread, rounding
 from ..models._graph import MOST_STATES, Grouping
 from ..models._model import Model

@@ -14,9 +14,10 @@ from jaxtyping import Array, Bool, Float
 from .._core.arrays import Scalar, as_numbers
 from .._core.components import Component, parameter, slots
 from .._core.errors import InputError, check_limit, listing
+from ..forces._base import Clocks, map_forces
 from ..forces._cohorts import COHORT, MINUS_COHORT
 from ..forces._endings import continued
-from ..forces._force import Clocks, Force, as_force, map_forces, refuse_clashes, stacked, timed_clocks
+from ..forces._force import Force, as_force, refuse_clashes, stacked, timed_clocks
 from ..forces._quadrature import Landmarks
 from ._graph import BIRTH, CHILDBIRTH, CLOCKS, DURATIONS, MOST_STATES, Graph, Move, State
 

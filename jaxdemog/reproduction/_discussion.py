@@ -10,7 +10,8 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._core.compiling import compiled
 from .._core.errors import InputError
-from ..forces._force import Clocks, Constant, Force, as_force
+from ..forces._base import Clocks
+from ..forces._force import Constant, Force, as_force
 from . import _roots
 from ._maternity import checked, from_points
 from ._rates import OneSex, Value, checked_ratio, summarise

@@ -15,8 +15,9 @@ from .._core.bundle import Bundle
 from .._core.compiling import compiled
 from .._core.components import over_batch, parameter
 from .._core.errors import InputError, listing, remark
+from ..forces._base import Clocks
 from ..forces._endings import continued
-from ..forces._force import Clocks, Force, as_force
+from ..forces._force import Force, as_force
 from ..forces._general import Function
 from ..forces._quadrature import Landmarks
 from ._marriage import require_clocks

@@ -15,7 +15,8 @@ from numpy.polynomial import legendre
 
 from .._core.arrays import Numbers, is_traced
 from .._core.products import dot
-from ..forces._force import Clocks, Force, Span
+from ..forces._base import Clocks, Span
+from ..forces._force import Force
 from ..forces._knots import Knots, in_order, landmarks_along
 from ..forces._quadrature import Landmarks, Rule
 

@@ -14,8 +14,9 @@ from .._core.compiling import compiled
 from .._core.components import over_batch, slots, with_values
 from .._core.errors import InputError, SolverError, remarks_once
 from .._core.identity import Traced, digest_of
+from ..forces._base import Span
 from ..forces._endings import continued
-from ..forces._force import Force, Span, as_force, refuse_clashes
+from ..forces._force import Force, as_force, refuse_clashes
 from ..forces._general import Piecewise
 from ..measures._states import ratio
 from ..models._model import Model, Process

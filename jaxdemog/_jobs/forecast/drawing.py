@@ -20,8 +20,8 @@ from ..._results.expected import cells
 from ..._results.fit import Fit
 from ..._results.forecast import Forecast
 from ..._tables.formats.reading import Source
+from ...forces._base import _Known
 from ...forces._force import Force
-from ...forces._general import _Known
 from ...forces._surface import Surface, band
 from ...forces._surfaces import PiecewiseSurface
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from ..._core.arrays import Numbers, Scalar
 from ..._core.products import dot
-from ...forces._force import Span
+from ...forces._base import Span
 from ...forces._knots import Knots
 from ...models._model import Model
 from ..problem import NOBODY, Answer, Clockwork, Problem, Tally, Verdict, worst
