@@ -3,7 +3,7 @@
 Equation numbers are those of "On a Palm probabilistic approach for the comparison of cohort fertility".
 """
 
-from typing import Any, ClassVar, NamedTuple, Self, overload
+from typing import ClassVar, NamedTuple, Self, overload
 
 import jax
 import jax.numpy as jnp
@@ -56,13 +56,13 @@ class Brass(Component):
         return cls(1.0, 1.0)
 
     @property
-    def k(self) -> Any:
+    def k(self) -> Numbers:
         """The shape of the gamma distribution, which is infinite if women are alike."""
         with np.errstate(divide="ignore"):
             return 1 / self.heterogeneity
 
     @property
-    def a(self) -> Any:
+    def a(self) -> Numbers:
         """Its rate, in years."""
         return self.k / self.rate
 
@@ -84,7 +84,7 @@ class Brass(Component):
 
     def _log_chances(self, births: Int[Array, " women"], t: Float[Array, " women"], most: int) -> Array:
         """The log of each woman's chance of her `births`, of which none has more than `most`, in her time `t`."""
-        spread: Any = self.heterogeneity
+        spread = self.heterogeneity
         return log_chance(births, self.rate * t, spread, log_rising(spread, most)[births])
 
 
@@ -113,8 +113,8 @@ class ShiftedBrass(Brass):
     def _childless(self, t: Array) -> Childless:
         rate, heterogeneity = self._given(jnp.zeros_like(t), t)
         # A traced shift has escaped the check.
-        poison = jnp.where(self.shift < 0, jnp.nan, 1)
-        return Childless(rate * poison, heterogeneity, jnp.asarray(self.shift))
+        one_or_nan = jnp.where(self.shift < 0, jnp.nan, 1)
+        return Childless(rate * one_or_nan, heterogeneity, jnp.asarray(self.shift))
 
     def _log_none(self, t: Array, elapsed: Array) -> Array:
         """The log of the chance that those with no birth in the time `elapsed` have none in a further time `t`."""
@@ -128,14 +128,14 @@ class ShiftedBrass(Brass):
         """The chance of r further births is t^r M_{had + r}(elapsed + t) / (r! M_had(elapsed))."""
 
         def one(t: Array, had: Array, elapsed: Array) -> Array:
-            steps, poison = _as_steps(had)
+            steps, one_or_nan = _as_steps(had)
             excess, before = self._childless(elapsed).after(steps)
             after = self._childless(elapsed + t).log_moments(steps, most)
             counts = np.arange(most)
             powers = counts * jnp.log(jnp.where(t > 0, t, 1)) - gammaln(counts + 1.0)
             logs = after - before + powers + self._log_none(t, elapsed)
             chances = jnp.exp(jnp.where(t > 0, logs, 0))
-            return poison * jnp.where(t > 0, chances, _in_no_time((self.shift + excess) * t, most))
+            return one_or_nan * jnp.where(t > 0, chances, _in_no_time((self.shift + excess) * t, most))
 
         return jnp.vectorize(one, signature="(),(),()->(counts)")(t, had, elapsed)
 
@@ -153,9 +153,9 @@ class ShiftedBrass(Brass):
 @compiled
 def _shifted_mean_rate(model: ShiftedBrass, had: Array, elapsed: Array) -> Float[Array, "..."]:
     def one(had: Array, elapsed: Array) -> Array:
-        steps, poison = _as_steps(had)
+        steps, one_or_nan = _as_steps(had)
         excess, _ = model._childless(elapsed).after(steps)
-        return poison * (model.shift + excess)
+        return one_or_nan * (model.shift + excess)
 
     return jnp.vectorize(one)(had, elapsed)
 
@@ -166,7 +166,7 @@ def _as_steps(had: Float[Array, ""]) -> tuple[Int[Array, ""], Float[Array, ""]]:
     return jnp.where(allowed, had, 0).astype(int), jnp.where(allowed, 1, jnp.nan)
 
 
-def _past_births(model: Brass, given: Numbers) -> Any:
+def _past_births(model: Brass, given: Numbers) -> Numbers:
     had = amount("had", given)
     if isinstance(model, ShiftedBrass) and not is_traced(had) and np.any((had % 1 != 0) | (had > MOST_BIRTHS)):
         raise InputError(
@@ -182,7 +182,7 @@ def _in_no_time(mean: Array, most: int) -> Float[Array, "... counts"]:
     return (counts == 0) * (1 - mean) + (counts == 1) * mean
 
 
-def log_chance(count: Int[Array, "..."] | Any, mean: Array, heterogeneity: Array, rising: Array) -> Array:
+def log_chance(count: Int[Array | np.ndarray, "..."] | int, mean: Array, heterogeneity: Scalar, rising: Array) -> Array:
     """The negative binomial, in a form that tends smoothly to the Poisson. `rising` is log Γ(k + n) / (Γ(k) k^n)."""
     spread = heterogeneity * mean
     small = spread < 1e-4
@@ -193,7 +193,7 @@ def log_chance(count: Int[Array, "..."] | Any, mean: Array, heterogeneity: Array
     return rising - gammaln(count + 1.0) + count * odds - mean * damping
 
 
-def log_rising(heterogeneity: Any, most: int) -> Float[Array, "... counts"]:
+def log_rising(heterogeneity: Scalar, most: int) -> Float[Array, "... counts"]:
     """The `rising` of each count from 0 to `most`."""
     return jnp.cumsum(jnp.log1p(jnp.expand_dims(heterogeneity, -1) * np.maximum(np.arange(-1, most), 0)), axis=-1)
 
@@ -302,9 +302,9 @@ def from_moments(mean: Numbers, variance: Numbers, t: Numbers = 1.0) -> Brass:
 
 
 class ShiftedGamma(NamedTuple):
-    k: Any
-    a: Any
-    shift: Any
+    k: Numbers
+    a: Numbers
+    shift: Numbers
 
 
 def shifted_gamma(mean: Numbers, variance: Numbers, third: Numbers) -> ShiftedGamma:
@@ -318,7 +318,7 @@ def shifted_gamma(mean: Numbers, variance: Numbers, third: Numbers) -> ShiftedGa
     return ShiftedGamma(4 * variance**3 / third**2, 2 * variance / third, shift)
 
 
-def _without_rounding(shift: Any, mean: Any) -> Any:
+def _without_rounding(shift: Numbers, mean: Numbers) -> Numbers:
     """0 for a shift that is negative by rounding alone, as that from the moments of a plain gamma may be."""
     noise = 16 * np.finfo(shift.dtype).eps * mean  # the moments and the shift take about ten roundings between them
     rounded = (shift < 0) & (shift >= -noise)

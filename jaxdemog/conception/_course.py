@@ -7,19 +7,21 @@ With S_j = ρ_j Q_j, the chance Q_j = Q_j^(3) of being susceptible at parity j o
 
 from collections.abc import Sequence
 from itertools import zip_longest
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
+from .._core.arrays import Scalar
 from .._solvers.delay.collocation import Route, arrivals, solve_chain
 from .._solvers.delay.mesh import Integral, Mesh
 from .._solvers.problem import Clockwork
-from ..forces._force import Clocks, Constant, Force, stacked
+from ..forces._base import Clocks
+from ..forces._force import Constant, Force, stacked
 from ._knots import Timeline, echoes
 from ._model import Conception
 
@@ -38,10 +40,12 @@ class Woman(eqx.Module):
     parity: Int[Array, ""]
     since_birth: Float[Array, ""] | None  # if None, she is susceptible at `x`
     clockwork: Clockwork
-    mark: Any = 1.0  # the s of a generating function: each fetal loss multiplies her weight by it
+    mark: Inexact[Array, ""] | complex = (
+        1.0  # the s of a generating function: each fetal loss multiplies her weight by it
+    )
 
 
-class Plan(NamedTuple):
+class SolverSize(NamedTuple):
     """What fixes the size of a compiled solver."""
 
     onward: bool  # whether she is followed beyond her first conception that ends in a live birth
@@ -93,12 +97,14 @@ def _by_parity(forces: Sequence[Force], parities: Int[Array, " parities"], clock
     if len(forces) == 1:
         return rate(forces[0])[..., None]
     groups = stacked(forces)
-    rates = jnp.concatenate([jax.vmap(rate, out_axes=-1, axis_size=len(own))(batch) for own, batch in groups], -1)
-    column = np.argsort([i for own, _ in groups for i in own])
+    rates = jnp.concatenate(
+        [jax.vmap(rate, out_axes=-1, axis_size=len(members))(batch) for members, batch in groups], -1
+    )
+    column = np.argsort([i for members, _ in groups for i in members])
     return rates[..., jnp.asarray(column)[jnp.minimum(parities, len(forces) - 1)]]
 
 
-def duration(model: Conception, name: str, parity: Any) -> Array:
+def duration(model: Conception, name: str, parity: Int[ArrayLike, "..."]) -> Array:
     values = jnp.stack(model._listed(name))
     return values[jnp.clip(parity, 0, len(values) - 1)]
 
@@ -133,7 +139,7 @@ class _Decrements(NamedTuple):
     hazards: Integral | None = None
     lived: Integral | None = None
 
-    def __call__(self, t: Float[Array, "*times columns"], inward: Any = 0.0) -> tuple[Array, Array]:
+    def __call__(self, t: Float[Array, "*times columns"], inward: Float[ArrayLike, "..."] = 0.0) -> tuple[Array, Array]:
         """Q^(1) and Q^(2)."""
         if self.mesh is None or self.hazards is None:
             return jnp.ones_like(t), jnp.full_like(t, self.fecund)
@@ -171,50 +177,50 @@ def _rest_of_postpartum(model: Conception, woman: Woman) -> Float[Array, ""]:
 
 
 def _kinks(
-    model: Conception, woman: Woman, line: Timeline, plan: Plan, jumps: Float[Array, " jumps"], gestations: Array
+    model: Conception, woman: Woman, line: Timeline, size: SolverSize, jumps: Float[Array, " jumps"], gestations: Array
 ) -> Float[Array, " kinks"]:
     """Where the solution or an integrand is rough, the roughest first. The first of `jumps` is the start."""
     uneven = any(len(model._listed(name)) > 1 for name in _Delays._fields)
 
-    def carried(times: Array, parities: Sequence[Any], depth: int) -> list[Array]:
+    def carried(times: Array, parities: Sequence[Int[Array, ""] | int], depth: int) -> list[Array]:
         found = []
         for parity in parities:
             delays = _Delays.of(model, parity + jnp.arange(depth))
-            lags = echoes(delays.after_loss, delays.after_live if plan.onward else None, depth)
+            lags = echoes(delays.after_loss, delays.after_live if size.onward else None, depth)
             found.append([(times[:, None] + level).ravel() for level in lags])
         return [jnp.concatenate(level) for level in zip(*found, strict=True)]
 
     of_start = carried(jumps[:1], [woman.parity], _START_ECHOES)
-    parities = range(model._distinct) if uneven and plan.onward else [woman.parity]
+    parities = range(model._distinct) if uneven and size.onward else [woman.parity]
     of_jumps = carried(jumps[1:], parities, _JUMP_ECHOES - (len(parities) * (len(jumps) - 1) > _MANY_JUMPS))
     rough = [level for pair in zip_longest(of_start, of_jumps) for level in pair if level is not None]
 
-    deaths, endings = (line.breaks(force, plan.span) for force in (model.mortality, model.terminal))
-    in_pregnancy = [(deaths[:, None] - gestations).ravel()] if plan.onward else []
+    deaths, endings = (line.breaks(force, size.span) for force in (model.mortality, model.terminal))
+    in_pregnancy = [(deaths[:, None] - gestations).ravel()] if size.onward else []
     humps = line.humps([*model._listed("fecundability"), *model._listed("fetal_loss")])
     return jnp.concatenate([*rough, endings, deaths, *in_pregnancy, humps])
 
 
 def follow(
-    model: Conception, woman: Woman, t: Float[Array, " times"], plan: Plan, factor: Any
+    model: Conception, woman: Woman, t: Float[Array, " times"], size: SolverSize, factor: Scalar
 ) -> tuple[Course, Faults]:
     """The course of a woman whose fecundability is `factor` times the model's."""
     model, horizon, t = model._continued(), stop_gradient(t.max()), t[:, None]
-    line = Timeline(woman.x, woman.clockwork, horizon, plan.steps)
+    line = Timeline(woman.x, woman.clockwork, horizon, size.steps)
     # The last parity feeds itself, so it must come after all that are listed.
-    parities = jnp.arange(max(model.parities, model._distinct) + 1) if plan.onward else woman.parity[None]
+    parities = jnp.arange(max(model.parities, model._distinct) + 1) if size.onward else woman.parity[None]
     delays = _Delays.of(model, parities)
     # The hazards go on to the births of those who are pregnant at the last time.
-    decrements, faults = _decrements(model, woman, line, horizon + stop_gradient(delays.gestation.max()) * plan.onward)
+    decrements, faults = _decrements(model, woman, line, horizon + stop_gradient(delays.gestation.max()) * size.onward)
 
     wait, forces = _rest_of_postpartum(model, woman), (model._listed("fecundability"), model._listed("fetal_loss"))
-    jumps = line.jumps(forces, jnp.where(wait <= horizon, wait, horizon), horizon, plan.span)
+    jumps = line.jumps(forces, jnp.where(wait <= horizon, wait, horizon), horizon, size.span)
     gestations = jnp.stack(model._listed("gestation"))
-    mesh = line.mesh(jumps, _kinks(model, woman, line, plan, jumps.times[:-1], gestations))
+    mesh = line.mesh(jumps, _kinks(model, woman, line, size, jumps.times[:-1], gestations))
     (fecundability, fetal_loss), clocks = jumps.sided(forces, line.clocks(mesh.nodes), mesh)
     rate, loss = factor * _by_parity(fecundability, parities, clocks), _by_parity(fetal_loss, parities, clocks)
 
-    routes = (Route(woman.mark * loss, delays.after_loss), Route(1 - loss, delays.after_live))[: 1 + plan.onward]
+    routes = (Route(woman.mark * loss, delays.after_loss), Route(1 - loss, delays.after_live))[: 1 + size.onward]
     first = (parities == woman.parity) * jnp.where(wait <= horizon, 1.0, 0.0)
     flow = rate * solve_chain(mesh, woman.x, first, rate, routes)
 
@@ -233,7 +239,7 @@ def follow(
         alive, at_risk, susceptible, rate_now * susceptible * alive * at_risk, lost.at(now), conceived.at(now)
     )
     checked = [left, lost, conceived]
-    if plan.onward:
+    if size.onward:
         delivers = decrements(nodes + delays.gestation, inward)[0]
         births, gross = mesh.integrate(live * delivers), mesh.integrate(live)
         course = course._replace(

@@ -15,7 +15,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._core.arrays import is_traced
-from ._force import Clocks, Force, Span, map_forces
+from ._base import BaseForce, Clocks, Span, map_forces
 from ._quadrature import Landmarks, nudged
 
 _Forces = TypeVar("_Forces")  # a model, or a list of forces
@@ -38,31 +38,13 @@ class _Breaks(NamedTuple):
         return Span(jnp.where(applies, before, -jnp.inf), jnp.where(applies, after, jnp.inf))
 
 
-class _Sided(Force):
-    """A force that reads `clock` from between two of its breaks."""
-
-    force: Force
-    between: Span
-    clock: str = eqx.field(static=True)
-
-    @property
-    def clocks(self) -> tuple[str, ...]:
-        return self.force.clocks
-
-    def on(self, clock: str) -> Self:
-        return self._evolve(force=self.force.on(clock), clock=clock)
-
-    def _rate(self, clocks: Clocks) -> Float[Array, "..."]:
-        return self.force._rate({**clocks, self.clock: nudged(clocks[self.clock], *self.between)})
-
-
 def _each_with_moving_breaks(
-    forces: _Forces, clocks: tuple[str, ...], change: Callable[[Force, str, Float[Array, " breaks"]], Force]
+    forces: _Forces, clocks: tuple[str, ...], change: Callable[[BaseForce, str, Float[Array, " breaks"]], BaseForce]
 ) -> _Forces:
-    def visit(force: Force) -> Force:
-        own = {clock: force._own_landmarks(clock) for clock in clocks}
+    def visit(force: BaseForce) -> BaseForce:
+        landmarks = {clock: force._own_landmarks(clock) for clock in clocks}
         force = force._map(visit)
-        for clock, marks in own.items():
+        for clock, marks in landmarks.items():
             if marks.moves:
                 force = change(force, clock, marks.moving)
         return force
@@ -93,7 +75,7 @@ class Knots(eqx.Module):
         lists = [(clock, jnp.asarray(readings)) for clock, readings in known.items() if readings.size]
         fixed = len(lists)
 
-        def collect(force: Force, clock: str, readings: Float[Array, " breaks"]) -> Force:
+        def collect(force: BaseForce, clock: str, readings: Float[Array, " breaks"]) -> BaseForce:
             lists.append((clock, readings))
             return force
 
@@ -103,9 +85,11 @@ class Knots(eqx.Module):
         precedence = jnp.concatenate([jnp.where(at_end, 2, 0), jnp.ones(len(marks), int)])
         ages, ranks = in_order(jnp.concatenate([breaks, marks]), precedence)
 
-        *own_ranks, mark_ranks = jnp.split(ranks, np.cumsum([len(readings) for _, readings in lists], dtype=int))
-        ranked = [_Breaks(stop_gradient(readings), own) for (_, readings), own in zip(lists, own_ranks, strict=True)]
-        by_clock = {clock: own for (clock, _), own in zip(lists[:fixed], ranked, strict=False)}
+        *break_ranks, mark_ranks = jnp.split(ranks, np.cumsum([len(readings) for _, readings in lists], dtype=int))
+        ranked = [
+            _Breaks(stop_gradient(readings), rank) for (_, readings), rank in zip(lists, break_ranks, strict=True)
+        ]
+        by_clock = {clock: of_clock for (clock, _), of_clock in zip(lists[:fixed], ranked, strict=False)}
         return cls(ages, mark_ranks, by_clock, tuple(ranked[fixed:]), tuple(leads))
 
     def between(
@@ -131,8 +115,8 @@ class Knots(eqx.Module):
         def place(clock: str) -> tuple[ArrayLike, ArrayLike]:
             return (special or {}).get(clock, (segment, True))
 
-        def hold(force: Force, clock: str, _: Array) -> Force:
-            return _Sided(force, next(moving).around(*place(clock)), clock)
+        def hold(force: BaseForce, clock: str, _: Array) -> BaseForce:
+            return force._sided(next(moving).around(*place(clock)), clock)
 
         sided = {clock: nudged(clocks[clock], *breaks.around(*place(clock))) for clock, breaks in self._known.items()}
         return _each_with_moving_breaks(forces, self._clocks, hold) if self._moving else forces, {**clocks, **sided}
@@ -149,9 +133,9 @@ def landmarks_along(forces: object, leads: Mapping[str, ArrayLike]) -> Landmarks
     """Their landmarks on all the clocks that run with the age, as ages. A lead is a clock's reading less the age."""
 
     def as_ages(clock: str, lead: ArrayLike) -> Landmarks:
-        own = landmarks_of(forces, clock)
-        breaks = own.known - lead, *(mark - lead for mark in own.breaks if is_traced(mark))
-        return Landmarks(breaks, tuple((centre - lead, width) for centre, width in own.bumps), own.longest_step)
+        marks = landmarks_of(forces, clock)
+        breaks = marks.known - lead, *(mark - lead for mark in marks.breaks if is_traced(mark))
+        return Landmarks(breaks, tuple((centre - lead, width) for centre, width in marks.bumps), marks.longest_step)
 
     return Landmarks.join(as_ages(clock, lead) for clock, lead in leads.items())
 
@@ -165,8 +149,8 @@ def in_order(
     if size > _FEW_KNOTS:
         order = jnp.lexsort((tie_break, plain))
         return values[order], jnp.zeros_like(order).at[order].set(jnp.arange(size))
-    others, own = plain[None], plain[:, None]
-    earlier = (others < own) | ((others == own) & (tie_break[None] < tie_break[:, None]))
+    others, each = plain[None], plain[:, None]
+    earlier = (others < each) | ((others == each) & (tie_break[None] < tie_break[:, None]))
     # A NaN has no place in the order. It spoils every knot, so that the solve fails.
-    ranks, spoilt = earlier.sum(1), jnp.where(jnp.isnan(plain).any(), jnp.nan, 0)
-    return jnp.sum(jnp.where(ranks[None] == jnp.arange(size)[:, None], values[None], 0), axis=1) + spoilt, ranks
+    ranks, zero_or_nan = earlier.sum(1), jnp.where(jnp.isnan(plain).any(), jnp.nan, 0)
+    return jnp.sum(jnp.where(ranks[None] == jnp.arange(size)[:, None], values[None], 0), axis=1) + zero_or_nan, ranks

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple, Self
+from typing import Literal, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._core.arrays import Scalar, as_numbers, is_traced
+from .._core.arrays import Numbers, Scalar, as_numbers, is_traced
 from .._core.bundle import Bundle
 from .._core.compiling import compiled
 from .._core.components import over_batch, parameter
 from .._core.errors import InputError, listing, remark
+from ..forces._base import Clocks
 from ..forces._endings import continued
-from ..forces._force import Clocks, Force, as_force
+from ..forces._force import Force, as_force
 from ..forces._general import Function
 from ..forces._quadrature import Landmarks
 from ._marriage import require_clocks
@@ -53,7 +54,7 @@ class _Blend(Force):
         return self._evolve(clock=clock)
 
     @property
-    def _starts(self) -> list[Any]:
+    def _starts(self) -> list[Scalar]:
         return [0.0] if self.plateau is None else [0.0, self.years + self.plateau]
 
     def _rate(self, clocks: Clocks) -> Float[Array, "..."]:
@@ -98,7 +99,7 @@ def _coefficients(forces: Bundle, edges: tuple[float, ...], step: float | None) 
         schedules = (*forces.members[:2], continued(forces.members[2], of_death=True))
         panels = Panels.lay(schedules, {"age": 0.0}, edges[-1], step, also=limits)
         low, high, mortality = panels.sample(schedules, {"age": panels.ages})
-        (alive, doubt), groups = panels.survival(mortality), panels.membership(limits)
+        (alive, alive_error), groups = panels.survival(mortality), panels.membership(limits)
         terms = jnp.stack([low * mortality, high * mortality, high - low]) * (alive * panels.weights)[None]
         sums = jnp.sum(terms.sum(-1)[..., None] * groups[None], 1)
         # Each group ends just before its upper edge.
@@ -109,7 +110,7 @@ def _coefficients(forces: Bundle, edges: tuple[float, ...], step: float | None) 
         status = first_of(
             (jnp.stack([low, high, mortality]).min() < 0, Status.NEGATIVE),
             (~jnp.isfinite(sums.sum()), Status.NOT_FINITE),
-            (roughness(terms).sum() + doubt[-1] > tolerance() * (1 + abs(terms).sum()), Status.INACCURATE),
+            (roughness(terms).sum() + alive_error[-1] > tolerance() * (1 + abs(terms).sum()), Status.INACCURATE),
         )
         return jnp.stack([a, a_and_b - a, sums[2]]) * void(status), status
 
@@ -168,7 +169,7 @@ def marriage_wave(
 
 
 @compiled
-def _waves(tables: list[Array], members: Any, axes: int) -> tuple[Array, ...]:
+def _waves(tables: list[Array], members: Numbers, axes: int) -> tuple[Array, ...]:
     return over_axes(lambda *one: _wave(*one, members=members), axes)(*tables)
 
 
@@ -182,7 +183,7 @@ def _wave(
     steady = a + b * level
     marriages, fertility = steady + c * change, daughters.T[::-1]  # the oldest marriages first
 
-    def year(state: tuple[Array, Array], recent: Array) -> tuple[Any, Any]:
+    def year(state: tuple[Array, Array], recent: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         """`cohorts` are the girls born 1, 2, ... years ago, and `sizes` their mean by recent year and group."""
         cohorts, sizes = state
         sizes = jnp.concatenate([sizes[1:], jnp.sum(members * cohorts[None], 1)[None]])

@@ -6,7 +6,7 @@ done with the trend exp(rate t) taken out, so that nothing overflows and the ult
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Complex, Float
 
-from .._core.arrays import is_traced
+from .._core.arrays import Numbers, is_traced
 from .._core.compiling import compiled
 from .._core.errors import InputError, SolverError, remark
 from ._maternity import NetMaternity, checked, common_shape, over_axes
@@ -25,6 +25,8 @@ from ._status import tolerance
 # sought is about three years.
 _FREQUENCIES = np.arange(1, 65) / 32
 _NEWTON_STEPS = 30
+
+_Nodes = Sequence[tuple[Array, Array]]  # ages and discounted masses, for each parent in the cycle
 
 
 class Waves(NamedTuple):
@@ -42,7 +44,9 @@ class Waves(NamedTuple):
         return 2 * math.pi / self.roots.imag
 
 
-def _prepare(cycle: Sequence[NetMaternity], rate: Array, pasts: Sequence[Any], step: float) -> tuple[Any, Any, Array]:
+def _prepare(
+    cycle: Sequence[NetMaternity], rate: Array, pasts: Sequence[Numbers], step: float
+) -> tuple[list[NetMaternity], Array, Array]:
     """The arguments as one batch. The past is newest first, and as long as a parent can be old."""
     if not 0 < step < np.inf:
         raise InputError(f"`step` must be above 0, but is {step}.")
@@ -71,37 +75,37 @@ def _oldest(maternity: NetMaternity) -> float:
     return OLDEST * math.ceil(float(last) / OLDEST)
 
 
-def _spread(maternity: NetMaternity, rate: Array, grid: np.ndarray, lean: float = 0.0) -> tuple[Array, Array]:
+def _spread(maternity: NetMaternity, rate: Array, grid: np.ndarray, tilt: float = 0.0) -> tuple[Array, Array]:
     """Ages and discounted masses, with no panel across a point of the `grid`. NaN if the grid is too short.
 
-    Between the nodes they are most accurate for use at the rate plus `lean`.
+    Between the nodes they are most accurate for use at the rate plus `tilt`.
     """
-    masses, shift = maternity._discounted(rate + lean)
+    masses, shift = maternity._discounted(rate + tilt)
     ages, masses = maternity._ages, masses * jnp.exp(shift)
     if maternity._edges is not None:
         cut = Panels.between(jnp.sort(jnp.concatenate([maternity._edges, grid])), order=8)
         ages, masses = cut.ages, cut.weights * density(maternity._edges, masses, cut.ages)
-    masses = jnp.where(ages <= grid[-1], masses * jnp.exp(lean * ages), 0)
+    masses = jnp.where(ages <= grid[-1], masses * jnp.exp(tilt * ages), 0)
     whole = abs(jnp.log(masses.sum()) - maternity._log_transform(rate)[0]) <= 10 * tolerance()
     return ages.ravel(), masses.ravel() * jnp.where(whole, 1, jnp.nan)
 
 
-def _lean(maternity: NetMaternity) -> float:
+def _tilt(maternity: NetMaternity) -> float:
     """Complex roots lie about this far below the real one, and so give much weight to the few births at late ages."""
     return -0.15 if maternity._births.shape[-1] == ORDER else 0.0
 
 
 def _error(maternity: NetMaternity, rate: Array, below: Array) -> Array:
     """A bound on the error of the transform where its real part is the rate plus `below`."""
-    error = sum(maternity._doubt(rate + below)) * jnp.exp(maternity._log_transform(rate + below)[0])
-    if not (lean := _lean(maternity)) or maternity._edges is None:
+    error = sum(maternity._errors(rate + below)) * jnp.exp(maternity._log_transform(rate + below)[0])
+    if not (tilt := _tilt(maternity)) or maternity._edges is None:
         return error
-    masses, shift = maternity._discounted(rate + lean)
-    weights = jnp.exp(shift + (lean - below) * maternity._edges)
+    masses, shift = maternity._discounted(rate + tilt)
+    weights = jnp.exp(shift + (tilt - below) * maternity._edges)
     return error + jnp.sum(roughness(masses) * jnp.maximum(weights[:-1], weights[1:]))
 
 
-def project(cycle: Sequence[NetMaternity], rate: Array, pasts: Sequence[Any], steps: int, step: float) -> Array:
+def project(cycle: Sequence[NetMaternity], rate: Array, pasts: Sequence[Numbers], steps: int, step: float) -> Array:
     if not isinstance(steps, int | np.integer) or steps < 1:
         raise InputError(f"`steps` must be a whole number, 1 or more, but is {steps!r}.")
     return _project(*_prepare(cycle, rate, pasts, step), int(steps), float(step))
@@ -119,7 +123,7 @@ def _project(cycle: Sequence[NetMaternity], rate: Array, past: Array, steps: int
     return over_axes(extrapolate, rate.ndim)(cycle, rate, past)
 
 
-def _renew(nodes: Sequence[Any], rate: Array, past: Array, steps: int, step: float, parts: int) -> Array:
+def _renew(nodes: _Nodes, rate: Array, past: Array, steps: int, step: float, parts: int) -> Array:
     """The projection in which births are even within each of these `parts` of a step. Its error is of second order."""
     h, lags = step / parts, past.shape[-1] * parts
 
@@ -141,7 +145,7 @@ def _renew(nodes: Sequence[Any], rate: Array, past: Array, steps: int, step: flo
     return (born * jnp.exp(rate * h * (np.arange(steps * parts) + 0.5))[None]).reshape(-1, steps, parts).sum(-1)
 
 
-def waves(cycle: Sequence[NetMaternity], rate: Array, pasts: Sequence[Any], count: int, step: float) -> Waves:
+def waves(cycle: Sequence[NetMaternity], rate: Array, pasts: Sequence[Numbers], count: int, step: float) -> Waves:
     if not isinstance(count, int | np.integer) or not 0 <= count <= len(_FREQUENCIES) // 4:
         raise InputError(f"`count` must be a whole number from 0 to {len(_FREQUENCIES) // 4}, but is {count!r}.")
     cycle, rate, past = _prepare(cycle, rate, pasts, step)
@@ -159,7 +163,7 @@ def waves(cycle: Sequence[NetMaternity], rate: Array, pasts: Sequence[Any], coun
 def _waves(cycle: Sequence[NetMaternity], rate: Array, past: Array, count: int, step: float) -> Waves:
     def find(cycle: Sequence[NetMaternity], rate: Array, past: Array) -> Waves:
         grid = np.arange(past.shape[-1] * math.ceil(step) + 1) * step / math.ceil(step)
-        nodes = [_spread(one, rate, grid, _lean(one)) for one in cycle]
+        nodes = [_spread(one, rate, grid, _tilt(one)) for one in cycle]
         offsets = _leading(stop_gradient((cycle, nodes, rate)), count)
         # Two steps of Newton's method from the root give its first three derivatives.
         for _ in range(2):
@@ -171,18 +175,18 @@ def _waves(cycle: Sequence[NetMaternity], rate: Array, past: Array, count: int, 
     return over_axes(find, rate.ndim)(cycle, rate, past)
 
 
-def _transforms(nodes: Sequence[Any], offset: Array) -> tuple[Array, Array]:
+def _transforms(nodes: _Nodes, offset: Array) -> tuple[Array, Array]:
     """Each Laplace transform at the real root plus `offset`, and minus the slope of the logarithm of their product."""
     terms = [(ages, masses * jnp.exp(-offset * ages)) for ages, masses in nodes]
     return jnp.stack([m.sum() for _, m in terms]), jnp.stack([(x * m).sum() / m.sum() for x, m in terms]).sum()
 
 
-def _equation(nodes: Sequence[Any], offset: Array) -> tuple[Array, Array]:
+def _equation(nodes: _Nodes, offset: Array) -> tuple[Array, Array]:
     transforms, slope = _transforms(nodes, offset)
     return jnp.log(transforms.prod()), slope
 
 
-def _leading(known: Any, count: int) -> Complex[Array, " count"]:
+def _leading(known: tuple[Sequence[NetMaternity], _Nodes, Array], count: int) -> Complex[Array, " count"]:
     """The complex roots with the largest real parts, less the real root. NaN for those that cannot be trusted."""
     cycle, nodes, rate = known
 
@@ -197,7 +201,7 @@ def _leading(known: Any, count: int) -> Complex[Array, " count"]:
     offsets, changes = jax.vmap(search)(jnp.asarray(1j * _FREQUENCIES - 0.02))
     good = (changes < tolerance()) & (offsets.imag > 1e-3) & (offsets.imag <= _FREQUENCIES[-1])
     repeated = jnp.any(jnp.tril(abs(offsets[:, None] - offsets[None]) < 1e-3, -1) & good[None], axis=1)
-    heights, chosen = jax.lax.top_k(jnp.where(good & ~repeated, offsets.real, -jnp.inf), count)
+    real_parts, chosen = jax.lax.top_k(jnp.where(good & ~repeated, offsets.real, -jnp.inf), count)
 
     def error(offset: Array) -> Array:
         # The oscillation cancels most of each integral, but not its error.
@@ -205,11 +209,11 @@ def _leading(known: Any, count: int) -> Complex[Array, " count"]:
         return jnp.sum(jnp.stack([_error(one, rate, offset.real) for one in cycle]) / abs(transforms)) / abs(slope)
 
     # The bound is for the density between the nodes, whose errors cancel in the integral but for a small part.
-    trusted = jnp.isfinite(heights) & (jax.vmap(error)(offsets[chosen]) <= max(1e-4, 10 * tolerance()))
+    trusted = jnp.isfinite(real_parts) & (jax.vmap(error)(offsets[chosen]) <= max(1e-4, 10 * tolerance()))
     return jnp.where(trusted, offsets[chosen], jnp.nan)
 
 
-def _residues(nodes: Sequence[Any], rate: Array, past: Array, step: float, offset: Array) -> Complex[Array, " sexes"]:
+def _residues(nodes: _Nodes, rate: Array, past: Array, step: float, offset: Array) -> Complex[Array, " sexes"]:
     """The coefficient of one root, as the residue of the Laplace transform of the births."""
     root = rate + offset
 
