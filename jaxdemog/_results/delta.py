@@ -5,8 +5,8 @@ on the unconstrained scale, that its gradient points to. So they never leave its
 """
 
 import dataclasses
-from collections.abc import Callable, Sequence
-from typing import Any, Literal
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -97,61 +97,84 @@ def _with_room(regular: Table, off_bound: Table) -> Table:
         return np.where(2 * off_bound > regular, off_bound + regular**2 / (4 * off_bound), regular + 0 * off_bound)
 
 
-def _allow_for_bounds(
-    quantities: Quantities, populations: np.ndarray, slopes: Slopes, derived: Derived, level: float
-) -> None:
-    """Take each value to its limit at the bounds, and widen its interval by the profile limits there."""
-    value = derived.value
-    rise, fall, drift = (np.zeros(value.shape) for _ in range(3))
-    to_plus, to_minus, rests = (np.zeros(value.shape, bool) for _ in range(3))
+class _AtBounds(NamedTuple):
+    """A row for each element of a population that is at a bound."""
+
+    row: Int[np.ndarray, " bounds"]
+    change: Float[np.ndarray, "bounds quantities"]  # the slope of each quantity toward the bound
+    shift: Float[np.ndarray, "bounds quantities"]  # from its value to that at the element's profile limit
+
+
+class _Effects(NamedTuple):
+    """Of all a population's bounds on each quantity."""
+
+    rests: Bool[np.ndarray, "rows quantities"]  # whether it depends on any
+    to_plus: Bool[np.ndarray, "rows quantities"]  # whether it goes to infinity there
+    to_minus: Bool[np.ndarray, "rows quantities"]
+    drift: Float[np.ndarray, "rows quantities"]
+    rise: Float[np.ndarray, "rows quantities"]  # how far above its value a profile limit takes it
+    fall: Float[np.ndarray, "rows quantities"]
+
+
+def _at_bounds(
+    quantities: Quantities, populations: np.ndarray, slopes: Slopes, value: np.ndarray, level: float
+) -> Iterator[_AtBounds]:
+    """For each fit that has any."""
     for part, rows, columns in zip(quantities.parts, quantities.rows, quantities.columns, strict=True):
         if part.flat is None or part.heading is None or part.edges is None:
             continue
         row, element = np.nonzero(part.heading[rows[populations]])
         if not len(row):
             continue
-        own = rows[populations[row]]
-        edge = np.cumsum(part.heading.ravel() != 0)[own * part.heading.shape[1] + element] - 1
+        in_fit = rows[populations[row]]
+        edge = np.cumsum(part.heading.ravel() != 0)[in_fit * part.heading.shape[1] + element] - 1
         twice = np.tile(populations[row], 2)
         points = quantities.u[twice].astype(float)
         points[:, columns] = np.concatenate(part.edges(level)[:, edge])
         adjusted, held = np.split(np.where(np.isnan(points).any(1)[:, None], np.nan, quantities.at(twice, points)), 2)
         shift = np.where(abs(held - value[row]) > abs(adjusted - value[row]), held, adjusted) - value[row]
 
-        outward = part.heading[own, element, None] * part.flat[own, element]
+        outward = part.heading[in_fit, element, None] * part.flat[in_fit, element]
         terms = slopes[row][..., columns] * outward[:, None]
-        change = np.where(abs(terms.sum(-1)) > _FLAT * abs(terms).sum(-1), terms.sum(-1), 0)
-        # A quantity that settles at the bound has all but stopped changing. One that does not is going to infinity.
-        growing = (change * value[row] > 0) | (abs(change) < _VANISHING * abs(value[row]))
-        endless = np.where(
-            np.isnan(shift), growing & (abs(change) > _FLAT * abs(value[row])), abs(change) > _FLAT * abs(shift)
-        )
-        endless &= abs(change) > _FLAT * abs(value[row])
-        np.logical_or.at(to_plus, row, endless & (change > 0))
-        np.logical_or.at(to_minus, row, endless & (change < 0))
-        np.logical_or.at(rests, row, change != 0)
-        np.add.at(drift, row, change)
-        with np.errstate(invalid="ignore"):
-            np.maximum.at(rise, row, np.where(np.isnan(shift), np.where(change < 0, np.nan, 0), shift))
-            np.maximum.at(fall, row, np.where(np.isnan(shift), np.where(change > 0, np.nan, 0), -shift))
+        yield _AtBounds(row, np.where(abs(terms.sum(-1)) > _FLAT * abs(terms).sum(-1), terms.sum(-1), 0), shift)
 
-    # Where nothing but a bound bears on a quantity, it has no error, but it has limits.
+
+def _is_endless(value: np.ndarray, change: np.ndarray, shift: np.ndarray) -> np.ndarray:
+    """A quantity that settles at the bound has all but stopped changing. One that does not is going to infinity."""
+    growing = (change * value > 0) | (abs(change) < _VANISHING * abs(value))
+    return np.where(np.isnan(shift), growing, abs(change) > _FLAT * abs(shift)) & (abs(change) > _FLAT * abs(value))
+
+
+def _effects(value: np.ndarray, bounds: Iterable[_AtBounds]) -> _Effects:
+    total = _Effects(*(np.zeros(value.shape, kind) for kind in (bool, bool, bool, float, float, float)))
+    for row, change, shift in bounds:
+        endless = _is_endless(value[row], change, shift)
+        np.logical_or.at(total.to_plus, row, endless & (change > 0))
+        np.logical_or.at(total.to_minus, row, endless & (change < 0))
+        np.logical_or.at(total.rests, row, change != 0)
+        np.add.at(total.drift, row, change)
+        np.maximum.at(total.rise, row, np.where(np.isnan(shift), np.where(change < 0, np.nan, 0), shift))
+        np.maximum.at(total.fall, row, np.where(np.isnan(shift), np.where(change > 0, np.nan, 0), -shift))
+    return total
+
+
+def _allow_for_bounds(derived: Derived, effects: _Effects) -> None:
+    """Take each value to its limit at the bounds, and widen its interval by the profile limits there."""
+    value, (rests, to_plus, to_minus, drift, rise, fall) = derived.value, effects
     endless = to_plus | to_minus
     vanishing = rests & ~endless & (-drift * np.sign(value) > _VANISHING * abs(value))
+    # Where nothing but a bound bears on a quantity, it has no error, but it has limits.
     alone = endless | vanishing | (rests & (derived.se <= _FLAT * np.maximum(rise, fall))) | (rests & (derived.se == 0))
     below, above = (np.where(alone, 0, gap) for gap in (value - derived.lower, derived.upper - value))
-    limit = np.select([to_plus & to_minus, to_plus, to_minus, vanishing], [np.nan, np.inf, -np.inf, 0], value)
     start = np.where(vanishing, 0, value)
     lower, upper = start - _with_room(below, fall), start + _with_room(above, rise)
+
     # That sum is linear, so it must not carry a limit past 0 or 1 when neither part does.
-    lower = np.where(
-        (lower < 0) & (np.minimum(derived.lower, value - fall) >= 0), np.minimum(derived.lower, value - fall), lower
-    )
-    upper = np.where(
-        (upper > 1) & (np.maximum(derived.upper, value + rise) <= 1), np.maximum(derived.upper, value + rise), upper
-    )
-    derived.lower, derived.upper = np.where(to_minus, -np.inf, lower), np.where(to_plus, np.inf, upper)
-    derived.value, derived.se = limit, np.where(alone, np.nan, derived.se)
+    lowest, highest = np.minimum(derived.lower, value - fall), np.maximum(derived.upper, value + rise)
+    derived.lower = np.select([to_minus, (lower < 0) & (lowest >= 0)], [-np.inf, lowest], lower)
+    derived.upper = np.select([to_plus, (upper > 1) & (highest <= 1)], [np.inf, highest], upper)
+    derived.value = np.select([to_plus & to_minus, to_plus, to_minus, vanishing], [np.nan, np.inf, -np.inf, 0], value)
+    derived.se = np.where(alone, np.nan, derived.se)
 
 
 def _derive(quantities: Quantities, populations: Int[np.ndarray, " rows"], level: float, limits: Limits) -> Derived:
@@ -166,9 +189,6 @@ def _derive(quantities: Quantities, populations: Int[np.ndarray, " rows"], level
         variance = np.sum(variances, axis=0)
         se = np.sqrt(variance)
         arbitrary = np.any([_arbitrary(part, rows, own, se) for part, rows, own in parts], axis=0)
-        for part, rows, own in parts:
-            if part.unknown is not None:
-                arbitrary |= np.sum(abs(own) * part.unknown[rows, None], axis=-1) > _FLAT * np.fmax(abs(value), 1)
         value, se = np.where(arbitrary, np.nan, value), np.where(arbitrary | ~np.isfinite(value), np.nan, se)
 
         # Welch and Satterthwaite's degrees of freedom, for a sum of variances that are each estimated.
@@ -184,7 +204,7 @@ def _derive(quantities: Quantities, populations: Int[np.ndarray, " rows"], level
             lower, upper = value - reach * se, value + reach * se
         derived = Derived(value, se, lower, upper, undefined)
         if any(part.heading is not None and part.heading[rows].any() for part, rows, _ in parts):
-            _allow_for_bounds(quantities, populations, slopes, derived, level)
+            _allow_for_bounds(derived, _effects(value, _at_bounds(quantities, populations, slopes, value, level)))
     return derived
 
 

@@ -46,9 +46,6 @@ class Estimates(NamedTuple):
     flat: Float[np.ndarray, "populations free free"] | None = None
     heading: Float[np.ndarray, "populations free"] | None = None
     edges: Callable[[float], Edges] | None = None  # for a level of coverage
-    unknown: Float[np.ndarray, "populations free"] | None = (
-        None  # the likely size of elements that are set to 0 for want of data
-    )
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)

@@ -1,8 +1,7 @@
 """Forces of any shape: piecewise constant, spline, TOPALS, and the user's own function."""
 
-import dataclasses
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -16,7 +15,8 @@ from .._core.errors import InputError, listing
 from .._core.identity import Traced, run_users_code
 from .._core.labels import bands, readings
 from .._core.products import dot
-from ._force import Clocks, Force, Span, as_force
+from ._base import Clocks, Span, _Known
+from ._force import Force, as_force
 from ._law import Guess, Law
 from ._quadrature import Landmarks
 from ._schedule import Schedule
@@ -24,17 +24,6 @@ from ._schedule import Schedule
 _MOST_PIECES = 24
 _GROUP, _A_LIFE = 2.5, 60.0  # years: the least width of an age group, and the least span of a table of mortality
 _INFANCY = (0.25, 0.5, 1.0, 2.0)
-
-
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True, repr=False)
-class _Known:
-    """Edges that are part of the pytree's structure, so that solvers can merge those that forces have in common."""
-
-    values: tuple[float, ...]
-
-    def __repr__(self) -> str:
-        return f"[{listing((f'{value:g}' for value in self.values), 6)}]"
 
 
 class _OnEdges(Law):
@@ -49,7 +38,7 @@ class _OnEdges(Law):
         self._edges = edges if is_traced(edges) else _Known(tuple(edges.tolist()))
         self.clock, self._fixed, self._shared = "age", (), ()
 
-    def _sized(self, name: str, given: Numbers | None, size: int, default: float) -> Any:
+    def _sized(self, name: str, given: Numbers | None, size: int, default: float) -> Numbers:
         values = as_numbers(np.full(size, default) if given is None else given)
         if values.shape[-1:] != (size,):
             raise InputError(
@@ -59,7 +48,7 @@ class _OnEdges(Law):
         return values
 
     @property
-    def edges(self) -> Any:
+    def edges(self) -> Numbers:
         return np.array(self._edges.values) if isinstance(self._edges, _Known) else self._edges
 
     def breaks(self) -> Sequence[Numbers]:
@@ -233,7 +222,7 @@ class Function(Force):
     there are several. Solvers take steps of at most `longest_step` years: a narrower spike needs a smaller value.
     """
 
-    values: dict[str, Any]
+    values: dict[str, Numbers]
     fn: Callable[..., Numbers] = eqx.field(static=True)
     _clocks: tuple[str, ...] = eqx.field(static=True)
     _constants: tuple[str, ...] = eqx.field(static=True)
@@ -284,7 +273,7 @@ class Function(Force):
     def _keyed(self, digest: str) -> Self:
         return self._evolve(fn=Traced(self.fn, digest))
 
-    def _own(self) -> Iterator[tuple[str, Any, Domain]]:
+    def _own(self) -> Iterator[tuple[str, Numbers, Domain]]:
         return ((name, self.values[name], domain) for name, domain in self._domains)
 
     def _rate(self, clocks: Clocks) -> Float[Array, "..."]:

@@ -11,7 +11,7 @@ from ..._core.arrays import namespace_of
 from ..._core.components import slots
 from ..._core.products import dot
 from ..._inference.space import free_places, free_slots
-from ...forces._general import _Known
+from ...forces._base import _Known
 from ...forces._surface import Surface
 from .forecaster import FEWEST_YEARS
 
