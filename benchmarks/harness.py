@@ -17,7 +17,7 @@ from pathlib import Path
 
 import jax
 
-ROOT, FIRST_RELEASE = Path(__file__).parents[1], "23c5cf8"
+ROOT, FIRST_RELEASE, SECOND_RELEASE = Path(__file__).parents[1], "23c5cf8", "3fec990"
 DATA = Path(os.environ.get("JAXDEMOG_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 
@@ -60,21 +60,21 @@ def rscript(script, *arguments, packages=()):
 
 
 @functools.cache
-def _first_release():
+def _release(commit):
     folder = tempfile.TemporaryDirectory()
-    archive = subprocess.run(["git", "archive", FIRST_RELEASE, "jaxdemog"], cwd=ROOT, capture_output=True)
+    archive = subprocess.run(["git", "archive", commit, "jaxdemog"], cwd=ROOT, capture_output=True)
     if archive.returncode:
-        print(f"skipped the first release: run this in a clone that has commit {FIRST_RELEASE}")
+        print(f"skipped an earlier release: run this in a clone that has commit {commit}")
         return None
     subprocess.run(["tar", "-x", "-C", folder.name], input=archive.stdout, check=True)
     return folder
 
 
-def in_a_process(code, *arguments, first_release=False):
-    """The JSON that `code` prints in a fresh process with nothing cached, or None if the first release is missing."""
-    if first_release and not _first_release():
+def in_a_process(code, *arguments, release=None):
+    """The JSON that `code` prints in a fresh process with nothing cached, or None if that `release` is missing."""
+    if release and not _release(release):
         return None
-    path = os.pathsep.join([_first_release().name if first_release else str(ROOT), str(ROOT / "benchmarks")])
+    path = os.pathsep.join([_release(release).name if release else str(ROOT), str(ROOT / "benchmarks")])
     environment = os.environ | {"PYTHONPATH": path, "JAXDEMOG_CACHE": "", "PYTHONWARNINGS": "ignore"}
     command = [sys.executable, "-P", "-c", textwrap.dedent(code), *map(str, arguments)]
     return json.loads(subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE).stdout)

@@ -31,6 +31,7 @@ SUITE = [
     "smoothing",
     "surfaces",
     "projection",
+    "futures",
 ]
 
 

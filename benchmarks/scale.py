@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import simulated
-from harness import heading, in_a_process, report
+from harness import FIRST_RELEASE, heading, in_a_process, report
 
 BLOCK = 10_000
 RUN = """
@@ -35,7 +35,7 @@ def main():
             counts, parts = Path(folder, "counts.parquet"), Path(folder, "parts")
             truth = write(counts, populations)
             seconds, gigabytes = in_a_process(RUN, counts, parts)
-            earlier = populations == 10**6 and in_a_process(RUN, counts, Path(folder, "earlier"), first_release=True)
+            earlier = populations == 10**6 and in_a_process(RUN, counts, Path(folder, "earlier"), release=FIRST_RELEASE)
             result = pd.read_parquet(parts, columns=["status", "tfr", "tfr_se"])
         assert set(result["status"]) == {"converged"}
         assert 0.94 < np.mean(abs(result["tfr"] - truth[:, 0]) < 1.96 * result["tfr_se"]) < 0.96
