@@ -110,7 +110,8 @@ def serving(table: pd.DataFrame, base: Base, years: int, name: str) -> Served:
     shared = {label: found[0] for label in base.keys.columns if (found := among(table, [str(label)]))}
     labels, (rows,) = split([table], list(shared.values()))
     _, (theirs, ours) = split(
-        [labels.astype(str), base.keys[list(shared)].set_axis(labels.columns, axis=1).astype(str)], list(labels.columns)
+        [labels.astype(str), base.keys.loc[:, list(shared)].set_axis(labels.columns, axis=1).astype(str)],
+        list(labels.columns),
     )
     owner = pd.Index(theirs.population).get_indexer(pd.Index(ours.population))
     if (owner < 0).any():

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._core.errors import InputError, listing, remark
 from .._data.populations import describe
+from .._schedules.grid import Marks
 from .._schedules.outcome import Status
 from .intervals import critical_value
 from .statuses import WORDS
@@ -20,7 +21,7 @@ class Piece(NamedTuple):
 
     populations: Int[np.ndarray, " populations"]
     columns: Mapping[str, ArrayLike]  # a column `status` holds codes
-    shown: ArrayLike = True
+    shown: Marks | bool = True
 
 
 def to_frame(

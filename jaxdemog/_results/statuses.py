@@ -42,7 +42,7 @@ def appended(table: pd.DataFrame, status: np.ndarray) -> pd.DataFrame:
 
 
 def judge(optima: Optima, observed: Bool[np.ndarray, " populations"], unreachable: ArrayLike = False) -> np.ndarray:
-    return WORDS[worst({Status.UNREACHABLE: unreachable}, status_of(optima, observed))]
+    return WORDS[worst({Status.UNREACHABLE: np.asarray(unreachable)}, status_of(optima, observed))]
 
 
 def explain(optima: Optima, status: np.ndarray, keys: pd.DataFrame, names: Sequence[str]) -> None:

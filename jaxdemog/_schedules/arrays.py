@@ -97,7 +97,8 @@ def fit_arrays(
     optimiser = chosen_optimiser(None, start, max_steps)
     method = _Method(known, bool(known) and known[-1] == np.inf, weighting, optimiser, isinstance(law, type))
     _check_weighting(start, method)
-    problem = *jax.device_put((start, None if known else edges, events, exposure)), method
+    placed = jax.device_put((start, None if known else edges, events, exposure))
+    problem = placed[0], placed[1], placed[2], placed[3], method
 
     if not is_traced(problem):
         found = _search(*problem, None, 0)

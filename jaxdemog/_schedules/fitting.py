@@ -1,7 +1,7 @@
 """Fitting a law to counts by age group that are already arrays."""
 
 from collections.abc import Callable
-from typing import Literal, TypeAlias
+from typing import Literal, TypeAlias, cast, get_args
 
 import jax
 import jax.numpy as jnp
@@ -33,13 +33,13 @@ _ASSUMED_WIDTH, _ASSUMED_OPEN_WIDTH = 5.0, 45.0  # where JAX is tracing the edge
 
 def block_of(lo: Cells, hi: Cells, events: Cells, exposure: Cells, weighting: Weighting, clock: str = "age") -> Block:
     """Groups in which the exposure is even, or is that of a cohort which the fitted force thins."""
-    known = not is_traced((lo, hi))
+    known, ends = not is_traced((lo, hi)), cast(tuple[Array, Array], (lo, hi))  # NumPy's, in a batch
     widest = round(float(np.max(hi - lo)), 9) if known else np.inf
     fields = {"force": None, "moves": None, "cell": None, "events": events * (exposure > 0), "exposure": exposure}
     if weighting == "uniform":
         rule = Rule.for_width(widest if known else _ASSUMED_WIDTH)
-        return Block(cells={clock: Band(lo, hi, rule, widest)}, **fields)
-    band = Band(lo, hi, SurvivalWeighted.rule_for(widest if known else _ASSUMED_OPEN_WIDTH), widest)
+        return Block(cells={clock: Band(*ends, rule, widest)}, **fields)
+    band = Band(*ends, SurvivalWeighted.rule_for(widest if known else _ASSUMED_OPEN_WIDTH), widest)
     return SurvivalWeighted(cells={clock: band}, **fields, deadly=(None,), youngest=float(np.min(lo)) if known else 0.0)
 
 
@@ -51,7 +51,7 @@ def counts_of(grid: Grid, youngest: float = -np.inf) -> Counts:
     xp, batch = namespace_of(grid.events), (1,) * grid.open.ndim
     is_open, thinned = grid.is_open, (grid.widths > 1) & (grid.kind == Kind.DEATHS)
     blocks = []
-    for weighting, chosen in (("uniform", ~thinned), ("survival", thinned)):
+    for weighting, chosen in zip(get_args(Weighting), (~thinned, thinned), strict=True):
         if len(groups := np.flatnonzero(chosen & (grid.edges[1:] > youngest))):
             lo, hi = (ends[groups].reshape(*batch, -1) for ends in (grid.edges[:-1], grid.edges[1:]))
             exposure = (grid.exposure * ~is_open)[..., groups]

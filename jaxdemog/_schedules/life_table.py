@@ -41,7 +41,7 @@ def life_table_under(grid: Grid, law: Closing, layout: Layout) -> Outcome:
     The last row is open, unless the ages end too young for anything to close them.
     """
     grid = grid.padded(np.array(layout.edges))
-    oldest, by_law = grid.groups[-1], grid.groups >= law.replaces
+    oldest, by_law = grid.groups[-1], jnp.asarray(law.replaces) <= grid.groups
     observed, variances, filled = _with_gaps_filled(grid, by_law)
     fitted, slopes = linearise(lambda u: group_rates(law.space.model(u), jnp.asarray(grid.edges)), jnp.asarray(law.u))
     slopes = jnp.nan_to_num(slopes)
@@ -60,7 +60,7 @@ def life_table_under(grid: Grid, law: Closing, layout: Layout) -> Outcome:
     level_from = jnp.where(law.replaces > grid.last + 1, grid.last, oldest)
     male = jnp.asarray(grid.male)
     columns = period_table(
-        rates, jnp.asarray(grid.edges), male, grid.groups >= level_from, first, is_open, layout.halves
+        rates, jnp.asarray(grid.edges), male, level_from <= grid.groups, first, is_open, layout.halves
     )
 
     # A row has the worst status of all that its life expectancy rests on.

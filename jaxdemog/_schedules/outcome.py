@@ -34,7 +34,7 @@ class Status(enum.IntEnum):
 class Outcome(NamedTuple):
     """Named arrays, and a status for each row of them."""
 
-    values: dict[str, Cells]
+    values: Mapping[str, Cells]
     status: Codes
 
 

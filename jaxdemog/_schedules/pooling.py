@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from .._core.errors import InputError
 from .._engine.batches import shared
@@ -15,7 +15,7 @@ from ..forces._force import Force
 from ..forces._general import Piecewise, Topals
 from .fitting import counts_of, objective_of, status_of
 from .grid import Grid
-from .outcome import Codes, Status
+from .outcome import Status
 
 _KNOTS_ALONE, _MOST_KNOTS_POOLED = 7, 5
 _POPULATIONS_PER_KNOT = 4  # a pool has to estimate how the offsets vary together
@@ -33,7 +33,7 @@ class Pooled(NamedTuple):
     space: Space
     u: Float[np.ndarray, "populations free"]
     covariance: Float[np.ndarray, "populations free free"]
-    status: Codes
+    status: Int[np.ndarray, " populations"]
     settled: bool
     strays: Bool[np.ndarray, " populations"]  # from the standard's shape, by more than chance
 

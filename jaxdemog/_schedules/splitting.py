@@ -99,7 +99,7 @@ def split(grid: Grid, ages: Edges, weighting: Weighting) -> Grid:
         if len(groups := np.flatnonzero(np.unpackbits(packed))):
             rows, (lo, hi) = np.flatnonzero(pattern == number), starts[[groups[0], groups[-1] + 1]]
             member = 1.0 * (groups[:, None] == parent[lo:hi])
-            counts = (np.asarray(values)[np.ix_(rows, groups)] for values in (grid.events, grid.exposure))
+            counts = np.asarray(grid.events)[np.ix_(rows, groups)], np.asarray(grid.exposure)[np.ix_(rows, groups)]
             cells = np.ix_(rows, lo + np.flatnonzero(member.any(0)))
             events[cells], exposure[cells] = _split_alike(*counts, edges[lo : hi + 1], member, weighting)
     given = grid.given[:, parent] & ~(grid.is_open[:, parent] & (np.arange(len(parent)) > starts[parent]))

@@ -123,7 +123,7 @@ def _delimited(
             if not len(lines):
                 continue
             if not filled.all():
-                texts = {name: column.filter(filled) for name, column in texts.items()}
+                texts = {name: column.filter(pa.array(filled)) for name, column in texts.items()}
             columns = typed_columns(
                 {name: column for name, column in texts.items() if name not in raw},
                 source.decimal,

@@ -149,6 +149,7 @@ def test_a_pool_allows_for_the_errors_of_its_own_standard():
         jd.fertility_table(counts.assign(exposure=500.0 * (counts["age"] != 30)), "area", pool=True)
 
 
+@pytest.mark.remarks("short-ages")
 def test_no_births_at_very_young_ages_still_have_an_upper_limit():
     table = jd.fertility_table(pd.DataFrame({"age": [14.0], "age_width": 1.0, "events": 0.0, "exposure": 1000.0}))
     assert table["tfr_upper"].item() == pytest.approx(gamma.ppf(0.975, 1) / 1000)

@@ -108,7 +108,8 @@ def test_aalen_johansen_against_r(data):
         pd.read_csv(folder / "abortion.csv").eval("length = exit - entry"),
         pd.read_csv(folder / "ref_aalen_johansen.csv"),
     )
-    table = jd.aalen_johansen(spells, "group", time="entry").replace({"state": {"none": 0}})
+    table = jd.aalen_johansen(spells, "group", time="entry")
+    table["state"] = [0 if state == "none" else state for state in table["state"]]
     both = reference.merge(
         table.astype({"state": int, "entry": int}),
         left_on=["group", "week", "state"],

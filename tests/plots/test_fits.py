@@ -12,6 +12,8 @@ from jaxdemog._results.expected import residuals
 from jaxdemog.forces import Constant, Gompertz, Piecewise
 from tests.plots.drawn import band, find, legend
 
+pytestmark = pytest.mark.remarks("no-data", "no-exposure")
+
 
 def average(a, b, lo, hi):
     return a / b * (np.exp(b * hi) - np.exp(b * lo)) / (hi - lo)

@@ -45,7 +45,9 @@ def test_parity_draws_its_table(run, tmp_path):
     assert result.exit_code == 0
     assert "<svg" in (tmp_path / "p.svg").read_text()
     drawn = [value for ax in figure.axes for value in find(ax, "value")[0].get_ydata()]
-    assert_allclose(drawn, pd.read_csv("p.csv").loc[0, ["tfr", "childless", "ppr_0", "ppr_1", "mean_age"]])
+    assert_allclose(
+        drawn, pd.read_csv("p.csv").loc[0, ["tfr", "childless", "ppr_0", "ppr_1", "mean_age"]].astype(float)
+    )
 
 
 def test_reproduction_draws_pollards_rates(run, tmp_path):

@@ -87,7 +87,8 @@ def fertility_table(
         if standardise is not None:
             added, status = standardised(grids.together(), standardise, level), columns.pop("status")
             columns |= {f"standardised_rate_{name}".removesuffix("_rate"): values for name, values in added.items()}
-            columns["status"] = worst({Status.NOT_IDENTIFIED: np.isnan(added["rate"]) & (columns["tfr"] > 0)}, status)
+            unknown = np.isnan(added["rate"]) & (columns["tfr"] > 0)
+            columns["status"] = np.asarray(worst({Status.NOT_IDENTIFIED: unknown}, status))
         for name in () if by_age else fertility.MEASURES[1:]:
             columns |= limits(name, columns[name], columns[f"{name}_se"], level, "log")
         if not grids.counted:

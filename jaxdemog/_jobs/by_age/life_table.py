@@ -88,7 +88,7 @@ def life_table(
         columns = {"age": edges[:-1], "age_width": np.where(values["is_open"], np.inf, np.diff(edges))}
         columns |= {name: values[name] * radix if name in _PER_RADIX else values[name] for name in Columns._fields}
         columns["ex_se"] = np.where((values["ex_se"] > 0) & grids.counted, values["ex_se"], np.nan)
-        columns |= limits("ex", columns["ex"], columns["ex_se"], level, "log")
+        columns |= limits("ex", np.asarray(values["ex"]), columns["ex_se"], level, "log")
         return Piece(populations, columns | {"status": status}, values["shown"])
 
     with precision(dtype):

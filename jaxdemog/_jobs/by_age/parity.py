@@ -162,7 +162,9 @@ def _of_fitted_laws(
     level: float,
 ) -> Piece:
     data = Counts(table)
-    model = models.parity([as_force(data._blank(law))] * (int(table["parity"].max()) + 1), open_ended=open_ended)
+    model = models.parity(
+        [as_force(data._blank(law))] * (int(table["parity"].to_numpy(float).max()) + 1), open_ended=open_ended
+    )
     first, last = data._edges("age")[[0, -1]]
 
     def measures(model: Model) -> Array:

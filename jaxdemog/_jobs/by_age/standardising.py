@@ -55,7 +55,7 @@ def standardised(grid: Grid, population: Population, level: float) -> dict[str, 
     if isinstance(population, str) and population == "total":
         weights[:] = grid.total().exposure
     else:
-        first, last = grid.first, grid.last
+        first, last = np.asarray(grid.first), np.asarray(grid.last)
         span, examples = factorise([first, last, grid.open * 1], len(grid))
         for kind, i in enumerate(examples):
             weights[span == kind, first[i] : last[i] + 1] = _weights(

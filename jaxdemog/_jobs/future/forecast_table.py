@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -57,9 +57,12 @@ class _Settings:
         for name, value, least in (("horizon", self.horizon, 1), ("base_years", self.base_years, FEWEST_YEARS)):
             if not isinstance(value, int | np.integer) or not least <= value <= 1000:
                 raise InputError(f"`{name}` must be a number of years from {least} to 1,000, but is {value!r}.")
-        law = self.law or LeeCarter
-        if not (isinstance(law, type) and issubclass(law, Surface) and law._by_year):
-            raise InputError(f"`law` must be LeeCarter, CairnsBlakeDowd or AgePeriodCohort, but is {law!r}.")
+        if not (isinstance(self.surface, type) and issubclass(self.surface, Surface) and self.surface._by_year):
+            raise InputError(f"`law` must be LeeCarter, CairnsBlakeDowd or AgePeriodCohort, but is {self.law!r}.")
+
+    @property
+    def surface(self) -> type[Surface]:
+        return cast(type[Surface], self.law or LeeCarter)
 
     @property
     def shares(self) -> tuple[float, ...]:
@@ -195,7 +198,7 @@ def _forecasters(
     spans = np.array([min(padded_size(int(span)), settings.base_years) for span in spans])
     for span in np.unique(spans[wanted]).tolist():
         clocks = {"age": grid.edges, "year": np.arange(span + 1.0)}
-        surface = (settings.law or LeeCarter)._blank(lambda clock="age", clocks=clocks: clocks[clock])
+        surface = settings.surface._blank(lambda clock="age", clocks=clocks: clocks[clock])
         batches, sizes = (shared(surface), seed_of(settings.seed)[None]), (settings.horizon, settings.draws)
         noise = walks.Noise(*(part[0] for part in for_each(walks.noise_for, *batches, cost=1, settings=sizes)))
         forecaster = mortality.WalkingSurface(surface, noise, settings.horizon, settings.shares)

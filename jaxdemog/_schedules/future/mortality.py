@@ -51,7 +51,7 @@ class WalkingSurface(eqx.Module):
 
         def life_expectancy(parameters: dict[str, Array], year: Array) -> Array:
             rates = with_values(future, parameters)._rate({"age": middles["age"], "year": year}) * ratios
-            _, dying, lived = within_groups(rates, edges, male, past.groups >= top, False)
+            _, dying, lived = within_groups(rates, edges, male, top <= past.groups, False)
             return from_the_end(lived, 1 - dying)[0]
 
         years = len(past.events) + 0.5 + jnp.arange(self.horizon)
@@ -88,8 +88,8 @@ def _with_one_open_group(past: Grid) -> tuple[Int[Array, ""], Grid]:
 def _fitted(surface: Surface, past: Grid, middles: dict[str, np.ndarray]) -> tuple[Surface, Uncertainty, Codes]:
     """What no cell with exposure reads, such as a year that is missing, need not be determined."""
     age, year = (values.ravel() for values in np.broadcast_arrays(middles["age"], middles["year"]))
-    events, exposure = past.events.ravel(), past.exposure.ravel()
-    cells = {"age": Point(age), "year": Point(year)}
+    events, exposure = jnp.ravel(past.events), jnp.ravel(past.exposure)
+    cells = {"age": Point(jnp.asarray(age)), "year": Point(jnp.asarray(year))}
     counts = SurfaceCounts(
         (Block(force=None, cells=cells, moves=None, cell=None, events=events, exposure=exposure),), None
     )

@@ -61,7 +61,8 @@ def projected(
     counts = jnp.stack([result.women] if result.men is None else [result.women, result.men], axis=1)
 
     tests = {Status.IMPOSSIBLE: jnp.any(counts < 0, axis=(1, 2)), Status.NOT_IDENTIFIED: jnp.isnan(result.total)}
-    status = jax.lax.cummax(worst(tests, *(jnp.append(table.status, table.status[-1]) for table in rates)))
+    inherited = (jnp.append(table.status, table.status[-1]) for table in rates)
+    status = jax.lax.cummax(jnp.asarray(worst(tests, *inherited)))
     if settings.by_age:
         return Outcome({"count": counts}, status)
     by_age, unknown = counts.sum(1), jnp.full(settings.years + 1, jnp.nan)

@@ -131,7 +131,7 @@ def _random_walk(
     )
     ahead = (jnp.diff(times, prepend=times[0]) * (places > last))[:, None, None]
     steps = (drift + shocks[0] / jnp.sqrt(span)) * ahead + shocks[jnp.maximum(places - last, 0)] * jnp.sqrt(ahead)
-    _, walked = jax.lax.scan(lambda level, step: (level + step,) * 2, paths[last], steps)
+    _, walked = jax.lax.scan(lambda level, step: (level + step, level + step), paths[last], steps)
     return jnp.where(ahead > 0, walked, paths)
 
 

@@ -99,7 +99,15 @@ def _from_grid(grid: Grid, source: Origin, given: File, separator: str | None) -
 
 def _from_arrow(source: object) -> pd.DataFrame:
     try:
-        return pa.table(source).to_pandas()
+        table = pa.table(source)
+        # Polars numbers its categories with unsigned integers, which PyArrow 16 cannot hand to pandas.
+        fields = [
+            field.with_type(pa.dictionary(pa.int32(), field.type.value_type, field.type.ordered))
+            if pa.types.is_dictionary(field.type)
+            else field
+            for field in table.schema
+        ]
+        return table.cast(pa.schema(fields, table.schema.metadata)).to_pandas()
     except (pa.ArrowException, TypeError) as error:
         raise InputError(f"This {type(source).__name__} cannot be read as a table ({error}).") from error
 

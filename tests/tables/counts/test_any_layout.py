@@ -27,7 +27,7 @@ def layouts(draw):
     across = draw(st.sampled_from([(), ("year",), ("age",), ("year", "age"), ("place", "age"), ("place", "year")]))
     labels["year"] = [year_form.format(year) for year in YEARS] if "year" in across else YEARS
     cells = pd.Series(RATES.ravel(), pd.MultiIndex.from_product(labels.values(), names=labels), name="value")
-    frame = cells.unstack(list(across), sort=False) if across else cells.to_frame()
+    frame = cells.unstack(list(across)) if across else cells.to_frame()
     frame = frame.sort_index(axis=1).map(lambda value: f"{value:.1f}".replace(".", mark))
 
     names = {"place": "place", "year": "year", "age": draw(st.sampled_from(["age", "Alter", "年齢"]))}

@@ -196,7 +196,7 @@ def test_a_numeric_column_names_the_row_at_fault(read):
 
 def test_real_files_read_as_pandas_reads_them_when_told_the_layout(data):
     for path in sorted(data.glob("histories/*/*.csv")):
-        pd.testing.assert_frame_equal(read_table(path).reset_index(drop=True), pd.read_csv(path))
+        pd.testing.assert_frame_equal(read_table(path).reset_index(drop=True).fillna(np.nan), pd.read_csv(path))
     for path in sorted(data.glob("hfd/DEUTE*.txt")):
         expected = pd.read_csv(path, sep=r"\s+", skiprows=2, na_values=".")
         pd.testing.assert_frame_equal(read_table(path), expected.set_axis(expected.index + 4))
