@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .errors import InputError
 
@@ -18,7 +18,7 @@ Numbers: TypeAlias = Float[Any, "..."]
 _T = TypeVar("_T")
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     """Whether any value in `tree` is unknown because JAX is transforming the code."""
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
@@ -28,7 +28,7 @@ def namespace_of(tree: object) -> ModuleType:
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree)) else np
 
 
-def as_numbers(value: Any) -> Any:
+def as_numbers(value: object) -> Any:
     """`value` as an array. Known values stay in NumPy's float64, so no digit is lost before `fit` needs it."""
     if value is None:
         return None

@@ -16,7 +16,7 @@ class Bundle(Component, Mapping[str, Any]):
     labels: tuple[str, ...] = eqx.field(static=True)
 
     @classmethod
-    def of(cls, members: Sequence[Any]) -> Self:
+    def of(cls, members: Sequence[Component]) -> Self:
         """Members that have no names, but are to form one batch."""
         return cls(tuple(members), tuple(map(str, range(len(members)))))
 

@@ -13,12 +13,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .arrays import as_numbers, is_traced
+from .arrays import Numbers, as_numbers, is_traced
 from .errors import InputError, listing
 
-Bound: TypeAlias = float | Callable[[Any], Any] | None
+Bound: TypeAlias = float | Callable[[SimpleNamespace], Numbers] | None
 Levels: TypeAlias = tuple[Hashable, ...] | None  # of a categorical covariate; None for a numeric one
 Edges: TypeAlias = Callable[
     ..., Float[np.ndarray, " edges"]
@@ -38,12 +38,12 @@ class Domain:
     per: str | None = None  # the covariate that it multiplies, whose spread tells its natural size
     listed: bool = True  # whether results list it; a network's weights mean nothing one by one
 
-    def bounds(self, siblings: Mapping[str, Any]) -> tuple[Any, Any]:
+    def bounds(self, siblings: Mapping[str, Numbers]) -> tuple[Numbers | None, Numbers | None]:
         others = SimpleNamespace(**siblings)
         above, below = (bound(others) if callable(bound) else bound for bound in (self.above, self.below))
         return above, below
 
-    def contains(self, value: Any, siblings: Mapping[str, Any]) -> Any:
+    def contains(self, value: Numbers, siblings: Mapping[str, Numbers]) -> Bool[Array | np.ndarray, "..."]:
         above, below = self.bounds(siblings)
         inside = abs(value) < np.inf
         if above is not None:
@@ -52,7 +52,7 @@ class Domain:
             inside &= value <= below if self.closed else value < below
         return inside
 
-    def describe(self, siblings: Mapping[str, Any]) -> str:
+    def describe(self, siblings: Mapping[str, Numbers]) -> str:
         words = ("at least", "at most") if self.closed else ("above", "below")
         limits = [f"{word} {b}" for word, b in zip(words, self.bounds(siblings), strict=True) if b is not None]
         return " and ".join(["finite", *limits])
@@ -73,7 +73,7 @@ class Slot(NamedTuple):
     """One parameter, as seen from the root of a tree of components."""
 
     name: str
-    value: Any
+    value: Numbers
     domain: Domain
     role: Literal["free", "fixed", "setting"] = "free"
     leader: str | None = None  # the parameter whose value this one shares
@@ -106,14 +106,14 @@ class Component(eqx.Module):
     _holds_function: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
-        own = {name: value for name, value, _ in self._own()}
-        if is_traced(own):
+        values = {name: value for name, value, _ in self._own()}
+        if is_traced(values):
             return
         for name, value, domain in self._own():
             if value.ndim < domain.ndim:
                 raise InputError(f"{type(self).__name__}: `{name}` must be a list of numbers, but is {value}.")
-            if not np.all(domain.contains(value, own)):
-                raise InputError(f"{type(self).__name__}: `{name}` must be {domain.describe(own)}, but is {value}.")
+            if not np.all(domain.contains(value, values)):
+                raise InputError(f"{type(self).__name__}: `{name}` must be {domain.describe(values)}, but is {value}.")
 
     def __repr__(self) -> str:
         shown = (f"{name}={_brief(value)}" for name, value in self.parameters.items())
@@ -128,7 +128,7 @@ class Component(eqx.Module):
         """What the component reads that never changes for a person, each with its levels if it is categorical."""
         return {name: levels for part in self._parts().values() for name, levels in part._covariates().items()}
 
-    def _own(self) -> Iterator[tuple[str, Any, Domain]]:
+    def _own(self) -> Iterator[tuple[str, Numbers, Domain]]:
         """The parameters that this component holds itself."""
         for name, domain in _domains(type(self)):
             if domain is not None and (value := getattr(self, name)) is not None:
@@ -147,7 +147,7 @@ class Component(eqx.Module):
         """Terms whose sum of squares `fit` subtracts from the log-likelihood."""
         return [term for part in self._parts().values() for term in part._roughness()]
 
-    def _constraints(self, seen: Mapping[str, Any] | None = None) -> list[Float[Array, " _"]]:
+    def _constraints(self, seen: Mapping[str, Bool[ArrayLike, "..."]] | None = None) -> list[Float[Array, " _"]]:
         """Terms that `fit` makes zero, to choose among parameters that give the same force."""
         return [term for part in self._parts().values() for term in part._constraints()]
 
@@ -163,18 +163,18 @@ class Component(eqx.Module):
         """The component with any function that it holds known by `digest`, and no longer by its identity."""
         return self
 
-    def _evolve(self, **fields: Any) -> Self:
+    def _evolve(self, **fields: object) -> Self:
         new = copy.copy(self)
         for name, value in fields.items():
             object.__setattr__(new, name, value)
         return new
 
     @property
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, Numbers]:
         """Every parameter's value, by name."""
         return {slot.name: slot.value for slot in slots(self) if slot.role != "setting"}
 
-    def replace(self, **values: Any) -> Self:
+    def replace(self, **values: Numbers) -> Self:
         """A copy with other values for some parameters, and for those that share them."""
         leaders, current, new = {slot.name: slot.leader or slot.name for slot in slots(self)}, self.parameters, {}
         for key, value in values.items():
@@ -195,7 +195,7 @@ class Component(eqx.Module):
         _check(changed)
         return changed
 
-    def fix(self, *names: str, **values: Any) -> Self:
+    def fix(self, *names: str, **values: Numbers) -> Self:
         """A copy in which `fit` leaves some parameters alone: `law.fix("sd")` or `law.fix(sd=5.0)`."""
         fixed = [name for key in (*names, *values) for name in ([key] if self._element(key) else self._select(key))]
         return (self.replace(**values) if values else self)._evolve(_fixed=tuple(dict.fromkeys([*self._fixed, *fixed])))
@@ -231,7 +231,7 @@ def _domains(cls: type[Component]) -> tuple[tuple[str, Domain | None], ...]:
     return tuple((f.name, f.metadata.get("domain")) for f in dataclasses.fields(cls) if not f.metadata.get("static"))
 
 
-def _brief(value: Any) -> str:
+def _brief(value: object) -> str:
     if is_traced(value) or not eqx.is_array(value):
         return repr(value)
     return np.array2string(np.asarray(value), threshold=6, separator=", ", formatter={"float": "{:.5g}".format})
@@ -252,7 +252,7 @@ def _check(component: Component) -> None:
 def slots(component: Component) -> list[Slot]:
     """Every parameter of `component` and of its parts."""
     kind = type(component)  # Equinox is slow to bind a method, and this runs often
-    found = [Slot(*own) for own in kind._own(component)]
+    found = [Slot(*declared) for declared in kind._own(component)]
     for label, part in kind._parts(component).items():
         prefix = f"{label}." if label else ""
         found += [s._replace(name=prefix + s.name, leader=s.leader and prefix + s.leader) for s in slots(part)]
@@ -308,7 +308,7 @@ def descendants(cls: type[_C]) -> Iterator[type[_C]]:
         yield from descendants(child)
 
 
-def with_values(component: _C, values: Mapping[str, Any]) -> _C:
+def with_values(component: _C, values: Mapping[str, Numbers]) -> _C:
     """`component` with the named parameters replaced, unchecked."""
     if not values:
         return component

@@ -42,4 +42,4 @@ def describe_devices() -> str:
     """Such as "cpu:0", or "cuda:0, cuda:1 (NVIDIA A100)"."""
     devices = usable_devices()
     kind = "" if devices[0].platform == "cpu" else f" ({devices[0].device_kind})"
-    return ", ".join(f"cpu:{own.id}" if own.platform == "cpu" else str(own) for own in devices) + kind
+    return ", ".join(f"cpu:{device.id}" if device.platform == "cpu" else str(device) for device in devices) + kind

@@ -18,7 +18,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+from jaxtyping import PyTree
 
 from .components import Component, over_batch
 from .errors import InputError
@@ -111,7 +112,7 @@ def _digest_of_program(program: Jaxpr) -> str:
         return known
     numbers: dict[object, int] = {}
 
-    def name(atom: Any) -> object:
+    def name(atom: Var | Literal) -> object:
         return _describe(atom.val) if isinstance(atom, Literal) else numbers.setdefault(atom, len(numbers))
 
     inputs = [(name(atom), str(atom.aval)) for atom in (*program.constvars, *program.invars)]
@@ -175,7 +176,7 @@ class Traced:
     def has_changed(self) -> bool:
         return known_part(digest_of(self.fn, *self.arguments)) != known_part(self.digest)
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+    def __call__(self, *args: object, **kwargs: object) -> Any:
         with USERS_CODE((self.digest,)):
             return run_users_code(lambda: self.fn(*args, **kwargs))
 
@@ -197,7 +198,7 @@ def keyed(tree: _T, example: Callable[[Component], Component] = lambda part: par
     """
     digests = []
 
-    def visit(node: Any) -> Any:
+    def visit(node: PyTree) -> PyTree:
         if not runs_user_code(type(node)):
             return node
         digests.append(digest_of(lambda part: over_batch(_probe, part), example(node)))

@@ -4,14 +4,14 @@ import contextlib
 import contextvars
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
-from .arrays import is_traced
+from .arrays import Numbers, is_traced
 
 _T = TypeVar("_T")
-_LABELS = contextvars.ContextVar[list[tuple[Any, tuple[str, ...]]] | None]("labels", default=None)
+_LABELS = contextvars.ContextVar[list[tuple[object, tuple[str, ...]]] | None]("labels", default=None)
 
 
 def labelled(array: _T, labels: Iterable[object]) -> _T:
@@ -30,18 +30,20 @@ def recording_labels() -> Iterator[None]:
         _LABELS.reset(token)
 
 
-def labels_of(array: Any) -> tuple[str, ...] | None:
+def labels_of(array: Numbers) -> tuple[str, ...] | None:
     """Those given to this very array during the recording."""
-    found = (labels for own, labels in _LABELS.get() or () if own is array and np.shape(array) == (len(labels),))
+    found = (
+        labels for recorded, labels in _LABELS.get() or () if recorded is array and np.shape(array) == (len(labels),)
+    )
     return next(found, None)
 
 
-def readings(clock: str, values: Any) -> Iterator[str]:
+def readings(clock: str, values: Numbers) -> Iterator[str]:
     """As in "age 20". There are none unless the values are a list of plain numbers."""
     if not is_traced(values) and np.ndim(values) == 1:
         yield from (f"{clock} {value:g}" for value in np.asarray(values))
 
 
-def bands(clock: str, edges: Any) -> Sequence[str]:
+def bands(clock: str, edges: Numbers) -> Sequence[str]:
     """As in "age 20 to 25"."""
     return [] if is_traced(edges) else [f"{clock} {lo:g} to {hi:g}" for lo, hi in itertools.pairwise(edges)]

@@ -17,7 +17,7 @@ import jax
 import numpy as np
 from jax.experimental import serialize_executable
 from jax.stages import Compiled, Lowered
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from . import cache, keys
 from .devices import Device, current_device, without_mesh
@@ -30,7 +30,7 @@ _MOST_IN_MEMORY = 48
 # What storing raises on some devices.
 _UNSTORABLE = ValueError, TypeError, AttributeError, pickle.PicklingError, jax.errors.JaxRuntimeError
 
-Options = Mapping[str, Any]  # XLA's
+Options = Mapping[str, str | int | bool]  # XLA's
 
 _ONE_OFF = contextvars.ContextVar("one_off", default=False)
 
@@ -57,7 +57,7 @@ def _arrays_in(tree: PyTree) -> list[Any]:
     return [leaf for leaf in jax.tree.leaves(tree) if _is_array(leaf)]
 
 
-def _with_arrays(tree: PyTree, arrays: Sequence[Any]) -> PyTree:
+def _with_arrays(tree: PyTree, arrays: Sequence[Array | np.ndarray | jax.ShapeDtypeStruct]) -> PyTree:
     """`tree` with these in place of its own."""
     remaining = iter(arrays)
     return jax.tree.map(lambda leaf: next(remaining) if _is_array(leaf) else leaf, tree)
@@ -91,12 +91,12 @@ def _compilers() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(min(os.cpu_count() or 1, 4), "jaxdemog-compiler")
 
 
-def _shape_of(array: Any) -> jax.ShapeDtypeStruct:
+def _shape_of(array: Array | np.ndarray) -> jax.ShapeDtypeStruct:
     dtype = jax.dtypes.canonicalize_dtype(array.dtype, allow_extended_dtype=True)
     return jax.ShapeDtypeStruct(np.shape(array), dtype, weak_type=getattr(array, "weak_type", False))
 
 
-def _signature(leaf: Any) -> Hashable:
+def _signature(leaf: PyTree) -> Hashable:
     if _is_array(leaf):
         return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)
     return leaf, type(leaf).__name__  # 1, 1.0 and True are equal

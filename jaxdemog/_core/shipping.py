@@ -23,7 +23,7 @@ class Parcel(Generic[_T]):
 
     content: _T
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         _Packer(file := io.BytesIO()).dump(self.content)
         return _unpacked, (file.getvalue(),)
 
@@ -36,7 +36,7 @@ def _unpacked(packed: bytes) -> Parcel:
 class _Packer(cloudpickle.Pickler):
     """Cloudpickle makes an empty class and then fills it, but Equinox must see the fields when the class is made."""
 
-    def reducer_override(self, obj: Any) -> Any:
+    def reducer_override(self, obj: object) -> Any:
         usual = super().reducer_override(obj)
         if usual is NotImplemented or not (isinstance(obj, type) and issubclass(obj, eqx.Module)):
             return usual
@@ -52,14 +52,14 @@ def _arguments_of(field: dataclasses.Field) -> dict[str, Any]:
 
 
 def _declare(name: str, bases: tuple[type, ...], fields: dict[str, dict[str, Any]], has_init: bool) -> type:
-    namespace: dict[str, Any] = {name: dataclasses.field(**arguments) for name, arguments in fields.items()}
+    namespace: dict[str, object] = {name: dataclasses.field(**arguments) for name, arguments in fields.items()}
     namespace["__annotations__"] = dict.fromkeys(fields, Any)
     if has_init:  # a place for it, so that no other is written
         namespace["__init__"] = lambda self: None
     return types.new_class(name, bases, exec_body=lambda body: body.update(namespace))
 
 
-def _fill(cls: type, members: dict[str, Any]) -> None:
+def _fill(cls: type, members: dict[str, object]) -> None:
     for name, value in members.items():
         setattr(cls, name, value)
     abc.update_abstractmethods(cls)

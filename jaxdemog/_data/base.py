@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PyTree
 
 from .._core.components import Component
 from .._core.errors import InputError, listing, remark
@@ -138,7 +138,7 @@ def remark_on_weights(weights: Float[np.ndarray, " rows"], name: str | None, rem
     )
 
 
-def survey(clusters: tuple[np.ndarray, np.ndarray] | None, lay_out: Callable[[np.ndarray], Any]) -> Survey | None:
+def survey(clusters: tuple[np.ndarray, np.ndarray] | None, lay_out: Callable[[np.ndarray], PyTree]) -> Survey | None:
     if clusters is None:
         return None
     cluster, stratum = clusters

@@ -37,7 +37,9 @@ def is_tidy_parquet(path: Path) -> bool:
     if path.suffix.lower() != ".parquet":
         return False
     numeric = {
-        own.name for own in _open(path).schema_arrow if pa.types.is_integer(own.type) or pa.types.is_floating(own.type)
+        field.name
+        for field in _open(path).schema_arrow
+        if pa.types.is_integer(field.type) or pa.types.is_floating(field.type)
     }
     return {"age", "age_width", "events", "exposure"} <= numeric
 
@@ -103,8 +105,8 @@ class Blocks:
                     table = self._read(block)
                     whole = parts.min() == parts.max()
                     self.last = block, table, parts[:1] if whole else parts[split([table], self.by)[1][0].population]
-                _, table, own = self.last
-                pieces.append(table if len(own) == 1 else table.loc[own == number])
+                _, table, part_of_row = self.last
+                pieces.append(table if len(part_of_row) == 1 else table.loc[part_of_row == number])
         return pd.concat(pieces)
 
     def stand_ins(self, part: pd.DataFrame) -> pd.DataFrame:
@@ -112,5 +114,5 @@ class Blocks:
         exposed = self._exposed(part)
         if not self.shaping:
             return self.examples.loc[self._exposed(self.examples) & ~exposed.any()]
-        own = self._one_of_each(part)
-        return self._one_of_each(pd.concat([own, self.examples])).iloc[len(own) :]
+        present = self._one_of_each(part)
+        return self._one_of_each(pd.concat([present, self.examples])).iloc[len(present) :]

@@ -51,10 +51,11 @@ class Census(Data):
         nodes, shares = Rule(3 if grouped else 1).points()
         ages = age[first, None] + width[first, None] * nodes
 
-        parity, own = numbers(table, self.parity, " of parities", least=0), np.array([s.parity for s in graph.states])
+        parity = numbers(table, self.parity, " of parities", least=0)
+        state_parity = np.array([s.parity for s in graph.states])
         highest = len(graph.labels("parity")) - 1
         top = min(np.inf if self.top is None else self.top, highest if graph.open_ended else np.inf)
-        members = (np.minimum(parity, top)[:, None] == np.minimum(own, top)) & graph.alive
+        members = (np.minimum(parity, top)[:, None] == np.minimum(state_parity, top)) & graph.alive
         if "marital" in table.columns and graph.states[0].status is not None:
             members &= graph.members("status")[state_numbers(table, "marital", graph.labels("status"))] == 1
         weights = self._weights(self.count)

@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from .._core.arrays import Numbers
 from .._core.components import Component
 from .._core.errors import InputError, listing, remark
 from .._inference.likelihoods import counts as inference
@@ -215,9 +216,9 @@ class Counts(Data):
             yield rows, ()
             return
         is_open = self._open[rows]
-        for part, own in ((~thinned, ()), (thinned & ~is_open, deadly), (is_open, deadly)):
+        for part, thinned_by in ((~thinned, ()), (thinned & ~is_open, deadly), (is_open, deadly)):
             if part.any():
-                yield rows[part], own
+                yield rows[part], thinned_by
 
     def _thinning(self, request: Request, name: str | None) -> tuple[str | None, ...]:
         """The forces of death that act on those at risk of a force."""
@@ -248,7 +249,7 @@ class Counts(Data):
         at_middles: bool,
     ) -> tuple[inference.Block, Layout, Chosen]:
         forces = forces_of(request.model, "Count")
-        clocks = [clock for own in (name, *deadly) for clock in forces[own].clocks]
+        clocks = [clock for force_name in (name, *deadly) for clock in forces[force_name].clocks]
         clocks += ["age"] if deadly or moves is not None else []
         readings: dict[str, tuple[np.ndarray, ...]] = {
             clock: (covariates[clock][chosen],) if clock in covariates else tuple(v[chosen] for v in self._band(clock))
@@ -266,8 +267,8 @@ class Counts(Data):
                     f"The table of death rates ends at age {end:g}, within the open group. Make its last edge "
                     f"{OLD_AGE:g} or more."
                 )
-        own_moves = [] if moves is None else [moves[chosen]]
-        layout = Layout(request.rows[chosen], [*itertools.chain(*readings.values()), *own_moves])
+        chosen_moves = [] if moves is None else [moves[chosen]]
+        layout = Layout(request.rows[chosen], [*itertools.chain(*readings.values()), *chosen_moves])
         fields: dict[str, Any] = {
             "force": name,
             "cells": {clock: _spread(*map(layout.cells, values)) for clock, values in readings.items()},
@@ -316,7 +317,7 @@ class Counts(Data):
                 "errors, keep its clusters in the table, and use `fit` with `cluster`.",
             )
 
-    def _remark_on_pooling(self, rows: Rows, used: Sequence[Any]) -> None:
+    def _remark_on_pooling(self, rows: Rows, used: Sequence[str | None]) -> None:
         """Several rows for one cell are fine, but may mean that a column is missing from `by`."""
         table = self.table
         used = [find_column(table, name) for name in ("events", "exposure", *used) if name is not None]
@@ -332,7 +333,7 @@ class Counts(Data):
             )
 
 
-def _spread(lo: Any, hi: Any = None) -> Band | Point:
+def _spread(lo: Numbers, hi: Numbers | None = None) -> Band | Point:
     if hi is None:
         return Point(lo)
     widest = round(float(np.max(hi - lo)), 9)

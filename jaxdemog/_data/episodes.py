@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections import defaultdict
+from collections.abc import Hashable
 from typing import Any, TypeVar
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from .._core.arrays import Numbers
 from .._core.components import Component
 from .._core.errors import InputError, listing, remark
 from .._engine.batches import padded_size
@@ -34,7 +36,7 @@ _SLAB = 2**16  # episodes that are cut into pieces at once
 _INSTANT = 1e-9  # an event on a jump of its force belongs to the side from which it came
 
 
-def happened(table: pd.DataFrame, event: str, cause: Any) -> Bool[np.ndarray, " rows"]:
+def happened(table: pd.DataFrame, event: str, cause: Hashable) -> Bool[np.ndarray, " rows"]:
     """Whether each episode ends in an event: by a column of 0 and 1, or by one of causes, missing when censored."""
     values = column(table, event, " of events")
     if cause is None and values.dtype.kind in "fiub":
@@ -69,7 +71,7 @@ class Episodes(Data):
         *,
         length: str = "length",
         event: str = "cause",
-        cause: Any = None,
+        cause: Hashable = None,
         weight: str | None = None,
     ) -> None:
         super().__init__(episodes)
@@ -181,9 +183,9 @@ class Episodes(Data):
             layouts[1].append(owner)
             observed |= of_pieces.counts > 0
 
-        each_its_own = np.arange(len(length)), request.rows.population
+        one_per_episode = np.arange(len(length)), request.rows.population
         people = "id" if request.sandwich and "id" in self.table.columns and not self.table["id"].is_unique else None
-        clusters = (self._clusters(request, people) or each_its_own) if request.sandwich else None
+        clusters = (self._clusters(request, people) or one_per_episode) if request.sandwich else None
         design = survey(clusters, lambda v: [request.rows[rows].records(v[rows]) for rows in layouts[0] + layouts[1]])
         return Prepared(
             likelihood=Spells(tuple(blocks), design),
@@ -198,7 +200,9 @@ def _exits(model: Model, state: int) -> tuple[tuple[str, str], ...]:
     return tuple((move.force, move.cause) for move in model._graph.moves if move.source == state)
 
 
-def _moments(running: dict[str, Any], still: dict[str, Any], weights: Any, rows: Index, elapsed: np.ndarray) -> Moments:
+def _moments(
+    running: dict[str, Numbers], still: dict[str, Numbers], weights: Numbers, rows: Index, elapsed: np.ndarray
+) -> Moments:
     """Those that come so long after the starts of some episodes."""
     return Moments(
         {clock: values[rows] + elapsed for clock, values in running.items()},
@@ -215,13 +219,13 @@ def _by_population(moments: _M, rows: Rows) -> _M:
 def _schedules(events: Moments, of_events: Rows, pieces: Pieces, of_pieces: Rows) -> dict[str, Schedule]:
     """The events and the time at risk, by whole years of each clock."""
 
-    def schedule(at_events: Any, at_pieces: Any) -> Schedule:
+    def schedule(at_events: Numbers, at_pieces: Numbers) -> Schedule:
         years = np.floor(np.concatenate([at_events, at_pieces, [0] * (not len(at_pieces))]))
         band, first = factorise([years], len(years))
         size = padded_size(len(first))
         lo: Any = np.pad(years[first], (0, size - len(first)), mode="edge")[None]
 
-        def summed(moments: Any, rows: Rows, band: Index) -> Any:
+        def summed(moments: Moments, rows: Rows, band: Index) -> Numbers:
             cell = rows.population * size + band[: len(rows.population)]
             return np.bincount(cell, moments.weights, rows.populations * size).reshape(-1, size).astype(float)
 

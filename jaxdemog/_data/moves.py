@@ -1,6 +1,6 @@
 """Which moves of a model the rows of a table are about."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,7 +29,7 @@ class Match(NamedTuple):
     moves: list[int]
 
 
-def _labels(model: Process, move: Move) -> dict[str, Any]:
+def _labels(model: Process, move: Move) -> Mapping[str, Hashable]:
     source, target = model._graph.states[move.source], model._graph.states[move.target]
     labels = {"from": source.name, "parity": source.parity, "marital": source.status, "to": target.name}
     return {name: label for name, label in labels.items() if label is not None} | {"cause": move.cause}
@@ -75,16 +75,20 @@ def matching_moves(table: pd.DataFrame, model: Process, names: Sequence[str]) ->
     for row, rows in zip(first, np.split(order, np.cumsum(np.bincount(codes))[:-1]), strict=True):
         values = {name: table[name].iloc[row] for name in names}
         wanted = _wanted(model, values)
-        found = [i for i, own in enumerate(labels) if all(same(own.get(name), v) for name, v in wanted.items())]
+        found = [
+            i
+            for i, move_labels in enumerate(labels)
+            if all(same(move_labels.get(name), v) for name, v in wanted.items())
+        ]
         yield Match(values, rows, found)
 
 
-def same(label: Any, value: Any) -> bool:
+def same(label: Hashable, value: Any) -> bool:
     """Whether a value in a table names this state or cause. A file may hold 1 as "1" or 1.0."""
     return not pd.isna(value) and (label == value or str(label) == str(value).removesuffix(".0"))
 
 
-def describe_values(values: dict[str, Any]) -> str:
+def describe_values(values: dict[str, object]) -> str:
     return ", ".join(f"{name} {value}" for name, value in values.items())
 
 

@@ -94,7 +94,9 @@ class Panel(Data):
         self._surveyed = opening._surveyed
         if "year" in model._timed_clocks:
             running["year"] = numbers(opening.table, "year", ", which a force reads") - time[first]
-        clockwork = Clockwork(*({name: rows.records(v) for name, v in own.items()} for own in (running, covariates)))
+        clockwork = Clockwork(
+            *({name: rows.records(v) for name, v in columns.items()} for columns in (running, covariates))
+        )
         kind, examples = factorise(list(covariates.values()), len(first))
         pieces = len(examples) * (len(model._landmarks("age").known) + 1)
         by_series = pieces <= _MOST_PIECES and not running and all(force._stepwise for force in model.forces.values())

@@ -2,12 +2,13 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
+from jaxtyping import Bool, Int
+from pandas.api.extensions import ExtensionArray
 
 from .._core.errors import InputError, listing
 from .._engine.batches import Ragged
@@ -21,7 +22,7 @@ class Rows:
     population: Codes
     populations: int
 
-    def __getitem__(self, chosen: Any) -> "Rows":
+    def __getitem__(self, chosen: np.ndarray | slice) -> "Rows":
         return Rows(self.population[chosen], self.populations)
 
     @functools.cached_property
@@ -54,15 +55,15 @@ class Rows:
             return np.reshape(values, (self.populations, -1)).sum(1, float)
         return np.bincount(self.population, values, self.populations)
 
-    def pad(self, values: np.ndarray, fill: Any = None) -> Any:
+    def pad(self, values: np.ndarray, fill: float | None = None) -> Any:
         """A row per population, filled up with `fill`, or else with a harmless copy of its first value."""
         return self._ragged(values, fill).padded()
 
-    def records(self, values: np.ndarray, fill: Any = None) -> Any:
+    def records(self, values: np.ndarray, fill: float | None = None) -> Any:
         """As `pad`, for populations that may differ greatly in size. The engine pads those of each size apart."""
         return self.pad(values, fill) if self.populations == 1 else self._ragged(values, fill)
 
-    def _ragged(self, values: np.ndarray, fill: Any) -> Ragged:
+    def _ragged(self, values: np.ndarray, fill: float | None) -> Ragged:
         return Ragged(
             values if self.is_grid else values[self._order], np.cumsum(self.counts) - self.counts, self.counts, fill
         )
@@ -78,20 +79,22 @@ def split(tables: Sequence[pd.DataFrame], by: Sequence[str]) -> tuple[pd.DataFra
         columns = [table[name].array for name in spelling(table, by, "by")]
         starts = _run_starts(columns, len(table))
         heads.append(
-            pd.DataFrame({name: own.take(starts) for name, own in zip(by, columns, strict=True)}, range(len(starts)))
+            pd.DataFrame(
+                {name: labels.take(starts) for name, labels in zip(by, columns, strict=True)}, range(len(starts))
+            )
         )
         lengths.append(np.diff(starts, append=len(table)))
-        for name, own in zip(by, columns, strict=True):
-            if own.take(starts).isna().any():
-                refuse_rows(table, np.asarray(own.isna()), name, "Every row needs a group.")
+        for name, labels in zip(by, columns, strict=True):
+            if labels.take(starts).isna().any():
+                refuse_rows(table, np.asarray(labels.isna()), name, "Every row needs a group.")
     keys = heads[0] if len(tables) == 1 else pd.concat(heads)
     codes, first = factorise([keys[name] for name in by], len(keys))
-    parts = np.split(codes, np.cumsum([len(own) for own in heads])[:-1])
-    rows = [Rows(np.repeat(part, own), len(first)) for part, own in zip(parts, lengths, strict=True)]
+    parts = np.split(codes, np.cumsum([len(head) for head in heads])[:-1])
+    rows = [Rows(np.repeat(part, run_lengths), len(first)) for part, run_lengths in zip(parts, lengths, strict=True)]
     return keys.take(first).reset_index(drop=True), rows
 
 
-def _run_starts(columns: Sequence[Any], rows: int) -> Codes:
+def _run_starts(columns: Sequence[ExtensionArray], rows: int) -> Codes:
     starts = np.zeros(rows, bool)
     starts[:1] = True
     for values in columns:
@@ -105,17 +108,17 @@ def _run_starts(columns: Sequence[Any], rows: int) -> Codes:
     return np.flatnonzero(starts)
 
 
-def describe(keys: pd.DataFrame, chosen: Any) -> str:
+def describe(keys: pd.DataFrame, chosen: Bool[np.ndarray, " populations"] | Sequence[bool]) -> str:
     """Name the chosen populations for a message."""
     if keys.columns.empty:
         return "the population"
     index = np.flatnonzero(chosen)
     columns = [keys[name].array for name in keys.columns]
-    names = [" ".join(str(own[i]) for own in columns) for i in index[:3]]
+    names = [" ".join(str(labels[i]) for labels in columns) for i in index[:3]]
     return f"{len(index):,} of {len(keys):,} populations ({', '.join(names)}{', ...' * (len(index) > 3)})"
 
 
-def position(keys: pd.DataFrame, which: Any, labels: Mapping[str, Any]) -> int:
+def position(keys: pd.DataFrame, which: Hashable, labels: Mapping[str, Hashable]) -> int:
     """The one population at the position `which`, or with the labels `which` in order, or with `labels` by name."""
     if (which is None) == (not labels):
         raise InputError("Give a position or labels, as in `population(0)` or `population(Year=2000)`.")
@@ -133,9 +136,9 @@ def position(keys: pd.DataFrame, which: Any, labels: Mapping[str, Any]) -> int:
         labels = dict(zip(keys.columns, values, strict=True))
     chosen = np.ones(len(keys), bool)
     for name, value in labels.items():
-        own = keys[find_column(keys, name, " among the fit's labels")]
-        if not (matches := (own.astype(object) == value).to_numpy()).any():
-            raise InputError(f"No population has {name} {value!r}. Choose from {listing(own.unique(), 12)}.")
+        key_column = keys[find_column(keys, name, " among the fit's labels")]
+        if not (matches := (key_column.astype(object) == value).to_numpy()).any():
+            raise InputError(f"No population has {name} {value!r}. Choose from {listing(key_column.unique(), 12)}.")
         chosen &= matches
     if chosen.sum() != 1:
         raise InputError(f"{chosen.sum():,} populations have {dict(labels)}. Choose one by {listing(keys.columns)}.")

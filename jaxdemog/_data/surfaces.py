@@ -16,12 +16,14 @@ Bands = Mapping[str, tuple[np.ndarray, np.ndarray]]
 def reads_middles(surface: Surface, bands: Bands) -> bool:
     """Unless a step of the surface lies within a cell. For a smooth one it is the usual convention."""
     edges = zip(surface.clocks, (surface.ages, surface.years), strict=True)
-    return not surface._stepwise or not any(band_of(own, *bands[clock])[1].any() for clock, own in edges)
+    return not surface._stepwise or not any(band_of(steps, *bands[clock])[1].any() for clock, steps in edges)
 
 
 def is_wholly_free(surface: Component) -> bool:
-    own = [slot for slot in slots(surface) if slot.role != "setting"]
-    return all(slot.role == "free" and not slot.held and not slot.leader and slot.domain.above is None for slot in own)
+    parameters = [slot for slot in slots(surface) if slot.role != "setting"]
+    return all(
+        slot.role == "free" and not slot.held and not slot.leader and slot.domain.above is None for slot in parameters
+    )
 
 
 def cells_with_events(

@@ -1,13 +1,15 @@
 """Published figures that a model should match."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import PyTree
 
+from .._core.arrays import Numbers
 from .._core.components import Component
 from .._core.errors import InputError, listing, remark
 from .._core.identity import Traced, differentiable
@@ -26,7 +28,7 @@ class Target:
             observations. Without, they are constraints.
     """
 
-    def __init__(self, measure: Callable[[Any], Any], value: Any, se: Any = None) -> None:
+    def __init__(self, measure: Callable[[Any], PyTree], value: Any, se: Any = None) -> None:
         if not callable(measure):
             raise InputError(f"`measure` must be a function of the model, but is {measure!r}.")
         self.measure, self.value, self.se = measure, value, se
@@ -45,7 +47,7 @@ class Target:
             )
         return {name: result[name].shape for name in names}
 
-    def _rows(self, argument: str, shapes: Mapping[Any, tuple[int, ...]], keys: pd.DataFrame | None) -> np.ndarray:
+    def _rows(self, argument: str, shapes: Mapping[Hashable, tuple[int, ...]], keys: pd.DataFrame | None) -> np.ndarray:
         """The targets or their errors, with a row for each population or one for all."""
         given = getattr(self, argument)
         if isinstance(given, pd.DataFrame):
@@ -106,5 +108,5 @@ class Target:
         return figures, pd.DataFrame(labels)
 
 
-def _entries(result: Any) -> Mapping[Any, Any]:
+def _entries(result: PyTree) -> Mapping[Hashable, Numbers]:
     return result if isinstance(result, Mapping) else {"": result}

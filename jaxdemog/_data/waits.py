@@ -1,11 +1,12 @@
 """Times to conception, birth intervals and parity counts, as data for `fit`."""
 
 import dataclasses
-from typing import Any, TypeAlias
+from collections.abc import Callable
+from typing import TypeAlias
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, PyTree
 
 from .._core.components import Component
 from .._core.errors import InputError
@@ -59,7 +60,9 @@ class _Women(Data):
         refuse_rows(self.table, ~np.isin(values, (0, 1)), given, "It must be 1 for an event, or 0 if censored.")
         return values == 1
 
-    def _prepared(self, request: Request, kind: type[Observations], *fields: Any, scales: Any = None) -> Prepared:
+    def _prepared(
+        self, request: Request, kind: type[Observations], *fields: PyTree, scales: dict[str, float] | None = None
+    ) -> Prepared:
         weights = request.rows.pad(self._counts, 0.0)
         likelihood = kind(weights, survey(self._clusters(request), request.rows.pad), *fields)
         return Prepared(likelihood, weights.sum(1) > 0, spreads=scales or {})
@@ -79,7 +82,12 @@ class _Women(Data):
         return Woman(x, parity, zero if event == "birth" else None, Clockwork(running, still), zero + 1)  # pyright: ignore
 
     def _outcomes(
-        self, request: Request, event: Event, parity: np.ndarray, times: Float[np.ndarray, "ends rows"], entries: Any
+        self,
+        request: Request,
+        event: Event,
+        parity: np.ndarray,
+        times: Float[np.ndarray, "ends rows"],
+        entries: Callable[..., tuple[np.ndarray, np.ndarray]],
     ) -> Prepared:
         """`entries` turns where each of the `times` is in the table into the two entries that each row lies between."""
         model, rows = require_conception(request.model).gross(), request.rows
@@ -105,7 +113,15 @@ class _Women(Data):
             scales=spreads(covariates),
         )
 
-    def _waits(self, request: Request, event: Event, parity: Any, lo: Any, hi: Any, happened: Any) -> Prepared:
+    def _waits(
+        self,
+        request: Request,
+        event: Event,
+        parity: np.ndarray,
+        lo: np.ndarray,
+        hi: np.ndarray,
+        happened: Bool[np.ndarray, " rows"],
+    ) -> Prepared:
         """The event came between `lo` and `hi` years after the start, or else had not by `lo`."""
         times = np.stack([lo, np.where(happened, hi, lo)])
         return self._outcomes(request, event, parity, times, lambda lo, hi: (np.where(happened, hi, _SURELY), lo))
@@ -237,7 +253,7 @@ class ParityCounts(_Women):
         )
 
 
-def _length(name: str, years: Any) -> float:
+def _length(name: str, years: object) -> float:
     if not (isinstance(years, int | float | np.number) and 0 < years < np.inf):
         raise InputError(f"`{name}` must be a number of years above 0, but is {years!r}.")
     return float(years)

@@ -3,7 +3,7 @@
 import dataclasses
 import operator
 from collections.abc import Iterator, Sequence
-from typing import Any, Self, TypeAlias, TypeVar
+from typing import Self, TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -34,7 +34,7 @@ class Ragged:
     values: np.ndarray
     starts: Int[np.ndarray, " populations"]
     lengths: Int[np.ndarray, " populations"]
-    fill: Any  # or None for a copy of the row's own first value
+    fill: float | None  # None for a copy of the row's own first value
 
     def __len__(self) -> int:
         return len(self.lengths)
@@ -42,7 +42,7 @@ class Ragged:
     def __getitem__(self, rows: Index | slice) -> Self:
         return dataclasses.replace(self, starts=self.starts[rows], lengths=self.lengths[rows])
 
-    def _fills(self) -> Any:
+    def _fills(self) -> np.ndarray | float:
         if self.fill is not None or not len(self.values):
             return self.fill or 0
         return self.values[np.minimum(self.starts, len(self.values) - 1), None]

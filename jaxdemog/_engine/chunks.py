@@ -6,7 +6,7 @@ import itertools
 import threading
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -18,7 +18,7 @@ from .._core.identity import keyed
 from .._core.programs import Program, program
 from . import plans
 from .batches import Index, Selection, by_size, in_order, single
-from .plans import Plan, cores, plan_for
+from .plans import ChunkPlan, cores, plan_for
 from .tiles import Chunk, each_row
 
 _T = TypeVar("_T")
@@ -46,11 +46,11 @@ def download(tree: _T) -> _T:
     return jax.tree.map(np.asarray, tree)
 
 
-class Station(NamedTuple):
-    """A device, and the shapes of the chunks that it is to get."""
+class ChunkCompiler(NamedTuple):
+    """Compiles programs for one device, and for the shapes of the chunks that it is to get."""
 
     device: Device
-    plan: Plan
+    plan: ChunkPlan
     chunk: Chunk  # of shapes
     digests: tuple[str, ...]
 
@@ -59,7 +59,7 @@ class Station(NamedTuple):
 
 
 # Takes a chunk and the number of its real rows, and gives their results as NumPy arrays.
-Worker = Callable[[Chunk, int], _T]
+ChunkRunner = Callable[[Chunk, int], _T]
 
 
 @functools.cache
@@ -67,7 +67,7 @@ def _threads(count: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(count, "jaxdemog")
 
 
-def _rows_of(leaf: np.ndarray, rows: Index, plan: Plan) -> np.ndarray:
+def _rows_of(leaf: np.ndarray, rows: Index, plan: ChunkPlan) -> np.ndarray:
     """A chunk that begins with those rows. Copies of the last fill its tile."""
     size, tile = plan.chunk, plan.tiles[0]
     length = size * leaf[0].nbytes
@@ -79,50 +79,52 @@ def _rows_of(leaf: np.ndarray, rows: Index, plan: Plan) -> np.ndarray:
     return result
 
 
-def _cut(rows: int, plan: Plan, hands: int) -> list[Index]:
+def _cut(rows: int, plan: ChunkPlan, processors: int) -> list[Index]:
     """Into chunks of whole tiles, and about equally among so many cores or devices."""
     tile = plan.tiles[0]
     tiles, fewest = -(-rows // tile), -(-rows // plan.chunk)
-    pieces = min(tiles, -(-fewest // hands) * hands)
+    pieces = min(tiles, -(-fewest // processors) * processors)
     ends = np.minimum(np.arange(pieces + 1) * tiles // pieces * tile, rows)
     return [np.arange(start, end) for start, end in itertools.pairwise(ends)]
 
 
 def run_chunks(
-    selections: Sequence[Selection], plan: Plan, hire: Callable[[Station], Worker[_T]]
+    selections: Sequence[Selection], plan: ChunkPlan, make_runner: Callable[[ChunkCompiler], ChunkRunner[_T]]
 ) -> list[tuple[Index, _T]]:
-    """The rows of each chunk, and what the worker that `hire` gives for its device makes of it."""
+    """The rows of each chunk, and what the runner that `make_runner` gives for its device makes of it."""
     batches, digests = keyed(tuple(batch for batch, _ in selections), example=single)
     structure = jax.tree.structure(batches)
     sources = [(np.asarray(leaf), rows) for batch, rows in selections for leaf in jax.tree.leaves(batch)]
     varies, x64 = tuple(len(leaf) > 1 for leaf, _ in sources), jax.config.jax_enable_x64
 
-    def attempt(rows: Index, plan: Plan) -> list[tuple[Index, _T]]:
+    def attempt(rows: Index, plan: ChunkPlan) -> list[tuple[Index, _T]]:
         # XLA spreads only large operations over a CPU's cores, so there chunks run side by side.
         devices = usable_devices()
-        hands = len(devices) if len(devices) > 1 or plans.is_accelerator(devices[0]) else cores()
-        pieces = [rows[piece] for piece in _cut(len(rows), plan, hands)]
+        processors = len(devices) if len(devices) > 1 or plans.is_accelerator(devices[0]) else cores()
+        pieces = [rows[piece] for piece in _cut(len(rows), plan, processors)]
         shapes = [
-            jax.ShapeDtypeStruct((plan.chunk,) * own + leaf.shape[1:], leaf.dtype)
-            for (leaf, _), own in zip(sources, varies, strict=True)
+            jax.ShapeDtypeStruct((plan.chunk,) * has_rows + leaf.shape[1:], leaf.dtype)
+            for (leaf, _), has_rows in zip(sources, varies, strict=True)
         ]
         example = Chunk(structure.unflatten(shapes), np.int32(0), varies, plan.chunk)  # pyright: ignore[reportArgumentType]
         layout = jax.tree.structure(example)
-        workers = [(own, hire(Station(own, plan, example, digests))) for own in devices[: len(pieces)]]
+        runners = [
+            (device, make_runner(ChunkCompiler(device, plan, example, digests))) for device in devices[: len(pieces)]
+        ]
 
         def run(number: int) -> _T | None:
-            piece, (device, worker) = pieces[number], workers[number % len(workers)]
+            piece, (device, runner) = pieces[number], runners[number % len(runners)]
             arrays = [_rows_of(leaf, index[piece], plan) if len(leaf) > 1 else leaf[0, ...] for leaf, index in sources]
             try:
                 with jax.enable_x64(x64):  # the setting belongs to a thread
-                    return worker(layout.unflatten(upload([*arrays, np.int32(len(piece))], device)), len(piece))
+                    return runner(layout.unflatten(upload([*arrays, np.int32(len(piece))], device)), len(piece))
             except jax.errors.JaxRuntimeError as error:
                 if "RESOURCE_EXHAUSTED" not in str(error) and "Out of memory" not in str(error):
                     raise
                 return None
 
         # An accelerator has a second thread, to make its next chunk ready.
-        threads = _threads(hands * (1 + plans.is_accelerator(devices[0])))
+        threads = _threads(processors * (1 + plans.is_accelerator(devices[0])))
         in_this_thread = len(pieces) == 1 or jax.config.jax_disable_jit
         results = list((map if in_this_thread else threads.map)(run, range(len(pieces))))
         finished = [(piece, result) for piece, result in zip(pieces, results, strict=True) if result is not None]
@@ -138,12 +140,12 @@ def run_chunks(
     return attempt(np.arange(len(selections[0][1])), plan)
 
 
-def first_rows(results: PyTree, count: int) -> Any:
+def first_rows(results: PyTree, count: int) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[:count], download(results))
 
 
 def map_rows(
-    fn: Callable[..., Any],
+    fn: Callable[..., PyTree],
     *selections: Selection,
     cost: int | Callable[..., int],
     settings: tuple[Hashable, ...] = (),
@@ -157,21 +159,21 @@ def map_rows(
     share one program if all are `planned_for` the first one's number.
     """
 
-    def hire(station: Station) -> Worker[PyTree]:
-        run = station.program(each_row, [station.chunk], fn, settings, station.plan.lanes())
+    def make_runner(compiler: ChunkCompiler) -> ChunkRunner[PyTree]:
+        run = compiler.program(each_row, [compiler.chunk], fn, settings, compiler.plan.lanes())
 
-        def work(chunk: Chunk, count: int) -> PyTree:
+        def run_chunk(chunk: Chunk, count: int) -> PyTree:
             results = first_rows(run(chunk), count)
             done(count)
             return results
 
-        return work
+        return run_chunk
 
     rows, results = [], []
-    for group, own in by_size(selections):
-        numbers = cost(*(batch for batch, _ in own)) if callable(cost) else cost
+    for group, padded in by_size(selections):
+        numbers = cost(*(batch for batch, _ in padded)) if callable(cost) else cost
         plan = plan_for(usable_devices()[0], max(len(group), planned_for), numbers, solves=solves)
-        for piece, result in run_chunks(own, plan, hire):
+        for piece, result in run_chunks(padded, plan, make_runner):
             rows.append(group[piece])
             results.append(result)
     return in_order(rows, results)

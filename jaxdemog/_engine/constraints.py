@@ -88,8 +88,8 @@ def out_of_reach(
 ) -> Bool[np.ndarray, " populations"]:
     """Whether an exact target is missed by more than the tolerance, or else a penalty by too many errors."""
     met = [
-        (abs(misses(term, own)) <= (tolerance if term.exact else _TOO_MANY_ERRORS)).all(1)
-        for term, own in zip(terms, values, strict=True)
+        (abs(misses(term, reached)) <= (tolerance if term.exact else _TOO_MANY_ERRORS)).all(1)
+        for term, reached in zip(terms, values, strict=True)
         if term.exact or penalties
     ]
     return ~np.all(met, axis=0)

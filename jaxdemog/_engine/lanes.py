@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 from jaxtyping import Array, PyTree
 
 from .._core.tracing import step_name
@@ -97,7 +97,7 @@ class Lanes(NamedTuple):
         constants = [Value(constant, False) for constant in getattr(closed, "consts", ())]
         known = dict(zip((*program.constvars, *program.invars), (*constants, *inputs), strict=True))
 
-        def read(atom: Any) -> Value:
+        def read(atom: Var | Literal) -> Value:
             return Value(atom.val, False) if isinstance(atom, Literal) else known[atom]
 
         for step in _needed(program):
@@ -205,7 +205,7 @@ def _needed(program: Jaxpr) -> list[JaxprEqn]:
     return steps[::-1]
 
 
-def _bind(step: JaxprEqn, *arrays: Any) -> list[Array]:
+def _bind(step: JaxprEqn, *arrays: Array) -> list[Array]:
     with step.ctx.manager:
         result = step.primitive.bind(*arrays, **step.primitive.get_bind_params(step.params))
     return result if step.primitive.multiple_results else [result]

@@ -92,9 +92,11 @@ def advance(
             # Lanes with no search copy the first, so that no solver meets anything harder, and are then dropped.
             rows = jnp.where(chosen < size, chosen, chosen[0])
             varies, (objective, *_) = chunk.tile(lambda leaf: leaf[rows // starts])
-            own = jax.tree.map(lambda leaf: to_lanes(leaf[rows]), searches)
-            own, losses, steps = _take_steps(objective, varies[0], own, optimiser, lanes)
-            searches = jax.tree.map(lambda whole, part: whole.at[chosen].set(to_rows(part), mode="drop"), searches, own)
+            tile = jax.tree.map(lambda leaf: to_lanes(leaf[rows]), searches)
+            tile, losses, steps = _take_steps(objective, varies[0], tile, optimiser, lanes)
+            searches = jax.tree.map(
+                lambda whole, part: whole.at[chosen].set(to_rows(part), mode="drop"), searches, tile
+            )
             place = entries + number * width
             return searches, Log(
                 search=lax.dynamic_update_slice_in_dim(log.search, chosen, place, 0),
@@ -135,7 +137,9 @@ def finish(chunk: Chunk, searches: Search, errors: Errors, verifying: bool, larg
     starts = len(searches.u) // chunk.size
     start = jnp.argmin(_merit(searches).reshape(-1, starts), axis=1).astype(jnp.int32)
     found = searches.u, searches.loss, searches.converged, searches.heading
-    u, loss, converged, heading = (own[jnp.arange(chunk.size) * starts + start] if starts > 1 else own for own in found)
+    u, loss, converged, heading = (
+        field[jnp.arange(chunk.size) * starts + start] if starts > 1 else field for field in found
+    )
 
     def conclude(objective: Objective, *rest: tuple[Array, ...]) -> tuple[Array, Optimum]:
         u, converged, heading = rest[-1]

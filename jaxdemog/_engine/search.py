@@ -3,12 +3,12 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Hashable
+from typing import TYPE_CHECKING, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, PyTree
 
 from .._core.components import Component, core_shape
 from .._core.devices import current_device
@@ -21,9 +21,12 @@ from .._inference.space import free_slots
 from ..forces._surface import Surface
 from . import rounds
 from .batches import Index, Selection, by_size, in_order, take
-from .chunks import Station, Worker, count, download, first_rows, map_rows, run_chunks
+from .chunks import ChunkCompiler, ChunkRunner, count, download, first_rows, map_rows, run_chunks
 from .plans import plan_for
 from .tiles import Chunk
+
+if TYPE_CHECKING:  # Optax is slow to import
+    import optax
 
 _Record = TypeVar("_Record", Optimum, Goodness)
 
@@ -100,7 +103,11 @@ def is_large(model: Component) -> bool:
 
 
 def chosen_optimiser(
-    optimizer: Any, model: Component, max_steps: int | None, batch_size: int | None = None, seed: int = 0
+    optimizer: "optax.GradientTransformation | None",
+    model: Component,
+    max_steps: int | None,
+    batch_size: int | None = None,
+    seed: int = 0,
 ) -> Optimiser:
     for name, value in (("max_steps", max_steps), ("batch_size", batch_size)):
         if value is not None and not (isinstance(value, int | np.integer) and value > 0):
@@ -122,19 +129,19 @@ def cost_of(objective: Objective, derivatives: int) -> int:
 
 
 def map_objective(
-    fn: Callable[..., Any],
+    fn: Callable[..., PyTree],
     objective: Selection,
     *others: Selection,
     derivatives: int = 1,
-    settings: tuple[Any, ...] = (),
+    settings: tuple[Hashable, ...] = (),
     planned_for: int = 0,
-) -> Any:
+) -> PyTree:
     """As `map_rows`, for a function whose first argument is an objective."""
     return map_rows(
         fn,
         objective,
         *others,
-        cost=lambda own, *_: cost_of(own, derivatives),
+        cost=lambda batch, *_: cost_of(batch, derivatives),
         settings=settings,
         solves=objective[0].solves,
         planned_for=planned_for,
@@ -145,21 +152,21 @@ def starting_points(objective: Objective, rows: Index, method: Method) -> Float[
     return map_objective(rounds.starts_of, (objective, rows), settings=(method.from_data,))
 
 
-def _hire(method: Method, large: bool, station: Station) -> Worker[Optima]:
+def _search_runner(method: Method, large: bool, compiler: ChunkCompiler) -> ChunkRunner[Optima]:
     """The programs compile side by side."""
-    optimiser, plan, shapes = method.optimiser, station.plan, station.chunk
-    begin = station.program(rounds.begin, [shapes], optimiser, method.from_data, plan.lanes())
+    optimiser, plan, shapes = method.optimiser, compiler.plan, compiler.chunk
+    begin = compiler.program(rounds.begin, [shapes], optimiser, method.from_data, plan.lanes())
     arguments = shapes, begin.results
     advances = {}
     for width in plan.tiles:
         fewest = 1 if width == plan.tiles[-1] else width
-        advances[fewest] = station.program(rounds.advance, arguments, optimiser, plan.lanes(width), fewest)
+        advances[fewest] = compiler.program(rounds.advance, arguments, optimiser, plan.lanes(width), fewest)
     verifying = not large and not isinstance(optimiser, Scoring)
-    finish = station.program(rounds.finish, arguments, method.errors, verifying, large, plan.lanes())
+    finish = compiler.program(rounds.finish, arguments, method.errors, verifying, large, plan.lanes())
     starts = len(begin.results.u) // plan.chunk
 
-    def work(chunk: Chunk, populations: int) -> Optima:
-        searches, running, logs, credited = begin(chunk), populations * starts, [], 0.0
+    def run_chunk(chunk: Chunk, populations: int) -> Optima:
+        searches, running, logs, reported = begin(chunk), populations * starts, [], 0.0
         while running:
             advance = advances[max(fewest for fewest in advances if fewest <= running)]
             searches, log, left = advance(chunk, searches)
@@ -168,12 +175,12 @@ def _hire(method: Method, large: bool, station: Station) -> Worker[Optima]:
             # A search counts as done by the share of its steps that it has used, and wholly when it ends.
             used = min(len(logs) * rounds.ROUNDS_IN_A_CALL * optimiser.round / optimiser.max_steps, 1)
             done = populations - running * (1 - used) / starts
-            method.done(done - credited)
-            credited = done
+            method.done(done - reported)
+            reported = done
         best = first_rows(finish(chunk, searches), populations)
         return Optima(best.u, best.loss, best.converged, best.optimum, _history(download(logs), best.start, starts))
 
-    return work
+    return run_chunk
 
 
 def _history(logs: list[rounds.Log], best: Index, starts: int) -> tuple[np.ndarray, np.ndarray]:
@@ -193,14 +200,14 @@ def _search_once(
     large = not isinstance(method.optimiser, Scoring) and is_large(objective.space.template)
     selections = [(objective, rows)] if resume is None else [(objective, rows), (resume, np.arange(len(rows)))]
     places, found = [], []
-    for group, own in by_size(selections):
+    for group, padded in by_size(selections):
         # The plan is for the whole batch, so that a further search of a few populations reuses its programs.
-        populations = max(len(group), *map(len, jax.tree.leaves(own[0][0])))
-        cost = cost_of(own[0][0], method.optimiser.width(objective))
+        populations = max(len(group), *map(len, jax.tree.leaves(padded[0][0])))
+        cost = cost_of(padded[0][0], method.optimiser.width(objective))
         plan = plan_for(
             current_device(), populations, cost, solves=objective.solves or not isinstance(method.optimiser, Scoring)
         )
-        for piece, optima in run_chunks(own, plan, functools.partial(_hire, method, large)):
+        for piece, optima in run_chunks(padded, plan, functools.partial(_search_runner, method, large)):
             places.append(group[piece])
             found.append(optima)
     owners = np.concatenate([place[optima.history[0]] for place, optima in zip(places, found, strict=True)])
@@ -235,7 +242,7 @@ def optimise(
 
 def merged(optima: Optima, rows: Int[np.ndarray, " rows"], again: Optima) -> Optima:
     """`optima`, with the results of `rows` replaced by those of a further search."""
-    for whole, part in zip(*(jax.tree.leaves(own.by_population) for own in (optima, again)), strict=True):
+    for whole, part in zip(*(jax.tree.leaves(result.by_population) for result in (optima, again)), strict=True):
         whole[rows] = part
     owners, losses = again.history
     history = np.concatenate([optima.history[0], rows[owners]]), np.concatenate([optima.history[1], losses])

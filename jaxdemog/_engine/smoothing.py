@@ -48,7 +48,7 @@ def _penalties(space: Space, count: int, dtype: np.dtype) -> smoothing.Penalties
     origin = np.zeros((1, len(free_names(space.template))), dtype)
     batches = (space, population), (origin, 0 * penalty), (np.eye(count, dtype=dtype), penalty)
     offsets, slopes = map_rows(_residuals, *batches, cost=origin.size**2, solves=False)
-    offsets, slopes = (own.reshape(populations, count, *own.shape[1:]) for own in (offsets, slopes))
+    offsets, slopes = (stacked.reshape(populations, count, *stacked.shape[1:]) for stacked in (offsets, slopes))
     offsets, slopes = offsets[:1] if np.all(offsets == offsets[0]) else offsets, slopes[0]
     overlap = np.any(slopes.any(axis=2).sum(axis=0) > 1)
     return smoothing.Penalties(

@@ -1,7 +1,7 @@
 """Inside a program: the rows of a chunk, a tile at a time."""
 
-from collections.abc import Callable
-from typing import Any, Self
+from collections.abc import Callable, Hashable
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -40,14 +40,14 @@ def to_rows(lanes: Array) -> Array:
     return jnp.moveaxis(lanes, -1, 0)
 
 
-def each_row(chunk: Chunk, fn: Callable[..., PyTree], settings: tuple[Any, ...], lanes: Lanes) -> PyTree:
+def each_row(chunk: Chunk, fn: Callable[..., PyTree], settings: tuple[Hashable, ...], lanes: Lanes) -> PyTree:
     """`fn(*chunk.batch, *settings)` for each row. What is returned for the padding means nothing."""
     width = lanes.width
 
     @jax.jit  # traced once, for its shapes and for the loop
     def of_tile(chunk: Chunk, first: Int[Array, ""]) -> PyTree:
         varies, arguments = chunk.tile(lambda rows: lax.dynamic_slice_in_dim(rows, first, width))
-        return jax.tree.map(to_rows, lanes.map(lambda *own: fn(*own, *settings), varies, *arguments))
+        return jax.tree.map(to_rows, lanes.map(lambda *row: fn(*row, *settings), varies, *arguments))
 
     def add_tile(state: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
         first, results = state
@@ -58,6 +58,6 @@ def each_row(chunk: Chunk, fn: Callable[..., PyTree], settings: tuple[Any, ...],
     if chunk.size == width:
         return of_tile(chunk, first)
     empty = jax.tree.map(
-        lambda own: jnp.zeros((chunk.size, *own.shape[1:]), own.dtype), of_tile.eval_shape(chunk, first)
+        lambda leaf: jnp.zeros((chunk.size, *leaf.shape[1:]), leaf.dtype), of_tile.eval_shape(chunk, first)
     )
     return lax.while_loop(lambda state: state[0] < chunk.count, add_tile, (first, empty))[1]

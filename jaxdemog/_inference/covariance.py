@@ -149,7 +149,7 @@ def _taken_by_constraints(gradients: tuple[Array, ...], inverse: Matrix) -> Matr
 
 def _sandwich(objective: Objective, u: Point, inverse: Matrix, evidence: Evidence) -> tuple[Matrix, Float[Array, ""]]:
     """The covariance and its degrees of freedom. An element that leaves no residuals has NaN in its row and column."""
-    spreads = [spread_of(own, inverse) for own in objective.scores(u)]
+    spreads = [spread_of(scores, inverse) for scores in objective.scores(u)]
     variability = sum((spread.variance for spread in spreads), jnp.zeros_like(inverse))
     covariance = dot(inverse, dot(variability + evidence.variability + evidence.penalty, inverse))
     freedom = jnp.nansum(jnp.array([spread.freedom for spread in spreads])) if spreads else jnp.array(jnp.inf)

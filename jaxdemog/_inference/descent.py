@@ -29,7 +29,7 @@ def default_transformation(minibatches: bool, steps: int) -> optax.GradientTrans
 
 
 class _Memory(NamedTuple):
-    state: Any
+    state: optax.OptState
     u: Point  # where the optimiser is, which need not be the best point so far
     record: Float[Array, ""]  # the loss when it last fell by enough to count
     idle: Int[Array, ""]  # the steps since then

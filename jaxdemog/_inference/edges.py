@@ -27,9 +27,9 @@ class _Walk(NamedTuple):
 
 
 def profile_edge(
-    objective: Objective, u: Point, inward: Point, own: Bool[Array, " free"], fall: Float[Array, ""]
+    objective: Objective, u: Point, inward: Point, held: Bool[Array, " free"], fall: Float[Array, ""]
 ) -> Point:
-    """The point at which the loss, at its least for each value of the elements `own`, exceeds that at `u` by `fall`.
+    """The point at which the loss, at its least for each value of the elements `held`, exceeds that at `u` by `fall`.
 
     `inward` is the flat direction that moves that element off its bound. The loss rises about exponentially along it,
     so Newton's method is applied to its logarithm. The result is NaN if there is no such point.
@@ -38,8 +38,8 @@ def profile_edge(
 
     def step(walk: _Walk) -> _Walk:
         local = objective.local(walk.u)
-        others = ~own[:, None] & ~own[None]
-        gradient = jnp.where(own, 0, local.gradient)
+        others = ~held[:, None] & ~held[None]
+        gradient = jnp.where(held, 0, local.gradient)
         adjustment, _ = newton(gradient, jnp.where(others, local.curvature, 0), walk.u)
         to_gain = -dot(gradient, adjustment) / 2
         slope = dot(inward, local.gradient + dot(local.curvature, adjustment))

@@ -3,7 +3,7 @@
 import abc
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
+from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -52,7 +52,7 @@ class Evidence(NamedTuple):
         return cls(jnp.zeros(()), information, variability, deviance=0.0, pearson=0.0, penalty=penalty)
 
 
-def linearise(fn: Callable[[Point], Any], u: Point) -> tuple[Any, Any]:
+def linearise(fn: Callable[[Point], PyTree], u: Point) -> tuple[PyTree, PyTree]:
     """The value of `fn`, and its derivatives with the parameters along the first axis."""
     return jax.vmap(lambda tangent: jax.jvp(fn, (u,), (tangent,)), out_axes=(None, 0))(jnp.eye(len(u), dtype=u.dtype))
 
@@ -116,7 +116,7 @@ class Likelihood(eqx.Module, Generic[ModelT]):
         return self
 
 
-def subsample(rows: Any, key: PRNGKeyArray, size: int) -> tuple[Any, float]:
+def subsample(rows: PyTree, key: PRNGKeyArray, size: int) -> tuple[PyTree, float]:
     """`size` rows at random from each array of a pytree, and the factor that scales them up to all."""
     count = len(jax.tree.leaves(rows)[0])
     chosen = jax.random.randint(key, (size,), 0, count) if size < count else slice(None)

@@ -86,11 +86,13 @@ class Objective(eqx.Module):
 
     def evidence(self, u: Point) -> Evidence:
         of_terms = [term.evidence(space, u) for term, space in self._with_spaces]
-        whole = total([own._replace(constraints=()) for own in of_terms] + [own.evidence(u) for own in self._priors])
-        return whole._replace(constraints=tuple(slopes for own in of_terms for slopes in own.constraints))
+        whole = total(
+            [evidence._replace(constraints=()) for evidence in of_terms] + [prior.evidence(u) for prior in self._priors]
+        )
+        return whole._replace(constraints=tuple(slopes for evidence in of_terms for slopes in evidence.constraints))
 
     def scores(self, u: Point) -> list[Scores]:
-        return [own for term, space in self._with_spaces if (own := term.scores(space, u)) is not None]
+        return [scores for term, space in self._with_spaces if (scores := term.scores(space, u)) is not None]
 
     def size(self) -> Float[Array, ""]:
         return total([term.size() for term in self.terms])

@@ -1,11 +1,11 @@
 """What an optimiser must provide, and the state of its search for one population."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .likelihood import Point
 from .objective import Objective
@@ -21,7 +21,7 @@ class Search(NamedTuple):
     running: Bool[Array, ""]
     converged: Bool[Array, ""]
     heading: Point  # 1 or -1 if still moving though the loss is not, and so on its way to a bound or to infinity; or 0
-    memory: Any  # the optimiser's own
+    memory: PyTree  # the optimiser's own
 
 
 class Optimiser(eqx.Module):
@@ -35,7 +35,7 @@ class Optimiser(eqx.Module):
         return len(free_names(objective.space.template))
 
     @abc.abstractmethod
-    def memory(self, u: Point) -> Any: ...
+    def memory(self, u: Point) -> PyTree: ...
 
     @abc.abstractmethod
     def step(self, objective: Objective, search: Search) -> Search: ...

@@ -31,21 +31,21 @@ def _effective_number(leverage: Float[Array, " units"]) -> Float[Array, ""]:
     return leverage.sum() ** 2 / jnp.sum(leverage**2)
 
 
-def spread_of(own: Scores, inverse: Float[Array, "free free"]) -> Spread:
+def spread_of(sample: Scores, inverse: Float[Array, "free free"]) -> Spread:
     """`inverse` is that of the information. Only the cells or clusters that a population has anyone in count."""
-    leverage = jnp.sum(own.roots * dot(inverse, own.roots), axis=0)
+    leverage = jnp.sum(sample.roots * dot(inverse, sample.roots), axis=0)
     parameters = leverage.sum()
-    if own.people is not None:
-        return Spread(gram(own.scores), own.people - parameters)
-    if own.survey is None:
-        cells = jnp.sum(jnp.any(own.roots != 0, axis=0))
+    if sample.people is not None:
+        return Spread(gram(sample.scores), sample.people - parameters)
+    if sample.survey is None:
+        cells = jnp.sum(jnp.any(sample.roots != 0, axis=0))
         freedom = jnp.minimum(cells - parameters, _effective_number(leverage) - 1)
-        return Spread(gram(own.scores, _inflation(leverage, cells)), freedom)
+        return Spread(gram(sample.scores, _inflation(leverage, cells)), freedom)
 
     # The linearised variance of a total, for clusters drawn with replacement within strata.
-    cluster, stratum = jnp.concatenate(jax.tree.leaves(own.survey.cluster)), own.survey.stratum
+    cluster, stratum = jnp.concatenate(jax.tree.leaves(sample.survey.cluster)), sample.survey.stratum
     size = len(stratum)
-    totals, share = (jax.ops.segment_sum(values, cluster, size) for values in (own.scores.T, leverage / parameters))
+    totals, share = (jax.ops.segment_sum(values, cluster, size) for values in (sample.scores.T, leverage / parameters))
     in_stratum = jax.ops.segment_sum(jnp.ones(size), stratum, size)[stratum]
     centred = totals - jax.ops.segment_sum(totals, stratum, size)[stratum] / in_stratum[:, None]
     clusters = jnp.sum(share > 0)

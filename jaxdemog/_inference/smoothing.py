@@ -51,11 +51,11 @@ def step(objective: Objective, u: Point, weights: Weights, penalties: Penalties)
 
     forces = dot(matrices, best) + pulls  # each penalty's gradient
     roughness = dot(forces + pulls, best) + weights * penalties.rests
-    shares = jnp.stack([dot(inverse, own) for own in matrices])
+    shares = jnp.stack([dot(inverse, matrix) for matrix in matrices])
     ranks = penalties.ranks
     if ranks is None:
         ranks = jnp.sum(solve(matrices.sum(0), identity, against_rounding**0.75)[0] * matrices, axis=(1, 2))
-    traces = jnp.stack([diagonal_of(own).sum() for own in shares])
+    traces = jnp.stack([diagonal_of(share).sum() for share in shares])
     left = ranks - traces  # the effective parameters that each penalty has not taken
 
     # Newton's method for the logarithm of left / roughness, which is 0 at the best weight.

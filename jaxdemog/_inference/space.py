@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._core.arrays import Scalar
+from .._core.arrays import Numbers, Scalar
 from .._core.components import Component, Slot, core_shape, element_names, slots, with_values
 from .._core.products import dot
 from ..forces._force import level_names
@@ -39,13 +39,13 @@ def _free_part(slot: Slot, values: Array) -> Float[Array, " free"]:
     return jnp.ravel(values)[free_places(slot)] if slot.held else jnp.ravel(values)
 
 
-def _constrain(u: Array, above: Any, below: Any) -> Array:
+def _constrain(u: Array, above: Numbers | None, below: Numbers | None) -> Array:
     if above is None:
         return u if below is None else below - jnp.exp(u)
     return above + (jnp.exp(u) if below is None else (below - above) * jax.nn.sigmoid(u))
 
 
-def _unconstrain(value: Array, above: Any, below: Any) -> Array:
+def _unconstrain(value: Array, above: Numbers | None, below: Numbers | None) -> Array:
     if above is None and below is None:
         return value
     gaps = [
@@ -57,7 +57,7 @@ def _unconstrain(value: Array, above: Any, below: Any) -> Array:
     return first - sum(second)
 
 
-def _with_siblings(model: Component) -> Iterator[tuple[Slot, dict[str, Any], str]]:
+def _with_siblings(model: Component) -> Iterator[tuple[Slot, dict[str, Numbers], str]]:
     """Each parameter, with the values of its law's parameters by their short names, and its own short name."""
     found, families = slots(model), defaultdict(dict)
     for slot in found:
@@ -97,7 +97,7 @@ class Space(eqx.Module, Generic[ModelT]):
         free, names = free_slots(self.template), level_names(self.template)
         return np.repeat([slot.name in names for slot in free], [len(free_places(slot)) for slot in free])
 
-    def unit(self, slot: Slot) -> Any:
+    def unit(self, slot: Slot) -> Scalar:
         return slot.domain.unit / self.spreads.get(slot.domain.per or "", 1)
 
     def model(self, u: Float[Array, " free"]) -> ModelT:
@@ -108,14 +108,14 @@ class Space(eqx.Module, Generic[ModelT]):
                 continue
             if slot.leader is None:
                 places, shape = free_places(slot), core_shape(slot)
-                own, used = u[used : used + len(places)] * self.unit(slot), used + len(places)
+                unconstrained, used = u[used : used + len(places)] * self.unit(slot), used + len(places)
                 if slot.held:
                     is_free = np.isin(np.arange(np.prod(shape)), places)
-                    own = own[np.maximum(np.cumsum(is_free) - 1, 0)]
-                    value = _constrain(own.reshape(shape), *slot.domain.bounds(siblings))
+                    unconstrained = unconstrained[np.maximum(np.cumsum(is_free) - 1, 0)]
+                    value = _constrain(unconstrained.reshape(shape), *slot.domain.bounds(siblings))
                     values[slot.name] = jnp.where(is_free.reshape(shape), value, slot.value)
                 else:
-                    values[slot.name] = _constrain(own.reshape(shape), *slot.domain.bounds(siblings))
+                    values[slot.name] = _constrain(unconstrained.reshape(shape), *slot.domain.bounds(siblings))
             siblings[name] = values[slot.name] = values[slot.leader or slot.name]
         return with_values(self.template, values)
 

@@ -6,11 +6,11 @@ on the unconstrained scale, that its gradient points to. So they never leave its
 
 import dataclasses
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, PyTree
 
 from .._core.errors import remark
 from .._core.precision import precision
@@ -185,16 +185,18 @@ def _derive(quantities: Quantities, populations: Int[np.ndarray, " rows"], level
         for part, rows, columns in zip(quantities.parts, quantities.rows, quantities.columns, strict=True)
     ]
     with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
-        variances, along = zip(*(_variances(own, part.covariance[rows]) for part, rows, own in parts), strict=True)
+        variances, along = zip(
+            *(_variances(part_slopes, part.covariance[rows]) for part, rows, part_slopes in parts), strict=True
+        )
         variance = np.sum(variances, axis=0)
         se = np.sqrt(variance)
-        arbitrary = np.any([_arbitrary(part, rows, own, se) for part, rows, own in parts], axis=0)
+        arbitrary = np.any([_arbitrary(part, rows, part_slopes, se) for part, rows, part_slopes in parts], axis=0)
         value, se = np.where(arbitrary, np.nan, value), np.where(arbitrary | ~np.isfinite(value), np.nan, se)
 
         # Welch and Satterthwaite's degrees of freedom, for a sum of variances that are each estimated.
         noise = sum(
-            (own / variance) ** 2 / part.freedom[rows, None]
-            for own, (part, rows, _) in zip(variances, parts, strict=True)
+            (part_variance / variance) ** 2 / part.freedom[rows, None]
+            for part_variance, (part, rows, _) in zip(variances, parts, strict=True)
         )
         reach = critical_values(level, 1 / np.nan_to_num(noise))
         if limits == "in range":
@@ -209,7 +211,7 @@ def _derive(quantities: Quantities, populations: Int[np.ndarray, " rows"], level
 
 
 def derive(
-    fn: Callable[..., Any],
+    fn: Callable[..., PyTree],
     parts: Sequence[Estimates],
     arguments: Sequence[int] = (0,),
     *,
@@ -233,7 +235,7 @@ def derive(
             for start in range(0, len(keys), slab):
                 slabs.append(_derive(quantities, np.arange(start, min(start + slab, len(keys))), level, limits))
                 done(len(slabs[-1].value))
-    derived = Derived(*map(np.concatenate, zip(*(vars(own).values() for own in slabs), strict=True)))
+    derived = Derived(*map(np.concatenate, zip(*(vars(one).values() for one in slabs), strict=True)))
 
     status = statuses.worst_of([part.status[rows] for part, rows in zip(parts, quantities.rows, strict=True)])
     if (lost := derived.undefined.any(1)).any():
@@ -255,7 +257,7 @@ def derive(
 
 
 def delta_method(
-    fn: Callable[..., Any], parts: Sequence[Estimates], arguments: Sequence[int], level: float, limits: Limits
+    fn: Callable[..., PyTree], parts: Sequence[Estimates], arguments: Sequence[int], level: float, limits: Limits
 ) -> pd.DataFrame:
     """A row for each population and quantity."""
     quantities, derived, status = derive(fn, parts, arguments, level=level, limits=limits)

@@ -29,14 +29,14 @@ def find_edges(
     population, element = np.nonzero(heading)
     if not len(population):
         return np.zeros((2, 0, u.shape[1]))
-    own = np.arange(u.shape[1]) == element[:, None]
-    held = np.concatenate([own, np.ones_like(own)])
+    at_bound = np.arange(u.shape[1]) == element[:, None]
+    held = np.concatenate([at_bound, np.ones_like(at_bound)])
     fall = (dispersion * critical_value(level) ** 2 / 2).astype(u.dtype)
     edge = np.tile(np.arange(len(population)), 2)
     owner, rows = population[edge], np.arange(len(edge))
     batches = (objective, owner), (u, owner), (_inward(flat, heading), edge), (held, rows), (fall, owner)
     with precision(u.dtype):
-        return map_objective(profile_edge, *batches, derivatives=u.shape[1]).reshape(2, *own.shape)
+        return map_objective(profile_edge, *batches, derivatives=u.shape[1]).reshape(2, *at_bound.shape)
 
 
 def moved_to(level: float, saved: Mapping[float, Edges], flat: np.ndarray, heading: np.ndarray) -> Edges:

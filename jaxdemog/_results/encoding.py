@@ -23,11 +23,11 @@ def _name(cls: type) -> str:
     return cls.__name__ if cls.__module__.split(".")[0] == "jaxdemog" else f"user.{cls.__name__}"
 
 
-def _fields(cls: Any) -> list[str]:
+def _fields(cls: type) -> list[str]:
     return list(getattr(cls, "_fields", None) or (field.name for field in dataclasses.fields(cls)))
 
 
-def encode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
+def encode(node: object, arrays: dict[str, np.ndarray]) -> Any:
     """`node` as JSON, with its arrays put into `arrays`."""
     if node is None or isinstance(node, bool | int | float | str | np.generic):
         return node.item() if isinstance(node, np.generic) else node
@@ -92,7 +92,7 @@ def _class(name: str) -> type:
     )
 
 
-def _build(cls: Any, fields: dict[str, Any]) -> Any:
+def _build(cls: type, fields: dict[str, object]) -> Any:
     if set(fields) != set(_fields(cls)):
         raise InputError(
             f"`{cls.__name__}` has changed since the fit was saved, when it had {list(fields)}. Restore it."

@@ -1,6 +1,6 @@
 """What a fit expects in each row of a counts table, and the residuals."""
 
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Literal, NamedTuple, get_args
 
 import jax
 import numpy as np
@@ -34,7 +34,7 @@ class Cells(NamedTuple):
     slopes: Float[np.ndarray, "rows free"] | None  # of `expected`, on the scale of the fit's `_covariance`
 
 
-def _expected(space: Space, u: Point, likelihood: inference.Counts, slopes: bool) -> tuple[Any, Any]:
+def _expected(space: Space, u: Point, likelihood: inference.Counts, slopes: bool) -> tuple[Array, Array | None]:
     def expected(u: Point) -> Array:
         return likelihood.expected(space.model(u))
 
@@ -74,7 +74,7 @@ def cells(fit: Record, table: pd.DataFrame, *, slopes: bool = False) -> Cells:
     if wanted:  # a parameter that had no data has only its starting value
         expected = np.where(np.any((derivatives != 0) & fit._uninformed[positions, :, None], axis=1), np.nan, expected)
 
-    def by_row(values: np.ndarray, fill: Any = np.nan) -> np.ndarray:
+    def by_row(values: np.ndarray, fill: float | None = np.nan) -> np.ndarray:
         result = np.full((size + 1, *values.shape[2:]), fill, np.result_type(values, np.float64))
         result[number] = values
         return result[1:]

@@ -4,11 +4,12 @@ import dataclasses
 import functools
 import itertools
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from jaxtyping import PyTree
 
 from .._core.components import core_shape, element_names, slots, with_values
 from .._core.errors import InputError, remark, remarks_once
@@ -53,18 +54,18 @@ class Fit(Record):
         free = dict(zip((slot.name for slot in free_slots(template)), np.split(vectors, ends[:-1], 1), strict=True))
         values = {}
         for slot in slots(template):
-            own = np.array(np.broadcast_to(slot.value, (size, *core_shape(slot))), order="C")
+            array = np.array(np.broadcast_to(slot.value, (size, *core_shape(slot))), order="C")
             if slot.role == "free":
-                own = own.astype(vectors.dtype)
-                own.reshape(size, -1)[:, free_places(slot)] = free[slot.leader or slot.name]
-            values[slot.name] = own
+                array = array.astype(vectors.dtype)
+                array.reshape(size, -1)[:, free_places(slot)] = free[slot.leader or slot.name]
+            values[slot.name] = array
         return values
 
     @functools.cached_property
     def model(self) -> Any:
         """The fitted force or model. A parameter that no observation depends on is NaN in it."""
         values = self._by_name(np.where(self._uninformed, np.nan, self._values))
-        plain = {name: own if len(self._keys.columns) else own[0, ...] for name, own in values.items()}
+        plain = {name: array if len(self._keys.columns) else array[0, ...] for name, array in values.items()}
         return with_values(single(self._space.template), plain)
 
     @property
@@ -140,7 +141,7 @@ class Fit(Record):
             columns |= {name: self._statistics[name] for name in chosen} | {"edf": self._statistics["parameters"]}
         return pd.DataFrame({name: self._keys[name].array for name in self._keys.columns} | columns)
 
-    def population(self, which: Any = None, /, **labels: Any) -> "Fit":
+    def population(self, which: Hashable = None, /, **labels: Hashable) -> "Fit":
         """The fit of one population, as if it had been fitted without `by`.
 
         Give its labels, as in `population(Code="NOR", Year=2000)` or `population("Oslo")`. A whole number alone is a
@@ -151,7 +152,7 @@ class Fit(Record):
     @remarks_once()
     def estimate(
         self,
-        fn: Callable[[Any], Any],
+        fn: Callable[[Any], PyTree],
         *,
         level: float = 0.95,
         method: Literal["delta", "symmetric", "profile"] = "delta",
@@ -203,7 +204,7 @@ def load(path: str | os.PathLike[str], *, functions: Mapping[str, Callable[..., 
 
 @remarks_once()
 def estimate(
-    fn: Callable[..., Any], *fits: Fit, level: float = 0.95, method: Literal["delta", "symmetric"] = "delta"
+    fn: Callable[..., PyTree], *fits: Fit, level: float = 0.95, method: Literal["delta", "symmetric"] = "delta"
 ) -> pd.DataFrame:
     """As `Fit.estimate`, for a function of one model from each of several independent fits.
 

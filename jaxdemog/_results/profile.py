@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import PyTree
 
 from .._core.errors import remark
 from .._core.identity import Traced
@@ -20,7 +21,7 @@ _ROUNDS = 12
 
 def profiled(
     table: pd.DataFrame,
-    fn: Callable[[Any], Any],
+    fn: Callable[[Any], PyTree],
     objective: Objective,
     u: np.ndarray,
     method: Method,

@@ -1,14 +1,13 @@
 """A user's function of one or more fits, evaluated and differentiated over a batch."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._core.components import Component, element_labels
 from .._core.errors import InputError, listing
@@ -49,7 +48,9 @@ def _values(spaces: Sequence[Parametrised], u: Float[Array, " free"], fn: Traced
     return fn(spaces, u)
 
 
-def _with_slopes(spaces: Sequence[Parametrised], u: Float[Array, " free"], fn: Callable[..., Array], size: int) -> Any:
+def _with_slopes(
+    spaces: Sequence[Parametrised], u: Float[Array, " free"], fn: Callable[..., Array], size: int
+) -> tuple[Array, Array]:
     def twice(u: Array) -> tuple[Array, Array]:
         values = fn(spaces, u)
         return values, values
@@ -65,7 +66,7 @@ class Quantities:
     `arguments` says which part each of the function's arguments is, so that one fit may be given twice.
     """
 
-    def __init__(self, fn: Callable[..., Any], parts: Sequence[Estimates], arguments: Sequence[int]) -> None:
+    def __init__(self, fn: Callable[..., PyTree], parts: Sequence[Estimates], arguments: Sequence[int]) -> None:
         self.parts, (self.keys, self.rows) = parts, _aligned(parts)
         ends = np.cumsum([part.u.shape[1] for part in parts])
         self.columns = [slice(end - part.u.shape[1], end) for part, end in zip(parts, ends, strict=True)]
@@ -74,7 +75,7 @@ class Quantities:
         self.labels: dict[str, Sequence[str]] = {}  # of the elements, for the quantities that have any
 
         def flattened(spaces: Sequence[Parametrised], u: Array) -> Array:
-            models = [space.model(u[own]) for space, own in zip(spaces, self.columns, strict=True)]
+            models = [space.model(u[columns]) for space, columns in zip(spaces, self.columns, strict=True)]
             with recording_labels():
                 for model in (model for model in models if isinstance(model, Component)):
                     for name, labels in element_labels(model).items():
@@ -96,7 +97,9 @@ class Quantities:
             self._traced.append(Traced.of(with_effort(self._fn, level), *self._example))
         return None if level and self._traced[level] == self._traced[level - 1] else self._traced[level]
 
-    def _map(self, kernel: Callable[..., Any], populations: np.ndarray, points: Points, *settings: Any) -> Any:
+    def _map(
+        self, kernel: Callable[..., PyTree], populations: np.ndarray, points: Points, *settings: Hashable
+    ) -> PyTree:
         """With more steps for the solvers, as long as that could be why a value is NaN."""
         cost, results = SOLVER_COST * points.shape[1], None
         spaces = [(part.space, rows[populations]) for part, rows in zip(self.parts, self.rows, strict=True)]
@@ -129,6 +132,6 @@ class Quantities:
         return np.asarray(values, float)[None], np.asarray(slopes, float)[None]
 
 
-def _gathered(*arguments: Any) -> Any:
+def _gathered(*arguments: PyTree) -> PyTree:
     *spaces, u, (kernel, *settings) = arguments
     return kernel(spaces, u, *settings)

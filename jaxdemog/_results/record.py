@@ -135,7 +135,7 @@ class Record:
     def _only(self, position: int) -> Self:
         """One population's record, with no labels."""
         row, (owner, losses) = np.array([position]), self._history
-        arrays = {name: own[row] for name, own in vars(self).items() if name in _BY_POPULATION}
+        arrays = {name: array[row] for name, array in vars(self).items() if name in _BY_POPULATION}
         edges = np.nonzero(self._heading)[0] == position
         targets = self.targets
         if targets is not None and not self._keys.columns.empty:

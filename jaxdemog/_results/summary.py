@@ -50,8 +50,8 @@ def _paragraph(text: str) -> str:
 
 
 def _formulas(component: Component) -> dict[str, str]:
-    own = {type(component).__name__: formula} if (formula := getattr(component, "formula", "")) else {}
-    return own | {law: formula for part in component._parts().values() for law, formula in _formulas(part).items()}
+    outer = {type(component).__name__: formula} if (formula := getattr(component, "formula", "")) else {}
+    return outer | {law: formula for part in component._parts().values() for law, formula in _formulas(part).items()}
 
 
 def labels_for(model: Component, names: Sequence[str]) -> dict[str, list[str]]:

@@ -14,6 +14,6 @@ def chi_squared(
     """Where there is nothing to compare, the status is `no_data`, unless it is given."""
     statistic, df = np.maximum(statistic, 0), np.asarray(df)
     p_value = np.where(df > 0, chdtrc(df, statistic), np.nan)
-    own = statuses.first_that_holds({statuses.NO_DATA: ~(df > 0), statuses.UNDEFINED: np.isnan(p_value)})
-    status = own if status is None else np.where(status == statuses.CONVERGED, own, status)
+    of_test = statuses.first_that_holds({statuses.NO_DATA: ~(df > 0), statuses.UNDEFINED: np.isnan(p_value)})
+    status = of_test if status is None else np.where(status == statuses.CONVERGED, of_test, status)
     return statuses.appended(keys.assign(statistic=statistic, df=df, p_value=p_value), status)

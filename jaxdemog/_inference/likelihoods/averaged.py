@@ -18,7 +18,7 @@ from ...forces._endings import continued
 from ...forces._quadrature import Landmarks, Point, Rule
 from ...forces._schedule import Schedule
 from ..likelihood import SOLVER_COST
-from .counts import Block, Counts, force_in
+from .counts import Block, Counts, Rated, force_in
 
 _OLDEST, _LEAST_STAY = 130.0, 20.0  # an open group runs to this age, and for this many years at least
 _TYPICAL_STAY = 10.0  # years in an open group, for starting values
@@ -47,7 +47,7 @@ class SurvivalWeighted(Block):
     def rule_for(width: float) -> Rule:
         return Rule(5, min(math.ceil(width / 3), 10))
 
-    def rates(self, model: Any) -> Float[Array, " cells"]:
+    def rates(self, model: Rated) -> Float[Array, " cells"]:
         forces = {
             name: continued(force_in(model, name), of_death=name in self.deadly) for name in (self.force, *self.deadly)
         }
@@ -67,9 +67,11 @@ class SurvivalWeighted(Block):
         return jnp.sum(lived * rates[self.force], 0) / lived.sum(0)
 
     def schedules(self) -> dict[str, Schedule]:
-        own = super().schedules()
-        return own | {
-            "age": dataclasses.replace(own["age"], hi=jnp.minimum(own["age"].hi, own["age"].lo + _TYPICAL_STAY))
+        by_clock = super().schedules()
+        return by_clock | {
+            "age": dataclasses.replace(
+                by_clock["age"], hi=jnp.minimum(by_clock["age"].hi, by_clock["age"].lo + _TYPICAL_STAY)
+            )
         }
 
 

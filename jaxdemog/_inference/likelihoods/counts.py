@@ -3,12 +3,12 @@
 import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, Self, TypeAlias, TypeVar
+from typing import ClassVar, Self, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from ..._core.products import dot
 from ...forces._force import Force
@@ -38,7 +38,7 @@ def guessed(model: Rated, schedules: Mapping[str | None, Mapping[str, Schedule]]
         return dataclasses.replace(observed, events=events)
 
     guesses = {
-        name: force_in(model, name)._guesses({clock: with_events(own) for clock, own in by_clock.items()})
+        name: force_in(model, name)._guesses({clock: with_events(schedule) for clock, schedule in by_clock.items()})
         for name, by_clock in schedules.items()
     }
     if isinstance(model, Force):
@@ -97,7 +97,7 @@ class Block(eqx.Module):
 def with_rule(tree: _T, change: Callable[[Rule], Rule]) -> _T:
     """`tree` with the quadrature rule of each of its bands changed."""
 
-    def swap(node: Any) -> Any:
+    def swap(node: PyTree) -> PyTree:
         return dataclasses.replace(node, rule=change(node.rule)) if isinstance(node, Band) else node
 
     return jax.tree.map(swap, tree, is_leaf=lambda node: isinstance(node, Band))
@@ -176,9 +176,9 @@ class Counts(Likelihood[Rated]):
     def guesses(self, model: Rated) -> Sequence[Rated]:
         schedules: dict[str | None, dict[str, Schedule]] = {}
         for block in self.blocks:
-            if own := block.schedules():
+            if of_block := block.schedules():
                 earlier = [schedules[block.force]] if block.force in schedules else []
-                schedules[block.force] = jax.tree.map(lambda *parts: jnp.concatenate(parts), *earlier, own)
+                schedules[block.force] = jax.tree.map(lambda *parts: jnp.concatenate(parts), *earlier, of_block)
         return guessed(model, schedules) if schedules else [model]
 
     def refined(self) -> Self:

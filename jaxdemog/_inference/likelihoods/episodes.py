@@ -56,8 +56,8 @@ class AtRisk(eqx.Module):
         return events.weights * log_or_zero(rates, events.weights)
 
     def loss(self, model: Rated) -> Float[Array, ""]:
-        of_events = _summed(lambda own: self.log_rates(model, own).sum(), self.events, 1)
-        return _summed(lambda own: _total(self.expected(model, own)), self.pieces, self.nodes) - of_events
+        of_events = _summed(lambda events: self.log_rates(model, events).sum(), self.events, 1)
+        return _summed(lambda pieces: _total(self.expected(model, pieces)), self.pieces, self.nodes) - of_events
 
     def local(self, space: Space, u: Point) -> Local:
         """The curvature is the information that the time at risk leads one to expect."""
@@ -163,7 +163,7 @@ class Spells(Likelihood[Rated]):
 
     def scores(self, space: Space, u: Point) -> Scores:
         events, pieces, expected = map(
-            jnp.concatenate, zip(*(own.scores(space, u) for own in self.blocks), strict=True)
+            jnp.concatenate, zip(*(block.scores(space, u) for block in self.blocks), strict=True)
         )
         # The information comes from the time at risk, not from the events.
         roots = pieces * jnp.sqrt(_reciprocal(expected))[:, None]
@@ -177,7 +177,7 @@ class Spells(Likelihood[Rated]):
 
     def refined(self) -> Self:
         """The nodes crowd toward the start of each piece too, where a force such as Weibull's may be infinite."""
-        finer = (dataclasses.replace(own, rule=Rule(6, 3 * own.rule.panels, graded=True)) for own in self.blocks)
+        finer = (dataclasses.replace(block, rule=Rule(6, 3 * block.rule.panels, graded=True)) for block in self.blocks)
         return dataclasses.replace(self, blocks=tuple(finer))
 
     def sample(self, key: PRNGKeyArray, size: int) -> Self:
@@ -185,5 +185,7 @@ class Spells(Likelihood[Rated]):
             drawn, up = subsample(records, key, size)
             return dataclasses.replace(drawn, weights=drawn.weights * up)
 
-        drawn = (dataclasses.replace(own, events=draw(own.events), pieces=draw(own.pieces)) for own in self.blocks)
+        drawn = (
+            dataclasses.replace(block, events=draw(block.events), pieces=draw(block.pieces)) for block in self.blocks
+        )
         return dataclasses.replace(self, blocks=tuple(drawn))

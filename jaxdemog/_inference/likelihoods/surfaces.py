@@ -6,8 +6,9 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from ..._core.arrays import Numbers
 from ..._core.components import Component, slots
 from ..._core.products import dot
 from ...forces._surface import Observed, Surface
@@ -63,7 +64,7 @@ class SurfaceCounts(Counts):
         )
 
 
-def determined(surface: Surface, cells: Mapping[str, Any]) -> dict[str, Any]:
+def determined(surface: Surface, cells: Mapping[str, Numbers]) -> dict[str, Bool[np.ndarray, "..."]]:
     """The elements that some of the `cells` with events read, or two for a slope. Any other may run to infinity."""
     least = {
         name: count.max(-1, keepdims=True).clip(max=1 + (name in surface._slopes)) for name, count in cells.items()
@@ -74,7 +75,7 @@ def determined(surface: Surface, cells: Mapping[str, Any]) -> dict[str, Any]:
 class Identification(Squares):
     """A model's own constraints. The data cannot tell the points that they choose among, so they hold exactly."""
 
-    seen: dict[str, Any] | None
+    seen: dict[str, Bool[np.ndarray, "..."]] | None
 
     solves: ClassVar[bool] = False
 

@@ -1,11 +1,11 @@
 """Published figures as a term of the loss."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from ..._core.components import Component
 from ..likelihood import SOLVER_COST, Evidence, Point, Squares, linearise
@@ -20,8 +20,8 @@ class Figures(Squares):
     of multipliers, it imposes the targets as constraints.
     """
 
-    measure: Callable[[Component], Any] = eqx.field(static=True)
-    names: tuple[Any, ...] | None = eqx.field(static=True)  # of the entries that count, if it returns a dictionary
+    measure: Callable[[Component], PyTree] = eqx.field(static=True)
+    names: tuple[Hashable, ...] | None = eqx.field(static=True)  # of the entries that count, if it returns a dictionary
     exact: bool = eqx.field(static=True)
     target: Float[Any, " figures"]  # NaN where there is none
     scale: Float[Any, " figures"]

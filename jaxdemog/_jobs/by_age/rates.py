@@ -48,7 +48,9 @@ def _rebanded(table: pd.DataFrame, edges: Edges) -> pd.DataFrame:
     return table
 
 
-def _summed(counts: Source, by: Any, edges: Edges | None, extra: Sequence[str] = ()) -> pd.DataFrame:
+def _summed(
+    counts: Source, by: str | Sequence[str] | None, edges: Edges | None, extra: Sequence[str] = ()
+) -> pd.DataFrame:
     """D and M of Hoem's equations 4 and 5: the events and exposure in each band of each cause's own partition."""
     table = as_table(counts)
     table = table.assign(**{name: numbers(table, name, least=0) for name in ("events", "exposure")})
@@ -64,7 +66,7 @@ def _summed(counts: Source, by: Any, edges: Edges | None, extra: Sequence[str] =
     labels = others if by is None else spelling(table, by, "by")
     labels = list(dict.fromkeys([*labels, *extra, *(["cause"] if "cause" in table.columns else [])]))
     edges = edges or {}
-    by_cause = {cause: own for cause, own in edges.items() if isinstance(own, Mapping)}
+    by_cause = {cause: partition for cause, partition in edges.items() if isinstance(partition, Mapping)}
     table = _rebanded(table, {clock: cuts for clock, cuts in edges.items() if clock not in by_cause})
     if by_cause:
         causes = column(table, "cause", ", which `edges` by cause need")

@@ -2,14 +2,14 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax.typing import DTypeLike
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ..._core.errors import InputError, listing, remark, remarks_once
 from ..._core.precision import precision
@@ -98,10 +98,13 @@ def _solve_all(
                 [np.array(v) for v in zip(*(r for _, r in members), strict=True)],
             )
             series = [one for parents in schedules.parents.values() for one in (parents.fertility, parents.mortality)]
-            rates = [one.rates[own] for one, own in zip(series, rows, strict=True)]
-            variances = [None if s.variances is None else s.variances[own] for s, own in zip(series, rows, strict=True)]
+            rates = [one.rates[force_rows] for one, force_rows in zip(series, rows, strict=True)]
+            variances = [
+                None if s.variances is None else s.variances[force_rows]
+                for s, force_rows in zip(series, rows, strict=True)
+            ]
             batch = (rates, variances), np.arange(len(index))
-            cost = 16 * sum(own.shape[1] for own in rows)
+            cost = 16 * sum(force_rows.shape[1] for force_rows in rows)
             found, codes = map_rows(_solve, batch, cost=cost, settings=(layouts, sex_ratio, counted), done=done)
             status[index] = Status.words(codes)
             for key, values in found.items():
@@ -136,7 +139,9 @@ def _counted(schedules: Schedules) -> bool:
     return any(series.values())
 
 
-def _by_layout(schedules: Schedules, factors: Sequence[float], required: bool) -> dict[tuple[_Layout, ...], list[Any]]:
+def _by_layout(
+    schedules: Schedules, factors: Sequence[float], required: bool
+) -> dict[tuple[_Layout, ...], list[tuple[int, list[np.ndarray]]]]:
     """The complete populations by their age groups, each with the rows that hold each of its forces."""
     order = np.lexsort((schedules.lo, schedules.population))
     groups, faults = defaultdict(list), {}
@@ -149,7 +154,7 @@ def _by_layout(schedules: Schedules, factors: Sequence[float], required: bool) -
         except _Incomplete as fault:
             faults[i] = str(fault)
         else:
-            groups[tuple(layout for layout, *_ in sexes)].append((i, [own for _, *both in sexes for own in both]))
+            groups[tuple(layout for layout, *_ in sexes)].append((i, [used for _, *both in sexes for used in both]))
     if faults:
         who = describe(schedules.keys, np.isin(np.arange(len(schedules.keys)), list(faults)))
         message = f"There are no results for {who}: {'in the first, ' * (len(faults) > 1)}{faults[min(faults)]}"
@@ -167,16 +172,18 @@ def _by_layout(schedules: Schedules, factors: Sequence[float], required: bool) -
     return groups
 
 
-def _lay_out(schedules: Schedules, sex: str, parents: Parents, rows: np.ndarray, factor: float) -> Any:
+def _lay_out(
+    schedules: Schedules, sex: str, parents: Parents, rows: np.ndarray, factor: float
+) -> tuple[_Layout, np.ndarray, np.ndarray]:
     lo, hi, fertility, mortality = schedules.lo, schedules.hi, parents.fertility, parents.mortality
 
-    def edges(own: np.ndarray, start: float, end: float, what: str, remedy: str) -> tuple[float, ...]:
-        reached, following = np.append(start, hi[own]), np.append(lo[own], end)
+    def edges(force_rows: np.ndarray, start: float, end: float, what: str, remedy: str) -> tuple[float, ...]:
+        reached, following = np.append(start, hi[force_rows]), np.append(lo[force_rows], end)
         if len(gaps := np.flatnonzero(following > reached + 1e-8)):
             raise _Incomplete(
                 f"the {what} of {sex} is missing from age {reached[gaps[0]]:g} to {following[gaps[0]]:g}. {remedy}"
             )
-        return (*lo[own].tolist(), float(hi[own[-1]]))
+        return (*lo[force_rows].tolist(), float(hi[force_rows[-1]]))
 
     fertile = rows[~np.isnan(fertility.rates[rows]) | fertility.unexposed[rows]]
     if not len(fertile):
@@ -227,7 +234,9 @@ def _measures(
     return found, two.status
 
 
-def _solve(batch: Any, layouts: Sequence[_Layout], sex_ratio: float | None, counted: bool) -> Any:
+def _solve(
+    batch: tuple[list[Array], list[Array | None]], layouts: Sequence[_Layout], sex_ratio: float | None, counted: bool
+) -> PyTree:
     """One population's results, each under its place and name. Counts are independent and Poisson."""
     rates, variances = batch
     found, status = _measures(rates, layouts, sex_ratio)

@@ -1,11 +1,12 @@
 """Calibration: the model that matches published figures, with the smallest change from the start."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from jax.typing import DTypeLike
+from jaxtyping import PyTree
 
 from ..._core.bundle import as_component
 from ..._core.components import Component, batch_shape, element_names, slots
@@ -28,6 +29,9 @@ from ..._solvers.effort import MOST_EFFORT
 from ..._tables.columns import as_names
 from .setup import checked_names
 
+if TYPE_CHECKING:  # Optax is slow to import
+    import optax
+
 # The weight of exact targets: at first beside the squared change in the parameters, and when they stand alone.
 _FIRST_WEIGHT, _WEIGHT_ALONE = 1e2, 1e6
 
@@ -35,14 +39,14 @@ _FIRST_WEIGHT, _WEIGHT_ALONE = 1e2, 1e6
 @remarks_once()
 def calibrate(
     model: Component | Mapping[str, Component],
-    measure: Callable[[Any], Any],
+    measure: Callable[[Any], PyTree],
     target: Any,
     by: str | Sequence[str] | None = None,
     *,
     se: Any = None,
     free: str | Sequence[str] | None = None,
     tolerance: float | None = None,
-    optimizer: Any = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     max_steps: int | None = None,
     dtype: DTypeLike = "float64",
     progress: bool | None = None,

@@ -26,11 +26,13 @@ def _readers(
     """The name of each coefficient of a covariate, with those of the levels that it multiplies."""
     if isinstance(part, Effects) and covariate in part.clocks:
         yield prefix + covariate, levels
-    elif covariate in part._covariates() and not any(covariate in own._covariates() for own in part._parts().values()):
+    elif covariate in part._covariates() and not any(
+        covariate in subpart._covariates() for subpart in part._parts().values()
+    ):
         yield "", ()  # some other kind of force reads it
-    for label, own in part._parts().items():
+    for label, subpart in part._parts().items():
         inner = level_names(part, prefix) if isinstance(part, Product) else ()
-        yield from _readers(own, covariate, f"{prefix}{label}." if label else prefix, inner)
+        yield from _readers(subpart, covariate, f"{prefix}{label}." if label else prefix, inner)
 
 
 def _offsets(model: Component, covariate: str) -> list[tuple[str, str]]:
@@ -56,7 +58,7 @@ def centres(model: Component, tables: Sequence[pd.DataFrame], rows: Sequence[Row
         if levels is not None or not all(name in table.columns for table in tables) or not _offsets(model, name):
             continue
         values = pd.concat([pd.Series(pd.to_numeric(table[name], errors="coerce"), dtype=float) for table in tables])
-        groups = values.groupby(np.concatenate([own.population for own in rows]) * (not pooled))
+        groups = values.groupby(np.concatenate([table_rows.population for table_rows in rows]) * (not pooled))
         mean, spread = np.asarray(groups.mean()), np.asarray(groups.std())
         if (far := np.isfinite(mean) & (abs(mean) > _FAR * spread) & (spread > 0)).any():
             found[name] = np.broadcast_to(np.where(far, mean, 0), rows[0].populations)

@@ -54,7 +54,7 @@ class _Blend(Force):
         return Landmarks(self.edges if clock == "age" else ())
 
 
-def _named(component: Component, prefix: str = "") -> dict[str, Any]:
+def _named(component: Component, prefix: str = "") -> dict[str, Force | Numbers]:
     """The forces in a component, and the numbers that it holds beside them."""
     if isinstance(component, Force):
         return {prefix.rstrip(".") or "force": component}
@@ -66,7 +66,7 @@ def _named(component: Component, prefix: str = "") -> dict[str, Any]:
 
 @remarks_once()
 def decompose(
-    measure: Callable[[Any], Any],
+    measure: Callable[[Any], Numbers],
     first: Any,
     second: Any,
     *,
@@ -125,19 +125,19 @@ def _checked(first: Any, second: Any) -> tuple[Component, Component]:
 
 
 def _slopes(
-    measure: Callable[[Any], Any], first: Component, second: Component, edges: np.ndarray, share: Array
+    measure: Callable[[Any], Numbers], first: Component, second: Component, edges: np.ndarray, share: Array
 ) -> dict[str, Float[Array, "elements bands"]]:
     """The measure's derivatives in each force's share in each band, when all have come `share` of the way."""
     old, new = _named(first), _named(second)
 
-    def blended(shares: dict[str, Array]) -> Any:
+    def blended(shares: dict[str, Array]) -> Float[Array, " elements"]:
         parts = [
             _Blend(a, b, tuple(edges.tolist()), shares[name]) if isinstance(a, Force) else a + shares[name][0] * (b - a)
             for (name, a), b in zip(old.items(), new.values(), strict=True)
         ]
         return jnp.ravel(measure(eqx.tree_at(lambda model: list(_named(model).values()), first, parts)))
 
-    sizes = {name: len(edges) + 1 if isinstance(own, Force) else 1 for name, own in old.items()}
+    sizes = {name: len(edges) + 1 if isinstance(term, Force) else 1 for name, term in old.items()}
     return jax.jacrev(blended)({name: jnp.full(size, share) for name, size in sizes.items()})
 
 
@@ -159,14 +159,14 @@ def _adds_up(
 
 
 def _of_fits(
-    measure: Callable[[Any], Any], given: tuple[Any, Any], edges: np.ndarray, tolerance: float, level: float
+    measure: Callable[[Any], Numbers], given: tuple[Any, Any], edges: np.ndarray, tolerance: float, level: float
 ) -> pd.DataFrame:
     """The contributions are a function of the two models like any other, so `estimate` gives their errors."""
-    fits, shapes = [own for own in given if isinstance(own, Fit)], {}
+    fits, shapes = [side for side in given if isinstance(side, Fit)], {}
 
-    def contributions(order: int, *fitted: Any) -> dict[str, Array]:
+    def contributions(order: int, *fitted: Component) -> dict[str, Array]:
         models = iter(fitted)
-        first, second = _checked(*(next(models) if isinstance(own, Fit) else own for own in given))
+        first, second = _checked(*(next(models) if isinstance(side, Fit) else side for side in given))
         nodes, weights = Rule(order).points()
         slopes = jax.lax.map(functools.partial(_slopes, measure, first, second, edges), jnp.asarray(nodes))
         parts = {name: jnp.sum(weights[:, None, None] * slopes[name], axis=0) for name in _named(first)}

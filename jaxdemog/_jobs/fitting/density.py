@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..._core.arrays import Scalar
 from ..._core.components import Component
 from ..._core.errors import InputError, remarks_once
 from ..._engine.batches import single
@@ -22,7 +23,7 @@ class LogDensity(eqx.Module):
 
     _objective: Objective
     start: Float[Array, " free"]
-    _log_prior: Callable[[Any], Any] | None = eqx.field(static=True)
+    _log_prior: Callable[[Any], Scalar] | None = eqx.field(static=True)
 
     def __call__(self, u: Float[Array, " free"]) -> Float[Array, ""]:
         space, density = self._objective.space, -self._objective.loss(u)
@@ -51,7 +52,10 @@ class LogDensity(eqx.Module):
 
 @remarks_once()
 def log_density(
-    model: Component | type[Component], data: Given | Sequence[Given], *, log_prior: Callable[[Any], Any] | None = None
+    model: Component | type[Component],
+    data: Given | Sequence[Given],
+    *,
+    log_prior: Callable[[Any], Scalar] | None = None,
 ) -> LogDensity:
     """The log-posterior of one population, up to a constant. `model` and `data` are as in `fit`.
 

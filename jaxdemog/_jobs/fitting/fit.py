@@ -1,7 +1,7 @@
 """Maximum likelihood for a batch of populations."""
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 from jax.typing import DTypeLike
 
@@ -12,6 +12,9 @@ from ..._results.fit import Fit
 from ..._tables.columns import as_names
 from .maximising import Options, maximised
 from .setup import Given
+
+if TYPE_CHECKING:  # Optax is slow to import
+    import optax
 
 
 @remarks_once()
@@ -26,7 +29,7 @@ def fit(
     start: Literal["model", "data"] | None = None,
     pool: bool = False,
     smoothing: float | Literal["auto"] | None = None,
-    optimizer: Any = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     batch_size: int | None = None,
     seed: int = 0,
     max_steps: int | None = None,

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from numbers import Real
-from typing import Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -28,6 +28,9 @@ from ..._results.targets import report
 from ..._tables.columns import spelling
 from .setup import Given, Job, set_up
 
+if TYPE_CHECKING:  # Optax is slow to import
+    import optax
+
 # A constraint has to outweigh the data from the first round, so its weight is this many times their events.
 _OUTWEIGHING = 10
 _REWEIGHINGS = 3  # of targets by the dispersion, which itself moves a little with them
@@ -49,7 +52,7 @@ class Options(NamedTuple):
     start: Literal["model", "data"] | None = None
     pool: bool = False
     smoothing: float | Literal["auto"] | None = None
-    optimizer: Any = None
+    optimizer: "optax.GradientTransformation | None" = None
     batch_size: int | None = None
     seed: int = 0
     max_steps: int | None = None
@@ -144,7 +147,7 @@ def _cluster_hashes(job: Job, cluster: str | None, strata: str | None) -> np.nda
     labels = [
         source.table[spelling(source.table, names, "cluster")].drop_duplicates() for source in job.sources if names
     ]
-    hashes = [pd.util.hash_pandas_object(own.astype(str), index=False) for own in labels]  # pyright: ignore[reportAttributeAccessIssue]
+    hashes = [pd.util.hash_pandas_object(clusters.astype(str), index=False) for clusters in labels]  # pyright: ignore[reportAttributeAccessIssue]
     return np.unique(np.concatenate([np.zeros(0, np.uint64), *hashes]))
 
 
@@ -190,7 +193,7 @@ def _check_smoothing(smoothing: object, pool: bool) -> None:
         raise InputError("A pool learns how much its populations may vary. Leave out `smoothing` or `pool`.")
 
 
-def _chosen_errors(errors: Any, cluster: str | None, strata: str | None) -> Errors:
+def _chosen_errors(errors: str | None, cluster: str | None, strata: str | None) -> Errors:
     if strata is not None and cluster is None:
         raise InputError("`strata` needs `cluster`. If people were sampled one by one, name the column of their ids.")
     name = ("poisson" if cluster is None else "sandwich") if errors is None else str(errors).lower().replace("-", "")

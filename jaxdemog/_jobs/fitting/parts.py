@@ -124,8 +124,8 @@ def run_in_parts(
     version, same_code = claim(folder, model, task.code, run | settings)
 
     paths = [folder / f"part-{i:06}.parquet" for i in range(-(-len(source.keys) // part_size))]
-    own, said = range(jax.process_index(), len(paths), jax.process_count()), {}
-    tables = {i: table for i in own if (table := _stored(paths[i])) is not None}
+    assigned, said = range(jax.process_index(), len(paths), jax.process_count()), {}
+    tables = {i: table for i in assigned if (table := _stored(paths[i])) is not None}
     if version == 1 and source.shaping:  # its parts had no stand-ins
         tables = {i: table for i, table in tables.items() if source.stand_ins(source.part(i)).empty}
 
@@ -136,9 +136,9 @@ def run_in_parts(
     if not same_code and tables and not _agree(tables[min(tables)], _fit_part(load(min(tables)), Parcel(task)).table):
         raise different(folder, ["code"])
 
-    with progress_bar("Fitting parts", len(own), progress) as done:
+    with progress_bar("Fitting parts", len(assigned), progress) as done:
         done(len(tables))
-        parts = _read_ahead(load, [i for i in own if i not in tables])
+        parts = _read_ahead(load, [i for i in assigned if i not in tables])
         for result in _fitted(parts, Parcel(task), executor, in_flight):
             write_table(result.table, paths[result.number])
             tables[result.number] = result.table
@@ -207,11 +207,11 @@ def _fitted(
         for part in parts:
             pending.add(executor.submit(_fit_part, part, task))
             finished, pending = futures.wait(pending, 0 if len(pending) < in_flight else None, futures.FIRST_COMPLETED)
-            yield from (own.result() for own in finished)
-        yield from (own.result() for own in futures.as_completed(pending))
+            yield from (future.result() for future in finished)
+        yield from (future.result() for future in futures.as_completed(pending))
     finally:
-        for own in pending:
-            own.cancel()
+        for future in pending:
+            future.cancel()
 
 
 def _fit_part(part: _Part, task: Parcel[_Task]) -> _Result:
@@ -228,5 +228,5 @@ def _fit_part(part: _Part, task: Parcel[_Task]) -> _Result:
     if part.stand_ins.empty:
         return _Result(part.number, results, remarks)
     _, (fitted, others) = split([results, part.stand_ins], by)
-    own = results.loc[~pd.Index(fitted.population).isin(others.population)].reset_index(drop=True)
-    return _Result(part.number, own, [one for one in remarks if one.populations is None])
+    without_stand_ins = results.loc[~pd.Index(fitted.population).isin(others.population)].reset_index(drop=True)
+    return _Result(part.number, without_stand_ins, [one for one in remarks if one.populations is None])

@@ -103,7 +103,8 @@ def set_up(
     first_age = next((source._first_age for source in sources if source._first_age is not None), None)
     request = Request(start, rows[0], list(keys.columns), cluster, strata, sandwich, middles, first_age)
     prepared = [
-        source._prepare(dataclasses.replace(request, rows=own)) for source, own in zip(sources, rows, strict=True)
+        source._prepare(dataclasses.replace(request, rows=source_rows))
+        for source, source_rows in zip(sources, rows, strict=True)
     ]
     if any(
         a.forces == b.forces and np.array_equal(a.checksum, b.checksum) for a, b in itertools.combinations(prepared, 2)
@@ -154,14 +155,18 @@ def _sources_and_targets(data: Given | Sequence[Given]) -> tuple[list[Data], lis
 def _needs_constraints(model: Component) -> bool:
     """Not if the user has fixed or shared part of a surface, for a constraint could then restrict the fit."""
     owners = _constrained(model)
-    own = [slot for slot in slots(model) if slot.name.rpartition(".")[0] in owners]
-    return bool(own) and all(slot.role == "free" and not slot.held and not slot.leader for slot in own)
+    of_surfaces = [slot for slot in slots(model) if slot.name.rpartition(".")[0] in owners]
+    return bool(of_surfaces) and all(slot.role == "free" and not slot.held and not slot.leader for slot in of_surfaces)
 
 
 def _constrained(part: Component, name: str = "") -> set[str]:
     if isinstance(part, Surface):
         return {name} if part._constraints() else set()
-    return {found for label, own in part._parts().items() for found in _constrained(own, f"{name}.{label}".strip("."))}
+    return {
+        found
+        for label, subpart in part._parts().items()
+        for found in _constrained(subpart, f"{name}.{label}".strip("."))
+    }
 
 
 def _is_interpolation(spline: Component, data: Data) -> bool:

@@ -1,6 +1,6 @@
 """The Aalen-Johansen estimator: what episodes show of each state without a model."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -27,7 +27,7 @@ def aalen_johansen(
     length: str = "length",
     state: str | None = None,
     event: str = "cause",
-    start: Any = None,
+    start: Hashable = None,
     weight: str | None = None,
     level: float = 0.95,
 ) -> pd.DataFrame:
@@ -64,9 +64,9 @@ def aalen_johansen(
         {"here": here.to_numpy(), "to": to.to_numpy(), "ends": ends, "entry": entry, "exit": exit_, "weight": weights}
     )
     frames, gaps = [], []
-    for population, own in episodes.groupby(rows.population):
-        gaps.append(_has_gap(own))
-        estimates = _estimates(own.loc[own["weight"] > 0], start).rename(
+    for population, spells in episodes.groupby(rows.population):
+        gaps.append(_has_gap(spells))
+        estimates = _estimates(spells.loc[spells["weight"] > 0], start).rename(
             columns={"time": time if isinstance(time, str) else "time"}
         )
         frames.append(

@@ -77,7 +77,7 @@ def _episodes(
     """The episodes in the window, with the design but none of a recode's thousands of other columns."""
     id = recode.id or _present(table, "caseid", "id")[:1]
     born, interview = (find_column(table, getattr(recode, n), f", named in `{n}`") for n in ("born", "interview"))
-    own = [*(find_column(table, name, ", named in `id`") for name in id), born, interview]
+    needed = [*(find_column(table, name, ", named in `id`") for name in id), born, interview]
     birth = recode.birth or "b3"
     if births is None:
         birth = recode.birth or ("b3$*" if _present(table, "b3$01") else "b3_*")  # SPSS files have the first
@@ -86,8 +86,8 @@ def _episodes(
                 f"{origin(table).name} has no dates of births b3_01, b3_02 and so on. "
                 "Give the file of births after it, or name their columns in birth=."
             )
-        own += [name for (name,) in slots(table, birth)]
-    women: Any = table[list(dict.fromkeys(own))].assign(**_design(table, recode))
+        needed += [name for (name,) in slots(table, birth)]
+    women: Any = table[list(dict.fromkeys(needed))].assign(**_design(table, recode))
     women.attrs = table.attrs
     return episodes(
         women,
@@ -105,13 +105,13 @@ def _episodes(
     )
 
 
-def _design(table: pd.DataFrame, recode: Recode) -> dict[str, Any]:
+def _design(table: pd.DataFrame, recode: Recode) -> dict[str, pd.Series | np.ndarray]:
     """Each woman's stratum, cluster and weight, and the number of women for whose exposure hers stands."""
     design = {}
-    for own, argument in (("stratum", "strata"), ("cluster", "cluster")):
+    for unit, argument in (("stratum", "strata"), ("cluster", "cluster")):
         name = find_column(table, getattr(recode, argument), f", named in `{argument}`")
-        refuse_rows(table, table[name].isna(), name, f"Every woman needs a {own}. Name another column in {argument}=.")
-        design[own] = table[name]
+        refuse_rows(table, table[name].isna(), name, f"Every woman needs a {unit}. Name another column in {argument}=.")
+        design[unit] = table[name]
     weight = numbers(table, recode.weight, ", named in `weight`", least=0, kind="a weight")
     design["weight"] = weight / _V005_UNIT if recode.weight.casefold() == "v005" else weight
     design["factor"] = np.ones(len(table))
@@ -139,4 +139,4 @@ def _remark_on_design(table: pd.DataFrame, counts: pd.DataFrame, recode: Recode)
 
 def _present(table: pd.DataFrame, *names: str) -> list[str]:
     """Those of `names` that the table has, in whatever letter case."""
-    return [own for name in names for own in table.columns if own.casefold() == name]
+    return [heading for name in names for heading in table.columns if heading.casefold() == name]

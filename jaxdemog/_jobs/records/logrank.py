@@ -1,7 +1,6 @@
 """The log-rank test."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -24,7 +23,7 @@ def logrank_test(
     time: str | float = "age",
     length: str = "length",
     event: str = "cause",
-    cause: Any = None,
+    cause: Hashable = None,
     strata: str | Sequence[str] | None = None,
     weight: str | None = None,
 ) -> pd.DataFrame:

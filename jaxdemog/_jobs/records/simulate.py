@@ -1,7 +1,7 @@
 """Simulated lives as an episodes table."""
 
-from collections.abc import Callable
-from typing import Any, Unpack
+from collections.abc import Callable, Hashable
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
@@ -56,8 +56,8 @@ def simulate(
     return _episodes(model, people, Moves(*map(np.concatenate, zip(*blocks, strict=True))))
 
 
-def _people(model: Model, n: int, x: Any, y: Any, start: Start) -> People:
-    def per_person(name: str, values: Any) -> np.ndarray:
+def _people(model: Model, n: int, x: Numbers, y: Numbers, start: Start) -> People:
+    def per_person(name: str, values: Numbers) -> np.ndarray:
         if np.shape(values) not in ((), (n,)) or not np.isfinite(values).all():
             raise InputError(f"`{name}` must be a finite number, or one for each of the {n:,} people.")
         return np.broadcast_to(values, n)
@@ -115,11 +115,11 @@ def _episodes(model: Model, people: People, moves: Moves) -> pd.DataFrame:
         origins[clock] = np.where(entered_by[latest] < 0, origins[clock], age[latest])
     clocks = people.clocks(who, age, origins)
 
-    def labelled(labels: list[Any], index: np.ndarray) -> pd.Categorical:
+    def labelled(labels: list[Hashable], index: np.ndarray) -> pd.Categorical:
         known = pd.Categorical(labels, categories=list(dict.fromkeys(label for label in labels if label is not None)))
         return known.take(index, allow_fill=True)
 
-    columns: dict[str, Any] = {"id": who}
+    columns: dict[str, np.ndarray | pd.Categorical] = {"id": who}
     for name, levels in model._covariates().items():
         values = clocks.pop(name)
         columns[name] = values if levels is None else labelled(list(levels), values.astype(int))
@@ -128,7 +128,7 @@ def _episodes(model: Model, people: People, moves: Moves) -> pd.DataFrame:
         births = np.cumsum(np.append(graph.births, False)[entered_by])
         columns["parity"] = graph.states[people.state].parity + births - births[entered_by < 0][who]
     if graph.states[0].status is not None:
-        columns["marital"] = labelled([own.status for own in graph.states], state)
+        columns["marital"] = labelled([s.status for s in graph.states], state)
     del clocks["age_at_status"]
     columns |= clocks | {"length": length, "cause": labelled([move.cause for move in graph.moves], ended_by)}
     columns["to"] = labelled(list(model.states), np.append(graph.targets, -1)[ended_by])
