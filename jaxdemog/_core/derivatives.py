@@ -42,7 +42,8 @@ _second = with_rule(lambda twin, value: value, lambda primals, tangents: (_secon
 def as_root_of(equation: Callable[[_Root], _Root], root: _Root, divide: Callable[[Callable, _Root], _Root]) -> _Root:
     """`root`, with the derivatives that keep `equation(root)` at zero as the arrays that it reads change.
 
-    `divide(slope, y)` solves `slope(x) = y`, where `slope` is the equation's linear part at the root.
+    `divide(slope, y)` solves `slope(x) = y`, where `slope` is the equation's linear part at the root. It may read no
+    other array that JAX is tracing.
     """
     program = jax.make_jaxpr(equation)(root)
 

@@ -109,11 +109,9 @@ def serving(table: pd.DataFrame, base: Base, years: int, name: str) -> Served:
     """A table that lacks a column of labels serves all alike. A year that it lacks is served by the latest before."""
     shared = {label: found[0] for label in base.keys.columns if (found := among(table, [str(label)]))}
     labels, (rows,) = split([table], list(shared.values()))
-    _, (theirs, ours) = split(
-        [labels.astype(str), base.keys.loc[:, list(shared)].set_axis(labels.columns, axis=1).astype(str)],
-        list(labels.columns),
-    )
-    owner = pd.Index(theirs.population).get_indexer(pd.Index(ours.population))
+    wanted = base.keys.loc[:, list(shared)].set_axis(labels.columns, axis=1)
+    _, (offered, asked) = split([labels.astype(str), wanted.astype(str)], list(labels.columns))
+    owner = pd.Index(offered.population).get_indexer(pd.Index(asked.population))
     if (owner < 0).any():
         lacking = listing(base.keys.iloc[np.argmin(owner)])
         raise InputError(f"`{name}` has no rows for {lacking}. Add them, or leave that population out.")

@@ -86,13 +86,16 @@ def as_optimum(objective: Objective, found: Best) -> Point:
 
     What the data do not determine stays as it is, and so does a search that failed.
     """
-    free = ~found.optimum.held & jnp.isfinite(found.loss)
+    free, optimum = ~found.optimum.held & jnp.isfinite(found.loss), jax.lax.stop_gradient(jnp.nan_to_num(found.u))
+
+    def equation(u: Point) -> Point:
+        return jnp.where(free, objective.local(jnp.where(free, u, optimum)).gradient, u - optimum)
 
     def divide(slope: Callable[[Point], Point], change: Point) -> Point:
-        hessian = jax.vmap(slope)(jnp.eye(len(change), dtype=change.dtype))
-        return dot(inverse_where(free, hessian), jnp.where(free, change, 0))
+        identity = jnp.eye(len(change), dtype=change.dtype)
+        return dot(solve(jax.vmap(slope)(identity), identity)[0], change)
 
-    return as_root_of(lambda u: objective.local(u).gradient, jnp.nan_to_num(found.u), divide)
+    return as_root_of(equation, optimum, divide)
 
 
 def status_of(found: Best | Optima, observed: ArrayLike = True, excused: Bool[Array, " free"] | bool = False) -> Codes:

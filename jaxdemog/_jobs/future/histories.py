@@ -56,4 +56,4 @@ def damped_trends(shares: Sequence[float], span: int, *, of_cohorts: bool = Fals
 
 
 def forecasts(forecaster: Forecaster, past: Grid) -> Outcome:
-    return for_each(forecast_by, shared(forecaster), past, cost=forecaster.cost, solves=True)
+    return for_each(forecast_by, shared(forecaster), past, cost=forecaster.cost, solves=forecaster.solves)

@@ -1,6 +1,6 @@
 """What a method of forecasting has to be, and the past that it is given."""
 
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
 from jaxtyping import Int
@@ -14,10 +14,8 @@ FEWEST_YEARS = 5
 class Forecaster(Protocol):
     """A pytree that all the populations of a batch share."""
 
-    @property
-    def cost(self) -> int:
-        """Roughly the numbers that a population takes."""
-        ...
+    cost: ClassVar[int]  # roughly the numbers that a population takes
+    solves: ClassVar[bool]  # whether it runs a search, as for a `Likelihood`
 
     def __call__(self, past: Grid) -> Outcome:
         """From one population's years up to the jump-off, the `quantiles` of a summary in each year to come."""

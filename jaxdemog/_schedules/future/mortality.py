@@ -1,5 +1,7 @@
 """Forecasts of one population's life expectancy, by a surface such as Lee and Carter's."""
 
+from typing import ClassVar
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -31,9 +33,8 @@ class WalkingSurface(eqx.Module):
     horizon: int = eqx.field(static=True)
     shares: tuple[float, ...] = eqx.field(static=True)  # of the quantiles
 
-    @property
-    def cost(self) -> int:
-        return 2**20
+    cost: ClassVar[int] = 2**20
+    solves: ClassVar[bool] = True
 
     def __call__(self, past: Grid) -> Outcome:
         top, past = _with_one_open_group(past)

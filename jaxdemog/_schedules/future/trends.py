@@ -4,7 +4,8 @@ Each candidate carries on the recent slope in the square root of each age's rate
 rate near zero, which a logarithm would let explode. Nothing after the last year, or from another population, is used.
 """
 
-from typing import NamedTuple
+import functools
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -58,17 +59,16 @@ class DampedTrends(eqx.Module):
     span: int = eqx.field(static=True)  # the years to forecast. For cohorts it is the number of ages
     of_cohorts: bool = eqx.field(static=True, default=False)
 
-    @property
-    def cost(self) -> int:
-        return 2**18
+    cost: ClassVar[int] = 2**14
+    solves: ClassVar[bool] = False
 
     def __call__(self, past: Grid) -> Outcome:
         """The limits are on the scale of square roots, like the trend, so that none is negative."""
-        trend, ages = _trend(past, self.span), past.groups
-        sums, ahead = np.arange(self.span)[:, None, None], np.arange(self.span)[:, None]
-        chosen = ages - sums == ahead + 1 if self.of_cohorts else (sums == ahead) & (ages >= 0)
+        trend = _trend(past, self.span)
         changes = trend.of_rates if self.of_cohorts else trend.of_total
-        value, error = jnp.sum(jnp.where(chosen, trend.rates, 0), axis=(1, 2)), _errors_of_sums(trend, changes, chosen)
+        value, of_changes, of_chance = (_cohorts if self.of_cohorts else _totals)(trend, changes.persistence)
+        # Chance enters at the jump-off, in the slope taken there, and in what then happens.
+        error = jnp.sqrt(changes.size**2 * of_changes + 3 * of_chance)
         scale = jnp.sqrt(jnp.maximum(4 * value, error))
         reach = jnp.asarray(self.reaches)[:, changes.trials, None] * error / jnp.where(scale > 0, scale, 1)
         quantiles = jnp.maximum(jnp.sqrt(value) + reach, 0) ** 2
@@ -97,9 +97,22 @@ def _slopes(roots: Rates) -> Float[Array, "kinds origins ages"]:
     return jnp.stack(slopes)
 
 
-def _candidates(roots: Array, slopes: Array, horizon: int) -> Float[Array, "dampings kinds origins horizon ages"]:
-    steps = np.cumsum(np.array(_DAMPINGS)[:, None] ** np.arange(1.0, horizon + 1), axis=1)
-    return jnp.maximum(roots[:, None] + steps[:, None, None, :, None] * slopes[:, :, None], 0) ** 2
+def _steps(horizon: int) -> Float[np.ndarray, "dampings horizon"]:
+    """The multiple of a slope that has been added by each year."""
+    return np.cumsum(np.array(_DAMPINGS)[:, None] ** np.arange(1.0, horizon + 1), axis=1)
+
+
+def _carried_on(roots: Array, slopes: Array, steps: np.ndarray) -> Array:
+    return jnp.maximum(roots + steps * slopes, 0) ** 2
+
+
+def _averaged(
+    weights: Float[Array, "dampings kinds"], roots: Rates, slopes: Float[Array, "kinds origins ages"], horizon: int
+) -> Float[Array, "horizon origins ages"]:
+    """The candidates' forecasts. A sum that is written out is one pass over the cells, which a reduction is not."""
+    steps = _steps(horizon)[..., None, None]
+    terms = (weights[i, j] * _carried_on(roots, slopes[j], steps[i]) for i, j in np.ndindex(weights.shape))
+    return functools.reduce(jnp.add, terms)
 
 
 def _growth(horizon: int, persistence: float) -> Float[np.ndarray, "horizon shocks"]:
@@ -108,31 +121,31 @@ def _growth(horizon: int, persistence: float) -> Float[np.ndarray, "horizon shoc
     return np.where(lags >= 0, (1 - persistence ** (np.maximum(lags, 0) + 1)) / (1 - persistence), 0)
 
 
-def _alike(ages: int) -> Float[np.ndarray, "ages ages"]:
-    return np.exp(-(((np.arange(ages)[:, None] - np.arange(ages)) / _ALIKE_AGES) ** 2) / 2)
-
-
 def _trend(past: Grid, horizon: int) -> Trend:
     rates = jnp.asarray(known_rates(past))
     roots, slopes = jnp.sqrt(rates[-_TRIAL_YEARS - 1 :]), _slopes(jnp.sqrt(rates))
     origins, later = np.arange(YEARS_READ - 1 - _TRIAL_YEARS, YEARS_READ - 1), np.arange(1, _TRIAL_HORIZON + 1)
-    happened = jnp.pad(rates, ((0, _TRIAL_HORIZON), (0, 0)), constant_values=np.nan)[origins[:, None] + later]
-    has_a_past = origins >= jnp.argmax(past.given.any(1)) + 2
-    tried = ~jnp.isnan(happened + roots[:-1, None]) & has_a_past[:, None, None]
-    trials = _candidates(jnp.nan_to_num(roots[:-1]), slopes[:, :-1], _TRIAL_HORIZON)
-    happened = jnp.where(tried, happened, 0)
+    padded = jnp.pad(rates, ((0, _TRIAL_HORIZON), (0, 0)), constant_values=np.nan)
+    happened, has_a_past = padded[later[:, None] + origins], origins >= jnp.argmax(past.given.any(1)) + 2
+    tried = ~jnp.isnan(happened + roots[:-1]) & has_a_past[:, None]
+    happened, trials = jnp.where(tried, happened, 0), (jnp.nan_to_num(roots[:-1]), slopes[:, :-1])
 
     variances = np.sum(_growth(_TRIAL_HORIZON, _USUAL_OF_RATES.persistence) ** 2, axis=1)
-    losses = jnp.sum((trials - happened) ** 2 * (tried / variances[:, None]), axis=(2, 3, 4)) + 1e-30
+    misses = (
+        (_carried_on(*trials, steps[:, None, None, None]) - happened[ahead]) ** 2 * (tried[ahead] / variances[ahead])
+        for ahead, steps in enumerate(_steps(_TRIAL_HORIZON).T)
+    )
+    squares = functools.reduce(jnp.add, misses).reshape(len(_DAMPINGS), len(slopes), -1)
+    losses = dot(squares, jnp.ones(squares.shape[-1])) + 1e-30
     weights = (losses / losses.min()) ** -_SHARPNESS
-    weights = (weights / weights.sum())[..., None, None, None]
+    weights /= weights.sum()
 
-    foreseen = jnp.sum(weights * trials, axis=(0, 1)) * tried
-    errors, together = foreseen - happened, jnp.sum(dot(foreseen, _alike(rates.shape[1])) * foreseen, axis=2)
+    foreseen = _averaged(weights, *trials, _TRIAL_HORIZON) * tried
+    errors, together = foreseen - happened, _together(foreseen)
     return Trend(
-        rates=jnp.sum(weights * _candidates(roots[-1:], slopes[:, -1:], horizon), axis=(0, 1, 2)),
-        of_rates=_changes(jnp.sum(errors**2, axis=2), jnp.sum(foreseen**2, axis=2), _USUAL_OF_RATES),
-        of_total=_changes(errors.sum(2) ** 2, together, _USUAL_OF_TOTAL),
+        rates=_averaged(weights, roots[-1:], slopes[:, -1:], horizon)[:, 0],
+        of_rates=_changes(jnp.sum(errors**2, axis=2).T, jnp.sum(foreseen**2, axis=2).T, _USUAL_OF_RATES),
+        of_total=_changes(errors.sum(2).T ** 2, together.T, _USUAL_OF_TOTAL),
         noise=jnp.nan_to_num(past.variances[-1]) * past.counted,
     )
 
@@ -145,11 +158,22 @@ def _changes(squares: Float[Array, "origins horizon"], scales: Array, usual: Cha
     return usual._replace(size=jnp.sqrt(variance), trials=trials)
 
 
-def _errors_of_sums(trend: Trend, changes: Changes, chosen: np.ndarray) -> Float[Array, " sums"]:
-    """The standard deviation of the error in each sum of the forecast rates that are `chosen`."""
-    horizon, ages = trend.rates.shape
-    by_year = jnp.swapaxes(chosen * jnp.nan_to_num(trend.rates), 1, 2)
-    by_shock = jnp.swapaxes(dot(by_year, _growth(horizon, changes.persistence)), 1, 2)
-    of_changes = changes.size**2 * jnp.sum(dot(by_shock, _alike(ages)) * by_shock, axis=(1, 2))
-    # Chance enters at the jump-off, in the slope taken there, and in what then happens.
-    return jnp.sqrt(of_changes + 3 * dot(chosen.sum(1) ** 2.0, trend.noise))
+def _together(rates: Float[Array, "... ages"]) -> Float[Array, "..."]:
+    """The variance of their sum, if each has a relative error of 1."""
+    ages = np.arange(rates.shape[-1])
+    return jnp.sum(dot(rates, np.exp(-(((ages[:, None] - ages) / _ALIKE_AGES) ** 2) / 2)) * rates, axis=-1)
+
+
+def _totals(trend: Trend, persistence: float) -> tuple[Array, Array, Array]:
+    """Each year's sum of rates, its variance from changes of 1, and that from the Poisson noise of one year."""
+    growth = np.sum(_growth(len(trend.rates), persistence) ** 2, axis=1)
+    return trend.rates.sum(1), growth * _together(trend.rates), trend.noise.sum()
+
+
+def _cohorts(trend: Trend, persistence: float) -> tuple[Array, Array, Array]:
+    """The same for the sum along each cohort's remaining ages."""
+    ages = np.arange(len(trend.rates))
+    ahead, to_come = np.maximum(ages - ages[:, None] - 1, 0), ages > ages[:, None]
+    rates = jnp.where(to_come, trend.rates[ahead, ages], 0)
+    by_shock = rates[:, None] * _growth(len(ages), persistence)[ahead].swapaxes(1, 2)
+    return rates.sum(1), _together(by_shock).sum(1), dot(1.0 * to_come, trend.noise)
