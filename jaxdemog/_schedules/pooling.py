@@ -25,6 +25,7 @@ _FIRST_SHARE, _LAST_SHARE = 0.001, 0.99  # of all the events, that come before t
 # so many of their standard deviations from their median, and at least a factor of 3.
 _ABSURD, _SPREADS, _LEAST_FACTOR = 5.0, 4.0, 3.0
 _TRENDING = 4.0  # errors by which the levels must go with the sizes
+_UNLIKE_SIZES = 0.25  # a smaller spread in their logarithms may be the doing of the levels themselves
 
 
 class Pooled(NamedTuple):
@@ -88,7 +89,7 @@ def goes_with_size(grid: Grid) -> bool:
     """Whether large populations differ from small ones, so that a pool draws the small toward the wrong level."""
     _, expected, levels = _levels(grid)
     sizes, levels = np.log(expected[expected > 0]), levels[expected > 0]
-    if len(sizes) < 4 or not np.ptp(sizes) or not np.ptp(levels):
+    if len(sizes) < 4 or np.std(sizes) < _UNLIKE_SIZES or not np.ptp(levels):
         return False
     return abs(np.corrcoef(sizes, levels)[0, 1]) * np.sqrt(len(sizes) - 1) > _TRENDING
 

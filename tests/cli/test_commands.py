@@ -85,7 +85,7 @@ def test_fit_from_a_start_in_parts_to_a_file(births, tmp_path):
 
 def test_parity_with_a_law(births):
     row = table("parity", births, "--force", "hadwiger", "--no-open-ended").loc[0]
-    assert list(row.index) == [
+    assert [name for name in row.index if not name.endswith(("_lower", "_upper"))] == [
         "status",
         *(n + e for n in ("tfr", "childless", "mean_age", "ppr_0", "ppr_1") for e in ("", "_se")),
     ]

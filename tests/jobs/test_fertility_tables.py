@@ -61,7 +61,7 @@ def test_pooling_lowers_the_error():
     assert_allclose(5 * rates.groupby("area")["rate"].sum(), pooled["tfr"])
 
 
-@pytest.mark.remarks("missing-cells", "no-data")
+@pytest.mark.remarks("missing-cells", "no-data", "statuses")
 def test_the_edges_have_statuses():
     one = areas(1, 1000.0).drop(columns="area")
     cases = {

@@ -130,6 +130,7 @@ def test_a_jump_off_uses_only_the_cells_that_were_fitted():
         jd.fit(LeeCarter(np.arange(60, 65), np.arange(2000, 2011)), whole)
 
 
+@pytest.mark.remarks("extrapolated")
 def test_old_ages_that_a_year_lacks_are_not_nobody():
     men = jd.read_counts(jd.examples.simulated_file("deaths"), select={"sex": "male"})
     whole, cut = (

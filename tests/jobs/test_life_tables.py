@@ -161,7 +161,7 @@ def test_the_rule_for_infants_is_by_sex():
     assert_allclose(jd.life_table(counts, sex="male")["ex"], both.query("Sex == 'M'")["ex"])
 
 
-@pytest.mark.remarks("no-exposure", "statuses")
+@pytest.mark.remarks("no-exposure", "statuses", "extrapolated")
 def test_gaps_and_empty_populations_have_a_status_and_leave_others_alone():
     counts = stationary(ABRIDGED)
     cases = {
@@ -203,6 +203,7 @@ def test_regrouping_keeps_survivors_and_life_expectancy(cuts):
     assert_allclose([grouped["dx"].sum(), grouped["Lx"].sum()], [1e5, full["Tx"].iloc[0]])
 
 
+@pytest.mark.remarks("extrapolated")
 def test_an_unmarked_last_group_is_guessed_aloud():
     with pytest.warns(jd.Remark, match="from age 90, is taken to hold all older"):
         wide = jd.life_table(stationary(ABRIDGED).drop(columns="age_open"))
@@ -247,7 +248,7 @@ def test_a_pool_refuses_what_it_cannot_know():
         jd.life_table(counts, "area", pool=True, standard=early)
 
 
-@pytest.mark.remarks("no-errors", "open-group", "statuses")
+@pytest.mark.remarks("no-errors", "open-group", "statuses", "extrapolated")
 def test_nobody_lives_for_centuries():
     counts = stationary(ABRIDGED)
     none = counts.assign(events=counts["events"].mask(counts["age_open"], 0))

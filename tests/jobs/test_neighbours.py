@@ -89,7 +89,8 @@ def test_a_parity_table_takes_each_populations_own_parities_and_knows_its_gaps()
         result = jd.parity_table(pd.concat([table("A", 4), table("B", 3), table("C", 4).drop(2)]), "area")
     np.testing.assert_allclose(result["tfr"], [3.5, 3.5, np.nan], rtol=1e-5)
     assert list(result["status"]) == ["converged", "converged", "not_identified"]
-    assert (result.columns[-1], list(result["ppr_3"].isna())) == ("status", [False, True, True])
+    assert "ppr_3_se status tfr_lower" in " ".join(result.columns)
+    assert list(result["ppr_3"].isna()) == [False, True, True]
 
 
 @pytest.mark.remarks("zero-length")

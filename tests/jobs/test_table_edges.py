@@ -118,3 +118,10 @@ def test_the_limits_of_a_parity_table():
     reach = 1.644854 * 10 * np.sqrt(50) / 500 / (1 - share)
     assert [row["childless_lower"], row["childless_upper"]] == pytest.approx(expit(logit(share) + np.r_[-reach, reach]))
     assert row["tfr_lower"] < row["tfr"] < row["tfr_upper"]
+
+
+def test_draws_that_are_made_in_blocks_all_differ():
+    fit = jd.fit(jd.forces.LeeCarter, counts("deaths"))
+    index = jd.forecast(fit, 2021, draws=9000).model.k[:, -1]
+    assert len(np.unique(index)) == 9000
+    assert index.mean() == pytest.approx(jd.forecast(fit, 2021, draws=9000).central.k[-1], abs=index.std() / 20)

@@ -27,6 +27,7 @@ from ...forces._surface import Surface, band
 from ...forces._surfaces import PiecewiseSurface
 
 MOST_NUMBERS = 2**30
+_DRAWS_AT_ONCE = 2**12
 
 
 @remarks_once()
@@ -57,13 +58,7 @@ def forecast(fit: Fit, until: float, *, draws: int = 1000, seed: int = 0, jump_o
     remedy = "Take fewer `draws` or populations."
     check_limit(len(fit._keys) * draws * size, MOST_NUMBERS, "The forecast", "numbers", remedy)
 
-    failed = np.isin(fit._status, (statuses.NOT_CONVERGED, statuses.IMPOSSIBLE))[:, None]
-    undetermined = fit._uninformed | np.isnan(fit._reported) | failed
-    doubt = walks.Uncertainty(fit._covariance, undetermined, np.isinf(fit._reported))
-    seeds = np.array([seed_of(seed, "|".join(labels)) for labels in fit._keys.astype(str).to_numpy()])
-    with precision(fit._u.dtype):
-        batches = ((batch, np.arange(len(seeds))) for batch in (fit._space, fit._u, doubt, seeds))
-        paths = map_rows(_paths, *batches, cost=4 * size * draws, settings=(more, draws))
+    paths = _drawn(fit, more, draws, seed, size)
     template: Force = future
     if jump_off is not None:
         shift, factors = _shift(fit, surface, jump_off)
@@ -80,8 +75,23 @@ def check_draws(draws: object, seed: object) -> None:
             raise InputError(f"`{name}` must be a whole number, {least} or more, but is {value!r}.")
 
 
-def seed_of(seed: int, labels: str = "") -> UInt32[np.ndarray, " 2"]:
-    return np.random.SeedSequence([seed, zlib.crc32(labels.encode())]).generate_state(2)
+def seeds_of(seed: int, labels: str = "", count: int = 1) -> UInt32[np.ndarray, "count 2"]:
+    return np.random.SeedSequence([seed, zlib.crc32(labels.encode())]).generate_state(2 * count).reshape(count, 2)
+
+
+def _drawn(fit: Fit, more: int, draws: int, seed: int, size: int) -> Float[np.ndarray, "populations draws+1 size"]:
+    """Many draws are made in blocks, for the work on a block takes ten times its memory."""
+    failed = np.isin(fit._status, (statuses.NOT_CONVERGED, statuses.IMPOSSIBLE))[:, None]
+    undetermined = fit._uninformed | np.isnan(fit._reported) | failed
+    doubt = walks.Uncertainty(fit._covariance, undetermined, np.isinf(fit._reported))
+    blocks, each = -(-draws // _DRAWS_AT_ONCE), min(draws, _DRAWS_AT_ONCE)
+    seeds = np.concatenate([seeds_of(seed, "|".join(labels), blocks) for labels in fit._keys.astype(str).to_numpy()])
+    rows = np.arange(len(seeds))
+    with precision(fit._u.dtype):
+        batches = [(batch, rows // blocks) for batch in (fit._space, fit._u, doubt)]
+        paths = map_rows(_paths, *batches, (seeds, rows), cost=16 * size * each, settings=(more, each))
+    first, *others = paths.reshape(-1, blocks, each + 1, size).swapaxes(0, 1)
+    return np.concatenate([first, *(block[:, 1:] for block in others)], axis=1)[:, : draws + 1] if others else first
 
 
 def _paths(

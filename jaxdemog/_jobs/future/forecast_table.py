@@ -28,7 +28,7 @@ from ...forces._surface import Surface
 from ...forces._surfaces import LeeCarter
 from ..by_age.fertility import remark_on_short_ages
 from ..by_age.life_table import MEANINGS, remark_on_assumptions
-from .forecast import MOST_NUMBERS, check_draws, seed_of
+from .forecast import MOST_NUMBERS, check_draws, seeds_of
 from .histories import damped_trends, forecasts, in_single_ages, last_years, with_own_ages
 
 _QUANTILES = "value", "lower", "upper", "lower_50", "upper_50"
@@ -199,7 +199,7 @@ def _forecasters(
     for span in np.unique(spans[wanted]).tolist():
         clocks = {"age": grid.edges, "year": np.arange(span + 1.0)}
         surface = settings.surface._blank(lambda clock="age", clocks=clocks: clocks[clock])
-        batches, sizes = (shared(surface), seed_of(settings.seed)[None]), (settings.horizon, settings.draws)
+        batches, sizes = (shared(surface), seeds_of(settings.seed)), (settings.horizon, settings.draws)
         noise = walks.Noise(*(part[0] for part in for_each(walks.noise_for, *batches, cost=1, settings=sizes)))
         forecaster = mortality.WalkingSurface(surface, noise, settings.horizon, settings.shares)
         yield np.flatnonzero(wanted & (spans == span)), span, forecaster
