@@ -33,7 +33,7 @@ class Part(NamedTuple):
     steps: Int[np.ndarray, " steps"]  # the years or parities along the grid's second axis, if it has one
 
     def only(self, chosen: np.ndarray) -> "Part":
-        return Part(self.populations[chosen], self.grid[chosen], self.steps)
+        return self if chosen.all() else Part(self.populations[chosen], self.grid[chosen], self.steps)
 
 
 class Grids(NamedTuple):

@@ -93,6 +93,9 @@ def fit_arrays(
     events, exposure = (_checked_counts(*given) for given in (("events", events), ("exposure", exposure)))
     _check_cells(edges, events, exposure)
     start = _start(law, edges)
+    _check_batch(start, events, exposure)
+    if is_traced(edges):  # they could not be checked
+        events = jnp.where(jnp.all(jnp.diff(edges) > 0), events, jnp.nan)
     known = None if is_traced(edges) else tuple(edges.tolist())
     optimiser = chosen_optimiser(None, start, max_steps)
     method = _Method(known, bool(known) and known[-1] == np.inf, weighting, optimiser, isinstance(law, type))
@@ -140,6 +143,17 @@ def _check_cells(edges: Numbers, events: Numbers, exposure: Numbers) -> None:
             f"{len(edges)} `edges` need `events` and `exposure` that broadcast to a last axis of {len(edges) - 1} "
             f"cells, but their shapes are {events.shape} and {exposure.shape}."
         )
+
+
+def _check_batch(law: Force, events: Numbers, exposure: Numbers) -> None:
+    counts = np.broadcast_shapes(events.shape, exposure.shape)[:-1]
+    try:
+        np.broadcast_shapes(counts, batch_shape(law))
+    except ValueError:
+        raise InputError(
+            f"`law` is a batch of shape {batch_shape(law)}, but the counts are of {counts}. Start from one law, or "
+            "from one for each population."
+        ) from None
 
 
 def _start(law: Force | type[Force], edges: Numbers) -> Force:
@@ -260,7 +274,8 @@ def _report(
             u, covariance, deviance = with_derivatives_of(_smoothly(objective, finer, found), (u, covariance, deviance))
         status = status_of(best._replace(converged=best.converged & ~optimum.coarse), jnp.any(counts.exposure > 0))
         blank = jnp.where(status >= Status.IMPOSSIBLE, jnp.nan, 0)
-        model = objective.space.model(u + blank + jnp.where(optimum.uninformed, jnp.nan, 0))
+        arbitrary = optimum.uninformed | (jnp.isnan(optimum.reported) & best.converged)
+        model = objective.space.model(u + blank + jnp.where(arbitrary, jnp.nan, 0))
         no_error = jnp.isnan(optimum.se) | (status >= Status.NOT_CONVERGED)
         covariance = reported_covariance(objective.space, u, jnp.nan_to_num(covariance))
         covariance = jnp.where(no_error[:, None] | no_error, jnp.nan, covariance)

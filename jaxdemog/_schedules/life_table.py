@@ -117,7 +117,7 @@ def regrouped(edges: Edges, tables: Outcome, ages: Float[np.ndarray, " groups"])
     """A batch's tables in groups that begin at `ages`, which are among its edges. The last takes in all older ones."""
     old, size = {name: np.asarray(values) for name, values in tables.values.items()}, len(edges) - 1
     starts: Int[np.ndarray, " groups"] = np.searchsorted(edges, ages - ROUNDING)
-    starts = starts[starts < size]
+    starts = np.unique(starts[starts < size])
     shown = old["shown"][:, starts]
     if not shown.any(axis=1).all():
         raise InputError("A population has none of the `age_groups`. Ask for ages that every population has.")
@@ -139,4 +139,5 @@ def regrouped(edges: Edges, tables: Outcome, ages: Float[np.ndarray, " groups"])
         }
         columns |= {name: values / radix for name, values in counts.items()}
     columns |= {"ex": ex, "ex_se": old["ex_se"][:, starts], "shown": shown, "is_open": is_open}
+    columns["width"] = total(np.diff(edges))  # a population's ages may end within its last group
     return wider, Outcome(dict(columns), tables.status[:, starts])

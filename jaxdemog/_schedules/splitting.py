@@ -4,7 +4,7 @@ This works on a whole batch in NumPy, for populations that have the same groups 
 """
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from .fitting import Weighting
 from .grid import ROUNDING, Edges, Grid
@@ -72,9 +72,16 @@ def _split_alike(
     return split_exposure * single * ((rates / aims) @ member), split_exposure
 
 
+def is_cut(grid: Grid, ages: Edges) -> Bool[np.ndarray, " populations"]:
+    """Whether any of these ages lies within one of a population's own closed groups."""
+    within = ages[~np.isin(ages.round(9), grid.edges.round(9))]
+    first, end = grid.edges[grid.first], grid.edges[grid.last + ~grid.open]
+    return np.searchsorted(within, first) < np.searchsorted(within, end)
+
+
 def cut_at(grid: Grid, ages: Edges, weighting: Weighting) -> Grid:
     """A batch as it is, unless some of these ages lie within its groups."""
-    return grid if np.isin(_cuts(grid, ages).round(9), grid.edges.round(9)).all() else split(grid, ages, weighting)
+    return split(grid, ages, weighting) if is_cut(grid, ages).any() else grid
 
 
 def _cuts(grid: Grid, ages: Edges) -> Edges:

@@ -49,6 +49,12 @@ def test_a_constant_rate_is_events_over_exposure(events, exposure):
     assert_allclose([found.model.rate, found.covariance[0, 0]], [rate, rate**2 / sum(events)], rtol=1e-4)
 
 
+def test_what_one_cell_cannot_determine_is_nan():
+    found = jd.fit_arrays(Gompertz, EDGES, DEATHS, np.tile(EXPOSURE * (EDGES[:-1] == 70), (5, 1)))
+    assert np.isnan(found.model.b).all()
+    assert not found.converged.any()
+
+
 def test_a_failed_neighbour_and_a_missing_cell():
     events, exposure = jnp.array(DEATHS).at[1].set(0).at[3, 2].set(-1), jnp.tile(EXPOSURE, (5, 1)).at[2].set(0)
     found = jd.fit_arrays(Gompertz, EDGES, events, exposure.at[4, 0].set(0))
@@ -70,6 +76,7 @@ def test_derivatives_are_those_of_the_optimum_under_jit_and_vmap():
     run = jax.jit(jax.vmap(jax.jacrev(lambda *given: (summary(*given),) * 2, has_aux=True)))
     scales = 1 + np.vstack([np.zeros(3), 1e-3 * np.eye(3), -1e-3 * np.eye(3)])
     slopes, values = run(scales, jnp.tile(DEATHS[0], (7, 1)))
+    assert np.isnan(run(scales * [-1, 1, 1], jnp.tile(DEATHS[0], (7, 1)))[1]).all()  # edges that fall
     assert_allclose(slopes[0].T, (values[1:4] - values[4:]) / 2e-3, rtol=2e-3, atol=2e-4)
     assert_allclose(values[0, 0], jd.fit_arrays(Gompertz, EDGES, DEATHS, EXPOSURE).model.b[0], rtol=1e-5)
 
@@ -104,6 +111,7 @@ def test_float32():
         ((Gompertz, EDGES[::-1], DEATHS, EXPOSURE), "increasing"),
         ((Gompertz, EDGES, -DEATHS, EXPOSURE), r"`events` must be finite and 0 or more.* at \[0, 0\]"),
         ((Hadwiger, np.append(EDGES[:-1], np.inf), DEATHS, EXPOSURE), "Only mortality"),
+        ((Gompertz(np.full(3, 1e-4), 0.1), EDGES, DEATHS, EXPOSURE), "batch of shape"),
         (("gompertz", EDGES, DEATHS, EXPOSURE), "law's class or a force"),
     ],
 )

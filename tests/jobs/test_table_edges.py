@@ -125,3 +125,28 @@ def test_draws_that_are_made_in_blocks_all_differ():
     index = jd.forecast(fit, 2021, draws=9000).model.k[:, -1]
     assert len(np.unique(index)) == 9000
     assert index.mean() == pytest.approx(jd.forecast(fit, 2021, draws=9000).central.k[-1], abs=index.std() / 20)
+
+
+def test_age_groups_before_the_first_age_add_no_rows():
+    table = jd.life_table(DEATHS.query("age >= 20"), age_groups="abridged")
+    assert list(table["age"]) == list(range(20, 95, 5))
+    assert table["dx"].sum() == pytest.approx(1e5)
+
+
+def test_a_population_is_not_split_for_its_neighbours_sake():
+    short = DEATHS.query("age < 90").assign(age_open=lambda table: table["age"] == 85, area="a")
+    options = {"by": "area", "age_groups": [0, 20, 60, 87]}
+    together = jd.life_table(pd.concat([short, DEATHS.assign(area="b")]), **options)
+    np.testing.assert_allclose(together.query("area == 'a'")["ax"], jd.life_table(short, **options)["ax"], rtol=1e-9)
+
+
+@pytest.mark.parametrize("year", [None, np.nan, "2015", 2015.7])
+def test_a_backtest_refuses_what_is_no_year(year):
+    with pytest.raises(jd.InputError, match=r"jump.off"):
+        jd.backtest(counts("births"), [year])
+
+
+def test_no_births_at_all_give_no_limits_to_trust():
+    for job in (jd.complete_cohorts, lambda table: jd.forecast_table(table, horizon=2)):
+        with pytest.warns(jd.Remark, match="boundary"):
+            assert job(counts("births").assign(events=0.0))["status"].iloc[-1] == "boundary"

@@ -19,7 +19,7 @@ from ..._schedules import closing, pooling
 from ..._schedules.grid import Edges, Grid, Kind
 from ..._schedules.life_table import Layout, life_table_under, life_tables, regrouped
 from ..._schedules.outcome import Outcome, Status, for_each
-from ..._schedules.splitting import SINGLE_AGES, cut_at
+from ..._schedules.splitting import SINGLE_AGES, cut_at, is_cut
 from ..._tables.counts.sexes import sex_column
 from ..._tables.formats.reading import Source
 from ...forces._force import Force
@@ -85,7 +85,8 @@ def life_table(
 
     def piece(populations: np.ndarray, edges: Edges, tables: Outcome) -> Piece:
         edges, (values, status) = (edges, tables) if ages is None else regrouped(edges, tables, ages)
-        columns = {"age": edges[:-1], "age_width": np.where(values["is_open"], np.inf, np.diff(edges))}
+        widths = values.get("width", np.diff(edges))
+        columns = {"age": edges[:-1], "age_width": np.where(values["is_open"], np.inf, widths)}
         columns |= {name: values[name] * radix if name in _PER_RADIX else values[name] for name in Columns._fields}
         columns["ex_se"] = np.where((values["ex_se"] > 0) & grids.counted, values["ex_se"], np.nan)
         columns |= limits("ex", np.asarray(values["ex"]), columns["ex_se"], level, "log")
@@ -145,7 +146,11 @@ def remark_on_assumptions(grids: Grids, sex: str | None, pool: bool = False) -> 
 
 
 def _apart(grids: Grids, ages: Edges | None, hmd: bool) -> Tables:
-    for part in grids.parts:
+    parts = grids.parts
+    if ages is not None:  # splitting moves a table a little, so it is only for those that need it
+        cut = [is_cut(part.grid, ages) for part in parts]
+        parts = [part.only(marks == side) for part, marks in zip(parts, cut, strict=True) for side in np.unique(marks)]
+    for part in parts:
         grid = part.grid if ages is None else cut_at(part.grid, ages, "survival")
         hmd_ages = _hmd_closing_ages(grids, part._replace(grid=grid)) if hmd else None
         for rows, edges, tables in life_tables(grid, hmd_ages, hmd=hmd):

@@ -59,7 +59,7 @@ def standardised(grid: Grid, population: Population, level: float) -> dict[str, 
         span, examples = factorise([first, last, grid.open * 1], len(grid))
         for kind, i in enumerate(examples):
             weights[span == kind, first[i] : last[i] + 1] = _weights(
-                population, grid[i : i + 1].between(first[i], last[i])
+                population, grid[i : i + 1].between(first.item(i), last.item(i))
             )
     per_event = np.where(
         weights > 0, weights / weights.sum(1, keepdims=True) / np.where(grid.exposure > 0, grid.exposure, np.nan), 0

@@ -18,6 +18,7 @@ from ..._schedules.future.forecaster import window
 from ..._schedules.grid import Kind
 from ..._schedules.outcome import Status, worst
 from ..._tables.formats.reading import Source
+from ..by_age.fertility import remark_on_short_ages
 from .histories import damped_trends, forecasts, in_single_ages, last_years, with_own_ages
 
 
@@ -39,6 +40,7 @@ def complete_cohorts(
     """
     critical_value(level)
     grids = to_grid(counts, by, Kind.BIRTHS, along="year", lone_sex=False)
+    remark_on_short_ages(grids)
     gaps = np.zeros(len(grids.keys), bool)
 
     def pieces() -> Iterator[Piece]:
@@ -49,7 +51,7 @@ def complete_cohorts(
             yield piece
 
     with precision(dtype):
-        table = to_frame(grids.keys, pieces())
+        table = to_frame(grids.keys, pieces(), {Status.BOUNDARY: "there are no births, so the limits mean nothing"})
     if gaps.any():
         remark(
             "missing-cells",
@@ -77,5 +79,6 @@ def _cohorts(part: Part, level: float) -> Piece:
     rest = np.take_along_axis(np.asarray(to_come), np.maximum(last_age - ages[0], 0)[:, None], axis=2)
     value, lower, upper = observed + rest.swapaxes(0, 1)
     columns = {"cohort": cohorts, "value": value, "lower": lower, "upper": upper}
-    columns |= {"status": worst({Status.NOT_IDENTIFIED: np.isnan(value)}), "observed": observed, "last_age": last_age}
+    tests = {Status.NOT_IDENTIFIED: np.isnan(value), Status.BOUNDARY: ~grid.events.any(axis=(1, 2))[:, None]}
+    columns |= {"status": worst(tests), "observed": observed, "last_age": last_age}
     return Piece(populations, columns, (cohorts >= first - ages[-1]) & (last_age >= ages[0]))

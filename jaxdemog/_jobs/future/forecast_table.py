@@ -34,7 +34,7 @@ from .histories import damped_trends, forecasts, in_single_ages, last_years, wit
 _QUANTILES = "value", "lower", "upper", "lower_50", "upper_50"
 _MEANINGS = {
     Status.INTERPOLATED: MEANINGS[Status.INTERPOLATED],
-    Status.BOUNDARY: "some age has next to no deaths. Try wider age groups",
+    Status.BOUNDARY: "some age has next to no events. Try wider age groups",
     Status.NOT_IDENTIFIED: "some ages are missing, or have too few events. Try wider age groups",
     Status.NOT_CONVERGED: "a law could not be fitted. Try wider age groups",
 }
@@ -169,7 +169,7 @@ def _table(
         remark(
             "too-few-years",
             f"There is no forecast for {describe(grids.keys, short)}, which needs {FEWEST_YEARS} years up to the "
-            "jump-off.",
+            "jump-off, and that year among them.",
             grids.keys.loc[short],
         )
     return table
@@ -234,11 +234,11 @@ def backtest(
     There is a row for each population and number of years `ahead`, with the number of `forecasts`, their mean `error`
     (forecast less observed), their mean `absolute_error`, the `coverage` of their intervals, and a `status`.
     """
-    if isinstance(jump_offs, str) or np.ndim(jump_offs) != 1 or not len(jump_offs):
+    if isinstance(jump_offs, str) or np.ndim(jump_offs) != 1 or not len(jump_offs) or None in list(jump_offs):
         raise InputError(f"`jump_offs` must be a list of years, but is {jump_offs!r}.")
     if unknown := set(options) - {field.name for field in dataclasses.fields(_Settings)}:
         raise InputError(f"`backtest` has no option `{min(unknown)}`. See `forecast_table` for those that it has.")
-    tables = _tables(counts, by, [int(year) for year in jump_offs], _Settings(**options))
+    tables = _tables(counts, by, list(jump_offs), _Settings(**options))
     rows = pd.concat(table.assign(ahead=table["year"] - year) for table, year in zip(tables, jump_offs, strict=True))
     if (rows := rows.dropna(subset=["observed", "value"])).empty:
         raise InputError("No forecast from these `jump_offs` meets an observed year. Choose years within the table's.")

@@ -24,8 +24,11 @@ def with_own_ages(parts: Sequence[Part]) -> Iterator[Part]:
         ever = part.grid.replace(given=part.grid.given.any(1))
         spans, span = np.unique(np.stack([ever.first, ever.last], axis=1), axis=0, return_inverse=True)
         for number, (first, last) in enumerate(spans):
-            some = part if len(spans) == 1 else part.only(span == number)
-            yield some._replace(grid=some.grid.between(first, last))
+            some = part.only(span == number)
+            grid = some.grid.between(first, last)
+            if last > first and np.all(grid.open | (grid.last < grid.groups[-1])):  # its own width means nothing
+                grid = grid.replace(edges=np.append(grid.edges[:-1], grid.edges[-2] + grid.widths[-2]))
+            yield some._replace(grid=grid)
 
 
 def last_years(grid: Grid) -> Int[np.ndarray, " populations"]:

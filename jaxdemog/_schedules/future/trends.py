@@ -72,7 +72,8 @@ class DampedTrends(eqx.Module):
         scale = jnp.sqrt(jnp.maximum(4 * value, error))
         reach = jnp.asarray(self.reaches)[:, changes.trials, None] * error / jnp.where(scale > 0, scale, 1)
         quantiles = jnp.maximum(jnp.sqrt(value) + reach, 0) ** 2
-        return Outcome({"quantiles": quantiles}, worst({Status.NOT_IDENTIFIED: jnp.isnan(value)}))
+        tests = {Status.NOT_IDENTIFIED: jnp.isnan(value), Status.BOUNDARY: ~jnp.any(past.events > 0)}
+        return Outcome({"quantiles": quantiles}, worst(tests))
 
 
 def known_rates(grid: Grid) -> Cells:
@@ -167,7 +168,7 @@ def _together(rates: Float[Array, "... ages"]) -> Float[Array, "..."]:
 def _totals(trend: Trend, persistence: float) -> tuple[Array, Array, Array]:
     """Each year's sum of rates, its variance from changes of 1, and that from the Poisson noise of one year."""
     growth = np.sum(_growth(len(trend.rates), persistence) ** 2, axis=1)
-    return trend.rates.sum(1), growth * _together(trend.rates), trend.noise.sum()
+    return trend.rates.sum(1), _together(trend.rates) * growth, trend.noise.sum()
 
 
 def _cohorts(trend: Trend, persistence: float) -> tuple[Array, Array, Array]:
