@@ -207,7 +207,8 @@ def _laid_out(
         return np.append(lo[0], hi[0, -1]), step[:1], np.ones(lo.shape, bool), (events, exposure, is_open[:, -1])
 
     chosen = np.isin(rows.population, populations)
-    lo, hi, is_open, events, exposure = (values[chosen] for values in columns)
+    taken = np.s_[:] if chosen.all() else chosen  # a slice copies nothing
+    lo, hi, is_open, events, exposure = (values[taken] for values in columns)
 
     def refuse(bad: np.ndarray, remedy: str) -> None:
         marks = chosen.copy()
@@ -220,10 +221,10 @@ def _laid_out(
     changing = "A population's age groups change over the years. Give it one set, with `split_ages`."
     refuse(cut & ~is_open, changing if along == "year" else overlap)
 
-    steps = np.arange(0 if along == "parity" else step[chosen].min(), step[chosen].max() + 1)
+    steps = np.arange(0 if along == "parity" else step[taken].min(), step[taken].max() + 1)
     shape = len(populations), len(steps), len(edges) - 1
     check_limit(np.prod(shape, dtype=float), _MOST_CELLS, "The table", "cells", "Take fewer populations at a time.")
-    place = np.searchsorted(populations, rows.population[chosen]), step[chosen] - steps[0]
+    place = np.searchsorted(populations, rows.population[taken]), step[taken] - steps[0]
     cell = np.ravel_multi_index((*place, group), shape)
     given, marks, events, exposure = (
         np.bincount(cell, values, np.prod(shape)).reshape(shape) for values in (None, is_open, events, exposure)

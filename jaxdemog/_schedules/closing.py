@@ -48,7 +48,14 @@ def hmd_closing_ages(grid: Grid) -> Float[np.ndarray, " populations"]:
     return np.minimum(np.where(thin, grid.edges[:-1], grid.edges[-1]).min(-1), _HMD_LATEST)
 
 
-def closed_by_law(grid: Grid, hmd_age: Float[Array, ""] | None = None) -> Closing:
+def youngest_fitted(grid: Grid) -> float:
+    """An age below which no law of a batch is fitted."""
+    old = np.argmax(grid.edges[1:] > OLD)
+    enough = np.all(grid.events[:, old:].sum(1) >= _ENOUGH_DEATHS) and np.all(grid.last - 2 >= old)
+    return OLD if enough and old else LEAST_OLD
+
+
+def closed_by_law(grid: Grid, hmd_age: Float[Array, ""] | None, youngest: float) -> Closing:
     """Kannisto's law, from the first old group that has few deaths, or from the last group if that is not open."""
     if hmd_age is None:
         law, (replaces, fitted_from) = _KannistoOfUsualSlope(1.0, 0.0), _where_deaths_are_few(grid)
@@ -59,7 +66,7 @@ def closed_by_law(grid: Grid, hmd_age: Float[Array, ""] | None = None) -> Closin
 
     oldest = _to_be_fitted(grid, fitted_from)
     wanted, possible = replaces != _NEVER, jnp.any(oldest.events > 0)
-    counts, space = counts_of(oldest, LEAST_OLD), Space(law, {})
+    counts, space = counts_of(oldest, youngest), Space(law, {})
     found = fit_alone(law, counts, wanted=wanted & possible)
     fitted = jnp.where(wanted & possible, status_of(found), Status.CONVERGED)
     u = as_optimum(objective_of(space, counts), found)

@@ -35,6 +35,7 @@ def medley(x, shared):
             jnp.diagonal(x[:, :3]),
         ),
         "loop": jax.lax.scan(lambda so_far, row: (so_far + row, so_far), shared[0], x),
+        "search": jax.lax.while_loop(lambda s: s[0].max() < 9, lambda s: (abs(s[0]) * 1.5, s[1] + 1), (x[0], 0)),
         "slope": jax.grad(lambda x: jax.nn.softplus(x).prod())(x),
         "same for all": shared.sum(),
     }

@@ -150,3 +150,11 @@ def test_no_births_at_all_give_no_limits_to_trust():
     for job in (jd.complete_cohorts, lambda table: jd.forecast_table(table, horizon=2)):
         with pytest.warns(jd.Remark, match="boundary"):
             assert job(counts("births").assign(events=0.0))["status"].iloc[-1] == "boundary"
+
+
+def test_the_program_for_many_life_tables_gives_those_of_few():
+    many = DEATHS.merge(pd.DataFrame({"area": range(2**12)}), how="cross")
+    deaths = np.random.default_rng(0).poisson(many["events"] / 400)
+    many = many.assign(events=1.0 * deaths, exposure=many["exposure"] / 400)
+    found, expected = jd.life_table(many, "area").query("area < 3"), jd.life_table(many.query("area < 3"), "area")
+    np.testing.assert_allclose(found[["ex", "ex_se"]], expected[["ex", "ex_se"]], rtol=1e-7)
