@@ -170,10 +170,10 @@ class Lanes(NamedTuple):
         if name in _LOGARITHMS and x.dtype == np.float64:
             return [lax.optimization_barrier(_LOGARITHMS[name](x))]
         if name == "while":
-            return self._loop(step, inputs)
+            return self._loop_in_lanes(step, inputs)
         return self._product(step, *inputs) if name == "dot_general" else None
 
-    def _loop(self, step: JaxprEqn, inputs: list[Value]) -> list[Array] | None:
+    def _loop_in_lanes(self, step: JaxprEqn, inputs: list[Value]) -> list[Array] | None:
         """One that each lane leaves in its own time, as it does a search. It then keeps its state."""
         given, first = step.params, step.params["cond_nconsts"]
         last = first + given["body_nconsts"]
