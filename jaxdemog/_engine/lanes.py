@@ -169,29 +169,7 @@ class Lanes(NamedTuple):
             return [_reduced(_REDUCTIONS[name], x, tuple(step.params["axes"]))]
         if name in _LOGARITHMS and x.dtype == np.float64:
             return [lax.optimization_barrier(_LOGARITHMS[name](x))]
-        if name == "while":
-            return self._loop_in_lanes(step, inputs)
         return self._product(step, *inputs) if name == "dot_general" else None
-
-    def _loop_in_lanes(self, step: JaxprEqn, inputs: list[Value]) -> list[Array] | None:
-        """One that each lane leaves in its own time, as it does a search. It then keeps its state."""
-        given, first = step.params, step.params["cond_nconsts"]
-        last = first + given["body_nconsts"]
-        if not self._run(given["cond_jaxpr"], [*inputs[:first], *inputs[last:]])[0].varies:
-            return None
-
-        def run(program: str, constants: list[Value], state: list[Array]) -> list[Array]:
-            values = [*constants, *(Value(array, True) for array in state)]
-            return [self._widened(value) for value in self._run(given[program], values)]
-
-        def advance(state: list[Array]) -> list[Array]:
-            (going,), after = run("cond_jaxpr", inputs[:first], state), run("body_jaxpr", inputs[first:last], state)
-            return [
-                lax.select(jnp.broadcast_to(going, old.shape), new, old) for new, old in zip(after, state, strict=True)
-            ]
-
-        start = [self._widened(value) for value in inputs[last:]]
-        return lax.while_loop(lambda state: run("cond_jaxpr", inputs[:first], state)[0].any(), advance, start)
 
     def _product(self, step: JaxprEqn, left: Value, right: Value) -> list[Array] | None:
         """The terms have the axes that are summed, those that are paired, the left's others, and the right's."""

@@ -6,11 +6,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .._engine.batches import shared
+from .._engine.rounds import Best
+from .._engine.search import MOST_SCORING_STEPS, Method, optimise
+from .._inference.scoring import Scoring
 from .._inference.space import Space
+from ..forces._force import Force
 from ..forces._mortality import _KannistoAtMidAges, _KannistoOfUsualSlope
 from .fitting import as_optimum, counts_of, fit_alone, objective_of, status_of
 from .grid import ROUNDING, Edges, Grid
-from .outcome import Codes, Status, worst
+from .outcome import Codes, Status, for_each, worst
 
 Group = Int[Array, ""]
 
@@ -48,26 +53,41 @@ def hmd_closing_ages(grid: Grid) -> Float[np.ndarray, " populations"]:
     return np.minimum(np.where(thin, grid.edges[:-1], grid.edges[-1]).min(-1), _HMD_LATEST)
 
 
-def youngest_fitted(grid: Grid) -> float:
+def _youngest_fitted(grid: Grid) -> float:
     """An age below which no law of a batch is fitted."""
     old = np.argmax(grid.edges[1:] > OLD)
     enough = np.all(grid.events[:, old:].sum(1) >= _ENOUGH_DEATHS) and np.all(grid.last - 2 >= old)
     return OLD if enough and old else LEAST_OLD
 
 
-def closed_by_law(grid: Grid, hmd_age: Float[Array, ""] | None, youngest: float) -> Closing:
-    """Kannisto's law, from the first old group that has few deaths, or from the last group if that is not open."""
-    if hmd_age is None:
-        law, (replaces, fitted_from) = _KannistoOfUsualSlope(1.0, 0.0), _where_deaths_are_few(grid)
-    else:
-        law, fitted_from = _KannistoAtMidAges(1.0, 0.0), _first_beyond(grid, OLD)
-        replaces = jnp.sum(grid.edges < hmd_age - ROUNDING)
-    replaces = _within_reach(grid, replaces, fitted_from)
+def _law(hmd: bool) -> Force:
+    return (_KannistoAtMidAges if hmd else _KannistoOfUsualSlope)(1.0, 0.0)
 
-    oldest = _to_be_fitted(grid, fitted_from)
+
+def _oldest(grid: Grid, hmd_age: Float[Array, ""] | None) -> tuple[Grid, Group, Group]:
+    """The counts that the law is fitted to, the first group that it replaces, and the first that it is fitted to."""
+    if hmd_age is None:
+        replaces, fitted_from = _where_deaths_are_few(grid)
+    else:
+        replaces, fitted_from = jnp.sum(grid.edges < hmd_age - ROUNDING), _first_beyond(grid, OLD)
+    return _to_be_fitted(grid, fitted_from), _within_reach(grid, replaces, fitted_from), fitted_from
+
+
+def fitted_together(grid: Grid, hmd_ages: Float[np.ndarray, " populations"] | None) -> Best:
+    """A large batch's laws. The engine's search drops each as it finishes, which one inside a kernel cannot."""
+    oldest = for_each(_oldest, grid, hmd_ages, cost=len(grid.groups))[0]
+    objective = objective_of(Space(_law(hmd_ages is not None), {}), counts_of(oldest, _youngest_fitted(grid)))
+    method = Method(Scoring(MOST_SCORING_STEPS), "poisson", from_data=True)
+    optima = optimise(objective.replace(space=shared(objective.space)), np.arange(len(grid)), method)
+    return Best(np.zeros(len(grid), np.int32), optima.u, optima.loss, optima.converged, optima.optimum)
+
+
+def closed_by_law(grid: Grid, hmd_age: Float[Array, ""] | None, found: Best | None = None) -> Closing:
+    """Kannisto's law, from the first old group that has few deaths, or from the last group if that is not open."""
+    law, (oldest, replaces, fitted_from) = _law(hmd_age is not None), _oldest(grid, hmd_age)
     wanted, possible = replaces != _NEVER, jnp.any(oldest.events > 0)
-    counts, space = counts_of(oldest, youngest), Space(law, {})
-    found = fit_alone(law, counts, wanted=wanted & possible)
+    counts, space = counts_of(oldest, LEAST_OLD), Space(law, {})
+    found = fit_alone(law, counts, wanted=wanted & possible) if found is None else found
     fitted = jnp.where(wanted & possible, status_of(found), Status.CONVERGED)
     u = as_optimum(objective_of(space, counts), found)
 

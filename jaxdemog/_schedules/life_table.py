@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._core.errors import InputError
+from .._engine.rounds import Best
 from .._inference.likelihood import linearise
 from ..measures._tabulated import Columns, Rates, group_rates, period_table
-from .closing import LEAST_OLD, Closing, closed_by_law, edges_to_old_age, youngest_fitted
+from .closing import Closing, closed_by_law, edges_to_old_age, fitted_together
 from .grid import ROUNDING, Edges, Grid
 from .outcome import Outcome, Status, for_each, worst
 
@@ -19,7 +20,7 @@ ByAge = Float[Array, " ages"]
 
 _LONGEST_GAP = 10.0  # years without exposure that are filled from their neighbours
 _SLAB = 2**18  # cells that are worked on at once
-_MANY, _COST_OF_A_FIT = 2**12, 2**11  # populations; and numbers
+_MANY = 2**12  # populations, which are worth programs that do only what their data need
 
 
 class Layout(NamedTuple):
@@ -29,13 +30,12 @@ class Layout(NamedTuple):
     halves: bool = False  # whether those who die live half of the group, as in the HMD
     to_the_end: bool = False  # whether a table whose last group is closed shows the law's older groups too
     columns: tuple[str, ...] = Columns._fields  # those that are wanted. The others cost nothing
-    youngest: float = LEAST_OLD  # no law is fitted below this age
     gaps: bool = True  # whether any cell may lack exposure
 
 
-def life_table(grid: Grid, hmd_age: Float[Array, ""] | None, layout: Layout) -> Outcome:
-    """The HMD's law takes over from `hmd_age`."""
-    return life_table_under(grid, closed_by_law(grid, hmd_age, layout.youngest), layout)
+def life_table(grid: Grid, hmd_age: Float[Array, ""] | None, found: Best | None, layout: Layout) -> Outcome:
+    """The HMD's law takes over from `hmd_age`. The law is fitted here, unless it has been `found`."""
+    return life_table_under(grid, closed_by_law(grid, hmd_age, found), layout)
 
 
 def life_table_under(grid: Grid, law: Closing, layout: Layout) -> Outcome:
@@ -110,15 +110,14 @@ def life_tables(
     """Those of a batch, a slab of populations at a time."""
     edges = edges_to_old_age(grid, hmd)
     layout = Layout(tuple(edges.tolist()), halves=hmd, to_the_end=hmd or to_the_end, columns=columns)
-    cost = 4 * len(edges)
-    if len(grid) >= _MANY:  # they are worth a program that does only what these data need
-        gaps = bool(np.any((grid.exposure[:, :-1] == 0) & (grid.exposure[:, 1:] > 0)))
-        layout, cost = layout._replace(youngest=youngest_fitted(grid), gaps=gaps), _COST_OF_A_FIT
+    if many := len(grid) >= _MANY:
+        layout = layout._replace(gaps=bool(np.any((grid.exposure[:, :-1] == 0) & (grid.exposure[:, 1:] > 0))))
     size = min(max(_SLAB // len(grid.groups), 1), len(grid))
     for start in range(0, len(grid), size):
         rows = slice(start, start + size)
-        batches = grid[rows], None if hmd_ages is None else hmd_ages[rows]
-        yield rows, edges, for_each(life_table, *batches, cost=cost, settings=(layout,), planned_for=size)
+        slab = grid[rows], None if hmd_ages is None else hmd_ages[rows]
+        batches = *slab, fitted_together(*slab) if many else None
+        yield rows, edges, for_each(life_table, *batches, cost=4 * len(edges), settings=(layout,), planned_for=size)
 
 
 def regrouped(edges: Edges, tables: Outcome, ages: Float[np.ndarray, " groups"]) -> tuple[Edges, Outcome]:

@@ -156,5 +156,8 @@ def test_the_program_for_many_life_tables_gives_those_of_few():
     many = DEATHS.merge(pd.DataFrame({"area": range(2**12)}), how="cross")
     deaths = np.random.default_rng(0).poisson(many["events"] / 400)
     many = many.assign(events=1.0 * deaths, exposure=many["exposure"] / 400)
-    found, expected = jd.life_table(many, "area").query("area < 3"), jd.life_table(many.query("area < 3"), "area")
-    np.testing.assert_allclose(found[["ex", "ex_se"]], expected[["ex", "ex_se"]], rtol=1e-7)
+    many.loc[many["area"] == 1, "events"] = 0.0
+    with pytest.warns(jd.Remark, match="not_identified in 1 of"):
+        found, expected = jd.life_table(many, "area").query("area < 3"), jd.life_table(many.query("area < 3"), "area")
+    np.testing.assert_allclose(found[["ex", "ex_se"]], expected[["ex", "ex_se"]], rtol=1e-6)
+    assert list(found["status"]) == list(expected["status"])
