@@ -11,8 +11,7 @@ from .._engine.rounds import Best
 from .._engine.search import MOST_SCORING_STEPS, Method, optimise
 from .._inference.scoring import Scoring
 from .._inference.space import Space
-from ..forces._force import Force
-from ..forces._mortality import _KannistoAtMidAges, _KannistoOfUsualSlope
+from ..forces._mortality import Kannisto, _KannistoAtMidAges, _KannistoOfUsualSlope
 from .fitting import as_optimum, counts_of, fit_alone, objective_of, status_of
 from .grid import ROUNDING, Edges, Grid
 from .outcome import Codes, Status, for_each, worst
@@ -60,7 +59,7 @@ def _youngest_fitted(grid: Grid) -> float:
     return OLD if enough and old else LEAST_OLD
 
 
-def _law(hmd: bool) -> Force:
+def _law(hmd: bool) -> Kannisto:
     return (_KannistoAtMidAges if hmd else _KannistoOfUsualSlope)(1.0, 0.0)
 
 
@@ -79,7 +78,7 @@ def fitted_together(grid: Grid, hmd_ages: Float[np.ndarray, " populations"] | No
     objective = objective_of(Space(_law(hmd_ages is not None), {}), counts_of(oldest, _youngest_fitted(grid)))
     method = Method(Scoring(MOST_SCORING_STEPS), "poisson", from_data=True)
     optima = optimise(objective.replace(space=shared(objective.space)), np.arange(len(grid)), method)
-    return Best(np.zeros(len(grid), np.int32), optima.u, optima.loss, optima.converged, optima.optimum)
+    return Best._make((np.zeros(len(grid), np.int32), *optima.by_population))
 
 
 def closed_by_law(grid: Grid, hmd_age: Float[Array, ""] | None, found: Best | None = None) -> Closing:
