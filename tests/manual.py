@@ -8,6 +8,7 @@ reader's own files.
 
 import contextlib
 import io
+import os
 import re
 import shutil
 import sys
@@ -58,6 +59,7 @@ def executed(path, folder):
     import nbclient
     import nbformat
 
+    os.environ.pop("MPLBACKEND", None)  # a command that ran in this process has set it, and it hides the figures
     notebook = nbformat.read(path, 4)
     return nbclient.execute(notebook, cwd=folder, kernel_name="python3", record_timing=False)
 
