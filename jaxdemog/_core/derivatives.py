@@ -21,7 +21,8 @@ def with_rule(fn: Callable[_P, _T], rule: Callable[[tuple, tuple], tuple[_T, _T]
     When JAX 0.10 differentiates a `scan` in reverse, it drops the rules inside, so that the next derivative is silently
     that of the function's own steps. It leaves a checkpoint whole.
     """
-    custom = jax.custom_jvp(fn)
+    # Under `vmap` the value must have its batch axis where the rule puts it, first. An inner checkpoint sees to that.
+    custom = jax.custom_jvp(jax.checkpoint(fn, prevent_cse=False))
     custom.defjvp(rule)
     return jax.checkpoint(custom, prevent_cse=False, policy=jax.checkpoint_policies.everything_saveable)
 

@@ -36,8 +36,7 @@ def _with_reverse_mode(loop: _Loop) -> _Loop:
         jacobian = _with_reverse_mode(jax.jacfwd(loop))(*primals)
         return wrapped(*primals), dot(jacobian, tangents[0])
 
-    # Under `vmap` the value must have its batch axis where the rule puts it, first. A checkpoint sees to that.
-    wrapped = with_rule(jax.checkpoint(loop, prevent_cse=False), derivative)
+    wrapped = with_rule(loop, derivative)
     return wrapped
 
 

@@ -94,3 +94,11 @@ def test_the_rules_hold_to_the_third_order(fn, outer):
         return float(jax.jit(outer(jax.grad(jax.grad(in_a_loop(fn)))))(1.3))
 
     assert third(fn) == pytest.approx(third(lambda s: s ** (1 / 3)), rel=1e-10)
+
+
+@pytest.mark.parametrize(
+    "fn", [borrowed, lambda s: as_root_of(lambda x: x - s ** (1 / 3), s ** (1 / 3), lambda _, y: y)]
+)
+def test_the_rules_hold_where_the_batch_is_not_the_first_axis(fn):
+    x = jnp.arange(1.0, 10).reshape(3, 3)
+    np.testing.assert_allclose(jax.jvp(jax.vmap(fn, 1, 1), (x,), (x,)), [x ** (1 / 3), x ** (1 / 3) / 3])
