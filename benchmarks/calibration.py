@@ -6,7 +6,7 @@ The targets are the chances of each of 10 parities at three ages. Both must meet
 import jax
 import numpy as np
 from forward import FIRST, derivative
-from harness import FIRST_RELEASE, heading, in_a_process, report, report_ours, timed
+from harness import SECOND_RELEASE, heading, in_a_process, report, report_ours, timed
 from scipy.integrate import solve_ivp
 from scipy.optimize import least_squares
 
@@ -61,8 +61,10 @@ def main():
     check(peer.result, targets)
     report("SciPy least_squares", peer.warm * POPULATIONS / SAMPLE, warm, f"scaled up from {SAMPLE}")
     code = "import calibration as c; timing = c.calibrated(c.simulated_targets()); print([timing.first, timing.warm])"
-    if earlier := in_a_process(code, release=FIRST_RELEASE):
-        report("first release", earlier[1], warm, f"first call {earlier[0]:.1f} s")
+    if earlier := in_a_process(code, release=SECOND_RELEASE):
+        first, warm = in_a_process(code)
+        report("second release, first call", earlier[0], first)
+        report("second release, warm", earlier[1], warm)
 
 
 if __name__ == "__main__":

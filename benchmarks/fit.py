@@ -4,19 +4,21 @@ All maximise the same likelihood, with three Gauss nodes to a cell, from the sam
 """
 
 import tempfile
+import threading
+import time
 import warnings
 
+import jax
 import numpy as np
+import pandas as pd
 import simulated
 from harness import DATA, heading, in_turns, optional, report, rscript, timed
 from scipy import optimize, special
 
 import jaxdemog as jd
-from jaxdemog._core.precision import precision
-from jaxdemog._engine import search
-from jaxdemog._jobs.fitting import setup
 from jaxdemog.forces import Hadwiger
 
+COLUMNS, COPIES = ["age", "events", "exposure"], 100
 NODES, WEIGHTS = 0.5 + np.array([-1, 0, 1]) * 0.15**0.5, np.array([5, 8, 5]) / 18
 
 
@@ -36,10 +38,10 @@ def by_scipy(age, events, exposure):
     return 2 * total * best.fun, *(np.exp(best.x) * np.sqrt(np.diag(best.hess_inv) / total))
 
 
-def numba_loop(numba, parallel):
+def numba_loop(numba):
     """Fisher scoring with analytic derivatives."""
 
-    @numba.njit(fastmath=True, parallel=parallel)
+    @numba.njit(fastmath=True, parallel=True)
     def fit_all(age, events, exposure):
         x = age.reshape(-1, 1) + NODES
         inverse, weights = 1 / x, WEIGHTS * x**-1.5 / np.sqrt(2 * np.pi)
@@ -116,37 +118,60 @@ def main():
     def check(deviances):
         np.testing.assert_allclose(deviances, ours.result["deviance"], rtol=1e-5)
 
-    columns = ["age", "events", "exposure"]
-    warm, scipy = in_turns(table_to_table, lambda: [by_scipy(*cells.to_numpy().T) for _, cells in groups[columns]])
+    warm, scipy = in_turns(table_to_table, lambda: [by_scipy(*cells.to_numpy().T) for _, cells in groups[COLUMNS]])
     check(np.array(scipy.result)[:, 0])
     report("table to table, first call", ours.first)
     report("table to table, warm", warm)
     report("SciPy BFGS loop", scipy.warm, warm)
     with tempfile.NamedTemporaryFile(suffix=".csv") as file:
-        counts[columns].assign(population=groups.ngroup()).to_csv(file.name)
+        counts[COLUMNS].assign(population=groups.ngroup()).to_csv(file.name)
         if printed := rscript("fit.R", file.name):
             seconds, *deviances = map(float, printed.split())
             check(deviances)
             report("R nlminb loop", seconds, warm)
 
-    job, rows = setup.set_up(Hadwiger, counts, by), np.arange(groups.ngroups)
-    method = search.Method(search.chosen_optimiser(None, job.objective.space.template, None), "poisson", from_data=True)
-    age, events, exposure = (counts[name].to_numpy().reshape(groups.ngroups, -1) for name in columns)
-
-    def kernel():
-        with precision("float64"):
-            return search.optimise(job.objective, rows, method).optimum.goodness.deviance
-
-    check(kernel())
-    warm, scipy = in_turns(kernel, lambda: [by_scipy(age[0], events[i], exposure[i]) for i in rows])
-    report("kernel alone, arrays to arrays, warm", warm)
-    report("SciPy BFGS loop, on arrays", scipy.warm, warm)
     if numba := optional("numba"):
-        for parallel, name in ((False, "Numba loop"), (True, "Numba loop on all cores")):
-            loop = numba_loop(numba, parallel)
-            peer = timed(lambda loop=loop: loop(age[0], events, exposure), 30)
-            check(peer.result[:, 0])
-            report(name, peer.warm, timed(kernel, 30).warm, f"first call {peer.first:.1f} s")
+        against_numba(numba_loop(numba), counts, by, check)
+
+
+def against_numba(loop, counts, by, check):
+    populations = counts.groupby(by, observed=True).ngroups
+    for copies in (1, COPIES):
+        table = pd.concat([counts.assign(copy=copy) for copy in range(copies)], ignore_index=True)
+        age, events, exposure = (table[name].to_numpy().reshape(copies * populations, -1) for name in COLUMNS)
+
+        def peer(age=age[0], events=events, exposure=exposure):
+            return loop(age, events, exposure)[:, 0]
+
+        def arrays(edges=np.append(age[0], age[0, -1] + 1), events=events, exposure=exposure):  # noqa: B008
+            with jax.enable_x64(True):
+                return jd.fit_arrays(Hadwiger, edges, events, exposure).deviance
+
+        def tables(table=table):
+            return jd.fit(Hadwiger, table, ["copy", *by]).to_frame()["deviance"].to_numpy()
+
+        for name, work in [("fit_arrays", arrays), *[("table to table", tables)] * (copies > 1)]:
+            first, name = timed(work, 0), name + f", {copies} copies" * (copies > 1)
+            for deviances in (first.result, peer()):
+                check(deviances[-populations:])
+            warm, theirs = np.min([[timed(one, 1).warm for one in (work, peer)] for _ in range(5 + 20 // copies)], 0)
+            report(f"{name}, warm", warm, note=f"first call {first.first:.1f} s")
+            report(f"Numba on all cores, beside {name}", theirs, warm)
+    print(f"  Of the last, {share_outside_programs(tables):.0%} of the CPU time is outside compiled programs")
+
+
+def share_outside_programs(work):
+    """XLA runs them in threads of its own, so the rest is the time of Python's threads. Linux only."""
+
+    def seconds():
+        clocks = (time.pthread_getcpuclockid(thread.ident) for thread in threading.enumerate())
+        return np.array([sum(map(time.clock_gettime, clocks)), time.process_time()])
+
+    before = seconds()
+    for _ in range(3):
+        work()
+    in_python, in_all = seconds() - before
+    return in_python / in_all
 
 
 if __name__ == "__main__":

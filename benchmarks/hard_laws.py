@@ -1,4 +1,4 @@
-"""The mixture and the gamma law for the whole Human Fertility Database, against the first release.
+"""The mixture and the gamma law for the whole Human Fertility Database, against the second release.
 
 It also counts what a fit moves and computes with an accelerator's chunks, which needs no accelerator.
 """
@@ -6,7 +6,7 @@ It also counts what a fit moves and computes with an accelerator's chunks, which
 import warnings
 
 import numpy as np
-from harness import DATA, FIRST_RELEASE, heading, in_a_process, report
+from harness import DATA, SECOND_RELEASE, heading, in_a_process, report
 
 import jaxdemog as jd
 from jaxdemog._engine import chunks, plans
@@ -30,10 +30,10 @@ def main():
         first, warm, table = in_a_process(RUN, law, *FILES)
         report(f"{law}, first call", first)
         report(f"{law}, warm", warm)
-        if earlier := in_a_process(RUN, law, *FILES, release=FIRST_RELEASE):
+        if earlier := in_a_process(RUN, law, *FILES, release=SECOND_RELEASE):
             assert table["status"].count("converged") >= earlier[2]["status"].count("converged")
             assert np.all(np.array(table["deviance"]) <= np.array(earlier[2]["deviance"]) * (1 + 1e-6))
-            report(f"{law}, first release", earlier[1], warm, f"first call {earlier[0]:.1f} s")
+            report(f"{law}, second release", earlier[1], warm, f"first call {earlier[0]:.1f} s")
 
     warnings.simplefilter("ignore", jd.Remark)
     plans.is_accelerator = lambda device: True

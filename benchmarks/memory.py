@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from harness import heading, in_a_process, peak_gigabytes, report, timed
+from harness import SECOND_RELEASE, heading, in_a_process, peak_gigabytes, report, timed
 
 import jaxdemog as jd
 from jaxdemog.forces import Effects, Gompertz
@@ -76,6 +76,9 @@ def run(name):
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or CASES:
-        seconds, note = in_a_process("import sys, memory; memory.run(sys.argv[1])", name)
+        code = "import sys, memory; memory.run(sys.argv[1])"
+        seconds, note = in_a_process(code, name)
         report(CASES[name], seconds, note=note)
+        if name == "levels" and (earlier := in_a_process(code, name, release=SECOND_RELEASE)):
+            report("the same, second release", earlier[0], seconds, earlier[1])
     heading("Above: Gompertz's law for simulated episodes")

@@ -18,6 +18,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from .._core.errors import InputError, Remark, SolverError, listing, remarks_once
+from .._core.progress import clear_progress, progress_bar
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -63,14 +64,10 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
             warnings.simplefilter("always", Remark)
             warnings.showwarning = lambda message, kind, *_, **__: say("note" if kind is Remark else "warning", message)
             try:
-                if options.get("output") is not None:
-                    from .._tables.formats.output import check_output
-
-                    check_output(options["output"])
-                if options.get("plot") is not None:
-                    plotting().check(options["plot"])
-                with _computing(options):
-                    function(**options)
+                with progress_bar(function.__name__.replace("_", " ")):
+                    _check_outputs(options)
+                    with _computing(options):
+                        function(**options)
             except (InputError, SolverError) as error:
                 say("error", error)
                 raise typer.Exit(2) from None
@@ -85,19 +82,28 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
+def _check_outputs(options: dict[str, Any]) -> None:
+    if options.get("output") is not None:
+        from .._tables.formats.output import check_output
+
+        check_output(options["output"])
+    if options.get("plot") is not None:
+        plotting().check(options["plot"])
+
+
 @contextlib.contextmanager
 def _computing(options: dict[str, Any]) -> Iterator[None]:
     """For a command that uses JAX, which is one that has `--dtype`."""
     if "dtype" not in options:
         yield
         return
-    from .._core.devices import describe_devices
+    from .._core.devices import describe_devices, devices_at_work
     from .._core.programs import one_off
 
     with one_off():
         yield
     if options["verbose"]:
-        typer.echo(f"note: Computed in {options['dtype']} on {describe_devices()}.", err=True)
+        typer.echo(f"note: Computed in {options['dtype']} on {describe_devices(devices_at_work())}.", err=True)
 
 
 def plotting() -> ModuleType:
@@ -170,6 +176,7 @@ def emit(frame: "pd.DataFrame", output: Path | None = None) -> None:
     elif sys.stdout.isatty():
         show(frame)
     else:
+        clear_progress()  # the pipe may end on the same terminal
         write_csv(frame, sys.stdout)
         sys.stdout.flush()
 
@@ -181,6 +188,7 @@ def show(frame: "pd.DataFrame") -> None:
     from .._tables.formats.printing import as_lines
 
     text, omitted = as_lines(frame, shutil.get_terminal_size((100, 24)).columns, _ROWS_ON_A_TERMINAL, missing="")
+    clear_progress()
     typer.echo(text)
     unseen = [f"{len(frame) - _ROWS_ON_A_TERMINAL:,} rows"] * (len(frame) > _ROWS_ON_A_TERMINAL)
     if unseen := unseen + [listing(omitted)] * bool(omitted):

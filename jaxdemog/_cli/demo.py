@@ -3,6 +3,7 @@ from typing import Annotated
 
 import typer
 
+from .._core.progress import clear_progress
 from . import common
 
 
@@ -35,6 +36,7 @@ def demo(
     cells = pd.MultiIndex.from_product([range(1, populations + 1), ages], names=["population", "age"])
     counts = cells.to_frame(index=False).assign(age_width=1.0, events=births.ravel(), exposure=women)
 
+    clear_progress()
     typer.echo(f"Simulated data: births in {populations:,} populations, each with {women:,} women at every age.")
     began = time.perf_counter()
     fitted = fit(Hadwiger, counts, by="population", dtype=dtype)

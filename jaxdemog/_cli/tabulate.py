@@ -1,5 +1,4 @@
 import re
-import sys
 from fractions import Fraction
 from pathlib import Path
 from typing import Annotated
@@ -39,9 +38,6 @@ def tabulate(
     sheet: Sheet = None,
 ) -> None:
     """Count the events and person-time of episodes in the bands of any number of clocks."""
-    from rich.console import Console
-    from rich.progress import Progress
-
     from .._tables.lexis.tabulate import tabulate
 
     clocks = dict(map(_clock, clock or []))
@@ -49,36 +45,21 @@ def tabulate(
         raise InputError("Two clocks have the same name. Give each --clock its own.")
     pairs = (cause.partition("=") for cause in common.names(causes))
     named = None if causes is None else {value.strip(): (name or value).strip() for value, _, name in pairs}
-    bar = Progress(console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty())
-    task = bar.add_task("Tabulating", total=1.0)
-
-    def progress(done: float) -> None:
-        """Show the bar only between batches, so that it is gone before any remark is printed."""
-        bar.update(task, completed=done)
-        if done < 1:
-            bar.start()
-        elif bar.live.is_started:
-            bar.stop()
-
-    try:
-        counts = tabulate(
-            episodes,
-            length=length,
-            entry=entry,
-            exit=exit,
-            event=event,
-            by=common.names(by),
-            clocks=clocks,
-            weight=weight,
-            closed=closed,  # pyright: ignore[reportArgumentType]
-            causes=named,
-            progress=progress,
-            decimal=decimal,
-            encoding=encoding,
-            sheet=sheet,
-        )
-    finally:
-        progress(1.0)
+    counts = tabulate(
+        episodes,
+        length=length,
+        entry=entry,
+        exit=exit,
+        event=event,
+        by=common.names(by),
+        clocks=clocks,
+        weight=weight,
+        closed=closed,  # pyright: ignore[reportArgumentType]
+        causes=named,
+        decimal=decimal,
+        encoding=encoding,
+        sheet=sheet,
+    )
     common.emit(counts, output)
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .errors import InputError
 
@@ -26,6 +26,11 @@ def is_traced(tree: PyTree) -> bool:
 def namespace_of(tree: object) -> ModuleType:
     """`jax.numpy` if any array in `tree` is JAX's, and else NumPy, for code that serves a kernel and a batch alike."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree)) else np
+
+
+def any_of_each(marks: Bool[Any, "*rows columns"]) -> Bool[Any, "*rows"]:
+    """`marks.any(-1)`. NumPy is slow at that for many short rows, which usually hold no mark at all."""
+    return np.zeros(marks.shape[:-1], bool) if isinstance(marks, np.ndarray) and not marks.any() else marks.any(-1)
 
 
 def as_numbers(value: object) -> Any:

@@ -30,7 +30,7 @@ def compiled(fn: Callable[_P, _T]) -> Callable[_P, _T]:
     @functools.wraps(fn)
     def call(*args: _P.args, **kwargs: _P.kwargs) -> _T:
         arguments, digests = keyed(new_views((args, kwargs)))
-        if _is_plain(arguments):
+        if is_concrete(arguments):
             return program(_called, arguments, (call,), digests=digests)(*arguments)
         with USERS_CODE(digests):
             return jitted(*arguments)
@@ -38,7 +38,7 @@ def compiled(fn: Callable[_P, _T]) -> Callable[_P, _T]:
     return call
 
 
-def _is_plain(arguments: PyTree) -> bool:
+def is_concrete(arguments: PyTree) -> bool:
     """Whether this is a call on numbers, on the usual device, with nothing of JAX's to transform, shard or debug it."""
     if is_transforming() or has_mesh() or jax.config.jax_disable_jit or jax.config.jax_debug_nans:
         return False

@@ -7,7 +7,7 @@ import inspect
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from fnmatch import fnmatchcase
 from types import SimpleNamespace
-from typing import Any, ClassVar, Literal, NamedTuple, Self, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, Self, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -114,6 +114,12 @@ class Component(eqx.Module):
                 raise InputError(f"{type(self).__name__}: `{name}` must be a list of numbers, but is {value}.")
             if not np.all(domain.contains(value, values)):
                 raise InputError(f"{type(self).__name__}: `{name}` must be {domain.describe(values)}, but is {value}.")
+
+    if not TYPE_CHECKING:
+
+        def __getattribute__(self, name: str) -> Any:
+            """Equinox makes a pytree of each bound method, which takes longer than most private ones do to run."""
+            return (object if name.startswith("_") else eqx.Module).__getattribute__(self, name)
 
     def __repr__(self) -> str:
         shown = (f"{name}={_brief(value)}" for name, value in self.parameters.items())
@@ -251,9 +257,8 @@ def _check(component: Component) -> None:
 
 def slots(component: Component) -> list[Slot]:
     """Every parameter of `component` and of its parts."""
-    kind = type(component)  # Equinox is slow to bind a method, and this runs often
-    found = [Slot(*declared) for declared in kind._own(component)]
-    for label, part in kind._parts(component).items():
+    found = [Slot(*declared) for declared in component._own()]
+    for label, part in component._parts().items():
         prefix = f"{label}." if label else ""
         found += [s._replace(name=prefix + s.name, leader=s.leader and prefix + s.leader) for s in slots(part)]
     for group in component._shared:

@@ -1,7 +1,9 @@
 """Where the work runs."""
 
 import contextlib
+import contextvars
 import os
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import jax
@@ -9,6 +11,8 @@ import jax
 Device: TypeAlias = Any  # `jax.Device`, which type checkers cannot see into
 
 _user: list[int] = []  # the process that first used a device
+# A batch takes the usable devices in their order. This is the most that have had work since the last job began.
+AT_WORK = contextvars.ContextVar("at_work", default=1)
 
 
 def usable_devices() -> list[Device]:
@@ -38,8 +42,18 @@ def without_mesh() -> contextlib.AbstractContextManager[object]:
     return jax.set_mesh(None) if has_mesh() else contextlib.nullcontext()
 
 
-def describe_devices() -> str:
+def sharding_over(devices: Sequence[Device]) -> jax.sharding.Sharding:
+    """Several devices divide the first axis of an array."""
+    if len(devices) == 1:
+        return jax.sharding.make_single_device_sharding(devices[0])
+    return jax.NamedSharding(jax.sharding.Mesh(list(devices), "devices"), jax.P("devices"))
+
+
+def devices_at_work() -> list[Device]:
+    return usable_devices()[: AT_WORK.get()]
+
+
+def describe_devices(devices: Sequence[Device]) -> str:
     """Such as "cpu:0", or "cuda:0, cuda:1 (NVIDIA A100)"."""
-    devices = usable_devices()
     kind = "" if devices[0].platform == "cpu" else f" ({devices[0].device_kind})"
     return ", ".join(f"cpu:{device.id}" if device.platform == "cpu" else str(device) for device in devices) + kind

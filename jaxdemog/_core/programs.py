@@ -20,9 +20,10 @@ from jax.stages import Compiled, Lowered
 from jaxtyping import Array, PyTree
 
 from . import cache, keys
-from .devices import Device, current_device, without_mesh
+from .devices import Device, current_device, sharding_over, without_mesh
 from .errors import InputError, Remark, recording_remarks, say
 from .identity import USERS_CODE
+from .progress import progress_bar
 
 # Each holds some hundreds of memory maps, and Linux allows a process 65,530.
 _MOST_IN_MEMORY = 48
@@ -70,6 +71,10 @@ class Program(NamedTuple):
     results: PyTree  # with shapes in place of its arrays
 
     def __call__(self, *arguments: PyTree) -> PyTree:
+        """Only the arrays in the `arguments` count, and their order."""
+        if not self.executable.done():
+            with progress_bar("Compiling"):
+                self.executable.result()
         with without_mesh():
             return _with_arrays(self.results, self.executable.result()(*_arrays_in(arguments)))
 
@@ -108,14 +113,17 @@ def program(
     settings: tuple[Hashable, ...] = (),
     *,
     digests: tuple[str, ...] = (),
-    device: Device = None,
+    devices: Sequence[Device] = (),
     options: Options | None = None,
 ) -> Program:
-    """`fn(*arguments, *settings)` for arrays of these shapes. The `digests` are those of any user's code in them."""
-    device, options = device or current_device(), dict(options or {})
+    """`fn(*arguments, *settings)` for arrays of these shapes. The `digests` are those of any user's code in them.
+
+    Several devices each run it on arrays of their own, so that its arguments and results have a first axis over them.
+    """
+    devices, options = tuple(devices or [current_device()]), dict(options or {})
     leaves, structure = jax.tree.flatten(tuple(arguments))
     signatures = tuple(map(_signature, leaves))
-    in_memory = fn, structure, signatures, settings, digests, device, *options.items(), keys.circumstances()
+    in_memory = fn, structure, signatures, settings, digests, devices, *options.items(), keys.circumstances()
     with _LOCK:
         if (found := _RECENT.get(in_memory)) is not None and not _failed(found):
             _RECENT.move_to_end(in_memory)
@@ -123,7 +131,8 @@ def program(
 
     shapes = structure.unflatten(_shape_of(leaf) if _is_array(leaf) else leaf for leaf in leaves)
     recipe = _Recipe(fn, shapes, settings, digests)
-    found = recipe.uncompiled() if jax.config.jax_disable_jit else _load_or_compile(recipe, device, options)
+    with progress_bar("Compiling"):
+        found = recipe.uncompiled() if jax.config.jax_disable_jit else _load_or_compile(recipe, devices, options)
     with _LOCK:
         _RECENT[in_memory] = found
         while len(_RECENT) > _MOST_IN_MEMORY:
@@ -151,7 +160,7 @@ class _Recipe(NamedTuple):
         with USERS_CODE(self.digests):
             return self.fn(*_with_arrays(self.arguments, arrays), *self.settings)
 
-    def lowered(self, device: Device) -> tuple[Lowered, PyTree]:
+    def lowered(self, devices: Sequence[Device]) -> tuple[Lowered, PyTree]:
         """Also the shapes of its results."""
         results = []
 
@@ -161,16 +170,22 @@ class _Recipe(NamedTuple):
             results.append(_with_arrays(result, [_shape_of(jax.typeof(array)) for array in _arrays_in(result)]))
             return _arrays_in(result)
 
-        flat.__name__ = self.fn.__name__  # for profiles
-        where = jax.sharding.make_single_device_sharding(device)
-        examples = (shape.update(sharding=where) for shape in _arrays_in(self.arguments))
+        def in_each(*arrays: jax.Array) -> list[jax.Array]:
+            return [result[None] for result in flat(*(array[0] for array in arrays))]
+
+        where, whole, axes = sharding_over(devices), flat, ()
+        if isinstance(where, jax.NamedSharding):
+            whole = jax.shard_map(in_each, mesh=where.mesh, in_specs=where.spec, out_specs=where.spec, check_vma=False)
+            axes = (len(devices),)
+        whole.__name__ = self.fn.__name__  # for profiles
+        examples = (shape.update(shape=axes + shape.shape, sharding=where) for shape in _arrays_in(self.arguments))
         with without_mesh(), _in_forward_mode():
-            return jax.jit(flat, out_shardings=where).lower(*examples), results[0]
+            return jax.jit(whole, out_shardings=where).lower(*examples), results[0]
 
     def uncompiled(self) -> Program:
         """One operation at a time, so that a debugger can follow."""
         with jax.disable_jit(False):
-            results = self.lowered(current_device())[1]
+            results = self.lowered([current_device()])[1]
         return Program(_ready(lambda *arrays: _arrays_in(self.run(list(map(jax.numpy.asarray, arrays))))), results)
 
 
@@ -187,24 +202,24 @@ def _in_forward_mode() -> Iterator[None]:
         ) from error
 
 
-def _load_or_compile(recipe: _Recipe, device: Device, options: Options) -> Program:
+def _load_or_compile(recipe: _Recipe, devices: Sequence[Device], options: Options) -> Program:
     folder = cache.folder()
-    target = device.platform, device.device_kind, device.id, device.client.platform_version, options
+    target = [(one.platform, one.device_kind, one.id) for one in devices], devices[0].client.platform_version, options
     recipe_key = keys.key_of_recipe((recipe, target)) if folder else None
     if folder and recipe_key and (content := cache.read(folder, recipe_key)):
         earlier: _Tracing = pickle.loads(content)
-        if executable := _load(folder, earlier.executable, device):
+        if executable := _load(folder, earlier.executable, devices):
             say(*earlier.remarks)
             return Program(_ready(executable), earlier.results)
 
     with recording_remarks() as remarks:
-        lowered, results = recipe.lowered(device)
+        lowered, results = recipe.lowered(devices)
     key = folder and keys.key_of_text(lowered.as_text(), _arrays_in((recipe.arguments, results)), target)
     if not folder or not key:
         return Program(_compilers().submit(lowered.compile, dict(options)), results)
     if recipe_key and keys.sources_unchanged() and (content := keys.pickled_if_known(_Tracing(key, results, remarks))):
         cache.write(folder, recipe_key, content)
-    if executable := _load(folder, key, device):
+    if executable := _load(folder, key, devices):
         return Program(_ready(executable), results)
     return Program(_compilers().submit(_compile_and_store, lowered, options, folder, key), results)
 
@@ -217,11 +232,11 @@ def _compile_and_store(lowered: Lowered, options: Options, folder: Path, key: st
     return executable
 
 
-def _load(folder: Path, key: str, device: Device) -> Compiled | None:
+def _load(folder: Path, key: str, devices: Sequence[Device]) -> Compiled | None:
     if (content := cache.read(folder, key)) is None:
         return None
     try:
         stored: tuple[bytes, Any, Any] = pickle.loads(content)
-        return serialize_executable.deserialize_and_load(*stored, device.client, [device])
+        return serialize_executable.deserialize_and_load(*stored, devices[0].client, list(devices))
     except (ValueError, jax.errors.JaxRuntimeError):  # as after a change of driver
         return None

@@ -1,5 +1,7 @@
 """A counts table as a likelihood: a block of cells for each force, and for each way of averaging it."""
 
+import copy
+import dataclasses
 import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any, Literal
@@ -35,6 +37,8 @@ from .surfaces import cells_with_events, is_wholly_free, reads_middles
 
 _NOMINAL_EXPOSURE = 1e5
 _NOMINAL_WIDTH = 5.0  # of a group whose width is given as infinite, for plots and for the edges of tables
+_DESCRIBING_CELLS = ("age", "age_width", "age_open", "cause")
+_CACHED_ROWS = 2**14  # so many stay in a core's cache from one operation to the next
 
 NO_ERRORS = "The table has rates but no counts, so there are no standard errors. For those, give events and exposure."
 
@@ -68,8 +72,8 @@ class Counts(Data):
             unexposed = np.broadcast_to(exposure == 0, len(table)) & table["rate"].isna().to_numpy()
             rate = numbers(table.assign(rate=table["rate"].mask(unexposed, 0)), "rate", least=0)
             self.table = table.drop(columns="rate").assign(events=exposure * rate, exposure=exposure)
-        self._endless = np.zeros(len(table), bool) | (np.asarray(table.get("age_width", 0)) == np.inf)
-        self._open = self._endless | (flags(table, "age_open") if "age_open" in table.columns else False)
+        self._endless = np.broadcast_to(np.asarray(table.get("age_width", 0)) == np.inf, len(table))
+        self._open = self._endless | flags(table, "age_open") if "age_open" in table.columns else self._endless
         if self._endless.any():
             self.table = self.table.assign(
                 age_width=table["age_width"].mask(self._endless, _NOMINAL_WIDTH), age_open=self._open
@@ -133,6 +137,8 @@ class Counts(Data):
         events, exposure = (
             numbers(self.table, name, "; see `read_counts`", least=0) for name in ("events", "exposure")
         )
+        if (first := self._first_of_like_populations(request)) is not None and exposure.min() > 0:
+            return _repeated(first, request, events, exposure)
         exposed = exposure > 0
         if not exposed.all():
             held = events[~exposed].sum()
@@ -172,8 +178,26 @@ class Counts(Data):
             determined=determined(surface, cells_with_events(surface, self._bands, request.rows, events))
             if surface and surface._by_year
             else None,
-            checksum=request.rows.totals(np.sqrt(exposure * (1 + events) * (1 + abs(age)))),
+            checksum=request.rows.totals(_checksum_terms(events, exposure, age)),
         )
+
+    def _first_of_like_populations(self, request: Request) -> "Counts | None":
+        """Its rows, if the model is a law of age, and every other population's rows are of the same ages in turn."""
+        model, rows, table = request.model, request.rows, self.table
+        is_law = isinstance(model, Force) and model.clocks == ("age",) and not model._covariates()
+        if not is_law or request.cluster or rows.populations == 1 or not rows.is_rectangular:
+            return None
+        size = len(table) // rows.populations
+        for name in among(table, _DESCRIBING_CELLS):
+            values = table[name].array
+            values = np.asarray(values) if isinstance(values, pd.arrays.NumpyExtensionArray) else values.factorize()[0]
+            if not (values.reshape(-1, size) == values[:size]).all():
+                return None
+        first = copy.copy(self)
+        first.table, first._endless, first._open = table.iloc[:size], self._endless[:size], self._open[:size]
+        first._bands = {}
+        lo, hi = first._band("age")
+        return first if np.all(lo[1:] >= hi[:-1]) else None
 
     def _surface_at_middles(self, request: Request) -> Surface | None:
         """A surface that is fitted alone and whole has a faster likelihood. An open group is then like any other."""
@@ -331,6 +355,38 @@ class Counts(Data):
                 "rows-merged",
                 f"Rows that differ in {listing(varying)} are taken as one.{totals} To keep them apart, add to `by`.",
             )
+
+
+def _checksum_terms(events: np.ndarray, exposure: np.ndarray, age: np.ndarray | float) -> np.ndarray:
+    return np.sqrt(exposure * (1 + events) * (1 + abs(age)))
+
+
+def _repeated(first: Counts, request: Request, events: np.ndarray, exposure: np.ndarray) -> Prepared:
+    """A table whose populations are all laid out as the `first` is, so that their counts need only be reshaped."""
+    rows, size = request.rows, len(first.table)
+    prepared: Any = first._prepare(dataclasses.replace(request, rows=Rows(np.zeros(size, int), 1)))
+    (numbered,) = prepared.lay_out(np.arange(1, size + 1))  # the row in each cell, or 0 for padding
+
+    def laid_out(by_population: np.ndarray, cells: slice = slice(None)) -> np.ndarray:
+        if np.array_equal(numbered[cells], np.arange(1, size + 1)):
+            return by_population
+        laid = by_population.take(numbered[cells] - 1, axis=1)
+        laid[:, numbered[cells] == 0] = 0
+        return laid
+
+    events, exposure, blocks, used = rows.by_population(events), rows.by_population(exposure), [], 0
+    for block in prepared.likelihood.blocks:
+        cells, used = slice(used, used + block.events.size), used + block.events.size
+        blocks.append(dataclasses.replace(block, events=laid_out(events, cells), exposure=laid_out(exposure, cells)))
+    age, step = first._band("age")[0], max(_CACHED_ROWS // size, 1)
+    parts = (slice(start, start + step) for start in range(0, rows.populations, step))
+    return dataclasses.replace(
+        prepared,
+        likelihood=dataclasses.replace(prepared.likelihood, blocks=tuple(blocks)),
+        observed=np.ones(rows.populations, bool),
+        lay_out=lambda values: laid_out(rows.by_population(values)),
+        checksum=np.concatenate([_checksum_terms(events[part], exposure[part], age).sum(1) for part in parts]),
+    )
 
 
 def _spread(lo: Numbers, hi: Numbers | None = None) -> Band | Point:

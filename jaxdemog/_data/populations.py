@@ -19,17 +19,32 @@ from .._tables.columns import Codes, factorise, find_column, refuse_rows, spelli
 class Rows:
     """The population that each row of a table belongs to."""
 
-    population: Codes
+    runs: Codes  # that of each run of rows
     populations: int
+    run_length: int | Int[np.ndarray, " runs"] = 1
 
     def __getitem__(self, chosen: np.ndarray | slice) -> "Rows":
         return Rows(self.population[chosen], self.populations)
+
+    @functools.cached_property
+    def population(self) -> Codes:
+        return self.runs if np.all(self.run_length == 1) else np.repeat(self.runs, self.run_length)
 
     @functools.cached_property
     def counts(self) -> Int[np.ndarray, " populations"]:
         if self.is_grid:
             return np.full(self.populations, len(self.population) // self.populations)
         return np.bincount(self.population, minlength=self.populations)
+
+    @property
+    def is_rectangular(self) -> bool:
+        """Whether each population is one run of rows, and all are of one length."""
+        return len(self.runs) == self.populations and np.ptp(self.run_length) == 0 and np.bincount(self.runs).max() == 1
+
+    def by_population(self, values: np.ndarray) -> np.ndarray:
+        """Those of a rectangular table, with a row for each population. If they are in order, nothing is copied."""
+        by_run = values.reshape(self.populations, -1)
+        return by_run if np.all(self.runs[1:] > self.runs[:-1]) else by_run[np.argsort(self.runs)]
 
     @functools.cached_property
     def _order(self) -> Codes:
@@ -90,7 +105,7 @@ def split(tables: Sequence[pd.DataFrame], by: Sequence[str]) -> tuple[pd.DataFra
     keys = heads[0] if len(tables) == 1 else pd.concat(heads)
     codes, first = factorise([keys[name] for name in by], len(keys))
     parts = np.split(codes, np.cumsum([len(head) for head in heads])[:-1])
-    rows = [Rows(np.repeat(part, run_lengths), len(first)) for part, run_lengths in zip(parts, lengths, strict=True)]
+    rows = [Rows(part, len(first), run_lengths) for part, run_lengths in zip(parts, lengths, strict=True)]
     return keys.take(first).reset_index(drop=True), rows
 
 

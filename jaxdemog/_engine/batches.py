@@ -1,7 +1,7 @@
 """Batches: pytrees whose arrays have a first axis over the populations, or one of length 1 if they all share it."""
 
 import dataclasses
-import operator
+import threading
 from collections.abc import Iterator, Sequence
 from typing import Self, TypeAlias, TypeVar
 
@@ -100,7 +100,24 @@ def by_size(selections: Sequence[Selection]) -> Iterator[tuple[Index, Sequence[S
         yield group, [(batch, np.arange(len(group))) for batch in batches]
 
 
-def in_order(groups: Sequence[Index], results: Sequence[_T]) -> _T:
-    """The results of groups of rows, as one batch."""
-    rows, joined = np.concatenate(groups), jax.tree.map(lambda *pieces: np.concatenate(pieces), *results)
-    return joined if np.all(np.diff(rows) > 0) else jax.tree.map(operator.itemgetter(np.argsort(rows)), joined)
+def as_slice(rows: Index) -> Index | slice:
+    """Rows that follow one another, as is usual, need no gathering."""
+    in_a_run = len(rows) > 0 and rows[-1] - rows[0] == len(rows) - 1 and (rows[1:] > rows[:-1]).all()
+    return slice(rows[0], rows[-1] + 1) if in_a_run else rows
+
+
+class Results:
+    """Those of a batch's rows, which come some at a time, in any order and from any thread."""
+
+    def __init__(self, rows: int) -> None:
+        self.whole: PyTree = None
+        self._rows, self._lock = rows, threading.Lock()
+
+    def put(self, rows: Index, results: PyTree) -> None:
+        """The `results` may have more rows, which are padding."""
+        with self._lock:
+            if self.whole is None:
+                self.whole = jax.tree.map(lambda part: np.empty((self._rows, *part.shape[1:]), part.dtype), results)
+        places = as_slice(rows)
+        for whole, part in zip(jax.tree.leaves(self.whole), jax.tree.leaves(results), strict=True):
+            whole[places] = part[: len(rows)]

@@ -4,12 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
-from .._inference.likelihood import Point
 from .._inference.likelihoods.targets import Figures
 from .._inference.objective import Objective
-from .search import Method, Optima, map_objective, merged, optimise
+from .search import Method, Optima, merged, optimise
 
 Values = Float[np.ndarray, "populations figures"]
 
@@ -27,20 +26,6 @@ def default_tolerance(dtype: DTypeLike) -> float:
 
 def figures_in(objective: Objective) -> list[Figures]:
     return [term for term in objective.terms if isinstance(term, Figures)]
-
-
-def _values(objective: Objective, u: Point) -> list[Array]:
-    return [term.values(objective.space.model(u)) for term in figures_in(objective)]
-
-
-def achieved(objective: Objective, u: Float[np.ndarray, "populations free"]) -> list[Values]:
-    """The measures of each `Figures` term."""
-    rows = np.arange(len(u))
-    return map_objective(
-        _values,
-        (objective, rows),
-        (u, rows),
-    )
 
 
 def misses(term: Figures, values: Values) -> Values:
@@ -64,7 +49,7 @@ def constrained(
     """
     last = np.full(len(optima.u), np.inf)
     for _ in range(_ROUNDS if len(rows) else 0):
-        reached = zip(figures_in(objective), achieved(objective, optima.u), strict=True)
+        reached = zip(figures_in(objective), optima.figures, strict=True)
         missed = [(term, misses(term, values)) for term, values in reached if term.exact or every]
         relative = [miss * term.scale / np.where(term.target == 0, 1, abs(term.target)) for term, miss in missed]
         worst = np.max([np.nan_to_num(abs(miss)).max(1) for miss in relative], axis=0)

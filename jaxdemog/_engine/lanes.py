@@ -3,7 +3,7 @@
 `jax.vmap` puts them first, so a processor's vector instructions run along whatever axis comes last, which may be one of
 three parameters. With the populations last, each is one lane of every instruction, whatever the law. So the function is
 traced for one population, and its program is run again with one more axis. A step that has no rule here, such as a
-loop, is left to `jax.vmap`. So is the whole function if any step is unknown, for such a step may look across the lanes.
+scan, is left to `jax.vmap`. So is the whole function if any step is unknown, for such a step may look across the lanes.
 """
 
 import functools
@@ -89,6 +89,8 @@ class Lanes(NamedTuple):
         program, shapes = jax.make_jaxpr(flat, return_shape=True)(*examples)
         if not _is_known(program.jaxpr):
             return self._by_vmap(flat, values)
+        if self.on_cpu:  # or each use of an argument would gather it from its rows again
+            values = [Value(lax.optimization_barrier(v.array), True) if v.varies else v for v in values]
         results = [self._widened(value) for value in self._run(program, values)]
         return jax.tree.structure(shapes).unflatten(lax.optimization_barrier(results) if self.on_cpu else results)
 
@@ -110,6 +112,8 @@ class Lanes(NamedTuple):
             return [Value(array, False) for array in _bind(step, *arrays)]
         if name in _CALLS:
             return self._run(step.params[_CALLS[name]], inputs)
+        if name == "while":
+            return self._while(step, inputs)
         if name == "optimization_barrier":
             return [Value(array, value.varies) for array, value in zip(_bind(step, *arrays), inputs, strict=True)]
 
@@ -118,6 +122,25 @@ class Lanes(NamedTuple):
         if self.on_cpu and name in _JOINS:
             results = lax.optimization_barrier(results)
         return [Value(array, True) for array in results]
+
+    def _while(self, step: JaxprEqn, inputs: list[Value]) -> list[Value]:
+        """It turns for as long as any lane goes on. The others keep their state."""
+        test, body = step.params["cond_jaxpr"], step.params["body_jaxpr"]
+        for_test, inputs = inputs[: step.params["cond_nconsts"]], inputs[step.params["cond_nconsts"] :]
+        for_body, start = inputs[: step.params["body_nconsts"]], inputs[step.params["body_nconsts"] :]
+
+        def run(program: Any, constants: list[Value], state: list[Array]) -> list[Array]:
+            results = self._run(program, [*constants, *(Value(array, True) for array in state)])
+            return [self._widened(value) for value in results]
+
+        def turn(carried: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+            going, state = carried
+            state = [jnp.where(going, new, old) for new, old in zip(run(body, for_body, state), state, strict=True)]
+            return run(test, for_test, state)[0], state
+
+        state = [self._widened(value) for value in start]
+        _, state = lax.while_loop(lambda carried: carried[0].any(), turn, (run(test, for_test, state)[0], state))
+        return [Value(array, True) for array in state]
 
     def _by_vmap(self, fn: Callable[..., PyTree], inputs: list[Value]) -> PyTree:
         axes = [-1 if value.varies else None for value in inputs]

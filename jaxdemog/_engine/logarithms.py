@@ -21,16 +21,15 @@ def _twice_artanh(s: Float[Array, "*x"]) -> Float[Array, "*x"]:
     return 2 * s + s * series
 
 
-@jax.jit
-def log(x: Float[Array, "*x"]) -> Float[Array, "*x"]:
-    """x is a power of 2 times a number between the roots of 1/2 and 2."""
+def _logarithm(x: Float[Array, "*x"], less_one: Float[Array, "*x"] | None = None) -> Float[Array, "*x"]:
+    """x is a power of 2 times a number between the roots of 1/2 and 2. Near 1, `less_one` has more digits than x."""
     bits = lax.bitcast_convert_type(x, np.int64)
     power = (bits - _ROOT_HALF) >> _FRACTION_BITS
-    rest = lax.bitcast_convert_type(bits - (power << _FRACTION_BITS), np.float64)
-    result = power.astype(np.int32) * np.float64(math.log(2)) + _twice_artanh((rest - 1) / (rest + 1))
+    rest = lax.bitcast_convert_type(bits - (power << _FRACTION_BITS), np.float64) - 1
+    rest = rest if less_one is None else jnp.where(power == 0, less_one, rest)
+    result = power.astype(np.int32) * np.float64(math.log(2)) + _twice_artanh(rest / (rest + 2))
     return jnp.where(x > 0, jnp.where(x < np.inf, result, x), jnp.where(x == 0, -np.inf, np.nan))
 
 
-@jax.jit
-def log1p(x: Float[Array, "*x"]) -> Float[Array, "*x"]:
-    return jnp.where(abs(x) < 1 - math.sqrt(0.5), _twice_artanh(x / (2 + x)), log(1 + x))
+log = jax.jit(_logarithm)
+log1p = jax.jit(lambda x: _logarithm(1 + x, x))

@@ -54,7 +54,9 @@ class ChunkPlan(NamedTuple):
         """XLA's. It refuses any that it does not know."""
         if not self.on_cpu:
             return {}
-        options: dict[str, str | int | bool] = {"xla_backend_optimization_level": 0} if self.quick_compile else {}
+        options: dict[str, str | int | bool] = {}
+        if self.quick_compile or self.solves:  # at higher levels a solver takes longer to compile, and runs no faster
+            options["xla_backend_optimization_level"] = 0 if self.quick_compile else 1
         if self.lanes().last:
             # Each core has a chunk of its own, so to share out a step only costs time. And a loop that is compiled as
             # one function takes half as long again to compile.

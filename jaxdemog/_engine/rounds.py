@@ -11,11 +11,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._inference.covariance import Errors, Optimum, examine, examine_lightly
+from .._inference.covariance import Errors, Optimum, examine, examine_lightly, examine_plainly
 from .._inference.likelihood import Point
 from .._inference.objective import Objective
 from .._inference.optimisers import Optimiser, Search
-from .._inference.scoring import verify
+from .._inference.scoring import search_plainly, verify
+from ..forces._knots import landmarks_of
+from ..models._graph import CLOCKS
 from .lanes import Lanes
 from .tiles import Chunk, each_row, to_lanes, to_rows
 
@@ -46,6 +48,24 @@ def starts_of(objective: Objective, from_data: bool) -> Float[Array, "starts fre
 
 def given_start(objective: Objective, u: Point, from_data: bool) -> Float[Array, "1 free"]:
     return u[None]
+
+
+def plainly(
+    objective: Objective, resume: Point | None, optimiser: Optimiser, from_data: bool, errors: Errors
+) -> tuple[Best, Float[Array, " steps"]] | None:
+    """Most fits of a smooth law need no rounds. This is their result, and the loss after each step.
+
+    Where it has not `converged`, the population needs the full search. It is None for a law that mostly would: one that
+    has several starts, or a break that moves with its parameters.
+    """
+    if any(landmarks_of([objective.space.template], clock).moves for clock in CLOCKS):
+        return None
+    start, *others = objective.starts(from_data) if resume is None else [resume]
+    if others:
+        return None
+    search = search_plainly(objective, start, optimiser.max_steps)
+    optimum, determined = examine_plainly(objective, search.u, errors)
+    return Best(jnp.int32(0), search.u, search.loss, search.converged & determined, optimum), search.losses
 
 
 def _begun(optimiser: Optimiser, points: Float[Array, "searches free"]) -> Search:

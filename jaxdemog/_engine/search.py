@@ -3,27 +3,24 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Hashable
-from typing import TYPE_CHECKING, TypeVar
+from collections.abc import Callable, Hashable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
 from .._core.components import Component, core_shape
-from .._core.devices import current_device
 from .._core.errors import InputError
 from .._inference.covariance import Errors, Goodness, Optimum
 from .._inference.objective import Objective
 from .._inference.optimisers import Optimiser
 from .._inference.scoring import Scoring
-from .._inference.space import free_slots
+from .._inference.space import free_places, free_slots
 from ..forces._surface import Surface
 from . import rounds
-from .batches import Index, Selection, by_size, in_order, take
-from .chunks import ChunkCompiler, ChunkRunner, count, download, first_rows, map_rows, run_chunks
-from .plans import plan_for
-from .tiles import Chunk
+from .batches import Index, Ragged, Results, Selection, by_size, take
+from .chunks import ChunkCompiler, ChunkRunner, count, download, map_rows, run_chunks
 
 if TYPE_CHECKING:  # Optax is slow to import
     import optax
@@ -33,6 +30,7 @@ _Record = TypeVar("_Record", Optimum, Goodness)
 REFINEMENTS = 2  # of the quadrature, for a population whose fitted force is too sharp for it
 _MANY = 400  # parameters, beyond which a matrix of them costs more than it saves
 _MANY_IN_A_SURFACE = 1000
+_MOST_FOR_PLAIN_STEPS = 8
 MOST_SCORING_STEPS, _MOST_DESCENT_STEPS = 1000, 10_000
 
 
@@ -49,6 +47,11 @@ class Optima:
     @property
     def by_population(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, Optimum]:
         return self.u, self.loss, self.converged, self.optimum
+
+    @property
+    def figures(self) -> list[Float[np.ndarray, "populations figures"]]:
+        """The measures of each term that has targets."""
+        return list(map(np.asarray, self.optimum.figures))
 
     @property
     def at_bound(self) -> Bool[np.ndarray, " populations"]:
@@ -135,6 +138,7 @@ def map_objective(
     derivatives: int = 1,
     settings: tuple[Hashable, ...] = (),
     planned_for: int = 0,
+    done: Callable[[int], None] = lambda rows: None,
 ) -> PyTree:
     """As `map_rows`, for a function whose first argument is an objective."""
     return map_rows(
@@ -145,6 +149,7 @@ def map_objective(
         settings=settings,
         solves=objective[0].solves,
         planned_for=planned_for,
+        done=done,
     )
 
 
@@ -152,8 +157,13 @@ def starting_points(objective: Objective, rows: Index, method: Method) -> Float[
     return map_objective(rounds.starts_of, (objective, rows), settings=(method.from_data,))
 
 
-def _search_runner(method: Method, large: bool, compiler: ChunkCompiler) -> ChunkRunner[Optima]:
-    """The programs compile side by side."""
+class _Found(NamedTuple):
+    best: Results
+    history: list[tuple[Index, np.ndarray]]
+
+
+def _search_runner(method: Method, large: bool, found: _Found, places: Index, compiler: ChunkCompiler) -> ChunkRunner:
+    """The programs compile side by side. `places` are those of the rows in what is `found`."""
     optimiser, plan, shapes = method.optimiser, compiler.plan, compiler.chunk
     begin = compiler.program(rounds.begin, [shapes], optimiser, method.from_data, plan.lanes())
     arguments = shapes, begin.results
@@ -165,22 +175,25 @@ def _search_runner(method: Method, large: bool, compiler: ChunkCompiler) -> Chun
     finish = compiler.program(rounds.finish, arguments, method.errors, verifying, large, plan.lanes())
     starts = len(begin.results.u) // plan.chunk
 
-    def run_chunk(chunk: Chunk, populations: int) -> Optima:
-        searches, running, logs, reported = begin(chunk), populations * starts, [], 0.0
-        while running:
-            advance = advances[max(fewest for fewest in advances if fewest <= running)]
-            searches, log, left = advance(chunk, searches)
+    def run_turn(arrays: list[Any], chunks: Sequence[Index]) -> None:
+        running = [len(rows) * starts for rows in chunks]
+        searches, populations, logs, reported = begin(arrays), sum(map(len, chunks)), [], 0.0
+        while any(running):
+            advance = advances[max(fewest for fewest in advances if fewest <= max(running))]
+            searches, log, left = advance(arrays, searches)
             logs.append(log)
-            running = int(download(left))
+            running = list(map(int, download(left, len(chunks))))
             # A search counts as done by the share of its steps that it has used, and wholly when it ends.
             used = min(len(logs) * rounds.ROUNDS_IN_A_CALL * optimiser.round / optimiser.max_steps, 1)
-            done = populations - running * (1 - used) / starts
+            done = populations - sum(running) * (1 - used) / starts
             method.done(done - reported)
             reported = done
-        best = first_rows(finish(chunk, searches), populations)
-        return Optima(best.u, best.loss, best.converged, best.optimum, _history(download(logs), best.start, starts))
+        for rows, (best, logged) in zip(chunks, download((finish(arrays, searches), logs), len(chunks)), strict=True):
+            found.best.put(places[rows], best)
+            owners, losses = _history(logged, best.start[: len(rows)], starts)
+            found.history.append((places[rows][owners], losses))
 
-    return run_chunk
+    return run_turn
 
 
 def _history(logs: list[rounds.Log], best: Index, starts: int) -> tuple[np.ndarray, np.ndarray]:
@@ -194,26 +207,45 @@ def _history(logs: list[rounds.Log], best: Index, starts: int) -> tuple[np.ndarr
     return np.repeat(population, taken.sum(1)), losses[taken]
 
 
+def may_be_plain(objective: Objective, optimiser: Optimiser) -> bool:
+    """Whether plain steps are worth a program of their own.
+
+    With a solver or many parameters they save too little. A law with terms that can vanish often ends on a bound.
+    """
+    if not isinstance(optimiser, Scoring) or objective.solves or objective.saturates or objective.can_vanish:
+        return False
+    domains = [slot.domain for slot in free_slots(objective.space.template) for _ in free_places(slot)]
+    return len(domains) <= _MOST_FOR_PLAIN_STEPS and sum(domain.closed for domain in domains) <= 1
+
+
 def _search_once(
     objective: Objective, rows: Index, method: Method, resume: Float[np.ndarray, "rows free"] | None
 ) -> Optima:
-    large = not isinstance(method.optimiser, Scoring) and is_large(objective.space.template)
-    selections = [(objective, rows)] if resume is None else [(objective, rows), (resume, np.arange(len(rows)))]
-    places, found = [], []
-    for group, padded in by_size(selections):
-        # The plan is for the whole batch, so that a further search of a few populations reuses its programs.
-        populations = max(len(group), *map(len, jax.tree.leaves(padded[0][0])))
-        cost = cost_of(padded[0][0], method.optimiser.width(objective))
-        plan = plan_for(
-            current_device(), populations, cost, solves=objective.solves or not isinstance(method.optimiser, Scoring)
-        )
-        for piece, optima in run_chunks(padded, plan, functools.partial(_search_runner, method, large)):
-            places.append(group[piece])
-            found.append(optima)
-    owners = np.concatenate([place[optima.history[0]] for place, optima in zip(places, found, strict=True)])
-    history = owners, np.concatenate([optima.history[1] for optima in found])
-    u, loss, converged, optimum = in_order(places, [optima.by_population for optima in found])
-    return Optima(u, loss, converged, optimum, history)
+    found, left = _Found(Results(len(rows)), []), np.arange(len(rows))
+    width, is_scoring = method.optimiser.width(objective), isinstance(method.optimiser, Scoring)
+    # The plans are for the whole batch, so that a further search of a few populations reuses its programs.
+    leaves = jax.tree.leaves(objective)
+    populations = 0 if any(isinstance(leaf, Ragged) for leaf in leaves) else max(map(len, leaves))
+
+    if may_be_plain(objective, method.optimiser):
+        settings = method.optimiser, method.from_data, method.errors
+        options = {"derivatives": width, "settings": settings, "planned_for": populations, "done": method.done}
+        if plain := map_objective(rounds.plainly, (objective, rows), (resume, left), **options):
+            found.best.whole, losses = plain
+            taken = ~np.isnan(losses) & found.best.whole.converged[:, None]
+            found.history.append((np.flatnonzero(taken) // taken.shape[1], losses[taken]))
+            left = np.flatnonzero(~found.best.whole.converged)
+            method.done(-len(left))
+
+    large = not is_scoring and is_large(objective.space.template)
+    selections = [(objective, rows[left]), *[(resume, left)] * (resume is not None)]
+    for group, padded in by_size(selections) if len(left) else ():
+        runner = functools.partial(_search_runner, method, large, found, left[group])
+        cost, solves = cost_of(padded[0][0], width), objective.solves or not is_scoring
+        run_chunks(padded, max(len(group), populations), cost, runner, solves=solves)
+    best: rounds.Best = found.best.whole
+    history = found.history[0] if len(found.history) == 1 else map(np.concatenate, zip(*found.history, strict=True))
+    return Optima(best.u, best.loss, best.converged, best.optimum, tuple(history))  # pyright: ignore[reportArgumentType]
 
 
 def optimise(

@@ -4,6 +4,7 @@ from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
@@ -61,6 +62,7 @@ class Optimum(NamedTuple):
     freedom: Float[Array, ""]  # of the errors: infinite unless they come from the data's own spread
     coarse: Bool[Array, ""]  # the quadrature is too coarse for the fitted force
     goodness: Goodness
+    figures: tuple[Float[Array, " _"], ...]  # the measures of each term that has targets
 
     @property
     def held(self) -> Bool[Array, "... free"]:
@@ -109,10 +111,19 @@ def _unlocated(space: Space, u: Point, inverse: Matrix) -> Bool[Array, " free"]:
     return jnp.any((slopes != 0) & lost[:, None], axis=(1, 2))
 
 
+def _least_information(objective: Objective, drifting: Bool[Array, " free"] | np.ndarray) -> Float[Array, " free"]:
+    return jnp.where(drifting, _FADED, jnp.where(objective.space.bounded | drifting.any(), _NO_INFORMATION, 0))
+
+
+def _must_locate_humps(objective: Objective) -> bool:
+    """Targets may leave a hump loose on purpose, for the nearest model that meets them is then the answer."""
+    return not objective.can_vanish and any(landmarks_of([objective.space.template], clock).bumps for clock in CLOCKS)
+
+
 def _determine(objective: Objective, u: Point, heading: Point, evidence: Evidence) -> Swept:
     """Invert the information as far as it goes."""
     information, drifting = evidence.information + evidence.penalty, heading != 0
-    least = jnp.where(drifting, _FADED, jnp.where(objective.space.bounded | drifting.any(), _NO_INFORMATION, 0))
+    least = _least_information(objective, drifting)
 
     # The last to be swept take the blame for a flat direction, so those that have a threshold come last.
     turn = jnp.where(drifting, 2, objective.space.bounded * 1)
@@ -129,8 +140,7 @@ def _determine(objective: Objective, u: Point, heading: Point, evidence: Evidenc
         )
     else:
         result = swept(information, False)
-    # Targets may leave a hump loose on purpose, for the nearest model that meets them is then the answer.
-    if objective.can_vanish or not any(landmarks_of([objective.space.template], clock).bumps for clock in CLOCKS):
+    if not _must_locate_humps(objective):
         return result
     unlocated = _unlocated(objective.space, u, result.inverse)
     again = swept(information, result.held | unlocated)
@@ -189,19 +199,13 @@ def _at_their_limits(space: Space, u: Point, outward: Point) -> Float[Array, " f
     return jnp.where(settling, jnp.where(abs(farther) < 1e-6 * abs(here), 0, farther), jnp.sign(far - here) * jnp.inf)
 
 
-def examine(objective: Objective, u: Point, heading: Point, errors: Errors) -> Optimum:
-    """`heading` is the way that each element was still going when the search converged."""
-    evidence = objective.evidence(u)
+def _inside_bounds(
+    objective: Objective, u: Point, evidence: Evidence, inverse: Matrix, uninformed: Array, errors: Errors
+) -> Optimum:
+    """The optimum as it would be with no flat direction."""
     information = evidence.information + evidence.penalty
-    uninformed = vanishes(diagonal_of(information)) & (heading == 0)
-    held, inverse, flat = _determine(objective, u, heading, evidence)
-    heading = jnp.where(held, heading, 0)
-    # With no events, once a level has vanished it does not matter where the other parameters were going.
-    vanishing = (heading < 0) & objective.space.bounded
-    heading = jnp.where((objective.size() == 0) & vanishing.any() & ~vanishing, 0, heading)
-
     taken = _taken_by_constraints(evidence.constraints, inverse)
-    constraints = jnp.round(jnp.sum(jnp.where(taken == 0, 0, taken * information)))
+    constraints = jnp.round(jnp.sum(jnp.where(taken == 0, 0, taken * information))) if evidence.constraints else 0
     smoothed_away = jnp.sum(inverse * evidence.penalty)
     goodness = _goodness(objective, evidence, jnp.sum(~uninformed) - smoothed_away - constraints)
 
@@ -212,34 +216,68 @@ def examine(objective: Objective, u: Point, heading: Point, errors: Errors) -> O
     elif errors == "quasi-poisson":
         covariance, freedom = covariance * _inflation(objective, goodness), goodness.freedom
 
-    # A parameter is undetermined if a flat direction moves it by a fair part of what its own element would, or of
-    # the error that it would otherwise have.
-    values, slopes = linearise(objective.space.values, u)
-    change, by_chance = abs(dot(flat, slopes)), standard_errors(objective.space, u, inverse)
-    moved = (change > _ASIDE * abs(diagonal_of(slopes))) | ((change > _ASIDE * by_chance) & (heading == 0)[:, None])
-    arbitrary = jnp.any(moved & (heading == 0)[:, None], axis=0) | (held & (heading == 0))
-    at_bound = jnp.any(moved & (heading != 0)[:, None], axis=0) | (heading != 0)
-    limits = _at_their_limits(objective.space, u, dot(heading, flat))
-    se = standard_errors(objective.space, u, covariance)
-    out_of_range = objective.space.bounded & (values == 0) & ~at_bound  # a level at a covariate of 0, far from the data
+    values = objective.space.values(u)
+    out_of_range = (objective.space.bounded & (values == 0)) | jnp.isinf(values)  # a level at a covariate of 0
     return Optimum(
         values=values,
-        se=jnp.where(arbitrary | at_bound, jnp.nan, se),
-        reported=jnp.where(at_bound, limits, jnp.where(arbitrary | out_of_range | jnp.isinf(values), jnp.nan, values)),
+        se=standard_errors(objective.space, u, covariance),
+        reported=jnp.where(out_of_range, jnp.nan, values),
         covariance=covariance,
-        flat=flat,
-        heading=heading,
+        flat=jnp.zeros_like(covariance),
+        heading=jnp.zeros_like(u),
         information=information,
         uninformed=uninformed,
         freedom=jnp.asarray(freedom, u.dtype),
         coarse=evidence.coarseness > _COARSE * jnp.fmax(goodness.dispersion, 1) + objective.rounding(u.dtype),
         goodness=goodness,
+        figures=evidence.figures,
     )
+
+
+def examine(objective: Objective, u: Point, heading: Point, errors: Errors) -> Optimum:
+    """`heading` is the way that each element was still going when the search converged."""
+    evidence = objective.evidence(u)
+    uninformed = vanishes(diagonal_of(evidence.information + evidence.penalty)) & (heading == 0)
+    held, inverse, flat = _determine(objective, u, heading, evidence)
+    heading = jnp.where(held, heading, 0)
+    # With no events, once a level has vanished it does not matter where the other parameters were going.
+    vanishing = (heading < 0) & objective.space.bounded
+    heading = jnp.where((objective.size() == 0) & vanishing.any() & ~vanishing, 0, heading)
+
+    # A parameter is undetermined if a flat direction moves it by a fair part of what its own element would, or of
+    # the error that it would otherwise have.
+    slopes = linearise(objective.space.values, u)[1]
+    change, by_chance = abs(dot(flat, slopes)), standard_errors(objective.space, u, inverse)
+    moved = (change > _ASIDE * abs(diagonal_of(slopes))) | ((change > _ASIDE * by_chance) & (heading == 0)[:, None])
+    arbitrary = jnp.any(moved & (heading == 0)[:, None], axis=0) | (held & (heading == 0))
+    at_bound = jnp.any(moved & (heading != 0)[:, None], axis=0) | (heading != 0)
+    limits = _at_their_limits(objective.space, u, dot(heading, flat))
+    optimum = _inside_bounds(objective, u, evidence, inverse, uninformed, errors)
+    return optimum._replace(
+        se=jnp.where(arbitrary | at_bound, jnp.nan, optimum.se),
+        reported=jnp.where(at_bound, limits, jnp.where(arbitrary, jnp.nan, optimum.reported)),
+        flat=flat,
+        heading=heading,
+    )
+
+
+def examine_plainly(objective: Objective, u: Point, errors: Errors) -> tuple[Optimum, Bool[Array, ""]]:
+    """What `examine` gives if the data determine every element, and whether they surely do."""
+    evidence, nothing = objective.evidence(u), np.zeros(len(u), bool)
+    information = evidence.information + evidence.penalty
+    inverse, pivots = solve(information, jnp.eye(len(u), dtype=u.dtype))
+    # In whatever order the elements are swept, none has less information left than if it came last.
+    left, own = 1 / diagonal_of(inverse), diagonal_of(information)
+    least = jnp.maximum(_least_information(objective, nothing), singular_below(u.dtype) * own)
+    determined = (pivots > 0) & (left > 2 * least) & ~vanishes(own)
+    if _must_locate_humps(objective):
+        determined &= ~_unlocated(objective.space, u, inverse)
+    return _inside_bounds(objective, u, evidence, inverse, jnp.asarray(nothing), errors), determined.all()
 
 
 def examine_lightly(objective: Objective, u: Point, heading: Point, errors: Errors) -> Optimum:
     """The measures of fit alone, for a model too large to have a covariance. The compiler drops the matrices."""
-    values, unknown = objective.space.values(u), jnp.full(u.shape, jnp.nan)
+    values, evidence, unknown = objective.space.values(u), objective.evidence(u), jnp.full(u.shape, jnp.nan)
     return Optimum(
         values=values,
         se=unknown,
@@ -251,5 +289,6 @@ def examine_lightly(objective: Objective, u: Point, heading: Point, errors: Erro
         uninformed=jnp.zeros(u.shape, bool),
         freedom=jnp.array(jnp.inf, u.dtype),
         coarse=jnp.array(False),
-        goodness=_goodness(objective, objective.evidence(u), jnp.asarray(len(u), u.dtype)),
+        goodness=_goodness(objective, evidence, jnp.asarray(len(u), u.dtype)),
+        figures=evidence.figures,
     )

@@ -43,6 +43,7 @@ class Evidence(NamedTuple):
     spanned: Float[Array, "free free"] | float = 0.0  # added to the information, the optimiser's curvature
     penalty: Float[Array, "free free"] | float = 0.0  # the curvature that comes from smoothing, not from data
     constraints: tuple[Float[Array, "free _"], ...] = ()  # the gradients of the quantities that are held exactly
+    figures: tuple[Float[Array, " _"], ...] = ()  # the measures of each term that has targets
 
     @classmethod
     def of_no_data(

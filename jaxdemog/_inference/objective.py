@@ -86,10 +86,9 @@ class Objective(eqx.Module):
 
     def evidence(self, u: Point) -> Evidence:
         of_terms = [term.evidence(space, u) for term, space in self._with_spaces]
-        whole = total(
-            [evidence._replace(constraints=()) for evidence in of_terms] + [prior.evidence(u) for prior in self._priors]
-        )
-        return whole._replace(constraints=tuple(slopes for evidence in of_terms for slopes in evidence.constraints))
+        lists = {name: sum((getattr(one, name) for one in of_terms), ()) for name in ("constraints", "figures")}
+        sums = [one._replace(constraints=(), figures=()) for one in of_terms]
+        return total(sums + [prior.evidence(u) for prior in self._priors])._replace(**lists)
 
     def scores(self, u: Point) -> list[Scores]:
         return [scores for term, space in self._with_spaces if (scores := term.scores(space, u)) is not None]

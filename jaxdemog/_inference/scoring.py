@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._core.products import dot
 from .likelihood import Local, Point
@@ -41,6 +41,7 @@ _UNDAMPED, _HOPELESS = 1e-6, 1e9
 
 # Scoring alone is best far from the optimum, and settles an easy problem within this many steps.
 _PLAIN_STEPS = 5
+_MOST_UNGUARDED = 16  # a search with no safeguards goes on for longer, as its steps cost less
 # Of several starts, one is dropped if it is this near the leader, or would need this many rounds to reach its loss.
 _SAME_TRACK, _ROUNDS_TO_CATCH_UP = 0.01, 1000
 # A loss that can fall to zero is often ill-conditioned, and holding its steps within reach would take four times as
@@ -98,6 +99,15 @@ def _tolerance(objective: Objective, dtype: DTypeLike) -> Float[Array, ""]:
     return _CLOSE_ENOUGH + objective.rounding(dtype)
 
 
+def _rounding_of(loss: Float[Array, ""], size: Float[Array, ""]) -> Float[Array, ""]:
+    return 8 * jnp.finfo(loss.dtype).eps * (size + abs(loss))
+
+
+def _left_after(distance: Float[Array, ""], earlier: Float[Array, ""], undamped: Bool[Array, ""]) -> Float[Array, ""]:
+    """The last move is taken untried. Where convergence is quadratic it does more than the one before it did."""
+    return jnp.where(undamped & (distance < _QUADRATIC * earlier), distance**2 / earlier, distance)
+
+
 def _secant_correction(old: _Memory, new: Local) -> Matrix:
     """The update of Dennis, Gay and Welsch's (1981) NL2SOL.
 
@@ -117,8 +127,7 @@ def _secant_correction(old: _Memory, new: Local) -> Matrix:
 def _helped(search: Search, trial: Local, gain: Array, size: Array, vanishing: Array) -> Bool[Array, ""]:
     """Whether to keep the move that led to `trial`."""
     old: _Memory = search.memory
-    noise = 8 * jnp.finfo(gain.dtype).eps * (size + abs(trial.loss))
-    noise += _SOLVER_NOISE * ((gain > 0) & (gain < _SOLVER_NOISE))
+    noise = _rounding_of(trial.loss, size) + _SOLVER_NOISE * ((gain > 0) & (gain < _SOLVER_NOISE))
     # A vanishing loss may rise for one step: in a curved valley that is often the short way down.
     ceiling = jnp.where(vanishing & (old.promised > search.loss / 2), old.earlier, search.loss)
     finite = jnp.isfinite(trial.loss + trial.gradient.sum() + trial.curvature.sum())
@@ -208,10 +217,8 @@ class Scoring(Optimiser):
         move = jnp.where(spent, 0, move)
         promised = -dot(move, here.gradient + dot(curvature, move) / 2)
 
-        # The last move is taken untried. Where convergence is quadratic it does more than the one before it did.
         distance = -dot(here.gradient, undamped)
-        quadratic = (distance < _QUADRATIC * old.distance) & (damping < _UNDAMPED) & ~drifting.any()
-        left = jnp.where(quadratic, distance**2 / old.distance, distance)
+        left = _left_after(distance, old.distance, (damping < _UNDAMPED) & ~drifting.any())
         converged = kept & (left < tolerance) & jnp.all(fading | ~drifting)
         last_move = converged & ~drifting.any()
         loss = jnp.where(last_move, here.loss - promised, here.loss)
@@ -245,6 +252,44 @@ class Scoring(Optimiser):
         following = jnp.all(abs(searches.u - searches.u[leader]) < _SAME_TRACK, axis=1)
         pace = before - searches.loss + memory.distance
         return (behind > 0) & (following | (behind > _ROUNDS_TO_CATCH_UP * pace))
+
+
+class PlainSearch(NamedTuple):
+    u: Point
+    loss: Float[Array, ""]
+    distance: Float[Array, ""]
+    losses: Float[Array, " steps"]  # after each step, and NaN once it has stopped
+    steps: Int[Array, ""]
+    running: Bool[Array, ""]
+    converged: Bool[Array, ""]
+
+
+def search_plainly(objective: Objective, start: Point, max_steps: int) -> PlainSearch:
+    """`Scoring` with no damping and no correction, at a fraction of its cost. It gives up where it would need them."""
+    tolerance, most = _tolerance(objective, start.dtype), min(_MOST_UNGUARDED, max_steps)
+
+    def step(search: PlainSearch) -> PlainSearch:
+        u, (loss, gradient, curvature) = search.u, objective.local(search.u)
+        move, definite = newton(gradient, curvature, u)
+        distance, drifting = -dot(gradient, move), abs(move) > _DRIFTING * _reach(u)
+        sound = definite & jnp.isfinite(loss + distance) & (loss <= search.loss + _rounding_of(loss, objective.size()))
+        sound &= ~jnp.any(drifting & (abs(gradient * move) < tolerance))
+        close = _left_after(distance, search.distance, ~drifting.any()) < tolerance
+        reached = jnp.where(close, loss + dot(move, gradient + dot(curvature, move) / 2), loss)
+        return PlainSearch(
+            u=u + move,
+            loss=reached,
+            distance=distance,
+            losses=jnp.where(jnp.arange(most) == search.steps, reached, search.losses),
+            steps=search.steps + 1,
+            running=sound & ~close & (search.steps + 1 < most),
+            converged=sound & close & ~drifting.any(),
+        )
+
+    zero = jnp.zeros((), start.dtype)
+    unseen = jnp.full(most, jnp.nan, start.dtype)
+    first = PlainSearch(start, zero + jnp.inf, zero, unseen, jnp.int32(0), jnp.array(True), jnp.array(False))
+    return jax.lax.while_loop(lambda search: search.running, step, first)
 
 
 def verify(objective: Objective, u: Point) -> tuple[Bool[Array, ""], Point]:

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._core.arrays import Numbers, Scalar
-from .._core.components import Component, Slot, core_shape, element_names, slots, with_values
+from .._core.arrays import Numbers, Scalar, is_traced, namespace_of
+from .._core.components import Component, Domain, Slot, core_shape, element_names, slots, with_values
 from .._core.products import dot
 from ..forces._force import level_names
 
@@ -37,6 +37,11 @@ def free_names(model: Component) -> list[str]:
 
 def _free_part(slot: Slot, values: Array) -> Float[Array, " free"]:
     return jnp.ravel(values)[free_places(slot)] if slot.held else jnp.ravel(values)
+
+
+def _moves(domain: Domain) -> bool:
+    """Whether a bound depends on other parameters."""
+    return callable(domain.above) or callable(domain.below)
 
 
 def _constrain(u: Array, above: Numbers | None, below: Numbers | None) -> Array:
@@ -100,22 +105,37 @@ class Space(eqx.Module, Generic[ModelT]):
     def unit(self, slot: Slot) -> Scalar:
         return slot.domain.unit / self.spreads.get(slot.domain.per or "", 1)
 
-    def model(self, u: Float[Array, " free"]) -> ModelT:
-        values, used = {}, 0
+    def _within_fixed_bounds(self, u: Float[Array, " free"]) -> Float[Array, " free"]:
+        """Each element's value, or if its bounds move with other parameters, its value before they apply.
+
+        Elements with like bounds are done at once, for one at a time they would be slow to compile.
+        """
+        free = free_slots(self.template)
+        sizes, units = [len(free_places(slot)) for slot in free], [self.unit(slot) for slot in free]
         u = u if self.centring is None else u - dot(self.centring, u)
+        if any(is_traced(unit) or unit != 1 for unit in units):
+            u = u * namespace_of(units).repeat(namespace_of(units).asarray(units, u.dtype), np.array(sizes))
+        bounds = [(None, None) if _moves(slot.domain) else (slot.domain.above, slot.domain.below) for slot in free]
+        values = u
+        for pair in dict.fromkeys(pair for pair in bounds if pair != (None, None)):
+            chosen = np.repeat([other == pair for other in bounds], sizes)
+            if chosen.all():
+                return _constrain(u, *pair)
+            values = jnp.where(chosen, _constrain(jnp.where(chosen, u, 0), *pair), values)
+        return values
+
+    def model(self, u: Float[Array, " free"]) -> ModelT:
+        values, used, elements = {}, 0, self._within_fixed_bounds(jnp.asarray(u))
         for slot, siblings, name in _with_siblings(self.template):
             if slot.role != "free":
                 continue
             if slot.leader is None:
                 places, shape = free_places(slot), core_shape(slot)
-                unconstrained, used = u[used : used + len(places)] * self.unit(slot), used + len(places)
-                if slot.held:
-                    is_free = np.isin(np.arange(np.prod(shape)), places)
-                    unconstrained = unconstrained[np.maximum(np.cumsum(is_free) - 1, 0)]
-                    value = _constrain(unconstrained.reshape(shape), *slot.domain.bounds(siblings))
-                    values[slot.name] = jnp.where(is_free.reshape(shape), value, slot.value)
-                else:
-                    values[slot.name] = _constrain(unconstrained.reshape(shape), *slot.domain.bounds(siblings))
+                value, used = jax.lax.slice_in_dim(elements, used, used + len(places)), used + len(places)
+                is_free = np.isin(np.arange(np.prod(shape)), places) if slot.held else np.array(True)
+                value = (value[np.maximum(np.cumsum(is_free) - 1, 0)] if slot.held else value).reshape(shape)
+                value = _constrain(value, *slot.domain.bounds(siblings)) if _moves(slot.domain) else value
+                values[slot.name] = jnp.where(is_free.reshape(shape), value, slot.value) if slot.held else value
             siblings[name] = values[slot.name] = values[slot.leader or slot.name]
         return with_values(self.template, values)
 
@@ -134,13 +154,17 @@ class Space(eqx.Module, Generic[ModelT]):
 
     def values(self, u: Float[Array, " free"]) -> Float[Array, " free"]:
         """The free parameters on the user's scale."""
+        if not any(_moves(slot.domain) for slot in free_slots(self.template)):
+            return self._within_fixed_bounds(jnp.asarray(u))
         return jnp.concatenate([jnp.zeros(0), *(_free_part(slot, slot.value) for slot in free_slots(self.model(u)))])
 
     def allows(self, u: Float[Array, " free"]) -> Bool[Array, ""]:
         """Whether fixed and shared parameters are within their bounds too, which can move with the free ones."""
+        if not any(_moves(slot.domain) for slot in slots(self.template)):
+            return jnp.array(True)
         bound = (
             jnp.all(slot.domain.contains(slot.value, siblings))
             for slot, siblings, _ in _with_siblings(self.model(u))
-            if (slot.role != "free" or slot.leader) and (callable(slot.domain.above) or callable(slot.domain.below))
+            if (slot.role != "free" or slot.leader) and _moves(slot.domain)
         )
         return jnp.all(jnp.array([True, *bound]))

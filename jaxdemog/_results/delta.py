@@ -14,8 +14,8 @@ from jaxtyping import Bool, Float, Int, PyTree
 
 from .._core.errors import remark
 from .._core.precision import precision
+from .._core.progress import progress_bar
 from .._data.populations import describe
-from .._engine.progress import progress_bar
 from . import statuses
 from .intervals import critical_value, critical_values
 from .quantities import Quantities

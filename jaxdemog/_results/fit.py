@@ -12,8 +12,9 @@ import pandas as pd
 from jaxtyping import PyTree
 
 from .._core.components import core_shape, element_names, slots, with_values
-from .._core.errors import InputError, remark, remarks_once
+from .._core.errors import InputError, remark
 from .._core.precision import precision
+from .._core.progress import job
 from .._data.populations import position
 from .._engine.batches import single
 from .._engine.chunks import map_rows
@@ -149,7 +150,7 @@ class Fit(Record):
         """
         return self._only(position(self._keys, which, labels))
 
-    @remarks_once()
+    @job("Estimating")
     def estimate(
         self,
         fn: Callable[[Any], PyTree],
@@ -202,7 +203,7 @@ def load(path: str | os.PathLike[str], *, functions: Mapping[str, Callable[..., 
     return Fit(**storage.read(path, functions or {}))
 
 
-@remarks_once()
+@job("Estimating")
 def estimate(
     fn: Callable[..., PyTree], *fits: Fit, level: float = 0.95, method: Literal["delta", "symmetric"] = "delta"
 ) -> pd.DataFrame:

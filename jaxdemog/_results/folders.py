@@ -14,7 +14,6 @@ from .._core.components import Component
 from .._core.errors import InputError, listing
 from .._core.identity import keyed, known_part, runs_user_code
 from .._core.keys import SOURCES
-from .._core.precision import precision
 from .encoding import encode
 
 VERSION = 3
@@ -39,7 +38,7 @@ def code_of(model: Component | type[Component]) -> list[str]:
     """What any code of the user's in the model computes."""
     if isinstance(model, type) and not runs_user_code(model):
         return []
-    with precision("float64"):
+    with jax.enable_x64(True):
         digests = keyed(model._blank(lambda *_: np.arange(2.0)) if isinstance(model, type) else model)[1]
     return [known_part(digest) for digest in digests]
 

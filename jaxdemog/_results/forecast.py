@@ -11,8 +11,9 @@ import pandas as pd
 from jaxtyping import Array, Float
 
 from .._core.components import core_shape, slots, with_values
-from .._core.errors import InputError, remark, remarks_once
+from .._core.errors import InputError, remark
 from .._core.precision import precision
+from .._core.progress import job
 from .._data.populations import describe
 from .._engine.batches import shared
 from ..forces._force import Force
@@ -61,7 +62,7 @@ class Forecast:
         """The fitted force, carried on with no noise."""
         return self._force(self._draws[:, 0])
 
-    @remarks_once()
+    @job("Predicting")
     def predict(self, fn: Callable[[Any], Array | Any], *, level: float = 0.95) -> pd.DataFrame:
         """The median `value` of `fn(force)` over the draws, and its prediction limits `lower` and `upper`.
 

@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 from .._core.errors import remark
 from .._core.identity import Traced
 from .._engine.batches import single, take
-from .._engine.constraints import achieved, constrained, misses
+from .._engine.constraints import constrained, misses
 from .._engine.search import Method, map_objective, optimise
 from .._inference.likelihoods.targets import Figures
 from .._inference.objective import Objective
@@ -61,7 +61,7 @@ def profiled(
         figures.shift[:], figures.weight[:] = 0, 1e3
         optima = optimise(held, rows, method, resume=points)
         optima = constrained(held, optima, method, 1e-7, active)
-        met = abs(misses(figures, achieved(held, optima.u)[-1])).max(1) < 1e-3
+        met = abs(misses(figures, optima.figures[-1])).max(1) < 1e-3
         root = np.sqrt(np.maximum(2 * (loss(optima.u) - best), 0))
         with np.errstate(invalid="ignore", divide="ignore"):
             step = np.clip((goal - root) * (distance - previous[0]) / (root - previous[1]), -distance / 2, distance)

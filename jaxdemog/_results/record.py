@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from .._core.devices import describe_devices
+from .._core.devices import describe_devices, devices_at_work
 from .._core.errors import InputError, Remark
 from .._core.identity import Traced
 from .._engine.batches import take
@@ -18,6 +18,7 @@ from .._engine.search import Optima
 from .._inference.objective import Objective
 from .._inference.optimisers import Optimiser
 from .._inference.space import Space
+from .._schedules.outcome import Status
 from . import statuses
 from .edges import Edges, find_edges, moved_to
 
@@ -81,7 +82,7 @@ class Record:
         keys: pd.DataFrame,
         space: Space,
         optima: Optima,
-        status: np.ndarray,
+        status: Int[np.ndarray, " populations"],
         errors: str,
         remarks: Sequence[Remark],
         *,
@@ -96,8 +97,8 @@ class Record:
     ) -> Self:
         """The record of a search, with NaN for whatever its status does not support."""
         optimum, goodness = optima.optimum, optima.optimum.goodness
-        no_values = (status == statuses.NO_DATA) | (status == statuses.IMPOSSIBLE)
-        no_errors = no_values | ~optima.converged | (status == statuses.UNREACHABLE)
+        no_values = (status == Status.NO_DATA) | (status == Status.IMPOSSIBLE)
+        no_errors = no_values | ~optima.converged | (status == Status.UNREACHABLE)
 
         measures = ("deviance", "dispersion", "loglik", "parameters", "optimism")
         statistics = {name: _blank(getattr(goodness, name), no_values) for name in measures}
@@ -116,19 +117,19 @@ class Record:
             _se=_blank(optimum.se, no_errors),
             _covariance=_blank(optimum.covariance, no_errors),
             _uninformed=np.asarray(optimum.uninformed),
-            _status=status,
+            _status=statuses.WORDS[status],
             _statistics=statistics,
             _history=optima.history,
-            _reported=_blank(np.where(no_errors[:, None], optimum.values, optimum.reported), no_values),
-            _flat=np.where(no_errors.reshape(-1, *[1] * (optimum.flat.ndim - 1)), 0, optimum.flat),
-            _heading=np.where(no_errors[:, None], 0, optimum.heading),
+            _reported=_blank(_blank(optimum.reported, no_errors, optimum.values), no_values),
+            _flat=_blank(optimum.flat, no_errors, 0),
+            _heading=_blank(optimum.heading, no_errors, 0),
             _clusters=np.asarray(clusters, np.uint64),
             _reading=dict(reading or {}),
             errors=errors,
             remarks=tuple(dict.fromkeys(map(str, remarks))),
             targets=targets,
             pool=pool,
-            device=describe_devices(),
+            device=describe_devices(devices_at_work()),
             _problem=problem,
         )
 
@@ -188,5 +189,9 @@ class Record:
         return self._edges[level]
 
 
-def _blank(values: Array | np.ndarray, populations: Bool[np.ndarray, " populations"]) -> np.ndarray:
-    return np.where(populations.reshape(-1, *[1] * (values.ndim - 1)), np.nan, values)
+def _blank(
+    values: Array | np.ndarray, populations: Bool[np.ndarray, " populations"], fill: ArrayLike = np.nan
+) -> np.ndarray:
+    if not populations.any():
+        return np.asarray(values)
+    return np.where(populations.reshape(-1, *[1] * (values.ndim - 1)), fill, values)

@@ -7,6 +7,7 @@ import pandas as pd
 from jaxtyping import Bool
 from numpy.typing import ArrayLike
 
+from .._core.arrays import any_of_each
 from .._core.errors import listing, remark
 from .._data.populations import describe
 from .._engine.search import Optima
@@ -42,7 +43,8 @@ def appended(table: pd.DataFrame, status: np.ndarray) -> pd.DataFrame:
 
 
 def judge(optima: Optima, observed: Bool[np.ndarray, " populations"], unreachable: ArrayLike = False) -> np.ndarray:
-    return WORDS[worst({Status.UNREACHABLE: np.asarray(unreachable)}, status_of(optima, observed))]
+    """The code of each status."""
+    return np.asarray(worst({Status.UNREACHABLE: np.asarray(unreachable)}, status_of(optima, observed)))
 
 
 def explain(optima: Optima, status: np.ndarray, keys: pd.DataFrame, names: Sequence[str]) -> None:
@@ -52,9 +54,9 @@ def explain(optima: Optima, status: np.ndarray, keys: pd.DataFrame, names: Seque
     def culprits(marked: np.ndarray) -> str:
         return listing(np.array(names)[marked.any(0)])
 
-    if (chosen := status == NO_DATA).any():
+    if (chosen := status == Status.NO_DATA).any():
         remark("no-data", f"No data: {describe(keys, chosen)} had nothing observed.", keys.loc[chosen])
-    if (chosen := status == IMPOSSIBLE).any():
+    if (chosen := status == Status.IMPOSSIBLE).any():
         remark(
             "impossible",
             f"Impossible: in {describe(keys, chosen)} the model gives the data no chance at its starting values, as "
@@ -62,7 +64,7 @@ def explain(optima: Optima, status: np.ndarray, keys: pd.DataFrame, names: Seque
             "another law or start.",
             keys.loc[chosen],
         )
-    if (chosen := status == UNREACHABLE).any():
+    if (chosen := status == Status.UNREACHABLE).any():
         remark(
             "unreachable",
             f"Out of reach: in {describe(keys, chosen)} the search found no model that meets the targets. The result "
@@ -71,21 +73,21 @@ def explain(optima: Optima, status: np.ndarray, keys: pd.DataFrame, names: Seque
         )
     if optima.optimum.covariance.ndim == 2:
         remark("no-errors", "A network, or a model with this many parameters, gets no standard errors.")
-    if (chosen := status == NOT_CONVERGED).any():
+    if (chosen := status == Status.NOT_CONVERGED).any():
         remark(
             "not-converged",
             f"Not converged: {describe(keys, chosen)} reached no optimum, so no errors are given. Try another start, a "
             "simpler law, or a larger `max_steps`.",
             keys.loc[chosen],
         )
-    if (chosen := status == NOT_IDENTIFIED).any():
+    if (chosen := status == Status.NOT_IDENTIFIED).any():
         remark(
             "not-identified",
             f"Not identified: in {describe(keys, chosen)} the data do not determine {culprits(arbitrary[chosen])}, "
             "which are NaN, as is whatever rests on them. Hold some of these fixed, or simplify the model.",
             keys.loc[chosen],
         )
-    if (chosen := status == BOUNDARY).any():
+    if (chosen := status == Status.BOUNDARY).any():
         remark(
             "boundary",
             f"At a boundary: in {describe(keys, chosen)} there is no finite maximum inside the bounds of "
@@ -93,7 +95,7 @@ def explain(optima: Optima, status: np.ndarray, keys: pd.DataFrame, names: Seque
             "fixed. `estimate` gives limits that allow for it.",
             keys.loc[chosen],
         )
-    if (chosen := (status == CONVERGED) & arbitrary.any(1)).any():
+    if (chosen := (status == Status.CONVERGED) & any_of_each(arbitrary)).any():
         remark(
             "out-of-range",
             f"In {describe(keys, chosen)} the value of {culprits(arbitrary[chosen])} where the covariates are 0 is too "
@@ -107,8 +109,8 @@ def caution(optima: Optima, status: np.ndarray, keys: pd.DataFrame, errors: str,
     optimum, goodness = optima.optimum, optima.optimum.goodness
     if optimum.covariance.ndim == 2:
         return
-    sound = (status == CONVERGED) | (status == BOUNDARY)
-    unknown = np.isnan(np.diagonal(optimum.covariance, 0, 1, 2)).any(1)
+    sound = (status == Status.CONVERGED) | (status == Status.BOUNDARY)
+    unknown = any_of_each(np.isnan(np.diagonal(optimum.covariance, 0, 1, 2)))
     if errors != "poisson" and (chosen := sound & unknown).any():
         remark(
             "no-spread",
@@ -118,7 +120,7 @@ def caution(optima: Optima, status: np.ndarray, keys: pd.DataFrame, errors: str,
         )
     least = _FEW_EVENTS if errors == "poisson" else _FEW_FOR_A_SPREAD
     few = np.asarray((goodness.events < least) & ((goodness.parameters > 1.5) | (errors != "poisson")))
-    if not pooled and (chosen := (status == CONVERGED) & few & ~unknown).any():
+    if not pooled and (chosen := (status == Status.CONVERGED) & few & ~unknown).any():
         remark(
             "few-events",
             f"With fewer than {least} events, in {describe(keys, chosen)}, a 95% interval may cover the truth "

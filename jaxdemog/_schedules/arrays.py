@@ -2,23 +2,25 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._core.arrays import Numbers, as_numbers, is_traced
-from .._core.compiling import compiled
+from .._core.arrays import Numbers, as_numbers, is_traced, namespace_of
+from .._core.compiling import compiled, is_concrete
 from .._core.components import batch_shape, core_shape, slots, with_values
 from .._core.derivatives import undifferentiated, with_derivatives_of
 from .._core.devices import current_device
 from .._core.errors import InputError, listing
 from .._engine import rounds
-from .._engine.plans import plan_for
+from .._engine.batches import shared, take
+from .._engine.chunks import map_rows
+from .._engine.plans import is_accelerator, plan_for
 from .._engine.rounds import Best
-from .._engine.search import REFINEMENTS, chosen_optimiser, is_large
+from .._engine.search import REFINEMENTS, chosen_optimiser, is_large, may_be_plain
 from .._engine.tiles import Chunk
 from .._inference.covariance import reported_covariance
 from .._inference.likelihood import Point
@@ -28,6 +30,7 @@ from .._inference.objective import Objective
 from .._inference.optimisers import Optimiser
 from .._inference.space import Space, free_names
 from ..forces._force import Force, parts_of
+from ..forces._quadrature import Rule
 from .fitting import Weighting, as_optimum, block_of, inverse_where, objective_of, status_of
 from .outcome import Status
 
@@ -43,6 +46,9 @@ class ArrayFit(NamedTuple):
     covariance: Float[Array, "*batch free free"]
     deviance: Float[Array, "*batch"]
     converged: Bool[Array, "*batch"]
+
+
+_Fields: TypeAlias = tuple[dict[str, Array], Array, Array, Array]  # of an `ArrayFit`, with the parameters by name
 
 
 class _Counts(NamedTuple):
@@ -100,18 +106,50 @@ def fit_arrays(
     optimiser = chosen_optimiser(None, start, max_steps)
     method = _Method(known, bool(known) and known[-1] == np.inf, weighting, optimiser, isinstance(law, type))
     _check_weighting(start, method)
-    placed = jax.device_put((start, None if known else edges, events, exposure))
-    problem = placed[0], placed[1], placed[2], placed[3], method
-
-    if not is_traced(problem):
-        found = _search(*problem, None, 0)
-        for level in range(1, REFINEMENTS + 1):
-            if np.any(jax.device_get(found.best.optimum.coarse)):
-                found = _search(*problem, found, level)
-        values, *rest = _report(*problem, found, False)
-    else:
-        values, *rest = _report(*problem, undifferentiated(lambda: _search_when_traced(*problem)), True)
+    values, *rest = _fitted(start, None if known else edges, events, exposure, method)
     return ArrayFit(with_values(start, values), *rest)
+
+
+def _fitted(law: Force, edges: Array | None, events: Numbers, exposure: Numbers, method: _Method) -> _Fields:
+    """On a CPU the populations that plain steps settle go through the engine, which shares them out among the cores."""
+    shape = np.broadcast_shapes(events.shape[:-1], exposure.shape[:-1], batch_shape(law))
+    if not shape or not is_concrete((law, edges, events, exposure)) or is_accelerator(current_device()):
+        return _in_one_program(law, edges, events, exposure, method)
+    _, one, counts = _by_population(jax.tree.map(np.asarray, law), np.asarray(events), np.asarray(exposure))
+    rows, cost = np.arange(math.prod(shape)), counts.events.shape[1] * Rule().order * len(free_names(law))
+    found = map_rows(_plainly, (shared(one), rows), (counts, rows), cost=cost, settings=(method,), solves=False)
+    if found is None or not found[1].any():
+        return _in_one_program(law, edges, events, exposure, method)
+    fields, settled = found
+    if len(left := np.flatnonzero(~settled)):
+        events, exposure, start = take(counts, np.resize(left, 1 << (len(left) - 1).bit_length()))  # few sizes compile
+        others = _in_one_program(with_values(one, start), edges, events, exposure, method)
+        for whole, part in zip(jax.tree.leaves(fields), jax.device_get(jax.tree.leaves(others)), strict=True):
+            whole[left] = part[: len(left)]
+    return jax.device_put(jax.tree.map(lambda values: values.reshape(shape + values.shape[1:]), fields))
+
+
+def _plainly(law: Force, counts: _Counts, method: _Method) -> tuple[_Fields, Bool[Array, ""]] | None:
+    objective = _objective(law, None, counts, method, 0)
+    if not may_be_plain(objective, method.optimiser):
+        return None
+    if (found := rounds.plainly(objective, None, method.optimiser, method.from_data, "poisson")) is None:
+        return None
+    best = found[0]
+    fields = _fields(objective, best, counts, best.u, best.optimum.covariance, best.optimum.goodness.deviance)
+    return fields, best.converged & ~best.optimum.coarse
+
+
+def _in_one_program(law: Force, edges: Array | None, events: Numbers, exposure: Numbers, method: _Method) -> _Fields:
+    placed = jax.device_put((law, edges, events, exposure))
+    problem = placed[0], placed[1], placed[2], placed[3], method
+    if is_traced(problem):
+        return _report(*problem, undifferentiated(lambda: _search_when_traced(*problem)), True)
+    found = _search(*problem, None, 0)
+    for level in range(1, REFINEMENTS + 1):
+        if np.any(jax.device_get(found.best.optimum.coarse)):
+            found = _search(*problem, found, level)
+    return _report(*problem, found, False)
 
 
 def _checked_counts(name: str, given: Numbers) -> Numbers:
@@ -119,7 +157,8 @@ def _checked_counts(name: str, given: Numbers) -> Numbers:
     if isinstance(given, jax.Array):
         return given
     values = as_numbers(given)
-    if not is_traced(values) and (bad := ~np.isfinite(values) | (values < 0)).any():
+    if not is_traced(values) and not 0 <= values.min(initial=0) <= values.max(initial=0) < np.inf:
+        bad = ~np.isfinite(values) | (values < 0)
         raise InputError(
             f"`{name}` must be finite and 0 or more, but is {values[bad][0]:g} at {np.argwhere(bad)[0].tolist()}. "
             "To leave a cell out, give it 0 events and 0 exposure."
@@ -181,7 +220,9 @@ def _check_weighting(law: Force, method: _Method) -> None:
 
 
 def _objective(law: Force, edges: Array | None, counts: _Counts, method: _Method, level: int) -> Objective:
-    ends = np.array(method.edges) if edges is None else edges
+    """Bad counts become NaN."""
+    ends, bad = np.array(method.edges) if edges is None else edges, ~((counts.events >= 0) & (counts.exposure >= 0))
+    counts = counts._replace(events=jnp.where(bad, jnp.nan, counts.events), exposure=jnp.where(bad, 1, counts.exposure))
     closed, blocks = len(ends) - 1 - method.open_ended, []
     if closed:
         cells = counts.events[..., :closed], counts.exposure[..., :closed]
@@ -196,19 +237,17 @@ def _objective(law: Force, edges: Array | None, counts: _Counts, method: _Method
     return jax.tree.map(jnp.asarray, objective)
 
 
-def _by_population(law: Force, events: Array, exposure: Array) -> tuple[tuple[int, ...], Force, _Counts]:
-    """The batch's shape, one population's law, and the rest along one axis. Bad counts become NaN."""
-    shape = jnp.broadcast_shapes(events.shape[:-1], exposure.shape[:-1], batch_shape(law))
-    rows, cells = (-1,) * bool(shape), jnp.broadcast_shapes(events.shape, exposure.shape)[-1:]
+def _by_population(law: Force, events: Numbers, exposure: Numbers) -> tuple[tuple[int, ...], Force, _Counts]:
+    """The batch's shape, one population's law, and the rest along one axis."""
+    shape, xp = np.broadcast_shapes(events.shape[:-1], exposure.shape[:-1], batch_shape(law)), namespace_of(events)
+    rows, cells = (-1,) * bool(shape), np.broadcast_shapes(events.shape, exposure.shape)[-1:]
 
-    def along_one_axis(values: Array, core: tuple[int, ...]) -> Array:
-        return jnp.broadcast_to(values, shape + core).reshape(rows + core).astype(float)
+    def along_one_axis(values: Numbers, core: tuple[int, ...]) -> Numbers:
+        return xp.broadcast_to(xp.asarray(values, jnp.result_type(float)), shape + core).reshape(rows + core)
 
     batched = [slot for slot in slots(law) if slot.value.ndim > slot.domain.ndim]
     start = {slot.name: along_one_axis(slot.value, core_shape(slot)) for slot in batched}
-    events, exposure = along_one_axis(events, cells), along_one_axis(exposure, cells)
-    bad = ~((events >= 0) & (exposure >= 0))
-    counts = _Counts(jnp.where(bad, jnp.nan, events), jnp.where(bad, 1, exposure), start)
+    counts = _Counts(along_one_axis(events, cells), along_one_axis(exposure, cells), start)
     return shape, with_values(law, {name: values[0] for name, values in start.items()}), counts
 
 
@@ -262,32 +301,33 @@ def _search_when_traced(law: Force, edges: Array | None, events: Array, exposure
 @compiled
 def _report(
     law: Force, edges: Array | None, events: Array, exposure: Array, method: _Method, found: _Found, traced: bool
-) -> tuple[dict[str, Array], Array, Array, Array]:
-    """The fields of an `ArrayFit`, with the model's parameters by name."""
+) -> _Fields:
     shape, law, counts = _by_population(law, events, exposure)
 
-    def of_population(counts: _Counts, found: _Found) -> tuple[dict[str, Array], Array, Array, Array]:
-        objective, best, optimum = _objective(law, edges, counts, method, 0), found.best, found.best.optimum
-        u, covariance, deviance = best.u, optimum.covariance, optimum.goodness.deviance
+    def of_population(counts: _Counts, found: _Found) -> _Fields:
+        objective, best = _objective(law, edges, counts, method, 0), found.best
+        numbers = best.u, best.optimum.covariance, best.optimum.goodness.deviance
         if traced:
-            finer = _objective(law, edges, counts, method, 1)
-            u, covariance, deviance = with_derivatives_of(_smoothly(objective, finer, found), (u, covariance, deviance))
-        status = status_of(best._replace(converged=best.converged & ~optimum.coarse), jnp.any(counts.exposure > 0))
-        blank = jnp.where(status >= Status.IMPOSSIBLE, jnp.nan, 0)
-        arbitrary = optimum.uninformed | (jnp.isnan(optimum.reported) & best.converged)
-        model = objective.space.model(u + blank + jnp.where(arbitrary, jnp.nan, 0))
-        no_error = jnp.isnan(optimum.se) | (status >= Status.NOT_CONVERGED)
-        covariance = reported_covariance(objective.space, u, jnp.nan_to_num(covariance))
-        covariance = jnp.where(no_error[:, None] | no_error, jnp.nan, covariance)
-        return (
-            {slot.name: slot.value for slot in slots(model)},
-            covariance,
-            deviance + blank,
-            status == Status.CONVERGED,
-        )
+            numbers = with_derivatives_of(
+                _smoothly(objective, _objective(law, edges, counts, method, 1), found), numbers
+            )
+        return _fields(objective, best, counts, *numbers)
 
     results = jax.vmap(of_population)(counts, found) if shape else of_population(counts, found)
     return jax.tree.map(lambda values: values.reshape(shape + values.shape[bool(shape) :]), results)
+
+
+def _fields(objective: Objective, best: Best, counts: _Counts, u: Point, covariance: Array, deviance: Array) -> _Fields:
+    """Those of one population, with NaN for whatever its status does not support."""
+    optimum = best.optimum
+    status = status_of(best._replace(converged=best.converged & ~optimum.coarse), jnp.any(counts.exposure != 0))
+    blank = jnp.where(status >= Status.IMPOSSIBLE, jnp.nan, 0)
+    arbitrary = optimum.uninformed | (jnp.isnan(optimum.reported) & best.converged)
+    model = objective.space.model(u + blank + jnp.where(arbitrary, jnp.nan, 0))
+    no_error = jnp.isnan(optimum.se) | (status >= Status.NOT_CONVERGED)
+    covariance = reported_covariance(objective.space, u, jnp.nan_to_num(covariance))
+    covariance = jnp.where(no_error[:, None] | no_error, jnp.nan, covariance)
+    return {slot.name: slot.value for slot in slots(model)}, covariance, deviance + blank, status == Status.CONVERGED
 
 
 def _smoothly(objective: Objective, finer: Objective, found: _Found) -> tuple[Point, Array, Array]:

@@ -4,12 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .. import models
 from .._core.arrays import namespace_of
-from .._solvers.effort import with_effort
-from ..forces._general import Piecewise
-from ..measures._fertility import totals
-from ..measures._period import hfd_totals
+from ..measures._period import hfd_totals, stepwise_totals
 from ..measures._states import ratio
 from .grid import Edges, Grid, Marks
 from .outcome import Outcome, Status, with_errors, worst
@@ -64,18 +60,17 @@ def parity_measures(births: Array, ages: Array, reached: Float[Array, " parities
     return jnp.append(jnp.stack([births, 1 - reached[1], ratio(ages, births)]), ratio(reached[1:], reached[:-1]))
 
 
-def parity_table(grid: Grid, hfd: bool, open_ended: bool, effort: int) -> Outcome:
+def parity_table(grid: Grid, hfd: bool, open_ended: bool, steps: int) -> Outcome:
     """The `value` and `se` of those, from a grid by parity and age. Hoem's estimator D/M has the variance D/M²."""
 
     def measures(rates: Float[Array, "parities ages"]) -> Array:
         if hfd:
             return parity_measures(*hfd_totals(rates, jnp.array(grid.edges), open_ended))
-        model = models.parity([Piecewise(grid.edges, row) for row in rates], open_ended=open_ended)
-        return parity_measures(*totals(model, grid.edges[0], grid.edges[-1]))
+        return parity_measures(*stepwise_totals(rates, jnp.array(grid.edges), open_ended, steps))
 
     usable = grid.exposure > HFD_LEAST_EXPOSURE * hfd
     rates, variances = jnp.where(usable, grid.rates, 0), jnp.where(usable, grid.variances, 0)
-    value, se, slopes = with_errors(with_effort(measures, effort), rates, variances)
+    value, se, slopes = with_errors(measures, rates, variances)
 
     # Within a population's own ages, a cell with no exposure has an unknown rate, taken to be as large as any other.
     empty = (~grid.given if hfd else grid.exposure == 0) & _between_any(grid.given.any(0))

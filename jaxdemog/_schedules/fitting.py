@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._core.arrays import is_traced, namespace_of
+from .._core.arrays import any_of_each, is_traced, namespace_of
 from .._core.derivatives import as_root_of, undifferentiated
 from .._core.products import dot
 from .._engine import rounds
@@ -104,8 +104,8 @@ def status_of(found: Best | Optima, observed: ArrayLike = True, excused: Bool[Ar
     Parameters that are `excused` need not be determined.
     """
     optimum, matters = found.optimum, namespace_of(excused).logical_not(excused)
-    at_bound = (optimum.heading != 0).any(-1)
-    arbitrary = (optimum.uninformed & matters).any(-1) | ((optimum.unidentified & matters).any(-1) & ~at_bound)
+    at_bound = any_of_each(optimum.heading != 0)
+    arbitrary = any_of_each(optimum.uninformed & matters) | (any_of_each(optimum.unidentified & matters) & ~at_bound)
     return worst(
         {
             Status.NO_DATA: namespace_of(observed).logical_not(observed),

@@ -9,10 +9,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._core.errors import InputError
-from .._engine.rounds import Best
 from .._inference.likelihood import linearise
 from ..measures._tabulated import Columns, Rates, group_rates, period_table
-from .closing import Closing, closed_by_law, edges_to_old_age, fitted_together
+from .closing import Closing, closed_by_law, edges_to_old_age
 from .grid import ROUNDING, Edges, Grid
 from .outcome import Outcome, Status, for_each, worst
 
@@ -33,12 +32,7 @@ class Layout(NamedTuple):
     gaps: bool = True  # whether any cell may lack exposure
 
 
-def life_table(grid: Grid, hmd_age: Float[Array, ""] | None, found: Best | None, layout: Layout) -> Outcome:
-    """The HMD's law takes over from `hmd_age`. The law is fitted here, unless it has been `found`."""
-    return life_table_under(grid, closed_by_law(grid, hmd_age, found), layout)
-
-
-def life_table_under(grid: Grid, law: Closing, layout: Layout) -> Outcome:
+def life_table(grid: Grid, law: Closing, layout: Layout) -> Outcome:
     """The columns, with the rows that are `shown` and the one that `is_open`.
 
     The last row is open, unless the ages end too young for anything to close them.
@@ -110,13 +104,12 @@ def life_tables(
     """Those of a batch, a slab of populations at a time."""
     edges = edges_to_old_age(grid, hmd)
     layout = Layout(tuple(edges.tolist()), halves=hmd, to_the_end=hmd or to_the_end, columns=columns)
-    if many := len(grid) >= _MANY:
+    if len(grid) >= _MANY:
         layout = layout._replace(gaps=bool(np.any((grid.exposure[:, :-1] == 0) & (grid.exposure[:, 1:] > 0))))
     size = min(max(_SLAB // len(grid.groups), 1), len(grid))
     for start in range(0, len(grid), size):
         rows = slice(start, start + size)
-        slab = grid[rows], None if hmd_ages is None else hmd_ages[rows]
-        batches = *slab, fitted_together(*slab) if many else None
+        batches = grid[rows], closed_by_law(grid[rows], None if hmd_ages is None else hmd_ages[rows])
         yield rows, edges, for_each(life_table, *batches, cost=4 * len(edges), settings=(layout,), planned_for=size)
 
 

@@ -169,6 +169,8 @@ def factorise(columns: Sequence[Any], rows: int) -> tuple[Codes, Codes]:
 
 def flags(table: pd.DataFrame, name: str) -> np.ndarray:
     """A column of true and false, however a file has spelled them. An empty field is false."""
+    if table[name].dtype == np.dtype(bool):
+        return table[name].to_numpy()
     codes, labels = pd.factorize(table[name])
     words = [str(label).casefold().removesuffix(".0") for label in labels]
     unknown = np.array([word not in ("true", "1", "false", "0", "") for word in words] + [False])

@@ -20,15 +20,13 @@ from ._schedule import Schedule
 Ages = Float[Array, "*x"]
 
 
-def _inverse_gaussian(x: Ages, mean: Scalar, sd: Scalar) -> Ages:
+def _hump(x: Ages, area: Scalar, mean: Scalar, sd: Scalar) -> Ages:
+    """`area` times an inverse Gaussian density, arranged so that its derivatives take few steps at each age."""
     positive = x > 1e-6
     x = jnp.where(positive, x, 1)
-    height = mean * jnp.sqrt(mean) / (sd * math.sqrt(2 * math.pi))
-    return (
-        height
-        * jnp.where(positive, jax.lax.rsqrt(x) ** 3, 0)
-        * jnp.exp(-mean / (2 * sd**2) * (x - mean) ** 2 * (1 / x))
-    )
+    sharpness = jnp.sqrt(mean / 2) / sd
+    shape = jnp.exp(-1 / x * (sharpness * (x - mean)) ** 2) * jnp.where(positive, jax.lax.rsqrt(x) ** 3, 0)
+    return area * mean * sharpness / math.sqrt(math.pi) * shape
 
 
 def _two_humps(seen: Schedule) -> list[tuple[Float[Array, ""], ...]]:
@@ -56,7 +54,7 @@ class Hadwiger(LawOfTheLiving):
     formula: ClassVar[str] = "tfr (mean/x)^(3/2) exp(-mean (x - mean)^2 / (2 sd^2 x)) / (sd sqrt(2 pi))"
 
     def hazard(self, x: Ages) -> Ages:
-        return self.tfr * _inverse_gaussian(x, self.mean, self.sd)
+        return _hump(x, self.tfr, self.mean, self.sd)
 
     def guesses(self, seen: Schedule) -> list[Guess]:
         return [dict(zip(("tfr", "mean", "sd"), seen.moments(), strict=True))]
@@ -80,8 +78,7 @@ class HadwigerMixture(LawOfTheLiving):
     formula: ClassVar[str] = "Hadwiger(tfr1, mean1, sd1) + Hadwiger(tfr2, mean2, sd2)"
 
     def hazard(self, x: Ages) -> Ages:
-        early, late = _inverse_gaussian(x, self.mean1, self.sd1), _inverse_gaussian(x, self.mean2, self.sd2)
-        return self.tfr1 * early + self.tfr2 * late
+        return _hump(x, self.tfr1, self.mean1, self.sd1) + _hump(x, self.tfr2, self.mean2, self.sd2)
 
     def guesses(self, seen: Schedule) -> list[Guess]:
         return [dict(zip(self.parameters, humps, strict=True)) for humps in _two_humps(seen)]

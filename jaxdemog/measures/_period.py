@@ -7,6 +7,8 @@ from jaxtyping import Array, Float
 from .._core.arrays import Numbers
 from .._core.errors import InputError
 
+_MOST_IN_A_STEP, _TERMS = 2.0, 16  # a rate times a step, and the terms that leave an error under 1e-9 there
+
 
 def tempo_adjusted_fertility(tfr: Numbers, mean_age: Numbers) -> Float[Array, "... years orders"]:
     """Bongaarts and Feeney's TFR / (1 - r), where r is half the change in the mean age from last year to next.
@@ -47,3 +49,31 @@ def hfd_totals(
     valid = jnp.where(fewest.min() >= -1e-12, 1, jnp.nan)
     ages = (edges[1:] + edges[:-1]) / 2
     return valid * births.sum(), valid * jnp.sum(births * ages), valid * jnp.cumsum(women[::-1])[::-1]
+
+
+def stepwise_totals(
+    rates: Float[Array, "parities ages"], edges: Float[Array, " ages+1"], open_ended: bool, steps: int
+) -> tuple[Array, Array, Float[Array, " parities+1"]]:
+    """The same by the forward equations. Where rates are level their solution is an exponential series.
+
+    Each age group takes so many `steps`. The results are NaN if a rate is too high for those.
+    """
+    shares = jnp.append(rates, open_ended * rates[-1:], axis=0) * jnp.diff(edges) / steps
+
+    def take_step(state: Array, cell: tuple[Array, Array]) -> Array:
+        """The state is the women at each parity, their births so far, and the integral of those over age."""
+        share, width = cell
+
+        def add_term(total: Array, order: Array) -> tuple[Array, None]:
+            births = share * total[:-2]
+            moved = jnp.pad(births[:-1], (1, 0)) - jnp.pad(births[:-1], (0, 1))
+            return state + jnp.append(moved, jnp.stack([births.sum(), total[-2] * width / steps])) / order, None
+
+        return jax.lax.scan(add_term, state, jnp.arange(_TERMS, 0, -1, dtype=state.dtype))[0]
+
+    def grow_older(state: Array, cell: tuple[Array, Array]) -> tuple[Array, None]:
+        return jax.lax.fori_loop(0, steps, lambda _, state: take_step(state, cell), state), None
+
+    state, _ = jax.lax.scan(jax.checkpoint(grow_older), jnp.eye(len(rates) + 3)[0], (shares.T, jnp.diff(edges)))
+    state *= jnp.where(shares.max() <= _MOST_IN_A_STEP, 1, jnp.nan)
+    return state[-2], edges[-1] * state[-2] - state[-1], jnp.cumsum(state[-3::-1])[::-1]

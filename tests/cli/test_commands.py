@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 
 from jaxdemog._cli import app
 from jaxdemog._cli.common import show
-from jaxdemog._engine.progress import progress_bar
+from jaxdemog._core.progress import progress_bar
 from tests.helpers import hadwiger, simulated_counts
 
 pytestmark = pytest.mark.main_job

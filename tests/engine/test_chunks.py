@@ -95,10 +95,10 @@ def test_an_accelerators_search_stays_on_the_device(data, monkeypatch):
 def test_a_chunk_is_halved_when_memory_runs_out(counts, monkeypatch):
     upload, most = chunks.upload, 128
 
-    def small_device(arrays, device):
-        if any(np.ndim(own) == 2 and len(own) > most for own in arrays):
+    def small_device(shares, devices):
+        if any(np.ndim(own) == 2 and len(own) > most for own in shares[0]):
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
-        return upload(arrays, device)
+        return upload(shares, devices)
 
     monkeypatch.setattr(chunks, "upload", small_device)
     check(jd.fit(Constant, counts, "area").to_frame(), counts)
@@ -112,7 +112,7 @@ def test_devices_share_a_batch_unless_one_is_chosen(counts, tmp_path):
         import sys, jax, jaxdemog as jd
         from jaxdemog._engine import chunks
         upload, used = chunks.upload, set()
-        chunks.upload = lambda arrays, device: (used.add(device.id), upload(arrays, device))[1]
+        chunks.upload = lambda shares, devices: (used.update(one.id for one in devices), upload(shares, devices))[1]
         jd.fit(jd.forces.Constant, sys.argv[1], "area").to_frame().to_parquet(sys.argv[2])
         print(*sorted(used))
         used.clear()
@@ -128,6 +128,42 @@ def test_devices_share_a_batch_unless_one_is_chosen(counts, tmp_path):
         "2",
     ]
     check(pd.read_parquet(tmp_path / "out.parquet"), counts)
+
+
+def test_eight_devices_share_one_program_and_only_those_that_work_are_named(tmp_path):
+    code = """
+        import sys, warnings, jax, pandas as pd, jaxdemog as jd
+        warnings.simplefilter("ignore")
+        lowered = []
+        jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: lowered.append("to_mlir" in event))
+        counts = pd.read_parquet(sys.argv[1])
+        for areas in (41, 3, 1):
+            fit = jd.fit(jd.forces.Gompertz, counts[counts["area"] < areas], "area")
+            print(fit.device.count("cpu"), sum(lowered))
+            lowered.clear()
+            pd.concat([fit.to_frame(), fit.history]).to_parquet(f"{sys.argv[2]}/{areas}.parquet")
+    """
+    counts = areas(41)
+    counts.loc[counts["area"] == 40, "events"] = 0  # it needs the full search, in which seven devices have nothing
+    counts.to_parquet(tmp_path / "counts.parquet")
+    words = printed(code, tmp_path / "counts.parquet", tmp_path, JAX_NUM_CPU_DEVICES="8", JAXDEMOG_CACHE="")
+    assert words == ["8", "4", "3", "1", "1", "1"]
+    with pytest.warns(jd.Remark):
+        alone = jd.fit(Gompertz, counts, "area")
+    wanted = pd.concat([alone.to_frame(), alone.history])
+    pd.testing.assert_frame_equal(pd.read_parquet(tmp_path / "41.parquet"), wanted, rtol=1e-6)
+
+
+@pytest.mark.remarks("short-ages")
+def test_a_device_with_no_float64_is_told_at_once(monkeypatch, compilations):
+    class Tpu:
+        platform, device_kind = "tpu", "TPU v4"
+
+    monkeypatch.setattr(jax, "local_devices", lambda: [Tpu()])
+    for job in (lambda: jd.fit(Constant, areas(2), "area"), lambda: jd.fertility_table(areas(2), "area")):
+        with pytest.raises(jd.InputError, match=r"no float64 on .*TPU v4.*`dtype='float32'`"):
+            job()
+    assert not compilations
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork here")

@@ -201,8 +201,10 @@ def test_a_law_that_is_written_in_a_script_runs_on_dask(counts, tmp_path):
         local |= {"n_workers": 1, "threads_per_worker": 1, "silence_logs": 50}
         with LocalCluster(**local) as cluster, Client(cluster) as own:
             print(len(jd.fit_in_parts(Level, sys.argv[1], "area", sys.argv[2], part_size=20, executor=own)))
+        from jax._src.xla_bridge import backends_are_initialized
+        print(backends_are_initialized())  # the client leaves a GPU's memory to the workers
     """
-    assert printed(code, counts, tmp_path) == ["40"]
+    assert printed(code, counts, tmp_path) == ["40", "False"]
     check(pd.read_parquet(tmp_path), counts)
 
 

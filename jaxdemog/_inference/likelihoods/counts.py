@@ -8,6 +8,7 @@ from typing import ClassVar, Self, TypeAlias, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from ..._core.products import dot
@@ -21,6 +22,7 @@ from ..space import Space
 
 _T = TypeVar("_T")
 _NEXT_TO_NOTHING = 1e-9  # the rate from which a population with no events starts
+_STIRLING = np.array([-691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12])
 
 Rated: TypeAlias = Force | Model  # what has rates that events can be counted for
 
@@ -105,13 +107,11 @@ def with_rule(tree: _T, change: Callable[[Rule], Rule]) -> _T:
 
 def saturated(events: Float[Array, " rows"]) -> Float[Array, " rows"]:
     """D log D - D - log D!, by Stirling's series at D + 8. Unlike the three terms apart, it loses no digits."""
-    z = events + 8
-    below = math.prod(1 - k / z for k in range(1, 8))
-    series = (
-        jnp.polyval(jnp.array([-691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12]), z**-2, unroll=6) / z
-    )
-    leading = events * jnp.log1p(-8 / jnp.where(z > 8, z, 16))
-    return leading + 8 + jnp.log(below * jax.lax.rsqrt(2 * math.pi * z)) - series
+    r = jax.lax.optimization_barrier(1 / (events + 8))
+    below = math.prod(1 - k * r for k in range(1, 8))
+    series = r * jnp.polyval(_STIRLING.astype(r.dtype), r * r, unroll=6)
+    leading = events * jnp.log1p(jnp.where(r < 1 / 8, -8 * r, 0))
+    return leading + 8 + jnp.log(below * below * r / (2 * math.pi)) / 2 - series
 
 
 class Counts(Likelihood[Rated]):
@@ -145,7 +145,8 @@ class Counts(Likelihood[Rated]):
         # Without the barrier XLA would work them out again in every sum.
         expected, slopes = jax.lax.optimization_barrier((expected, slopes))
         possible = expected > jnp.finfo(expected.dtype).tiny ** 0.95
-        return expected, jnp.where(possible, 1 / jnp.where(possible, expected, 1), 0), slopes
+        inverse = jnp.where(possible, 1 / jnp.where(possible, expected, 1), 0)
+        return expected, jax.lax.optimization_barrier(inverse), slopes
 
     def local(self, space: Space, u: Point) -> Local:
         expected, inverse, slopes = self._linearise(space, u)

@@ -12,8 +12,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ...forces._quadrature import Rule
 from ...forces._schedule import Schedule
+from ..levels import Directions
 from ..likelihood import Evidence, Likelihood, Local, Point, Scores, Survey, linearise, log_or_zero, subsample, total
-from ..linalg import gram
 from ..space import Space
 from .counts import Rated, force_in, guessed
 
@@ -62,16 +62,18 @@ class AtRisk(eqx.Module):
     def local(self, space: Space, u: Point) -> Local:
         """The curvature is the information that the time at risk leads one to expect."""
 
+        directions = Directions.of(space.template, self.force)
+
         def of_events(events: Moments) -> tuple[Array, Array]:
-            return linearise(lambda u: self.log_rates(space.model(u), events).sum(), u)
+            values, slopes = directions.linearise(lambda u: self.log_rates(space.model(u), events), u, events.still)
+            return values.sum(), slopes.total()
 
         def of_pieces(pieces: Pieces) -> Local:
-            expected, slopes = linearise(lambda u: self.expected(space.model(u), pieces).ravel(), u)
-            expected, slopes = jax.lax.optimization_barrier((expected, slopes))
-            return Local(_total(expected), slopes.sum(1), gram(slopes, _reciprocal(expected)))
+            expected, slopes = directions.linearise(lambda u: self.expected(space.model(u), pieces), u, pieces.still)
+            return Local(_total(expected), slopes.total(), slopes.gram(_reciprocal(expected)))
 
-        log_rates, scores = _summed(of_events, self.events, len(u))
-        at_risk = _summed(of_pieces, self.pieces, self.nodes * len(u))
+        log_rates, scores = _summed(of_events, self.events, directions.size)
+        at_risk = _summed(of_pieces, self.pieces, self.nodes * directions.size)
         return Local(at_risk.loss - log_rates, at_risk.gradient - scores, at_risk.curvature)
 
     def coarseness(self, model: Rated) -> Float[Array, ""]:

@@ -36,19 +36,20 @@ class Figures(Squares):
         parts = [result] if self.names is None else [result[name] for name in self.names]
         return jnp.concatenate([jnp.ravel(jnp.asarray(part)) for part in parts])
 
-    def _misses(self, model: Component) -> Float[Array, " figures"]:
-        wanted = ~jnp.isnan(self.target)
-        return jnp.where(wanted, self.values(model) - jnp.nan_to_num(self.target), 0) / self.scale
+    def _misses(self, values: Float[Array, " figures"]) -> Float[Array, " figures"]:
+        return jnp.where(jnp.isnan(self.target), 0, values - jnp.nan_to_num(self.target)) / self.scale
 
     def residuals(self, model: Component) -> Float[Array, " figures"]:
-        return jnp.sqrt(self.weight) * (self._misses(model) + self.shift)
+        return jnp.sqrt(self.weight) * (self._misses(self.values(model)) + self.shift)
 
     def evidence(self, space: Space, u: Point) -> Evidence:
-        _, slopes = linearise(lambda u: self._misses(space.model(u)), u)
+        values, slopes = linearise(lambda u: self.values(space.model(u)), u)
+        slopes = jnp.where(jnp.isnan(self.target), 0, slopes) / self.scale
         information = gram(slopes, self.weight)
         if self.exact:
-            return Evidence.of_no_data(information=information)._replace(constraints=(slopes,))
-        return Evidence.of_no_data(information=information, variability=self.weight * information)
+            return Evidence.of_no_data(information=information)._replace(constraints=(slopes,), figures=(values,))
+        evidence = Evidence.of_no_data(information=information, variability=self.weight * information)
+        return evidence._replace(figures=(values,))
 
     def size(self) -> Float[Array, ""]:
         return self.weight * jnp.nansum((self.target / self.scale) ** 2)

@@ -8,8 +8,9 @@ import pandas as pd
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from ..._core.errors import InputError, remark, remarks_once
+from ..._core.errors import InputError, remark
 from ..._core.precision import precision
+from ..._core.progress import job
 from ..._data.grids import Grids, to_grid
 from ..._data.populations import describe
 from ..._results import statuses
@@ -38,7 +39,7 @@ _MEANINGS = {
 }
 
 
-@remarks_once()
+@job("Computing fertility")
 def fertility_table(
     counts: Source,
     by: str | Sequence[str] | None = None,

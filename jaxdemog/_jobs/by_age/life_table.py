@@ -9,15 +9,17 @@ import pandas as pd
 from jax.typing import DTypeLike
 from jaxtyping import Float
 
-from ..._core.errors import InputError, remark, remarks_once
+from ..._core.errors import InputError, remark
 from ..._core.precision import precision
+from ..._core.progress import job
 from ..._data.grids import Grids, Part, to_grid
 from ..._data.populations import describe, split
 from ..._results.frames import Piece, limits, to_frame
 from ..._results.intervals import critical_value
 from ..._schedules import closing, pooling
 from ..._schedules.grid import Edges, Grid, Kind
-from ..._schedules.life_table import Layout, life_table_under, life_tables, regrouped
+from ..._schedules.life_table import Layout, life_tables, regrouped
+from ..._schedules.life_table import life_table as life_table_of_one
 from ..._schedules.outcome import Outcome, Status, for_each
 from ..._schedules.splitting import SINGLE_AGES, cut_at, is_cut
 from ..._tables.counts.sexes import sex_column
@@ -42,7 +44,7 @@ _PER_RADIX = ("lx", "dx", "Lx", "Tx")
 _SEX_MATTERS = 0.02  # the infant death rate from which the two sexes' rules move e0 by a thousandth
 
 
-@remarks_once()
+@job("Making life tables")
 def life_table(
     counts: Source,
     by: str | Sequence[str] | None = None,
@@ -197,7 +199,7 @@ def _pooled(grids: Grids, standard: Force | Source | None, ages: Edges | None) -
         edges, first = closing.edges_to_old_age(whole, hmd=False), np.zeros(1, int)
         law = closing.Closing(pool.space, pool.u, pool.covariance, pool.status, first, first)
         settings = (Layout(tuple(edges.tolist())),)
-        yield populations, edges, for_each(life_table_under, whole, law, cost=8 * len(edges), settings=settings)
+        yield populations, edges, for_each(life_table_of_one, whole, law, cost=8 * len(edges), settings=settings)
 
 
 def _with_one_open_group(grid: Grid) -> Grid:

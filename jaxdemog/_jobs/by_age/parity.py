@@ -9,8 +9,9 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from ... import models
-from ..._core.errors import InputError, remark, remarks_once
+from ..._core.errors import InputError, remark
 from ..._core.precision import precision
+from ..._core.progress import job
 from ..._data.base import as_table
 from ..._data.counts import Counts
 from ..._data.grids import Grids, labels_of, steps_of, to_grid
@@ -23,7 +24,6 @@ from ..._results.intervals import critical_value
 from ..._schedules import fertility
 from ..._schedules.grid import Kind
 from ..._schedules.outcome import Status, for_each
-from ..._solvers.effort import MOST_EFFORT
 from ..._tables.columns import factorise
 from ..._tables.formats.reading import Source
 from ...forces._force import Force, as_force
@@ -33,13 +33,14 @@ from ..fitting.maximising import Options, maximised
 
 ByMeasure = Float[np.ndarray, "populations measures"]
 
+_STEPS = 4, 64, 4096  # in each age group. A population whose rates are too high for one number gets the next
 _MEANINGS = {
     Status.NOT_IDENTIFIED: "there is no exposure at some age and parity that women would reach, so what rests on it is "
     "NaN. Add the rows, use wider ages or fewer parities, or give a `force`"
 }
 
 
-@remarks_once()
+@job("Making parity tables")
 def parity_table(
     counts: Source,
     by: str | Sequence[str] | None = None,
@@ -133,9 +134,9 @@ def _of_observed_rates(grids: Grids, hfd: bool, open_ended: bool, level: float) 
             )
         size, cost = (len(grid), grid.events.shape[1] + 3), 16 * grid.events[0].size
         value, se, status = np.full(size, np.nan), np.full(size, np.nan), np.full(len(grid), np.int8(Status.UNDEFINED))
-        for effort in range(MOST_EFFORT + 1):  # a solver that misses its tolerance gives NaN
+        for steps in _STEPS:
             if len(rows := np.flatnonzero(np.isnan(value[:, 0]) & (status == Status.UNDEFINED))):
-                settings = hfd, open_ended, effort
+                settings = hfd, open_ended, steps
                 found, status[rows] = for_each(fertility.parity_table, grid[rows], cost=cost, settings=settings)
                 value[rows], se[rows] = found["value"], found["se"] if grid.counted else np.nan
         estimates, ranges = _columns(value, se, level)

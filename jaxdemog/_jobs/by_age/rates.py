@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import xlogy
 
-from ..._core.errors import InputError, listing, remark, remarks_once
+from ..._core.errors import InputError, listing, remark
+from ..._core.progress import job
 from ..._data.base import as_table
 from ..._data.cells import band_of
 from ..._data.counts import Counts
@@ -81,7 +82,7 @@ def _summed(
     return pd.DataFrame(groups[totals].sum()).reset_index(drop=not labels + bands)
 
 
-@remarks_once()
+@job("Computing rates")
 def rates(
     counts: Source,
     by: str | Sequence[str] | None = None,
@@ -130,7 +131,7 @@ def _standardised(cells: pd.DataFrame, population: Population, level: float) -> 
     return statuses.appended(keys.assign(**columns), status)
 
 
-@remarks_once()
+@job("Testing")
 def rates_test(
     counts: Source, between: str | Sequence[str], by: str | Sequence[str] | None = None, *, edges: Edges | None = None
 ) -> pd.DataFrame:

@@ -11,11 +11,11 @@ import pandas as pd
 from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
-from ..._core.errors import InputError, listing, remark, remarks_once
+from ..._core.errors import InputError, listing, remark
 from ..._core.precision import precision
+from ..._core.progress import job, progress_bar
 from ..._data.populations import describe
 from ..._engine.chunks import map_rows
-from ..._engine.progress import progress_bar
 from ..._tables.counts.schedules import MEN, WOMEN, Parents, Schedules, read_schedules
 from ...forces import Piecewise
 from ...reproduction import NetMaternity, Status, net_maternity, one_sex, two_sex
@@ -37,7 +37,7 @@ class _Incomplete(Exception):
     """A population lacks a rate that its measures need."""
 
 
-@remarks_once()
+@job("Computing reproduction")
 def reproduction_table(
     table: pd.DataFrame | Schedules,
     *,

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ..._core.errors import InputError, remarks_once
+from ..._core.errors import InputError
+from ..._core.progress import job
 from ..._data.grids import to_grid
 from ..._results.frames import Piece, to_frame
 from ..._schedules.fitting import Weighting
@@ -14,7 +15,7 @@ from ..._schedules.splitting import SINGLE_AGES, split
 from ..._tables.formats.reading import Source
 
 
-@remarks_once()
+@job("Splitting ages")
 def split_ages(
     counts: Source, by: str | Sequence[str] | None = None, *, weighting: Weighting | None = None
 ) -> pd.DataFrame:

@@ -6,21 +6,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 from jax.typing import DTypeLike
-from jaxtyping import PyTree
+from jaxtyping import Array, Float, PyTree
 
 from ..._core.bundle import as_component
 from ..._core.components import Component, batch_shape, element_names, slots
-from ..._core.errors import InputError, recording_remarks, remarks_once
+from ..._core.errors import InputError, recording_remarks
 from ..._core.precision import precision
+from ..._core.progress import job, progress_bar
 from ..._data.populations import split
 from ..._data.targets import Target
 from ..._engine.batches import as_batch, single
-from ..._engine.constraints import achieved, constrained, default_tolerance, figures_in, misses, out_of_reach
-from ..._engine.progress import progress_bar
-from ..._engine.search import Method, Optima, chosen_optimiser, merged, optimise, starting_points
+from ..._engine.constraints import constrained, default_tolerance, figures_in, out_of_reach
+from ..._engine.search import Method, Optima, chosen_optimiser, map_objective, merged, optimise, starting_points
 from ..._inference.likelihoods.targets import Figures
 from ..._inference.objective import Objective, Prior
-from ..._inference.scoring import Scoring
 from ..._inference.space import Space
 from ..._results import statuses
 from ..._results.fit import Fit
@@ -36,7 +35,7 @@ if TYPE_CHECKING:  # Optax is slow to import
 _FIRST_WEIGHT, _WEIGHT_ALONE = 1e2, 1e6
 
 
-@remarks_once()
+@job("Calibrating")
 def calibrate(
     model: Component | Mapping[str, Component],
     measure: Callable[[Any], PyTree],
@@ -72,12 +71,15 @@ def calibrate(
         tolerance = tolerance or default_tolerance(dtype)
         keys = _populations(model, wanted, by)
         space = Space(as_batch(model, len(keys)), {})
-        figures, labels = _solvable(wanted, space, keys)
         with progress_bar("Calibrating", len(keys), progress) as done:
             method = Method(chosen_optimiser(optimizer, model, max_steps), "sandwich", done)
+            figures, labels = wanted._figures(single(space.template), keys)
             optima = _nearest(Objective(space, (figures,)), method, tolerance)
-        values = achieved(Objective(space, (figures,)), optima.u)
+            if not np.isfinite(optima.loss).all():
+                figures = _solvable(wanted, space, keys)
+                optima = _nearest(Objective(space, (figures,)), method.quietly(), tolerance)
 
+    values = optima.figures
     status = statuses.judge(optima, ~np.isnan(figures.target).all(1), out_of_reach([figures], values, tolerance))
     with recording_remarks() as remarks:
         statuses.explain(optima, status, keys, names)
@@ -90,15 +92,18 @@ def calibrate(
     )
 
 
-def _solvable(wanted: Target, space: Space, keys: pd.DataFrame) -> tuple[Figures, pd.DataFrame]:
-    """The targets, with as many steps for the solvers as the start needs."""
-    for level in range(MOST_EFFORT):
-        figures, labels = wanted._figures(single(space.template), keys, level)
-        objective = Objective(space, (figures,))
-        start = starting_points(objective, np.arange(len(keys)), Method(Scoring(1), "sandwich"))[:, 0]
-        if np.isfinite(misses(figures, achieved(objective, start)[0])).all():
-            return figures, labels
-    return wanted._figures(single(space.template), keys, MOST_EFFORT)
+def _solvable(wanted: Target, space: Space, keys: pd.DataFrame) -> Figures:
+    """The targets, with as many more steps for the solvers as the start needs."""
+    everyone = np.arange(len(keys))
+    for level in range(1, MOST_EFFORT):
+        figures, _ = wanted._figures(single(space.template), keys, level)
+        if np.isfinite(map_objective(_loss_at_start, (Objective(space, (figures,)), everyone))).all():
+            return figures
+    return wanted._figures(single(space.template), keys, MOST_EFFORT)[0]
+
+
+def _loss_at_start(objective: Objective) -> Float[Array, ""]:
+    return objective.loss(objective.starts(False)[0])
 
 
 def _nearest(objective: Objective, method: Method, tolerance: float) -> Optima:

@@ -15,10 +15,11 @@ from jaxtyping import Array, Float
 from ..._core.arrays import Numbers, Vector, is_traced, new_views
 from ..._core.bundle import as_component
 from ..._core.components import Component, batch_shape, parameter, slots
-from ..._core.errors import InputError, SolverError, listing, recording_remarks, remarks_once, say
+from ..._core.errors import InputError, SolverError, listing, recording_remarks, say
 from ..._core.identity import Traced
 from ..._core.precision import precision
 from ..._core.products import exact_products
+from ..._core.progress import job
 from ..._results.fit import Fit, estimate
 from ..._results.statuses import CONVERGED
 from ...forces._base import Clocks
@@ -64,7 +65,7 @@ def _named(component: Component, prefix: str = "") -> dict[str, Force | Numbers]
     return found
 
 
-@remarks_once()
+@job("Decomposing")
 def decompose(
     measure: Callable[[Any], Numbers],
     first: Any,

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Literal
 from jax.typing import DTypeLike
 
 from ..._core.components import Component
-from ..._core.errors import remarks_once
+from ..._core.progress import job
 from ..._inference.covariance import Errors
 from ..._results.fit import Fit
 from ..._tables.columns import as_names
@@ -17,7 +17,7 @@ if TYPE_CHECKING:  # Optax is slow to import
     import optax
 
 
-@remarks_once()
+@job("Fitting")
 def fit(
     model: Component | type[Component],
     data: Given | Sequence[Given],

@@ -11,11 +11,11 @@ from jax.typing import DTypeLike
 from ..._core.components import Component
 from ..._core.errors import InputError, Remark, recording_remarks, remark, say
 from ..._core.precision import precision
+from ..._core.progress import progress_bar
 from ..._data.counts import NO_ERRORS, Counts
 from ..._data.populations import describe
-from ..._engine.constraints import achieved, constrained, default_tolerance, figures_in, out_of_reach
+from ..._engine.constraints import constrained, default_tolerance, figures_in, out_of_reach
 from ..._engine.pooling import Pool, pooled
-from ..._engine.progress import progress_bar
 from ..._engine.search import Method, Optima, chosen_optimiser, map_objective, optimise
 from ..._engine.smoothing import smoothed, smoothing_slots
 from ..._inference.covariance import Errors
@@ -154,8 +154,7 @@ def _cluster_hashes(job: Job, cluster: str | None, strata: str | None) -> np.nda
 def _conclude(job: Job, maximum: _Maximum, method: Method, clusters: np.ndarray, remarks: list[Remark]) -> Fit:
     """Give each population its status, and say what the user should know. `remarks` is the record of that."""
     objective, optima, pool, smoothing = maximum
-    figures = figures_in(objective)
-    reached = achieved(objective, optima.u) if figures else []
+    figures, reached = figures_in(objective), optima.figures
     unreachable = out_of_reach(figures, reached, default_tolerance(optima.u.dtype), penalties=False)
     status = statuses.judge(optima, job.observed, unreachable)
 

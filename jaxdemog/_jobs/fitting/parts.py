@@ -14,10 +14,10 @@ import pyarrow as pa
 
 from ..._core.components import Component
 from ..._core.errors import InputError, Remark, listing, recording_remarks, remark, say
+from ..._core.progress import job, progress_bar
 from ..._core.shipping import Parcel
 from ..._data.blocks import Blocks
 from ..._data.populations import describe, split
-from ..._engine.progress import progress_bar
 from ..._results import statuses
 from ..._results.folders import claim, code_of, different
 from ..._tables.columns import as_names
@@ -58,6 +58,7 @@ class _Result(NamedTuple):
     remarks: list[Remark]
 
 
+@job("Fitting parts")
 def fit_in_parts(
     model: Component | type[Component],
     counts: Source,
@@ -124,7 +125,9 @@ def run_in_parts(
     version, same_code = claim(folder, model, task.code, run | settings)
 
     paths = [folder / f"part-{i:06}.parquet" for i in range(-(-len(source.keys) // part_size))]
-    assigned, said = range(jax.process_index(), len(paths), jax.process_count()), {}
+    # To ask JAX for the processes starts its backend, which would take most of a GPU's memory from the workers.
+    process, processes = (jax.process_index(), jax.process_count()) if jax.distributed.is_initialized() else (0, 1)
+    assigned, said = range(process, len(paths), processes), {}
     tables = {i: table for i in assigned if (table := _stored(paths[i])) is not None}
     if version == 1 and source.shaping:  # its parts had no stand-ins
         tables = {i: table for i, table in tables.items() if source.stand_ins(source.part(i)).empty}
@@ -133,8 +136,10 @@ def run_in_parts(
         table = source.part(number)
         return _Part(number, table, source.stand_ins(table))
 
-    if not same_code and tables and not _agree(tables[min(tables)], _fit_part(load(min(tables)), Parcel(task)).table):
-        raise different(folder, ["code"])
+    if not same_code and tables:
+        (again,) = _fitted([load(min(tables))], Parcel(task), executor, 1)
+        if not _agree(tables[again.number], again.table):
+            raise different(folder, ["code"])
 
     with progress_bar("Fitting parts", len(assigned), progress) as done:
         done(len(tables))

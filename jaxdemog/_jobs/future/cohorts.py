@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 from jax.typing import DTypeLike
 
-from ..._core.errors import remark, remarks_once
+from ..._core.errors import remark
 from ..._core.precision import precision
+from ..._core.progress import job
 from ..._data.grids import Part, to_grid
 from ..._data.populations import describe
 from ..._results.frames import Piece, to_frame
@@ -22,7 +23,7 @@ from ..by_age.fertility import remark_on_short_ages
 from .histories import damped_trends, forecasts, in_single_ages, last_years, with_own_ages
 
 
-@remarks_once()
+@job("Completing cohorts")
 def complete_cohorts(
     counts: Source, by: str | Sequence[str] | None = None, *, level: float = 0.95, dtype: DTypeLike = "float64"
 ) -> pd.DataFrame:

@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float, UInt32
 
 from ..._core.components import slots
-from ..._core.errors import InputError, check_limit, remark, remarks_once
+from ..._core.errors import InputError, check_limit, remark
 from ..._core.precision import precision
+from ..._core.progress import job
 from ..._data.counts import Counts
 from ..._data.populations import describe
 from ..._engine.batches import single
@@ -30,7 +31,7 @@ MOST_NUMBERS = 2**30
 _DRAWS_AT_ONCE = 2**12
 
 
-@remarks_once()
+@job("Forecasting")
 def forecast(fit: Fit, until: float, *, draws: int = 1000, seed: int = 0, jump_off: Source | None = None) -> Forecast:
     """Carry a fitted `LeeCarter`, `CairnsBlakeDowd` or `AgePeriodCohort` on to the end of the year `until`.
 

@@ -9,8 +9,9 @@ import pandas as pd
 from jax.typing import DTypeLike
 from jaxtyping import Bool, Float, Int
 
-from ..._core.errors import InputError, check_limit, remark, remarks_once
+from ..._core.errors import InputError, check_limit, remark
 from ..._core.precision import precision
+from ..._core.progress import job
 from ..._data.grids import Grids, Part, to_grid
 from ..._data.populations import describe
 from ..._engine.batches import padded_size, shared
@@ -69,7 +70,7 @@ class _Settings:
         return 0.5, (1 - self.level) / 2, (1 + self.level) / 2, 0.25, 0.75
 
 
-@remarks_once()
+@job("Forecasting")
 def forecast_table(
     counts: Source,
     by: str | Sequence[str] | None = None,
@@ -225,7 +226,7 @@ def _joined(part: Part, past: Outcome, future: Outcome, last: Int[np.ndarray, " 
     return Piece(populations, columns | {"status": status}, is_past | is_future)
 
 
-@remarks_once()
+@job("Backtesting")
 def backtest(
     counts: Source, jump_offs: Sequence[int], by: str | Sequence[str] | None = None, **options: Any
 ) -> pd.DataFrame:

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 from jax.typing import DTypeLike
 
-from ..._core.errors import InputError, check_limit, remarks_once
+from ..._core.errors import InputError, check_limit
 from ..._core.precision import precision
+from ..._core.progress import job
 from ..._data.base import as_table
 from ..._data.grids import refuse_summary
 from ..._data.stocks import base_of, migrants_of
@@ -29,7 +30,7 @@ _MEANINGS = MEANINGS | {
 }
 
 
-@remarks_once()
+@job("Projecting")
 def projection_table(
     population: Source,
     fertility: Source,

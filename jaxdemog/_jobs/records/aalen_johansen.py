@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._core.errors import InputError, remark, remarks_once
+from ..._core.errors import InputError, remark
+from ..._core.progress import job
 from ..._data.base import as_table
 from ..._data.populations import describe, split
 from ..._data.risk_sets import DECIMALS, number_at_risk, spans
@@ -18,7 +19,7 @@ from ..._tables.formats.reading import Source
 _CERTAIN = 1e-7  # an error under this is rounding, about a probability of 0 or 1
 
 
-@remarks_once()
+@job("Estimating")
 def aalen_johansen(
     episodes: Source,
     by: str | Sequence[str] | None = None,

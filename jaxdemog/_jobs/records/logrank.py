@@ -5,7 +5,8 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import pandas as pd
 
-from ..._core.errors import InputError, remarks_once
+from ..._core.errors import InputError
+from ..._core.progress import job
 from ..._data.base import as_table
 from ..._data.episodes import happened
 from ..._data.populations import split
@@ -15,7 +16,7 @@ from ..._tables.columns import as_names
 from ..._tables.formats.reading import Source
 
 
-@remarks_once()
+@job("Testing")
 def logrank_test(
     episodes: Source,
     between: str | Sequence[str],

@@ -11,7 +11,7 @@ from ..._core.arrays import Numbers, as_numbers
 from ..._core.components import batch_shape
 from ..._core.errors import InputError, check_limit
 from ..._core.precision import precision
-from ..._engine.progress import progress_bar
+from ..._core.progress import progress_bar
 from ..._solvers.expectation import start_of
 from ..._solvers.problem import Start, check_keywords, remark_on_tables, start_clocks
 from ..._solvers.simulation import Moves, People, Simulator

@@ -9,7 +9,8 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from ..._core.errors import InputError, listing, recording_remarks, remark, remarks_once, say
+from ..._core.errors import InputError, listing, recording_remarks, remark, say
+from ..._core.progress import job
 from ..formats.file import File, as_file
 from ..formats.origin import origin, rows_named
 from ..formats.reading import Source, read_table
@@ -25,7 +26,7 @@ from .sexes import are_sexes, sex_named
 from .tidy import as_it_stands
 
 
-@remarks_once()
+@job("Reading")
 def read_counts(
     events_file: Source,
     exposure_file: Source | None = None,

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from pandas.api.extensions import ExtensionArray
 
-from ..._core.errors import InputError, listing, remark, remarks_once
+from ..._core.errors import InputError, listing, remark
+from ..._core.progress import job
 from ..columns import find_column
 from ..formats.reading import Source
 from ..labels import labels as read_labels
@@ -23,7 +24,7 @@ _BIRTH, _DEATH = "birth", "death"
 _OWN_COLUMNS = ("id", "parity", "marital", "age", "year", "since_birth", "since_status", "length", "cause")
 
 
-@remarks_once()
+@job("Making episodes")
 def episodes(
     women: Source,
     births: Source | None,

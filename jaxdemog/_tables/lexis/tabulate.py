@@ -10,7 +10,8 @@ import pandas as pd
 from jaxtyping import Float, Int
 from pandas.api.extensions import ExtensionArray
 
-from ..._core.errors import InputError, check_limit, listing, remark, remarks_once
+from ..._core.errors import InputError, check_limit, listing, remark
+from ..._core.progress import job, progress_bar
 from ..columns import are_survey_weights, as_text, numbers
 from ..formats import limits
 from ..formats.numerals import typed_columns
@@ -23,7 +24,7 @@ from .inputs import Clock, ClockSpec, Events, Groups, lengths, tolerance
 _BLOCK = 1 << 15  # episodes taken at once: few enough to stay in the processor's cache
 
 
-@remarks_once()
+@job("Tabulating")
 def tabulate(
     episodes: Source,
     *,
@@ -85,22 +86,25 @@ def tabulate(
     values = [name for name in (*span, event, weight, *(clock.start for clock in scales)) if isinstance(name, str)]
 
     groups, ends, tally, raw_labels = Groups(by), Events(event, causes), _Tally(scales, closed), False
-    surveyed = False
-    for batch in batches(episodes, values, by, decimal=decimal, encoding=encoding, sheet=sheet):
-        table, raw_labels = batch.table, batch.raw_labels
-        weights = None if weight is None else numbers(table, weight, least=0, kind="a weight")
-        surveyed = surveyed or (weights is not None and are_survey_weights(weights))
-        tally.add(
-            groups.number(table),
-            len(groups.labels),
-            lengths(table, span),
-            [clock.readings(table) for clock in scales],
-            weights,
-            ends.read(table),
-            tolerance(table, span, scales),
-        )
-        if progress and batch.done < 1:
-            progress(batch.done)
+    surveyed, reported = False, 0.0
+    with progress_bar("Tabulating", 1) as done:
+        for batch in batches(episodes, values, by, decimal=decimal, encoding=encoding, sheet=sheet):
+            table, raw_labels = batch.table, batch.raw_labels
+            weights = None if weight is None else numbers(table, weight, least=0, kind="a weight")
+            surveyed = surveyed or (weights is not None and are_survey_weights(weights))
+            tally.add(
+                groups.number(table),
+                len(groups.labels),
+                lengths(table, span),
+                [clock.readings(table) for clock in scales],
+                weights,
+                ends.read(table),
+                tolerance(table, span, scales),
+            )
+            if progress and batch.done < 1:
+                progress(batch.done)
+            done(batch.done - reported)
+            reported = batch.done
     if progress:
         progress(1.0)
     labels = groups.labels
