@@ -188,6 +188,8 @@ class Counts(Data):
         if not is_law or request.cluster or rows.populations == 1 or not rows.is_rectangular:
             return None
         size = len(table) // rows.populations
+        if np.any(self._endless.reshape(-1, size) != self._endless[:size]):
+            return None
         for name in among(table, _DESCRIBING_CELLS):
             values = table[name].array
             values = np.asarray(values) if isinstance(values, pd.arrays.NumpyExtensionArray) else values.factorize()[0]

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.linalg
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -80,6 +81,29 @@ def test_a_sorted_table_is_not_copied_unless_one_population_differs():
     table.loc[23, "age"] = 90.0
     (block,) = setup.set_up(Gompertz, table, ["area"]).objective.terms[0].blocks
     assert block.cells["age"].lo[0, block.exposure[2] > 0].tolist() == [*range(70, 77), 90]
+
+
+def test_an_endless_group_of_births_is_refused_in_any_population():
+    table = deaths(range(2), np.arange(15.0, 45, 5)).assign(age_width=[5.0] * 11 + [np.inf])
+    with pytest.raises(jd.InputError, match="Row 11 has `age_width` = inf"):
+        jd.fit(Hadwiger, table, "area")
+
+
+@pytest.mark.slow
+@pytest.mark.remarks("statuses")
+@pytest.mark.parametrize("highest", [0.3, 4.0, 200.0])
+def test_the_series_for_parities_is_the_exponential_of_a_matrix(highest):
+    rates = np.random.default_rng(0).uniform(0, highest, (3, 7)) * (np.arange(7) > 0)
+    cells = pd.MultiIndex.from_product([range(3), np.arange(15.0, 50, 5)], names=["parity", "age"]).to_frame(
+        index=False
+    )
+    row = jd.parity_table(cells.assign(age_width=5.0, events=1e3 * rates.ravel(), exposure=1e3), open_ended=False).iloc[
+        0
+    ]
+    women = np.eye(4)[0]
+    for level in rates.T:
+        women = women @ scipy.linalg.expm(5 * (np.diag(level, 1) - np.diag([*level, 0])))
+    assert [row["tfr"], row["childless"]] == pytest.approx([women @ np.arange(4), women[0]], abs=1e-8)
 
 
 @given(st.integers(1, 10**5), st.integers(1, 8), st.integers(1, 4), st.sampled_from([(1, 1), (512, 1), (2048, 128)]))
