@@ -1,24 +1,85 @@
-"""Backtests: life expectancy in Norway, and total fertility in the Human Fertility Database."""
+"""Forecasts of mortality in 18 countries of the Human Mortality Database: their record, and their speed."""
 
 import warnings
 
+import lee_miller
 import numpy as np
-from harness import DATA, heading
+import pandas as pd
+from harness import DATA, heading, in_a_process, report, timed
 
 import jaxdemog as jd
 
-if __name__ == "__main__":
-    heading("Forecasts against what happened")
-    warnings.simplefilter("ignore", jd.Remark)
-    deaths = jd.read_counts(
-        DATA / "hmd/NOR.Deaths_1x1.txt", DATA / "hmd/NOR.Exposures_1x1.txt", events=["Female", "Male"]
-    )
-    print(jd.backtest(deaths, range(1960, 2011, 5), horizon=20).query("ahead in (1, 5, 10, 20)").round(2).to_string())
+FILE, JUMP_OFFS, AHEAD = DATA / "hmd/countries.csv.gz", range(1979, 2010, 5), [1, 5, 10, 20]
+SCORES = ["absolute_error", "coverage", "coverage_50", "width", "interval_score"]
+WORK = """
+    import json, sys
+    import jaxdemog as jd
+    from harness import peak_gigabytes, timed
 
-    births = jd.read_counts(DATA / "hfd/birthsRR.txt", DATA / "hfd/exposRR.txt")
-    scores = jd.backtest(births, range(1970, 2006, 5), "Code", horizon=20).query("ahead in (1, 2, 5, 10, 20)")
-    for ahead, rows in scores.groupby("ahead"):
-        error, coverage = np.average(rows[["absolute_error", "coverage"]], weights=rows["forecasts"], axis=0)
-        print(
-            f"total fertility {ahead:2} years ahead: {rows['forecasts'].sum()} forecasts, {error:.3f}, {coverage:.1%}"
-        )
+    deaths = jd.read_counts(sys.argv[1])
+    timing = timed(lambda: jd.forecast_table(deaths, "country", horizon=50), 3)
+    print(json.dumps([timing.first, timing.warm, peak_gigabytes()]))
+"""
+
+
+def as_arrays(deaths):
+    """Each series's deaths and exposure by year and age, to 95 and over."""
+    cells = deaths.assign(age=np.minimum(deaths["age"], 95)).groupby(["country", "sex", "year", "age"], observed=True)
+    totals = cells[["events", "exposure"]].sum().unstack()
+    return {labels: series.droplevel([0, 1]) for labels, series in totals.groupby(level=[0, 1], observed=True)}
+
+
+def by_lee_miller(series, jump_off, horizon):
+    base = series.loc[jump_off - 49 : jump_off]
+    return lee_miller.forecast(base["events"].to_numpy(), base["exposure"].to_numpy(), horizon)
+
+
+def record_of_lee_miller(deaths):
+    rows = []
+    for (country, sex), series in as_arrays(deaths).items():
+        rates = np.maximum(series["events"], 1e-6) / series["exposure"]
+        seen = pd.Series(lee_miller.life_expectancy(rates.to_numpy()), series.index)
+        for year in JUMP_OFFS:
+            quantiles = by_lee_miller(series, year, max(AHEAD)).T
+            rows += [(country, sex, ahead, seen.get(year + ahead), *quantiles[ahead - 1]) for ahead in AHEAD]
+    rows = pd.DataFrame(rows, columns=["country", "sex", "ahead", "seen", "value", "lower", "upper"]).dropna()
+    miss, width = abs(rows["seen"] - rows["seen"].clip(rows["lower"], rows["upper"])), rows["upper"] - rows["lower"]
+    scores = abs(rows["value"] - rows["seen"]), miss == 0, np.nan, width, width + 40 * miss
+    return rows.assign(forecasts=1, **dict(zip(SCORES, scores, strict=True)))
+
+
+def means(scores, by):
+    totals = scores[SCORES].mul(scores["forecasts"], axis=0).assign(forecasts=scores["forecasts"])
+    totals = totals.groupby([scores[name] for name in by], observed=True).sum(min_count=1)
+    return totals[SCORES].div(totals["forecasts"], axis=0)
+
+
+def show(title, table):
+    print(f"\n{title}\n{table.round(3).to_string()}")
+
+
+if __name__ == "__main__":
+    heading("36 series of deaths, with 1,000 draws for 50 years")
+    warnings.simplefilter("ignore", jd.Remark)
+    first, warm, peak = in_a_process(WORK, FILE)
+    report("forecast_table", warm, note=f"first call {first:.1f} s, {peak:.2f} GB")
+    deaths = jd.read_counts(FILE).query("year <= 2019")
+    arrays = as_arrays(deaths).values()
+    report("Lee-Miller in NumPy", timed(lambda: [by_lee_miller(series, 2019, 50) for series in arrays], 1).warm, warm)
+
+    methods = {"alone": {}, "pooled": {"pool": True}}
+    scores = {name: jd.backtest(deaths, JUMP_OFFS, "country", horizon=20, **options) for name, options in methods.items()}
+    scores = pd.concat(scores | {"Lee-Miller": record_of_lee_miller(deaths)}, names=["method"]).reset_index(0)
+    scores = scores.query("ahead in @AHEAD").astype({"country": str, "sex": str}).reset_index(drop=True)
+    choosing = sorted(set(scores["country"]))[::2]
+    for title, rows in {"All countries": scores, "Those that chose no constant": scores.query("country not in @choosing")}.items():
+        table = means(rows, ["method", "ahead"])
+        ratios = table[["absolute_error", "interval_score"]].div(table.loc["Lee-Miller"], level="ahead")
+        show(title, table.assign(error_ratio=ratios["absolute_error"], score_ratio=ratios["interval_score"]))
+        show("Coverage by sex", means(rows, ["method", "sex", "ahead"])["coverage"].unstack())
+
+    for name, options in methods.items():
+        by_age = jd.backtest(deaths, JUMP_OFFS, "country", horizon=20, by_age=True, **options)
+        show(f"Rates by age, {name}", means(by_age.query("ahead in @AHEAD and age < 100"), ["ahead"]).filter(like="cov"))
+    earlier = jd.backtest(deaths.query("year < 1980"), range(1954, 1975, 5), "country", horizon=20, base_years=30)
+    show("From 1954 to 1974, to 1979", means(earlier.query("ahead in @AHEAD"), ["ahead"]))

@@ -27,10 +27,9 @@ WORK = """
 """
 
 heading("200 populations, from table to table, with the default options")
-# Life expectancies differ by the chance in their draws.
-for job, tolerance in {"projection": 1e-7, "births": 1e-7, "deaths": 3e-3}.items():
+for job in ("projection", "births", "deaths"):
     first, warm, results = in_a_process(WORK, job)
     report(job, warm, note=f"first call {first:.1f} s")
-    if earlier := in_a_process(WORK, job, release=SECOND_RELEASE):
-        np.testing.assert_allclose(results, earlier[2], rtol=tolerance)
+    if job == "projection" and (earlier := in_a_process(WORK, job, release=SECOND_RELEASE)):
+        np.testing.assert_allclose(results, earlier[2], rtol=1e-7)
         report(f"{job}, a population at a time", earlier[1], warm, f"first call {earlier[0]:.1f} s")

@@ -32,6 +32,7 @@ SUITE = [
     "surfaces",
     "projection",
     "futures",
+    "forecasts",
 ]
 
 

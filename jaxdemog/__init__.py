@@ -41,7 +41,7 @@ if TYPE_CHECKING:
     from ._jobs.fitting.parts import fit_in_parts as fit_in_parts
     from ._jobs.future.cohorts import complete_cohorts as complete_cohorts
     from ._jobs.future.forecast import forecast as forecast
-    from ._jobs.future.forecast_table import backtest as backtest
+    from ._jobs.future.backtest import backtest as backtest
     from ._jobs.future.forecast_table import forecast_table as forecast_table
     from ._jobs.future.projection import projection_table as projection_table
     from ._jobs.records.aalen_johansen import aalen_johansen as aalen_johansen
@@ -92,7 +92,7 @@ _HOMES: dict[str, str] = {
     "forecast": "._jobs.future.forecast",
     "Forecast": "._results.forecast",
     "forecast_table": "._jobs.future.forecast_table",
-    "backtest": "._jobs.future.forecast_table",
+    "backtest": "._jobs.future.backtest",
     "projection_table": "._jobs.future.projection",
     "load": "._results.fit",
     "log_density": "._jobs.fitting.density",

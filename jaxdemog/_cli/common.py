@@ -35,6 +35,9 @@ Verbose = Annotated[bool, typer.Option("--verbose", "-v", help="Say on which dev
 Level = Annotated[float, typer.Option(help="The coverage of the intervals.")]
 Sex = Annotated[str | None, typer.Option(help="female, male or both, if the files do not say.")]
 Pool = Annotated[bool, typer.Option("--pool", help="Let small populations borrow strength from one another.")]
+PoolTrends = Annotated[bool, typer.Option("--pool", help="Let the populations borrow trends, and share shocks.")]
+LeaveOut = Annotated[str | None, typer.Option(metavar="YEARS", help="Forecast without these, as in 2020,2021.")]
+KeepOdd = Annotated[bool, typer.Option("--keep-odd", help="Use years far off the trend like any other.")]
 Standard = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Counts or rates as the standard of TOPALS, in place of the total.")
 ]

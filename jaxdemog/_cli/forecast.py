@@ -16,16 +16,20 @@ def forecast(
     by: Annotated[str | None, typer.Option(help="The columns that tell populations apart, such as Code.")] = None,
     horizon: Annotated[int, typer.Option(help="The number of years to forecast.")] = 30,
     jump_off: Annotated[int | None, typer.Option(help="The last year to use, if not the last there is.")] = None,
-    base_years: Annotated[int, typer.Option(help="How many years a law of mortality is fitted to.")] = 50,
+    base_years: Annotated[int, typer.Option(help="How many years up to the jump-off are used.")] = 50,
     law: Annotated[
-        str | None, typer.Option(help="For deaths: lee-carter (the default), cairns-blake-dowd or age-period-cohort.")
+        str | None, typer.Option(help="For deaths, in place of the default method: lee-carter, cairns-blake-dowd or age-period-cohort.")
     ] = None,
     sex: common.Sex = None,
+    pool: common.PoolTrends = False,
+    leave_out: common.LeaveOut = None,
+    keep_odd: common.KeepOdd = False,
+    by_age: Annotated[bool, typer.Option("--by-age", help="Give the future's rates by age, with limits.")] = False,
     backtest: Annotated[
         str | None,
         typer.Option(metavar="YEARS", help="Report error and coverage from these jump-offs, as in 1990,2000."),
     ] = None,
-    draws: Annotated[int, typer.Option(help="The number of simulated futures of mortality.")] = 1000,
+    draws: Annotated[int, typer.Option(help="The number of simulated futures.")] = 1000,
     seed: Annotated[int, typer.Option(help="Sets those futures.")] = 0,
     level: common.Level = 0.95,
     output: common.Output = None,
@@ -34,18 +38,22 @@ def forecast(
     verbose: common.Verbose = False,
 ) -> None:
     """Forecast life expectancy from deaths, or total fertility from births, with prediction intervals."""
-    from .._jobs.future import forecast_table as tables
+    from .._jobs.future.backtest import backtest as scores_of
+    from .._jobs.future.forecast_table import forecast_table
     from ..forces._law import law_named
 
     if backtest is not None and (plot is not None or jump_off is not None):
         raise InputError("--backtest has its own jump-offs, and no plot. To see one of them, give --jump-off alone.")
+    if by_age and plot is not None:
+        raise InputError("The plot is of life expectancy or total fertility. Leave out either --plot or --by-age.")
     options: dict[str, Any] = {"horizon": horizon, "base_years": base_years, "law": law and law_named(law), "sex": sex}
-    options |= {"draws": draws, "seed": seed, "level": level, "dtype": dtype}
+    options |= {"draws": draws, "seed": seed, "level": level, "dtype": dtype, "by_age": by_age}
+    options |= {"pool": pool, "leave_out": common.numbers(leave_out or "", "--leave-out"), "keep_odd": keep_odd}
     counts = reading.counts(events_file, exposure_file)
     if backtest is not None:
-        years = [int(year) for year in common.numbers(backtest, "--backtest")]
-        return common.emit(tables.backtest(counts, years, common.names(by), **options), output)
-    table = tables.forecast_table(counts, common.names(by), jump_off=jump_off, **options)
+        years = common.numbers(backtest, "--backtest")
+        return common.emit(scores_of(counts, years, common.names(by), **options), output)
+    table = forecast_table(counts, common.names(by), jump_off=jump_off, **options)
     if plot is not None:
         common.plotting().draw_forecast(table, plot)
     return common.emit(table, output)

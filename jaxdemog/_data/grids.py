@@ -43,6 +43,7 @@ class Grids(NamedTuple):
     parts: list[Part]
     sexes: np.ndarray  # of each population: FEMALE, MALE or None
     data: Counts
+    period: int  # the years in each step of an axis of years
 
     @property
     def counted(self) -> bool:
@@ -98,7 +99,7 @@ def to_grid(
     data = Counts(counts)
     table, by = refuse_summary(data.table), labels_of(data.table, by, along, lone_sex)
     keys, (rows,) = split([table], by)
-    sexes, step = meanings.sexes(table, keys, sex), steps_of(table, along)
+    sexes, (step, period) = meanings.sexes(table, keys, sex), _years(table) if along == "year" else (steps_of(table, along), 1)
     columns = _columns(data, by)
     kinds = meanings.kinds(data, rows, *columns[:2], *columns[3:]) if kind is None else np.full(len(keys), kind)
     if data._rates_alone and kind != Kind.OTHER:
@@ -110,11 +111,11 @@ def to_grid(
 
     parts, repeats = [], False
     for populations in _alike(rows, columns, [kinds, *([rows.pad(step, 0).max(1)] if along == "parity" else [])]):
-        edges, steps, given, cells = _laid_out(table, rows, populations, columns, step, along)
+        edges, steps, given, cells = _laid_out(table, rows, populations, columns, step // period, along)
         male = np.array([SHARE_MALE[sex] for sex in sexes[populations]])
         male = np.broadcast_to(male.reshape(-1, *[1] * (given.ndim - 2)), given.shape[:-1])
         grid = Grid(*cells[:2], given > 0, cells[2], male, edges, Kind(kinds[populations[0]]), not data._rates_alone)
-        parts.append(Part(populations, grid, steps))
+        parts.append(Part(populations, grid, steps * period + step[0] % period))
         repeats |= given.max() > 1
     if repeats:
         data._check_repeats(rows)
@@ -127,7 +128,7 @@ def to_grid(
     else:
         guesses = [part.grid.open | (bool(open_ended) & part.grid.given.any(-1)) for part in parts]
     parts = [part._replace(grid=part.grid.replace(open=guess)) for part, guess in zip(parts, guesses, strict=True)]
-    return Grids(keys, parts, sexes, data)
+    return Grids(keys, parts, sexes, data, period)
 
 
 def refuse_summary(table: pd.DataFrame) -> pd.DataFrame:
@@ -147,12 +148,17 @@ def labels_of(table: pd.DataFrame, by: str | Sequence[str] | None, along: Axis |
     return by if name is None or name in by or not (lone_sex or len(table[name].unique()) > 1) else [*by, name]
 
 
+def _years(table: pd.DataFrame) -> tuple[Int[np.ndarray, " rows"], int]:
+    """The first year of each row's period, and the length that they all have."""
+    (first, last), name = year_bands(table), year_column(table)
+    meanings.check_years(table, first)
+    period = max(int(last[0] - first[0]), 1)
+    unlike = (last - first != period) | (first % 1 != 0) | ((first - first[0]) % period != 0)
+    refuse_rows(table, unlike, name, "Give single calendar years, or periods of one length that do not overlap.")
+    return first.astype(int), period
+
+
 def steps_of(table: pd.DataFrame, along: Axis | None) -> Int[np.ndarray, " rows"]:
-    if along == "year":
-        (first, last), name = year_bands(table), year_column(table)
-        meanings.check_years(table, first)
-        refuse_rows(table, (last - first != 1) | (first % 1 != 0), name, "Give single calendar years.")
-        return first.astype(int)
     if along == "parity":
         parity = numbers(table, "parity", ": give births by order with exposure by parity", least=0)
         remedy = f"It must be a whole number, up to {_HIGHEST_PARITY}."

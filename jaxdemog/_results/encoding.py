@@ -27,6 +27,12 @@ def _fields(cls: type) -> list[str]:
     return list(getattr(cls, "_fields", None) or (field.name for field in dataclasses.fields(cls)))
 
 
+def _defaults(cls: type) -> dict[str, object]:
+    """Those of the private fields that a file need not hold."""
+    fields = dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ()
+    return {field.name: field.default for field in fields if field.metadata.get("optional")}
+
+
 def encode(node: object, arrays: dict[str, np.ndarray]) -> Any:
     """`node` as JSON, with its arrays put into `arrays`."""
     if node is None or isinstance(node, bool | int | float | str | np.generic):
@@ -36,10 +42,9 @@ def encode(node: object, arrays: dict[str, np.ndarray]) -> Any:
         arrays[key] = np.asarray(node)
         return {"array": key}
     if isinstance(node, (Component, *_RECORDS)):
-        return {
-            "class": _name(type(node)),
-            "fields": {n: encode(getattr(node, n), arrays) for n in _fields(type(node))},
-        }
+        usual = [name for name, default in _defaults(type(node)).items() if getattr(node, name) == default]
+        fields = {name: encode(getattr(node, name), arrays) for name in _fields(type(node)) if name not in usual}
+        return {"class": _name(type(node)), "fields": fields}
     if isinstance(node, eqx.nn.MLP):
         return {
             "perceptron": [node.in_size, node.width_size, node.depth],
@@ -93,6 +98,7 @@ def _class(name: str) -> type:
 
 
 def _build(cls: type, fields: dict[str, object]) -> Any:
+    fields = _defaults(cls) | fields
     if set(fields) != set(_fields(cls)):
         raise InputError(
             f"`{cls.__name__}` has changed since the fit was saved, when it had {list(fields)}. Restore it."

@@ -15,7 +15,7 @@ from .._core.errors import InputError, remark
 from .._core.precision import precision
 from .._core.progress import job
 from .._data.populations import describe
-from .._engine.batches import shared
+from .._engine.batches import single
 from ..forces._force import Force
 from . import statuses
 from .delta import tabulated
@@ -27,16 +27,18 @@ _DRAWS_AT_ONCE = 2**14
 
 
 class _Unpacked(eqx.Module):
-    """Stands in for a `Space` whose vector is all the parameters, as they are."""
+    """Stands in for a `Space` whose vector is the parameters that are drawn, as they are."""
 
     template: Force
+    drawn: tuple[str, ...] = eqx.field(static=True)
 
     def model(self, u: Float[Any, "... parameters"]) -> Force:
         values, used = {}, 0
         for slot in slots(self.template):
-            size = int(np.prod(core_shape(slot)))
-            values[slot.name] = u[..., used : used + size].reshape(*u.shape[:-1], *core_shape(slot))
-            used += size
+            if slot.name in self.drawn:
+                size = int(np.prod(core_shape(slot)))
+                values[slot.name] = u[..., used : used + size].reshape(*u.shape[:-1], *core_shape(slot))
+                used += size
         return with_values(self.template, values)
 
 
@@ -45,21 +47,28 @@ class Forecast:
     """What `forecast` returns. With `by`, each force has a first axis over the populations."""
 
     _keys: pd.DataFrame
-    _template: Force
+    _templates: Force  # a batch
     _draws: Float[np.ndarray, "populations draws+1 parameters"]  # the central path first
     _status: np.ndarray
+    _drawn: tuple[str, ...]  # the names of the parameters in those
 
     def _force(self, values: np.ndarray) -> Any:
-        return _Unpacked(self._template).model(values[0] if self._keys.columns.empty else values)
+        """The parameters that are not drawn are the same in all of a population's draws."""
+        batch, fixed = values.shape[:-1], {}
+        for slot in slots(self._templates):
+            of_each = np.reshape(slot.value, (-1, *[1] * (len(batch) - 1), *core_shape(slot)))
+            fixed[slot.name] = np.broadcast_to(of_each, (*batch, *core_shape(slot)))
+        force = _Unpacked(with_values(single(self._templates), fixed), self._drawn).model(values)
+        return with_values(force, {slot.name: slot.value[0] for slot in slots(force)}) if self._keys.columns.empty else force
 
     @functools.cached_property
     def model(self) -> Any:
-        """A batch of forces, with an axis over the draws. Each has its own parameters and its own future."""
+        """A batch of forces, with an axis over the draws. Each has a future of its own."""
         return self._force(self._draws[:, 1:])
 
     @functools.cached_property
     def central(self) -> Any:
-        """The fitted force, carried on with no noise."""
+        """The force carried on with no noise."""
         return self._force(self._draws[:, 0])
 
     @job("Predicting")
@@ -73,7 +82,7 @@ class Forecast:
         if not callable(fn):
             raise InputError("`predict` takes a function of the force, such as `lambda force: force(65, year=2040)`.")
         size, draws, _ = self._draws.shape
-        central, space = self._draws[:, 0], shared(_Unpacked(self._template))
+        central, space = self._draws[:, 0], _Unpacked(self._templates, self._drawn)
         part = Estimates(self._keys, space, central, central, central < -np.inf, self._status, np.full(size, np.inf))
         summaries = []
         with precision(central.dtype):

@@ -21,6 +21,8 @@ from ..forces._quadrature import Landmarks
 from ..models._graph import DURATIONS
 from ..models._model import Model, Process
 
+_NOBODY_LEFT = 115.0  # an age beyond which it does not matter what is assumed
+
 
 class Start(TypedDict, total=False):
     """Who a measure is about, at the starting age. See the manual's page on measures."""
@@ -73,6 +75,8 @@ class Clockwork(eqx.Module):
 
 def remark_on_tables(model: Process, clockwork: Clockwork, x: Numbers, y: Numbers) -> None:
     """Say what is assumed of any table that is read beyond its edges between the ages `x` and `y`, if that is known."""
+    if model._deadly and not is_traced((x, y)):
+        y = np.minimum(y, np.maximum(x, _NOBODY_LEFT))
     readings = {clock: (x + lead, y + lead) for clock, lead in clockwork.leads.items()}
     readings |= {clock: (value, value) for clock, value in clockwork.still.items() if clock in model._timed_clocks}
     read = {clock: Span(np.min(ends[0]), np.max(ends[1])) for clock, ends in readings.items() if not is_traced(ends)}

@@ -104,7 +104,13 @@ class Force(BaseForce):
         if missing := [clock for clock in self.clocks if clock not in given]:
             raise InputError(f"This force reads {listing(missing)}. Pass it by name, as in `{missing[0]}=...`.")
         levels = self._covariates()
-        return {clock: encode(clock, value, levels.get(clock)) for clock, value in given.items()}
+        values = {clock: encode(clock, value, levels.get(clock)) for clock, value in given.items()}
+        for part in parts_of(self):
+            part._remark_on(values)
+        return values
+
+    def _remark_on(self, readings: Mapping[str, Numbers]) -> None:
+        """Say what is assumed in order to give the force there."""
 
     def __add__(self, other: "Force | Numbers") -> "Force":
         return Sum(tuple(_operands(Sum, self, other)))

@@ -6,7 +6,7 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from .._core.arrays import Numbers, Scalar
 from .._core.components import parameter
@@ -17,6 +17,15 @@ Ages = Float[Array, "*x"]
 
 _SLOPE = 0.02  # as much more of it multiplies the force at 50 by e
 _USUAL_SLOPE, _SPREAD_OF_SLOPES = 0.115, 0.025  # of Kannisto's law in national populations
+SPAN_OF_SLOPE = 15.0  # years of age over which that law takes its slope from a table's last rates
+
+
+def kannisto_onward(earlier: ArrayLike, last: ArrayLike, span: ArrayLike, beyond: ArrayLike) -> Array:
+    """The force so many years `beyond` the `last` rate. Its logit has a slope between the usual one, and that since an
+    `earlier` rate."""
+    earlier, last = (jax.scipy.special.logit(jnp.minimum(rate, 0.9)) for rate in (earlier, last))
+    excess = (last - earlier - _USUAL_SLOPE * span) / jnp.where(jnp.asarray(span) > 0, span, 1)
+    return jax.nn.sigmoid(last + (_USUAL_SLOPE + _SPREAD_OF_SLOPES * jnp.tanh(excess / _SPREAD_OF_SLOPES)) * beyond)
 
 
 def _senescence(seen: Schedule) -> tuple[Float[Array, ""], Float[Array, ""]]:

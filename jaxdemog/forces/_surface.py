@@ -13,6 +13,7 @@ from .._core.arrays import Numbers, as_numbers, is_traced
 from .._core.errors import InputError, remark
 from ._base import Clocks, Span, _Known
 from ._force import Force
+from ._mortality import SPAN_OF_SLOPE, kannisto_onward
 from ._quadrature import Landmarks
 from ._schedule import Schedule
 
@@ -47,6 +48,8 @@ class Surface(Force):
     _ages: _Known
     _years: _Known
     _clocks: tuple[str, str] = eqx.field(static=True)
+    # Whether Kannisto's law gives the ages beyond the last, as in a forecast.
+    _closed_by_law: bool = eqx.field(static=True, default=False, kw_only=True, metadata={"optional": True})
 
     formula: ClassVar[str] = ""
     # The parameters that have an element for each year, and for each cohort. A forecast carries them on.
@@ -69,7 +72,7 @@ class Surface(Force):
             if is_traced(edges) or edges.ndim != 1 or edges.size < 2 or not np.all(np.diff(edges) > 0):
                 raise InputError(f"{type(self).__name__}: `{name}` must be two or more increasing edges, not {edges}.")
             setattr(self, f"_{name}", _Known(tuple(edges.tolist())))
-        self._clocks, self._fixed, self._shared = clocks, (), ()
+        self._clocks, self._closed_by_law, self._fixed, self._shared = clocks, False, (), ()
         return len(self.ages) - 1, len(self.years) - 1
 
     def _sized(self, name: str, given: Numbers | None, shape: tuple[int, ...], default: float) -> Numbers:
@@ -98,20 +101,21 @@ class Surface(Force):
         raise InputError(f"{type(self).__name__} reads two clocks, so `on` cannot tell which to change.")
 
     def _support(self, clock: str) -> Span:
-        return Span(self.ages[0], self.ages[-1]) if clock == self._clocks[0] else Span()
+        if clock != self._clocks[0]:
+            return Span()
+        return Span(self.ages[0], np.inf if self._closed_by_law else self.ages[-1])
 
     def _own_landmarks(self, clock: str) -> Landmarks:
         edges = dict(zip(self._clocks, (self.ages, self.years), strict=True)).get(clock, np.zeros(0))
         return Landmarks.at([edges])
 
-    def _readings(self, given: Mapping[str, object]) -> dict[str, Numbers]:
-        readings, (first, last) = super()._readings(given), self.years[[0, -1]]
+    def _remark_on(self, readings: Mapping[str, Numbers]) -> None:
+        first, last = self.years[[0, -1]]
         if not is_traced(dates := readings[self._clocks[1]]) and np.any((dates < first) | (dates > last)):
             remark(
                 "table-ends",
                 f"The surface is laid out for {first:g} to {last:g}, and is taken to stay level outside that.",
             )
-        return readings
 
     def _values(self, reads: Reads) -> list[Array]:
         return [jnp.ravel(getattr(self, name))[place] for name, place in reads]
@@ -119,7 +123,13 @@ class Surface(Force):
     def _rate(self, clocks: Clocks) -> Float[Array, "..."]:
         age, year = (clocks[clock] for clock in self._clocks)
         first, last = self._support(self._clocks[0])
-        return jnp.where((first <= age) & (age < last), self._of(self._values(self._reads(age, year)), age, year), 0)
+        rate = self._of(self._values(self._reads(age, year)), age, year)
+        if self._closed_by_law:
+            middles = (self.ages[:-1] + self.ages[1:]) / 2
+            earlier = middles[np.argmax(middles >= middles[-1] - SPAN_OF_SLOPE)]
+            before = self._of(self._values(self._reads(earlier, year)), earlier, year)
+            rate = jnp.where(age < self.ages[-1], rate, kannisto_onward(before, rate, middles[-1] - earlier, age - middles[-1]))
+        return jnp.where((first <= age) & (age < last), rate, 0)
 
     def _guesses(self, schedules: Mapping[str, Schedule]) -> Sequence[Force]:
         by_age, by_year = (schedules[clock] for clock in self._clocks)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import ClassVar, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +13,7 @@ from .._core.arrays import Numbers, Vector
 from .._core.components import Edges, parameter
 from .._core.errors import InputError
 from .._core.labels import bands, readings
-from ._base import Span
+from ._base import Span, _Known
 from ._general import Spline, spline_basis
 from ._surface import Observed, Readings, Reads, Surface, band
 
@@ -46,7 +47,7 @@ class _OnCells(Surface):
 
     @property
     def _stepwise(self) -> bool:
-        return True
+        return not self._closed_by_law
 
     def _labels(self, name: str) -> Sequence[str]:
         return list(readings("year", self.years[:-1])) if name in self._by_year else bands("age", self.ages)
@@ -219,6 +220,50 @@ class PiecewiseSurface(Surface):
 
     def _of(self, values: Sequence[Array], age: Readings, year: Readings) -> Array:
         return values[0]
+
+
+class _DrawnSurface(Surface):
+    """A draw of the default forecast. In its last years the logarithms of the `rates` have `errors`, a broken line in
+    age."""
+
+    rates: Float[Array, "*batch ages years"] = parameter(0.0, closed=True, ndim=2)
+    errors: Float[Array, "*batch knots steps"] = parameter(ndim=2)
+    _knots: _Known
+    _endless: bool = eqx.field(static=True)  # whether the last rates go on to all ages
+
+    formula: ClassVar[str] = "rates[age, year] exp(errors(age)[year])"
+    _level: ClassVar[tuple[str, ...]] = ("rates",)
+
+    def __init__(self, ages: Numbers, years: Numbers, knots: tuple[float, ...], steps: int, *, endless: bool) -> None:
+        self.rates, self.errors = np.ones(self._lay_out(ages, years)), np.zeros((len(knots), steps))
+        self._knots, self._endless = _Known(knots), endless
+
+    @property
+    def _stepwise(self) -> bool:
+        return True
+
+    def _support(self, clock: str) -> Span:
+        return Span(self.ages[0]) if self._endless and clock == "age" else super()._support(clock)
+
+    def _among_knots(self, age: Readings) -> tuple[Array, Array]:
+        """The knot before the middle of each one's band, and the share of the way to the next."""
+        knots = self._knots.values
+        places = np.interp((self.ages[:-1] + self.ages[1:]) / 2, knots, np.arange(len(knots)))
+        before, row = np.minimum(places.astype(int), len(knots) - 2), band(self.ages, age)
+        return jnp.asarray(before)[row], jnp.asarray(places - before)[row]
+
+    def _step(self, year: Readings) -> Array:
+        """Among the years with errors. It is negative before them."""
+        return jnp.asarray(band(self.years, year)) - (self.rates.shape[-1] - self.errors.shape[-1])
+
+    def _reads(self, age: Readings, year: Readings) -> Reads:
+        cell, steps = band(self.ages, age) * (len(self.years) - 1) + band(self.years, year), self.errors.shape[-1]
+        error = self._among_knots(age)[0] * steps + jnp.maximum(self._step(year), 0)
+        return [("rates", cell), ("errors", error), ("errors", error + steps)]
+
+    def _of(self, values: Sequence[Array], age: Readings, year: Readings) -> Array:
+        rate, before, after = values
+        return rate * jnp.exp((before + self._among_knots(age)[1] * (after - before)) * (self._step(year) >= 0))
 
 
 class SplineSurface(Surface):

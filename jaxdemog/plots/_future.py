@@ -11,6 +11,7 @@ from .._core.errors import InputError, listing
 from .._data.base import as_table
 from .._data.populations import split
 from .._tables.columns import column
+from .._tables.counts.sexes import sex_column
 from .._tables.formats.reading import Source
 from . import _style as style
 from ._choice import Select, selected, title, too_many
@@ -40,7 +41,9 @@ def fan(table: Source, *, select: Select = None, since: float | None = None) -> 
         past, name = rows.loc[rows["year"] >= first], rows["quantity"].iloc[0]
         entries = {"Observed": ax.plot(past["year"], past["observed"], color=style.INK, linewidth=1.3)[0]}
         entries["Median"] = ax.plot(future["year"], future["value"], gid="value", **style.line(0))[0]
-        for words, end, alpha in (("Middle half", "_50", 0.35), ("Prediction interval", "", 0.18)):
+        has_level = "level" in rows.loc[:, "quantity":].columns
+        level = f"{100 * rows['level'].iloc[0]:g}% prediction" if has_level else "Prediction"
+        for words, end, alpha in (("Middle half", "_50", 0.35), (f"{level} interval", "", 0.18)):
             limits = future[f"lower{end}"], future[f"upper{end}"]
             entries[words] = ax.fill_between(
                 future["year"], *limits, color=style.BLUE, alpha=alpha, linewidth=0, gid="band"
@@ -51,7 +54,18 @@ def fan(table: Source, *, select: Select = None, since: float | None = None) -> 
         ax.grid(axis="y", color="#E5E5E5")
         ax.set_axisbelow(True)
         style.legend(ax, entries if ax is panels[0][0] else {})
+    _share_between_sexes(panels)
     return panels[0][0].figure
+
+
+def _share_between_sexes(panels: list[tuple[Any, Any]]) -> None:
+    firsts = {}
+    for ax, rows in panels:
+        labels = rows.iloc[:1, : list(rows.columns).index("quantity") + 1]
+        unit = tuple(str(labels[name].iloc[0]) for name in labels.columns if name != sex_column(labels))
+        if (first := firsts.setdefault(unit, ax)) is not ax:
+            ax.sharey(first)
+            ax.autoscale(axis="y")
 
 
 def pyramid(table: Source, years: Sequence[float] | None = None, *, select: Select = None) -> Figure:

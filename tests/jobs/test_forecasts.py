@@ -12,6 +12,7 @@ from scipy import stats
 import jaxdemog as jd
 from jaxdemog.forces import AgePeriodCohort, LeeCarter
 from tests.cli.test_commands import table as command
+from tests.jobs import made
 from tests.plots.drawn import band
 
 pytestmark = pytest.mark.slow
@@ -146,3 +147,56 @@ def test_ages_reached_in_the_year_give_the_cohorts(data, hfd):
     both = ours.merge(jd.complete_cohorts(hfd[hfd["Code"] == "SWE"]), on="cohort").query("1956 <= cohort <= 1970")
     assert len(both) == 15
     assert_allclose(both["value_x"], both["value_y"], atol=0.02)
+
+
+@pytest.mark.remarks("extrapolated", "sex-unknown")
+def test_a_surface_that_stops_at_89_goes_on_by_a_law():
+    counts = made.deaths(5e8, starts=np.arange(101)).query("55 <= age < 90")
+    with pytest.warns(jd.Remark, match="follows Kannisto's law"):
+        future = jd.forecast(jd.fit(LeeCarter, counts), 2080, draws=100)
+    row = future.predict(lambda force: jd.measures.life_expectancy(force, 65.0, cohort=1960.0)).iloc[0]
+    assert row["value"] == pytest.approx(made.expectancy(np.diagonal(made.death_rates(np.arange(45, 91))[:, 65:])), abs=0.2)
+    assert future.model.b.sum(1) == pytest.approx(1)
+    row = jd.forecast_table(counts, law=LeeCarter, horizon=20, draws=200).iloc[-1]
+    assert row["value"] == pytest.approx(made.expectancy(made.death_rates(59)[55:]), abs=0.2)
+
+
+@pytest.mark.parametrize("starts", [np.r_[0, 1, 5:90:5], np.arange(60, 91)])
+def test_the_rate_of_an_open_group_goes_on_as_it_is(starts):
+    fit = jd.fit(LeeCarter, made.deaths(starts=np.union1d(0, starts)).query("age >= @starts[0]"))
+    central = jd.forecast(fit, 2030, draws=2).central
+    assert jd.measures.life_expectancy(central, starts[-1], period=2025.5) == pytest.approx(1 / central(starts[-1], year=2025.5))
+
+
+@pytest.mark.remarks("statuses", "sex-unknown", "odd-years")
+@pytest.mark.parametrize("size", [1e5, 2e4])
+def test_a_law_does_not_take_poisson_noise_for_its_trend(size):
+    areas = pd.concat(made.deaths(size, seed, area=seed) for seed in range(10))
+    table = jd.forecast_table(areas, "area", law=LeeCarter, horizon=20, draws=200).query("year == 2039")
+    truth = made.expectancy(made.death_rates(59))
+    assert np.mean((table["lower"] < truth) & (truth < table["upper"])) >= 0.8
+    assert np.median(table["upper"] - table["lower"]) < 1500 / size**0.5
+
+
+def test_a_rate_past_until_is_remarked_on_with_a_jump_off_too():
+    counts = deaths(1e6)
+    future = jd.forecast(jd.fit(LeeCarter, counts), 2029, draws=2, jump_off=counts)
+    with pytest.warns(jd.Remark, match="level outside"):
+        future.predict(lambda force: force(61.0, year=2070.5))
+
+
+def test_slopes_that_add_up_to_nothing_give_sound_limits_and_births_a_remark():
+    fit = jd.fit(LeeCarter, made.births(mean=27 + 0.1 * np.arange(40)))
+    with pytest.warns(jd.Remark, match="look like fertility"):
+        future = jd.forecast(fit, 2030, draws=200)
+    row = future.predict(lambda force: force(np.arange(15, 50) + 0.5, year=2029.5).sum()).iloc[0]
+    assert 1.7 < row["lower"] < row["upper"] < 2.4
+
+
+def test_the_sexes_of_a_fit_share_shocks_and_a_crossing_is_remarked_on():
+    men = deaths(1e9, 0.5 + 0.7 * WALK + np.cumsum(np.random.default_rng(1).normal(-0.03, 0.02, 20)))
+    counts = pd.concat([deaths(1e9).assign(sex="female"), men.assign(sex="male", events=men["events"] * 1.5)])
+    with pytest.warns(jd.Remark, match="sexes cross"):
+        future = jd.forecast(fit := jd.fit(LeeCarter, counts, "sex"), 2060)
+    seen = np.corrcoef(np.diff(fit.model.k))[0, 1]
+    assert np.corrcoef(future.model.k[..., -1])[0, 1] == pytest.approx(seen, abs=0.1)

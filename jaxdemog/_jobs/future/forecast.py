@@ -1,138 +1,148 @@
-"""From a fitted surface to draws of its future."""
+"""Draws of the future of a force, from counts or from a fitted surface."""
 
-import zlib
+import dataclasses
+from collections.abc import Iterator, Sequence
 from numbers import Real
 
-import jax.numpy as jnp
+import jax
 import numpy as np
-from jaxtyping import Array, Float, UInt32
+from jax.typing import DTypeLike
+from jaxtyping import Float
 
-from ..._core.components import slots
-from ..._core.errors import InputError, check_limit, remark
+from ..._core.components import with_values
+from ..._core.errors import InputError, check_limit
 from ..._core.precision import precision
 from ..._core.progress import job
-from ..._data.counts import Counts
-from ..._data.populations import describe
-from ..._engine.batches import single
-from ..._engine.chunks import map_rows
-from ..._inference.space import Space
+from ..._data.grids import Part
+from ..._engine.batches import shared
 from ..._results import statuses
-from ..._results.expected import cells
 from ..._results.fit import Fit
 from ..._results.forecast import Forecast
-from ..._schedules.future import walks
-from ..._schedules.future.forecaster import FEWEST_YEARS
+from ..._schedules.future import draws as drawing
+from ..._schedules.future import noise
+from ..._schedules.future.outlooks import Outlooks, in_groups
+from ..._schedules.future.recipes import RECIPES
+from ..._schedules.grid import Edges, Kind
+from ..._schedules.life_table import life_tables
+from ..._schedules.outcome import Status, for_each
 from ..._tables.formats.reading import Source
 from ...forces._force import Force
-from ...forces._surface import Surface, band
-from ...forces._surfaces import PiecewiseSurface
+from ...forces._surfaces import _DrawnSurface
+from . import fitted_surfaces
+from .futures import outlooks_of
+from .histories import Series, known_rates, names_of, without_sex
+from .options import MOST_NUMBERS, Options
 
-MOST_NUMBERS = 2**30
-_DRAWS_AT_ONCE = 2**12
+_SLAB = 2**24  # random numbers that are held at once
 
 
 @job("Forecasting")
-def forecast(fit: Fit, until: float, *, draws: int = 1000, seed: int = 0, jump_off: Source | None = None) -> Forecast:
-    """Carry a fitted `LeeCarter`, `CairnsBlakeDowd` or `AgePeriodCohort` on to the end of the year `until`.
+def forecast(
+    fit: Fit | Source,
+    until: float,
+    by: str | Sequence[str] | None = None,
+    *,
+    draws: int = 1000,
+    seed: int = 0,
+    jump_off: Source | int | None = None,
+    pool: bool = False,
+    leave_out: Sequence[int] = (),
+    keep_odd: bool = False,
+    base_years: int = 50,
+    sex: str | None = None,
+    dtype: DTypeLike = "float64",
+) -> Forecast:
+    """Draws of a force of mortality or fertility, by age and year, to the end of the year `until`.
 
-    Each draw takes the parameters from their sampling distribution, and the effects of the years from a random walk
-    with drift. Those of new cohorts follow an autoregression.
+    From a table of counts, the method is that of `forecast_table`, and the force has the observed rates in the past.
+    From a fit, its surface is carried on by a random walk with drift.
 
     Args:
-        fit: The fit, of one population or many.
+        fit: Counts or rates as for `forecast_table`, or a fit of `LeeCarter`, `CairnsBlakeDowd` or `AgePeriodCohort`.
         until: The last year that any measure will read. For a cohort, that is when it has died out.
         draws: Their number, for each population.
         seed: With a population's labels, it sets that population's draws.
-        jump_off: The counts that were fitted. The future then starts from the rates seen in their last two years,
-            and not from the fitted ones (Lee and Miller 2001).
+        jump_off: For a table, the last year to use. For a fit, the counts that were fitted: the future then starts
+            from the rates seen in their last two years, and not from the fitted ones (Lee and Miller 2001).
+        by, pool, leave_out, keep_odd, base_years, sex, dtype: For a table, as in `forecast_table`. With `pool`, the
+            populations share shocks, so that their draws can be added up.
     """
-    surface = single(fit._space.template) if isinstance(fit, Fit) else None
-    if not isinstance(surface, Surface) or not surface._by_year:
-        raise InputError("`forecast` takes a fit of LeeCarter, CairnsBlakeDowd or AgePeriodCohort, alone. Fit one.")
-    past, width = surface.years, np.diff(surface.years)[-1]
-    if not isinstance(until, Real) or not past[-1] <= float(until) < past[-1] + 1000:
-        raise InputError(f"`until` must be a calendar year from {past[-1]:g} on, but is {until!r}.")
-    check_draws(draws, seed)
-    more = int((until - past[-1]) // width) + 1
-    future = walks.lengthened(surface, more)
-    size = sum(slot.value.size for slot in slots(future))
+    options = Options(draws=draws, seed=seed, base_years=base_years, sex=sex, dtype=dtype)
+    options = dataclasses.replace(options, pool=pool, leave_out=leave_out, keep_odd=keep_odd)
+    if isinstance(fit, Force):
+        raise InputError("`forecast` takes a table of counts, or a fit. Give the fit itself, and not its `model`.")
+    if isinstance(fit, Fit):
+        if by is not None or options != Options(draws=draws, seed=seed):
+            raise InputError("A fit takes only `draws`, `seed` and `jump_off`. For the other options, give the counts.")
+        return fitted_surfaces.carried_on(fit, until, options, jump_off)  # pyright: ignore[reportArgumentType]
+    series = Series.read(fit, by, options)
+    if len({part.grid.kind for part in series.parts}) > 1:
+        raise InputError("Some populations have deaths and some births. Forecast them apart.")
+    with precision(dtype):
+        return _from_counts(series, until, jump_off, options)  # pyright: ignore[reportArgumentType]
+
+
+def _from_counts(series: Series, until: float, jump_off: int | None, options: Options) -> Forecast:
+    pasts, period, kind = series.histories(jump_off, options), series.period, series.parts[0].grid.kind
+    ends = np.concatenate([past.jump_off for past in pasts]) + period
+    if not isinstance(until, Real) or not ends.max() <= float(until) < ends.max() + 1000:
+        raise InputError(f"`until` must be a calendar year from {ends.max()} on, but is {until!r}.")
+    first, steps = min(ends.min(), *(part.steps[0] for part in series.parts)), int(until - ends.min()) // period + 1
+    future = ends.min() + period * np.arange(steps)
+    years, knots, size = np.arange(first, future[-1] + period + 1, period), RECIPES[kind].knots, len(series.keys)
     remedy = "Take fewer `draws` or populations."
-    check_limit(len(fit._keys) * draws * size, MOST_NUMBERS, "The forecast", "numbers", remedy)
+    check_limit(size * options.draws * steps * len(knots), MOST_NUMBERS, "The forecast", "numbers", remedy)
 
-    paths = _drawn(fit, more, draws, seed, size)
-    template: Force = future
-    if jump_off is not None:
-        shift, factors = _shift(fit, surface, jump_off)
-        template, factors = future * shift, factors.reshape(len(paths), 1, -1).astype(paths.dtype)
-        paths = np.concatenate([paths, np.broadcast_to(factors, (*paths.shape[:2], factors.shape[2]))], axis=-1)
-    if fit.errors == "no":
-        remark("no-errors", "The fit has no errors, so the draws hold only the uncertainty of the future.")
-    return Forecast(fit._keys, template, paths, _status(fit, surface, np.isnan(paths[:, 0, :size]).all(1)))
-
-
-def check_draws(draws: object, seed: object) -> None:
-    for name, value, least in (("draws", draws, 2), ("seed", seed, 0)):
-        if not isinstance(value, int | np.integer) or value < least:
-            raise InputError(f"`{name}` must be a whole number, {least} or more, but is {value!r}.")
-
-
-def seeds_of(seed: int, labels: str = "", count: int = 1) -> UInt32[np.ndarray, "count 2"]:
-    return np.random.SeedSequence([seed, zlib.crc32(labels.encode())]).generate_state(2 * count).reshape(count, 2)
+    outlooks = outlooks_of(series, pasts, options.pool, steps)
+    edges = np.unique(np.concatenate([found.frame.edges for found in outlooks]).round(9))
+    rates, status = np.empty((size, len(edges) - 1, len(years) - 1)), np.empty(size, np.int8)
+    errors = np.zeros((size, options.draws + 1, len(knots), steps), options.dtype)
+    for part, past, found in zip(series.parts, pasts, outlooks, strict=True):
+        rates[part.populations], status[part.populations] = _observed(part, edges, years[:-1]), found.status
+        for row, (central, drawn) in enumerate(_drawn(series, part, past.jump_off, found, options)):
+            later, population = np.sum(future > past.jump_off[row]), part.populations[row]
+            central = _on(edges, np.array(found.frame.edges), central, kind)
+            rates[population, :, -later:] = central[:later].T if found.status[row] <= Status.BOUNDARY else np.nan
+            errors[population, 1:, :, -later:] = drawn[:later].T
+    surface = _DrawnSurface(edges, years, knots, steps, endless=kind == Kind.DEATHS)
+    template = with_values(shared(surface), {"rates": rates.astype(options.dtype)})
+    return Forecast(series.keys, template, errors.reshape(*errors.shape[:2], -1), statuses.WORDS[status], ("errors",))
 
 
-def _drawn(fit: Fit, more: int, draws: int, seed: int, size: int) -> Float[np.ndarray, "populations draws+1 size"]:
-    """Many draws are made in blocks, for the work on a block takes ten times its memory."""
-    failed = np.isin(fit._status, (statuses.NOT_CONVERGED, statuses.IMPOSSIBLE))[:, None]
-    undetermined = fit._uninformed | np.isnan(fit._reported) | failed
-    doubt = walks.Uncertainty(fit._covariance, undetermined, np.isinf(fit._reported))
-    blocks, each = -(-draws // _DRAWS_AT_ONCE), min(draws, _DRAWS_AT_ONCE)
-    seeds = np.concatenate([seeds_of(seed, "|".join(labels), blocks) for labels in fit._keys.astype(str).to_numpy()])
-    rows = np.arange(len(seeds))
-    with precision(fit._u.dtype):
-        batches = [(batch, rows // blocks) for batch in (fit._space, fit._u, doubt)]
-        paths = map_rows(_paths, *batches, (seeds, rows), cost=16 * size * each, settings=(more, each))
-    first, *others = paths.reshape(-1, blocks, each + 1, size).swapaxes(0, 1)
-    return np.concatenate([first, *(block[:, 1:] for block in others)], axis=1)[:, : draws + 1] if others else first
+def _drawn(
+    series: Series, part: Part, jump_offs: np.ndarray, found: Outlooks, options: Options
+) -> Iterator[tuple[Float[np.ndarray, "steps ages"], Float[np.ndarray, "steps knots draws"]]]:
+    """Each population's central rates, and the draws of their errors."""
+    steps, period = found.outlook.changes.shape[1], series.period
+    names, units = (names_of(keys)[part.populations] for keys in (series.keys, without_sex(series.keys)))
+    years = [range(year, year + period * (steps + 1), period) for year in jump_offs.tolist()]
+    populations = zip(names, units, years, found.within_unit, found.within_pool, strict=True)
+    normals = noise.related(options.seed, found.frame.kind, options.draws, populations)
+    size = max(_SLAB // (2 * found.outlook.changes[0].size * options.draws), 1)
+    for rows in np.array_split(np.arange(len(names)), -(-len(names) // size)):
+        outlook = jax.tree.map(lambda values, rows=rows: values[rows], found.outlook)
+        some = jax.tree.map(lambda *each: np.stack(each), *(next(normals) for _ in rows))
+        yield from zip(*for_each(drawing.paths, outlook, some, cost=2**21, settings=(found.frame,)), strict=True)
 
 
-def _paths(
-    space: Space[Surface], u: Array, doubt: walks.Uncertainty, seed: Array, more: int, draws: int
-) -> Float[Array, "draws+1 parameters"]:
-    surface = space.model(u)
-    paths = walks.futures(surface, doubt, walks.noise_for(surface, seed, more, draws), more)
-    return jnp.concatenate(list(paths.values())).T
+def _on(edges: Edges, given: Edges, rates: Float[np.ndarray, "rows groups"], kind: Kind) -> np.ndarray:
+    """Rates between the `given` edges, on finer ones. Nobody gives birth at ages that a table lacks."""
+    ages = (edges[:-1] + edges[1:]) / 2
+    if kind == Kind.BIRTHS:
+        return np.where((given[0] < ages) & (ages < given[-1]), in_groups(ages, given, rates), 0)
+    return np.where(given[0] < ages, in_groups(ages, given, rates), np.nan)
 
 
-def _status(fit: Fit, surface: Surface, no_future: np.ndarray) -> np.ndarray:
-    """A year with no data is no fault in a forecast. A measure that reads one is NaN."""
-    of_years = np.array([name.rpartition("_")[0] in (*surface._by_year, *surface._by_cohort) for name in fit.names])
-    only_years = np.all(np.isfinite(fit._reported) | (fit._uninformed & of_years), axis=1)
-    status = np.where(only_years & (fit._status == statuses.NOT_IDENTIFIED), statuses.CONVERGED, fit._status)
-    if (short := no_future & (status == statuses.CONVERGED)).any():
-        remark(
-            "too-few-years",
-            f"There is no forecast for {describe(fit._keys, short)}, which needs {FEWEST_YEARS} or more years.",
-            fit._keys.loc[short],
-        )
-    return np.where(short, statuses.NOT_IDENTIFIED, status)
-
-
-def _shift(fit: Fit, surface: Surface, table: Source) -> tuple[Force, Float[np.ndarray, "populations ages periods"]]:
-    """A factor, and its values: after each population's last year, its recent events over those fitted."""
-    data = Counts(table)
-    found, dates = cells(fit, data.table), data._band("year")[0]
-    inside = (found.expected > 0) & (surface.years[0] <= dates) & (dates < surface.years[-1])
-    year, last = band(surface.years, dates), np.zeros(len(fit._keys), int)
-    np.maximum.at(last, found.population[inside], year[inside])
-    recent = inside & (year > last[found.population] - walks.JUMP_OFF_YEARS)
-    shape = len(fit._keys), len(surface.ages) - 1
-    cell = np.ravel_multi_index((found.population, band(surface.ages, data._band("age")[0])), shape)[recent]
-    events, expected = (
-        np.bincount(cell, counts[recent], np.prod(shape))
-        for counts in (data.table["events"].to_numpy(), found.expected)
-    )
-    ratios = walks.jump_off_ratios(events, expected).reshape(*shape, 1)
-    ends = surface.years[last + 1]
-    periods = np.r_[-np.inf, np.unique(ends), np.inf]
-    factors = np.where(periods[:-1] >= ends[:, None, None], ratios, 1)
-    return PiecewiseSurface(np.append(surface.ages[:-1], np.inf), periods, np.ones(factors.shape[1:])), factors
+def _observed(part: Part, edges: Edges, years: np.ndarray) -> Float[np.ndarray, "populations ages years"]:
+    """The rates of each year, as its life table has them. They are NaN in a year that the table lacks."""
+    grid = part.grid.flattened()
+    rates, given = np.full((len(grid), len(edges) - 1), np.nan), np.flatnonzero(grid.given.any(1))
+    if grid.kind == Kind.BIRTHS:
+        rates[given] = _on(edges, grid.edges, known_rates(grid[given]), grid.kind)
+    else:
+        for rows, to_old_age, (columns, _) in life_tables(grid[given], to_the_end=True, columns=("mx",)):
+            last_shown = np.maximum.accumulate(columns["shown"] * np.arange(len(to_old_age) - 1), axis=1)
+            rates[given[rows]] = _on(edges, to_old_age, np.take_along_axis(columns["mx"], last_shown, 1), grid.kind)
+    places = np.minimum(np.searchsorted(part.steps, years), len(part.steps) - 1)
+    by_year = rates.reshape(len(part.grid), len(part.steps), -1)[:, places].swapaxes(1, 2)
+    return np.where(part.steps[places] == years, by_year, np.nan)

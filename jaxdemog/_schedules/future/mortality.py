@@ -1,8 +1,7 @@
-"""Forecasts of one population's life expectancy, by a surface such as Lee and Carter's."""
+"""Forecasts of one population's mortality by a surface such as Lee and Carter's."""
 
-from typing import ClassVar
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,48 +17,69 @@ from ...measures._tabulated import from_the_end, within_groups
 from ..closing import FEW_LEFT
 from ..fitting import fit_alone, status_of
 from ..grid import Grid
-from ..outcome import Codes, Outcome, Status, worst
+from ..outcome import Codes
+from . import old_age
 from .walks import JUMP_OFF_YEARS, Noise, Uncertainty, futures, jump_off_ratios, lengthened
 
-_OLD, OLDEST = 65.0, 100.0  # the open group begins between these ages, unless the table's own begins earlier
+_OLD, _OLDEST = 65.0, 100.0  # the open group begins between these ages, unless the table's own begins earlier
 _DEATHS_A_YEAR = 20.0  # that it holds at least
+_CERTAIN = 1e9  # person-years
 
 
-class WalkingSurface(eqx.Module):
-    """A forecaster. The surface is on the ages of the past, and on its years counted from 0."""
+class Task(NamedTuple):
+    steps: int
+    shares: tuple[float, ...] | None  # of the quantiles of life expectancy, or None for the rates by age
+    edges: tuple[float, ...]  # the table's, and more to old age
+    ends_early: bool
 
-    surface: Surface
-    noise: Noise
-    horizon: int = eqx.field(static=True)
-    shares: tuple[float, ...] = eqx.field(static=True)  # of the quantiles
 
-    cost: ClassVar[int] = 2**20
-    solves: ClassVar[bool] = True
+def ends_early(grid: Grid) -> Bool[np.ndarray, " populations"]:
+    """Whether a law must give the rest of life."""
+    return ~np.any(grid.open | (grid.edges[grid.last + 1] >= _OLDEST), axis=1)
 
-    def __call__(self, past: Grid) -> Outcome:
-        top, past = _with_one_open_group(past)
-        middles = {"age": past.edges[:-1] + past.widths / 2, "year": np.arange(len(past.events))[:, None] + 0.5}
-        fitted, doubt, status = _fitted(self.surface, past, middles)
-        future, paths = lengthened(fitted, self.horizon), futures(fitted, doubt, self.noise, self.horizon)
 
-        exposed = jnp.any(past.exposure > 0, axis=1)
-        recent = (jnp.arange(len(exposed)) > jnp.max(jnp.arange(len(exposed)) * exposed) - JUMP_OFF_YEARS)[:, None]
-        expected = jnp.where(past.exposure > 0, past.exposure * fitted._rate(middles), 0)
-        ratios = jump_off_ratios(jnp.sum(past.events * recent, axis=0), jnp.sum(expected * recent, axis=0))
+def forecast_by_law(past: Grid, surface: Surface, noise: Noise, task: Task) -> tuple[Array, Codes]:
+    """The quantiles of life expectancy, or the central rates and the standard deviations of their logarithms.
 
-        # Rounding in float32 is as nothing beside the chance in the draws, and this is most of the work.
-        paths, ratios, edges, male = jax.tree.map(jnp.float32, (paths, ratios, past.edges, past.male[-1]))
+    The surface is on the ages of the past, and on its years counted from 0.
+    """
+    top, past = (jnp.max(past.last), past) if task.ends_early else _with_one_open_group(past)
+    years, edges = surface.years[:-1] + np.diff(surface.years) / 2, np.array(task.edges)
+    middles = {"age": past.edges[:-1] + past.widths / 2, "year": years[:, None]}
+    fitted, doubt, status = _fitted(surface, past, middles)
+    future, paths = lengthened(fitted, task.steps), futures(fitted, doubt, noise, task.steps)
 
-        def life_expectancy(parameters: dict[str, Array], year: Array) -> Array:
-            rates = with_values(future, parameters)._rate({"age": middles["age"], "year": year}) * ratios
-            _, dying, lived = within_groups(rates, edges, male, top <= past.groups, False)
-            return from_the_end(lived, 1 - dying)[0]
+    exposed = jnp.any(past.exposure > 0, axis=1)
+    recent = (jnp.arange(len(exposed)) > jnp.max(jnp.arange(len(exposed)) * exposed) - JUMP_OFF_YEARS)[:, None]
+    expected = jnp.where(past.exposure > 0, past.exposure * fitted._rate(middles), 0)
+    ratios = jump_off_ratios(jnp.sum(past.events * recent, axis=0), jnp.sum(expected * recent, axis=0))
 
-        years = len(past.events) + 0.5 + jnp.arange(self.horizon)
-        draws = jax.lax.map(lambda year: jax.vmap(life_expectancy, (1, None))(paths, year)[1:], years)
-        quantiles = jnp.quantile(draws, jnp.array(self.shares), axis=1)
-        status = worst({Status.NOT_IDENTIFIED: jnp.isnan(quantiles[0])}, status)
-        return Outcome({"quantiles": jnp.where(status > Status.BOUNDARY, jnp.nan, quantiles)}, status)
+    # Rounding in float32 is as nothing beside the chance in the draws, and this is most of the work.
+    paths, ratios, male = jax.tree.map(jnp.float32, (paths, ratios, past.male[-1]))
+    groups = np.arange(len(edges) - 1)
+    is_open = groups == groups[-1] if task.ends_early else groups >= top
+
+    def rates_of(parameters: dict[str, Array], year: Array) -> Array:
+        rates = with_values(future, parameters)._rate({"age": middles["age"], "year": year}) * ratios
+        rates = rates[jnp.minimum(groups, top)]
+        return old_age.continued(rates, edges, groups > top) if task.ends_early else rates
+
+    def life_expectancy(rates: Array) -> Array:
+        _, dying, lived = within_groups(rates, jnp.float32(edges), male, is_open, False)
+        return from_the_end(lived, 1 - dying)[0]
+
+    def in_year(year: Array) -> Array:
+        rates = jax.vmap(rates_of, (1, None))(paths, year)
+        if task.shares:
+            return jnp.quantile(jax.vmap(life_expectancy)(rates[1:]), jnp.array(task.shares))
+        logs = jnp.log(rates[1:])
+        central, exposure = jnp.exp(logs.mean(0)).astype(float), _CERTAIN * (groups == top)
+        if not task.ends_early:
+            central = old_age.closed(central, edges, groups >= top, groups == top, exposure * central, exposure)
+        return jnp.stack([central, logs.std(0)])
+
+    later = future.years[-task.steps :] - np.diff(future.years)[-1] / 2
+    return jax.lax.map(in_year, jnp.asarray(later)).swapaxes(0, 1), status
 
 
 def _with_one_open_group(past: Grid) -> tuple[Int[Array, ""], Grid]:
@@ -73,7 +93,7 @@ def _with_one_open_group(past: Grid) -> tuple[Int[Array, ""], Grid]:
     lacking = (exposure == 0) & (past.edges[:-1] < FEW_LEFT) & ~(past.open[:, None] & (groups > past.last[:, None]))
     incomplete = (above(1.0 * lacking) > 0) | ~past.given.any(1, keepdims=True)
     enough = jnp.where(incomplete, jnp.inf, above(events)).min(0) >= _DEATHS_A_YEAR
-    top = jnp.maximum(jnp.sum(enough & (past.edges[:-1] <= OLDEST)) - 1, np.sum(past.edges < _OLD))
+    top = jnp.maximum(jnp.sum(enough & (past.edges[:-1] <= _OLDEST)) - 1, np.sum(past.edges < _OLD))
     top = jnp.minimum(top, jnp.where(past.open, past.last, jnp.max(past.last)).min())
     weights = 1.0
     if not past.counted:  # rates are weighed by their own survivors

@@ -1,5 +1,6 @@
 """Draws of a fitted surface's future. Each array has the central path first along its last axis, and then the draws."""
 
+import zlib
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -13,7 +14,7 @@ from ..._core.products import dot
 from ..._inference.space import free_places, free_slots
 from ...forces._base import _Known
 from ...forces._surface import Surface
-from .forecaster import FEWEST_YEARS
+from .history import FEWEST_YEARS
 
 _S = TypeVar("_S", bound=Surface)
 _N = TypeVar("_N", np.ndarray, Array)
@@ -38,6 +39,10 @@ class Noise(NamedTuple):
     spread: Float[Array, "past paths"]
     years: Float[Array, "years series paths"]  # the first is for the drift
     cohorts: Float[Array, "cohorts series paths"]
+
+
+def seeds_of(seed: int, labels: str = "", count: int = 1) -> UInt32[np.ndarray, "count 2"]:
+    return np.random.SeedSequence([seed, zlib.crc32(labels.encode())]).generate_state(2 * count).reshape(count, 2)
 
 
 def noise_for(surface: Surface, seed: UInt32[Array, " 2"], more: int, draws: int) -> Noise:
@@ -88,13 +93,40 @@ def futures(surface: Surface, doubt: Uncertainty, noise: Noise, more: int) -> di
         paths[slot.name] = jnp.tile(values[:, None], errors.shape[1]).at[places].add(errors[elements])
         known[slot.name] = ~jnp.isnan(paths[slot.name][:, 0]).at[places].max(doubt.at_bound[elements])
 
+    for name in surface._slopes:
+        paths[name], paths[surface._by_year[0]] = _steadied(paths[name], paths[surface._by_year[0]])
     years = jnp.all(jnp.stack([known[name] for name in surface._by_year]), axis=0)
     series = jnp.stack([paths[name] for name in surface._by_year], axis=1)
     walked = _random_walk(series, jnp.asarray((future.years[:-1] + future.years[1:]) / 2), years, noise)
     paths |= {name: walked[:, place] for place, name in enumerate(surface._by_year)}
+    for name in surface._slopes:  # back to the scale of the estimate
+        scale = jnp.nansum(paths[name], axis=0) / jnp.nansum(paths[name][:, 0])
+        paths[name], paths[surface._by_year[0]] = paths[name] / scale, paths[surface._by_year[0]] * scale
     for place, name in enumerate(surface._by_cohort):
         paths[name] = _autoregression(paths[name], known[name], noise.cohorts[:, place])
     return {name: jnp.where(years.sum() >= FEWEST_YEARS, values, jnp.nan) for name, values in paths.items()}
+
+
+def _steadied(slopes: Float[Array, "ages paths"], index: Float[Array, "years paths"]) -> tuple[Array, Array]:
+    """Draws of two vectors that multiply, whose errors are normal only while they are small.
+
+    An error that only moves scale from one to the other is taken out. Then a slope that rests on few events is drawn
+    toward those of the other ages, under a prior as wide as they are large.
+    """
+    known = ~jnp.isnan(slopes[:, :1])
+    estimate, errors = jnp.where(known, slopes[:, :1], 0), jnp.where(known, slopes - slopes[:, :1], 0)
+
+    def weighted_mean(values: Array, errors: Array) -> Array:
+        variances = jnp.mean(errors**2, axis=1, keepdims=True)
+        weights = known / (variances + 1e-3 * jnp.nanmedian(jnp.where(known, variances, jnp.nan)) + 1e-30)
+        return jnp.sum(weights * values, axis=0) / weights.sum()
+
+    rescaled = weighted_mean(estimate * errors, errors) / weighted_mean(estimate**2, errors)
+    errors -= rescaled * estimate
+    usual, prior = weighted_mean(estimate, errors), weighted_mean(estimate**2, errors)
+    kept = prior / (prior + jnp.mean(errors**2, axis=1, keepdims=True))
+    drawn = (usual + kept * (estimate - usual) + jnp.sqrt(kept) * errors).at[:, 0].set(estimate[:, 0])
+    return jnp.where(known, drawn, jnp.nan), index + rescaled * index[:, :1]
 
 
 def _root(covariance: Float[Array, "size size"]) -> Float[Array, "size size"]:
@@ -114,21 +146,21 @@ def _random_walk(
 ) -> Float[Array, "times series paths"]:
     """The series go on from the last `known` time as one random walk with drift, whose drift and spread are uncertain.
 
-    The spread comes from the central path, the estimate, for the others hold its sampling error twice.
+    The spread is that of the estimate's steps, less what their sampling error adds to it.
     """
     places = jnp.arange(len(times))
     latest = jax.lax.cummax(jnp.where(known, places, -1))
     first, last, before = jnp.argmax(known), latest[-1], jnp.append(-1, latest[:-1])
     span, stepped = times[last] - times[first], (known & (before >= 0))[:, None]
     drift, gaps = (paths[last] - paths[first]) / span, jnp.where(before >= 0, times - times[before], 1)[:, None]
-    surprises = jnp.where(stepped, paths[..., 0] - paths[before, :, 0] - drift[:, 0] * gaps, 0) / jnp.sqrt(gaps)
-    freedom = stepped.sum() - 1
+    surprises = (paths - paths[before] - drift * gaps[..., None]) / jnp.sqrt(gaps[..., None])
+    surprises, freedom = jnp.where(stepped[..., None], surprises, 0), stepped.sum() - 1
+    seen, sampling = surprises[..., 0], jnp.sum((surprises - surprises[..., :1]) ** 2, axis=0).mean(-1) / freedom
 
     chi_squared = jnp.sum(noise.spread**2 * (jnp.arange(len(noise.spread)) < freedom)[:, None], axis=0)
-    root = _root(dot(surprises.T, surprises))
-    shocks = jnp.sum(root[:, :, None] * noise.years[:, None], axis=2) / jnp.sqrt(
-        jnp.where(chi_squared > 0, chi_squared, 1)
-    )
+    squares = jnp.maximum(jnp.sum(seen**2, axis=0), 1e-30)[:, None]
+    shares = jnp.maximum(1 / jnp.where(chi_squared > 0, chi_squared, 1) - sampling[:, None] / squares, 0)
+    shocks = jnp.sum(_root(dot(seen.T, seen))[:, :, None] * noise.years[:, None], axis=2) * jnp.sqrt(shares)
     ahead = (jnp.diff(times, prepend=times[0]) * (places > last))[:, None, None]
     steps = (drift + shocks[0] / jnp.sqrt(span)) * ahead + shocks[jnp.maximum(places - last, 0)] * jnp.sqrt(ahead)
     _, walked = jax.lax.scan(lambda level, step: (level + step, level + step), paths[last], steps)

@@ -1,0 +1,27 @@
+"""Lee and Miller's (2001) forecast of life expectancy in NumPy, as a peer."""
+
+import numpy as np
+
+
+def life_expectancy(rates):
+    """By single age along the last axis, of which the last is open."""
+    survivors = np.exp(rates - np.cumsum(rates, axis=-1))
+    return np.sum(survivors[..., :-1] * -np.expm1(-rates[..., :-1]) / rates[..., :-1], -1) + survivors[..., -1] / rates[..., -1]
+
+
+def forecast(deaths, exposure, horizon, draws=1000):
+    """The median and 95% limits in each year, from counts by year and age."""
+    logs = np.log(np.maximum(deaths, 0.5) / exposure)
+    level = logs.mean(0)
+    left, sizes, right = np.linalg.svd(logs - level, full_matrices=False)
+    slopes, index = right[0] / right[0].sum(), left[:, 0] * sizes[0] * right[0].sum()
+    aims = life_expectancy(np.maximum(deaths, 1e-6) / exposure)
+    for _ in range(6):  # the index is moved until it gives each year's life expectancy
+        now, beside = (life_expectancy(np.exp(level + slopes * (index[:, None] + step))) for step in (0, 1e-3))
+        index -= np.clip((now - aims) * 1e-3 / (beside - now), -30, 30)
+    steps, rng = np.diff(index), np.random.default_rng(0)
+    drift = rng.normal(steps.mean(), steps.std(ddof=1) / np.sqrt(len(steps)), draws)
+    walks = np.cumsum(rng.normal(drift, steps.std(ddof=1), (horizon, draws)), axis=0)
+    start = np.maximum(deaths[-2:].sum(0), 0.5) / exposure[-2:].sum(0)
+    drawn = [life_expectancy(start * np.exp(slopes * (walk[:, None] + steps.mean() / 2))) for walk in walks]
+    return np.quantile(drawn, [0.5, 0.025, 0.975], axis=1)
