@@ -51,7 +51,9 @@ def cohorts(counts, years, seen_to):
         ahead = np.minimum(surface.index.get_level_values("age") - seen_to, 5)
         last, before = surface[year], surface.get(year - 4, np.nan)
         for name, later in {"frozen": last, "trend": np.maximum(last + ahead * (last - before) / 4, 0)}.items():
-            rows[name] = rows["observed"] + rows["Code"].astype(str).map(later.groupby("Code", observed=True).sum(min_count=1))
+            rows[name] = rows["observed"] + rows["Code"].astype(str).map(
+                later.groupby("Code", observed=True).sum(min_count=1)
+            )
         results.append(rows.merge(truth, on=["Code", "cohort"]))
     return pd.concat(results).dropna()
 
@@ -72,5 +74,10 @@ if __name__ == "__main__":
         rows = cohorts(births, years, age)
         errors = rows[["value", "trend", "frozen"]].sub(rows["truth"], axis=0).abs().mean()
         covered = rows["truth"].between(rows["lower"], rows["upper"]).mean()
-        table[name, age] = {"cohorts": len(rows), **errors, "coverage": covered, "width": np.mean(rows["upper"] - rows["lower"])}
+        table[name, age] = {
+            "cohorts": len(rows),
+            **errors,
+            "coverage": covered,
+            "width": np.mean(rows["upper"] - rows["lower"]),
+        }
     show("Completed cohorts: mean errors", pd.DataFrame(table).T)

@@ -68,11 +68,16 @@ if __name__ == "__main__":
     report("Lee-Miller in NumPy", timed(lambda: [by_lee_miller(series, 2019, 50) for series in arrays], 1).warm, warm)
 
     methods = {"alone": {}, "pooled": {"pool": True}}
-    scores = {name: jd.backtest(deaths, JUMP_OFFS, "country", horizon=20, **options) for name, options in methods.items()}
+    scores = {
+        name: jd.backtest(deaths, JUMP_OFFS, "country", horizon=20, **options) for name, options in methods.items()
+    }
     scores = pd.concat(scores | {"Lee-Miller": record_of_lee_miller(deaths)}, names=["method"]).reset_index(0)
     scores = scores.query("ahead in @AHEAD").astype({"country": str, "sex": str}).reset_index(drop=True)
     choosing = sorted(set(scores["country"]))[::2]
-    for title, rows in {"All countries": scores, "Those that chose no constant": scores.query("country not in @choosing")}.items():
+    for title, rows in {
+        "All countries": scores,
+        "Those that chose no constant": scores.query("country not in @choosing"),
+    }.items():
         table = means(rows, ["method", "ahead"])
         ratios = table[["absolute_error", "interval_score"]].div(table.loc["Lee-Miller"], level="ahead")
         show(title, table.assign(error_ratio=ratios["absolute_error"], score_ratio=ratios["interval_score"]))
@@ -80,6 +85,8 @@ if __name__ == "__main__":
 
     for name, options in methods.items():
         by_age = jd.backtest(deaths, JUMP_OFFS, "country", horizon=20, by_age=True, **options)
-        show(f"Rates by age, {name}", means(by_age.query("ahead in @AHEAD and age < 100"), ["ahead"]).filter(like="cov"))
+        show(
+            f"Rates by age, {name}", means(by_age.query("ahead in @AHEAD and age < 100"), ["ahead"]).filter(like="cov")
+        )
     earlier = jd.backtest(deaths.query("year < 1980"), range(1954, 1975, 5), "country", horizon=20, base_years=30)
     show("From 1954 to 1974, to 1979", means(earlier.query("ahead in @AHEAD"), ["ahead"]))

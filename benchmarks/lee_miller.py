@@ -6,7 +6,10 @@ import numpy as np
 def life_expectancy(rates):
     """By single age along the last axis, of which the last is open."""
     survivors = np.exp(rates - np.cumsum(rates, axis=-1))
-    return np.sum(survivors[..., :-1] * -np.expm1(-rates[..., :-1]) / rates[..., :-1], -1) + survivors[..., -1] / rates[..., -1]
+    return (
+        np.sum(survivors[..., :-1] * -np.expm1(-rates[..., :-1]) / rates[..., :-1], -1)
+        + survivors[..., -1] / rates[..., -1]
+    )
 
 
 def forecast(deaths, exposure, horizon, draws=1000):

@@ -39,9 +39,9 @@ if TYPE_CHECKING:
     from ._jobs.fitting.fit import fit as fit
     from ._jobs.fitting.likelihood_ratio import likelihood_ratio_test as likelihood_ratio_test
     from ._jobs.fitting.parts import fit_in_parts as fit_in_parts
+    from ._jobs.future.backtest import backtest as backtest
     from ._jobs.future.cohorts import complete_cohorts as complete_cohorts
     from ._jobs.future.forecast import forecast as forecast
-    from ._jobs.future.backtest import backtest as backtest
     from ._jobs.future.forecast_table import forecast_table as forecast_table
     from ._jobs.future.projection import projection_table as projection_table
     from ._jobs.records.aalen_johansen import aalen_johansen as aalen_johansen

@@ -18,7 +18,10 @@ def forecast(
     jump_off: Annotated[int | None, typer.Option(help="The last year to use, if not the last there is.")] = None,
     base_years: Annotated[int, typer.Option(help="How many years up to the jump-off are used.")] = 50,
     law: Annotated[
-        str | None, typer.Option(help="For deaths, in place of the default method: lee-carter, cairns-blake-dowd or age-period-cohort.")
+        str | None,
+        typer.Option(
+            help="For deaths, in place of the default method: lee-carter, cairns-blake-dowd or age-period-cohort."
+        ),
     ] = None,
     sex: common.Sex = None,
     pool: common.PoolTrends = False,

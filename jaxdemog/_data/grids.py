@@ -99,7 +99,10 @@ def to_grid(
     data = Counts(counts)
     table, by = refuse_summary(data.table), labels_of(data.table, by, along, lone_sex)
     keys, (rows,) = split([table], by)
-    sexes, (step, period) = meanings.sexes(table, keys, sex), _years(table) if along == "year" else (steps_of(table, along), 1)
+    sexes, (step, period) = (
+        meanings.sexes(table, keys, sex),
+        _years(table) if along == "year" else (steps_of(table, along), 1),
+    )
     columns = _columns(data, by)
     kinds = meanings.kinds(data, rows, *columns[:2], *columns[3:]) if kind is None else np.full(len(keys), kind)
     if data._rates_alone and kind != Kind.OTHER:

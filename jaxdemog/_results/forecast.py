@@ -59,7 +59,11 @@ class Forecast:
             of_each = np.reshape(slot.value, (-1, *[1] * (len(batch) - 1), *core_shape(slot)))
             fixed[slot.name] = np.broadcast_to(of_each, (*batch, *core_shape(slot)))
         force = _Unpacked(with_values(single(self._templates), fixed), self._drawn).model(values)
-        return with_values(force, {slot.name: slot.value[0] for slot in slots(force)}) if self._keys.columns.empty else force
+        return (
+            with_values(force, {slot.name: slot.value[0] for slot in slots(force)})
+            if self._keys.columns.empty
+            else force
+        )
 
     @functools.cached_property
     def model(self) -> Any:

@@ -6,26 +6,17 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from .._core.arrays import Numbers, Scalar
 from .._core.components import parameter
 from ._law import Guess, Law
+from ._oldest import SPREAD_OF_SLOPES, USUAL_SLOPE
 from ._schedule import Schedule
 
 Ages = Float[Array, "*x"]
 
 _SLOPE = 0.02  # as much more of it multiplies the force at 50 by e
-_USUAL_SLOPE, _SPREAD_OF_SLOPES = 0.115, 0.025  # of Kannisto's law in national populations
-SPAN_OF_SLOPE = 15.0  # years of age over which that law takes its slope from a table's last rates
-
-
-def kannisto_onward(earlier: ArrayLike, last: ArrayLike, span: ArrayLike, beyond: ArrayLike) -> Array:
-    """The force so many years `beyond` the `last` rate. Its logit has a slope between the usual one, and that since an
-    `earlier` rate."""
-    earlier, last = (jax.scipy.special.logit(jnp.minimum(rate, 0.9)) for rate in (earlier, last))
-    excess = (last - earlier - _USUAL_SLOPE * span) / jnp.where(jnp.asarray(span) > 0, span, 1)
-    return jax.nn.sigmoid(last + (_USUAL_SLOPE + _SPREAD_OF_SLOPES * jnp.tanh(excess / _SPREAD_OF_SLOPES)) * beyond)
 
 
 def _senescence(seen: Schedule) -> tuple[Float[Array, ""], Float[Array, ""]]:
@@ -128,11 +119,11 @@ class _KannistoOfUsualSlope(Kannisto):
     """With a weak normal prior on `b`, so that a handful of deaths, or one age group, can close a life table."""
 
     def guesses(self, seen: Schedule) -> list[Guess]:
-        at_unit_level = jnp.sum(seen.exposure * jnp.exp(_USUAL_SLOPE * seen.middle))
-        return [{"a": seen.events.sum() / at_unit_level, "b": _USUAL_SLOPE}]
+        at_unit_level = jnp.sum(seen.exposure * jnp.exp(USUAL_SLOPE * seen.middle))
+        return [{"a": seen.events.sum() / at_unit_level, "b": USUAL_SLOPE}]
 
     def _roughness(self) -> list[Float[Array, " _"]]:
-        return [jnp.reshape((self.b - _USUAL_SLOPE) / (_SPREAD_OF_SLOPES * 2**0.5), 1)]
+        return [jnp.reshape((self.b - USUAL_SLOPE) / (SPREAD_OF_SLOPES * 2**0.5), 1)]
 
 
 class HeligmanPollard(Law):

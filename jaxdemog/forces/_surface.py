@@ -13,7 +13,7 @@ from .._core.arrays import Numbers, as_numbers, is_traced
 from .._core.errors import InputError, remark
 from ._base import Clocks, Span, _Known
 from ._force import Force
-from ._mortality import SPAN_OF_SLOPE, kannisto_onward
+from ._oldest import SPAN_OF_SLOPE, kannisto_onward
 from ._quadrature import Landmarks
 from ._schedule import Schedule
 
@@ -128,7 +128,9 @@ class Surface(Force):
             middles = (self.ages[:-1] + self.ages[1:]) / 2
             earlier = middles[np.argmax(middles >= middles[-1] - SPAN_OF_SLOPE)]
             before = self._of(self._values(self._reads(earlier, year)), earlier, year)
-            rate = jnp.where(age < self.ages[-1], rate, kannisto_onward(before, rate, middles[-1] - earlier, age - middles[-1]))
+            rate = jnp.where(
+                age < self.ages[-1], rate, kannisto_onward(before, rate, middles[-1] - earlier, age - middles[-1])
+            )
         return jnp.where((first <= age) & (age < last), rate, 0)
 
     def _guesses(self, schedules: Mapping[str, Schedule]) -> Sequence[Force]:

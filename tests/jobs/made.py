@@ -15,7 +15,9 @@ def death_rates(elapsed, level=1.0, pace=0.015):
 def expectancy(rates):
     """With a level force in each single age, of which the last is open."""
     survivors = np.exp(rates - np.cumsum(rates, axis=-1))
-    return np.sum(survivors * np.where(np.arange(rates.shape[-1]) < rates.shape[-1] - 1, -np.expm1(-rates), 1) / rates, -1)
+    return np.sum(
+        survivors * np.where(np.arange(rates.shape[-1]) < rates.shape[-1] - 1, -np.expm1(-rates), 1) / rates, -1
+    )
 
 
 def deaths(size=5e6, seed=0, *, starts=ABRIDGED, shocks=0.0, years=YEARS, level=1.0, pace=0.015, **labels):
@@ -37,7 +39,9 @@ def birth_rates(total=1.8, mean=29.0):
 
 def births(women=3e4, seed=0, *, total=1.8, mean=29.0, **labels):
     expected = women * np.broadcast_to(birth_rates(total, mean), (len(YEARS), 35)).ravel()
-    table = pd.DataFrame({"year": YEARS}).merge(pd.DataFrame({"age": np.arange(15.0, 50), "age_width": 1.0}), how="cross")
+    table = pd.DataFrame({"year": YEARS}).merge(
+        pd.DataFrame({"age": np.arange(15.0, 50), "age_width": 1.0}), how="cross"
+    )
     return table.assign(events=1.0 * np.random.default_rng(seed).poisson(expected), exposure=women, **labels)
 
 

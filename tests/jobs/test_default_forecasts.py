@@ -196,7 +196,10 @@ def test_a_backtest_scores_the_forecasts_of_the_table():
         coverage_50=rows["observed"].between(rows["lower_50"], rows["upper_50"]),
         interval_score=rows["upper"] - rows["lower"] + miss * 2 / 0.7,
     )
-    names, scores = ["error", "coverage", "coverage_50", "interval_score"], jd.backtest(counts, years, horizon=20, level=0.3)
+    names, scores = (
+        ["error", "coverage", "coverage_50", "interval_score"],
+        jd.backtest(counts, years, horizon=20, level=0.3),
+    )
     assert 0 < scores["coverage"].mean() < 1
     assert_allclose(scores[names], expected.groupby(["sex", "ahead"])[names].mean())
 
@@ -223,7 +226,9 @@ def test_any_counts_give_ordered_limits_or_a_status(seed, size, years, missing):
 
 def test_borrowing_is_the_posterior_of_the_whole_normal_model():
     rng = np.random.default_rng(0)
-    information, (prior, between) = (roots @ roots.swapaxes(1, 2) for roots in np.split(rng.normal(size=(5, 4, 4)), [3]))
+    information, (prior, between) = (
+        roots @ roots.swapaxes(1, 2) for roots in np.split(rng.normal(size=(5, 4, 4)), [3])
+    )
     information[0] = 0
     pulls = np.einsum("pij,pj->pi", information, rng.normal(size=(3, 4)))
     found = paces._borrowed(information, pulls, np.zeros(3, int), prior, between)
@@ -256,7 +261,9 @@ def test_a_fan_says_its_level_and_the_sexes_share_an_axis():
 
 def test_the_command_has_the_flags(tmp_path):
     counts = pd.concat(deaths(seed=i, pace=0.01 * i, area=i) for i in (1, 2))
-    counts.assign(age_open=counts["age"] == 95, age_width=np.minimum(counts["age_width"], 5)).to_csv(tmp_path / "d.csv", index=False)
+    counts.assign(age_open=counts["age"] == 95, age_width=np.minimum(counts["age_width"], 5)).to_csv(
+        tmp_path / "d.csv", index=False
+    )
     flags = "--by", "area", "--horizon", 20, "--pool", "--by-age", "--leave-out", "2018,2019", "--keep-odd"
     expected = jd.forecast_table(counts, "area", horizon=20, pool=True, by_age=True, leave_out=[2018, 2019])
     assert_allclose(command("forecast", tmp_path / "d.csv", *flags)["rate"], expected["rate"], rtol=1e-5)
@@ -282,7 +289,9 @@ def test_the_pandemic_does_not_set_the_future(countries, country, last):
     counts = countries.query("country == @country and year >= 1975")
     with pytest.warns(jd.Remark, match=f"far off the trend: {last}"):
         after = future(counts, jump_off=last).query("year == 2035")
-    assert_allclose(after["value"], future(counts, jump_off=2019, keep_odd=True).query("year == 2035")["value"], atol=0.1)
+    assert_allclose(
+        after["value"], future(counts, jump_off=2019, keep_odd=True).query("year == 2035")["value"], atol=0.1
+    )
 
 
 @pytest.mark.remarks("odd-years")

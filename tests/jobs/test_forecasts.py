@@ -155,7 +155,9 @@ def test_a_surface_that_stops_at_89_goes_on_by_a_law():
     with pytest.warns(jd.Remark, match="follows Kannisto's law"):
         future = jd.forecast(jd.fit(LeeCarter, counts), 2080, draws=100)
     row = future.predict(lambda force: jd.measures.life_expectancy(force, 65.0, cohort=1960.0)).iloc[0]
-    assert row["value"] == pytest.approx(made.expectancy(np.diagonal(made.death_rates(np.arange(45, 91))[:, 65:])), abs=0.2)
+    assert row["value"] == pytest.approx(
+        made.expectancy(np.diagonal(made.death_rates(np.arange(45, 91))[:, 65:])), abs=0.2
+    )
     assert future.model.b.sum(1) == pytest.approx(1)
     row = jd.forecast_table(counts, law=LeeCarter, horizon=20, draws=200).iloc[-1]
     assert row["value"] == pytest.approx(made.expectancy(made.death_rates(59)[55:]), abs=0.2)
@@ -165,7 +167,9 @@ def test_a_surface_that_stops_at_89_goes_on_by_a_law():
 def test_the_rate_of_an_open_group_goes_on_as_it_is(starts):
     fit = jd.fit(LeeCarter, made.deaths(starts=np.union1d(0, starts)).query("age >= @starts[0]"))
     central = jd.forecast(fit, 2030, draws=2).central
-    assert jd.measures.life_expectancy(central, starts[-1], period=2025.5) == pytest.approx(1 / central(starts[-1], year=2025.5))
+    assert jd.measures.life_expectancy(central, starts[-1], period=2025.5) == pytest.approx(
+        1 / central(starts[-1], year=2025.5)
+    )
 
 
 @pytest.mark.remarks("statuses", "sex-unknown", "odd-years")

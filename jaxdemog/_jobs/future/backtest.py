@@ -50,7 +50,11 @@ class Scores:
     def piece(self, populations: np.ndarray, labels: dict[str, Any]) -> Piece:
         count = self.sums["forecasts"]
         means = [(name, total / np.maximum(count, 1)) for name, total in self.sums.items()][1:]
-        return Piece(populations, labels | dict([("forecasts", count), *means[:3], ("status", self.status), *means[3:]]), count > 0)
+        return Piece(
+            populations,
+            labels | dict([("forecasts", count), *means[:3], ("status", self.status), *means[3:]]),
+            count > 0,
+        )
 
 
 def checked_jump_offs(jump_offs: Sequence[int]) -> list[int]:
@@ -66,8 +70,8 @@ def backtest(
     """How `forecast_table` would have done from each of `jump_offs`, with its `options`, against what happened.
 
     There is a row for each population and number of years `ahead`, with the number of `forecasts`, their mean `error`
-    (forecast less observed), their mean `absolute_error`, the `coverage` of their intervals, a `status`, the coverage of
-    their middle halves `coverage_50`, their mean `width`, and their mean `interval_score` (Gneiting and Raftery 2007).
+    (forecast less observed), their mean `absolute_error`, the `coverage` of their intervals, a `status`, the coverage
+    of their middle halves `coverage_50`, their mean `width`, and their `interval_score` (Gneiting and Raftery 2007).
 
     With `by_age` there is a row for each age too, and the intervals take in the Poisson noise of the observed rates.
     """
@@ -79,7 +83,9 @@ def backtest(
     with precision(settings.dtype), progress_bar("Jump-offs", len(years)) as advance:
         pasts = [None if settings.by_age else observed(part.grid) for part in series.parts]
         for year in years:
-            for part, past, future, sums in zip(series.parts, pasts, futures(series, year, settings), scores, strict=True):
+            for part, past, future, sums in zip(
+                series.parts, pasts, futures(series, year, settings), scores, strict=True
+            ):
                 last = (future.years[:, -1] - part.steps[0]) // series.period
                 sums.add(*(_summaries(past, future, last) if past else _rates(part, future, last, settings)))
             advance(1)
@@ -100,7 +106,11 @@ def _summaries(past: Outcome, future: Future, last: np.ndarray) -> tuple[np.ndar
     steps = last[:, None] + np.arange(1 - future.years.shape[1], 1)
     places = np.clip(steps, 0, past.status.shape[1] - 1)
     seen, status = (np.take_along_axis(np.asarray(values), places, 1) for values in (past.values["value"], past.status))
-    return np.where(steps == places, seen, np.nan), future.quantiles.swapaxes(0, 1), np.maximum(status, future.status[:, None])
+    return (
+        np.where(steps == places, seen, np.nan),
+        future.quantiles.swapaxes(0, 1),
+        np.maximum(status, future.status[:, None]),
+    )
 
 
 def _rates(part: Part, future: Future, last: np.ndarray, options: Options) -> tuple[np.ndarray, np.ndarray, Codes]:

@@ -49,7 +49,10 @@ def complete_cohorts(
     options = Options(level=level, pool=pool, leave_out=leave_out, keep_odd=keep_odd)
     series = Series.of(to_grid(counts, by, Kind.BIRTHS, along="year", lone_sex=False))
     series = series._replace(parts=list(map(in_single_ages, series.parts)))
-    steps, gaps = -(-max(len(part.grid.groups) for part in series.parts) // series.period), np.zeros(len(series.keys), bool)
+    steps, gaps = (
+        -(-max(len(part.grid.groups) for part in series.parts) // series.period),
+        np.zeros(len(series.keys), bool),
+    )
 
     def pieces() -> Iterator[Piece]:
         pasts = series.histories(None, options, fewest=1)

@@ -22,17 +22,17 @@ from ..._results.fit import Fit
 from ..._results.forecast import Forecast
 from ..._schedules.closing import OLD, OLDEST
 from ..._schedules.future import walks
+from ..._schedules.future.history import FEWEST_YEARS
 from ..._schedules.future.old_age import AGEING
 from ..._schedules.future.outlooks import partners
 from ..._schedules.future.years import median
 from ..._tables.counts.sexes import SHARE_MALE
-from ...forces._mortality import SPAN_OF_SLOPE, kannisto_onward
-from .histories import names_of, units_of, without_sex
-from ..._schedules.future.history import FEWEST_YEARS
 from ..._tables.formats.reading import Source
 from ...forces._force import Force
+from ...forces._oldest import SPAN_OF_SLOPE, kannisto_onward
 from ...forces._surface import Surface, band
 from ...forces._surfaces import PiecewiseSurface
+from .histories import names_of, units_of, without_sex
 from .options import MOST_NUMBERS, Options
 
 _DRAWS_AT_ONCE = 2**12
@@ -120,7 +120,9 @@ def _correlations(fit: Fit) -> Float[np.ndarray, " populations"]:
     changes = np.diff(index) + 0 * np.diff(index[other])
     changes = np.nan_to_num(changes - median(changes)[:, None])
     sizes = np.maximum(np.linalg.norm(changes, axis=1), 1e-30)
-    return np.clip(np.sum(changes * changes[other], axis=1) / sizes / sizes[other], 0, 1) * (other != np.arange(len(other)))
+    return np.clip(np.sum(changes * changes[other], axis=1) / sizes / sizes[other], 0, 1) * (
+        other != np.arange(len(other))
+    )
 
 
 def _drawn(fit: Fit, more: int, draws: int, seed: int, size: int) -> Float[np.ndarray, "populations draws+1 size"]:
@@ -142,7 +144,13 @@ def _drawn(fit: Fit, more: int, draws: int, seed: int, size: int) -> Float[np.nd
 
 
 def _paths(
-    space: Space[Surface], u: Array, doubt: walks.Uncertainty, correlation: Array, seeds: list[Array], more: int, draws: int
+    space: Space[Surface],
+    u: Array,
+    doubt: walks.Uncertainty,
+    correlation: Array,
+    seeds: list[Array],
+    more: int,
+    draws: int,
 ) -> Float[Array, "draws+1 parameters"]:
     surface = space.model(u)
     noise, of_both_sexes = (walks.noise_for(surface, seed, more, draws) for seed in seeds)

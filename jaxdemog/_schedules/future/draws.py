@@ -89,7 +89,9 @@ def paths(outlook: Outlook, noise: Noise, frame: Frame) -> tuple[Float[Array, "s
     return central_rates(outlook, frame), errors(outlook, noise, frame)
 
 
-def _in_each_step(fn: Callable[[Float[Array, "ages draws"]], Array], outlook: Outlook, noise: Noise, frame: Frame) -> Array:
+def _in_each_step(
+    fn: Callable[[Float[Array, "ages draws"]], Array], outlook: Outlook, noise: Noise, frame: Frame
+) -> Array:
     """`fn` of the rates of every draw."""
     basis, central = frame.basis.astype(np.float32), jnp.float32(central_rates(outlook, frame))
     steps = central, errors(outlook, noise, frame)
@@ -141,7 +143,9 @@ def births_to_come(outlook: Outlook, noise: Noise, frame: Frame) -> Float[Array,
     ahead = ages - ages[:, None] - 1
 
     def along_cohorts(rates: Float[Array, "steps ages ..."]) -> Float[Array, "ages ..."]:
-        return jnp.sum(jnp.moveaxis(rates[np.maximum(ahead, 0) // frame.step, ages], (0, 1), (-2, -1)) * (ahead >= 0), -1).T
+        return jnp.sum(
+            jnp.moveaxis(rates[np.maximum(ahead, 0) // frame.step, ages], (0, 1), (-2, -1)) * (ahead >= 0), -1
+        ).T
 
     draws = along_cohorts(_in_each_step(lambda rates: rates, outlook, noise, frame))
     return _as_observed(draws, along_cohorts(central), along_cohorts(_count_variances(outlook, central)), noise)

@@ -29,7 +29,7 @@ def stream(seed: int, name: str, kind: Kind, years: Sequence[int], draws: int) -
 def related(
     seed: int, kind: Kind, draws: int, populations: Iterator[tuple[str, str, range, float, float]]
 ) -> Iterator[Noise]:
-    """For populations that each have a name, that of their unit, years, and correlations within the unit and the pool."""
+    """Each population has a name, that of its unit, years, and its correlations within the unit and the pool."""
     of = functools.lru_cache(4)(lambda name, years: stream(seed, name, kind, years, draws))
     for name, unit, years, within_unit, within_pool in populations:
         noise = of(f"population {name}", years)

@@ -2,10 +2,9 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ...forces._mortality import SPAN_OF_SLOPE, kannisto_onward
+from ...forces._oldest import SPAN_OF_SLOPE, kannisto_onward
 from ...measures._tabulated import from_the_end, within_groups
 from ..closing import FEW_LEFT, OLD
 from ..grid import Edges, Grid
@@ -51,7 +50,9 @@ def open_rates(rates: Float[Array, "... ages"], edges: Edges) -> Float[Array, ".
 def continued(rates: ByAge, edges: Edges, by_law: Marks) -> ByAge:
     ages, last = jnp.asarray(edges[:-1] + edges[1:], rates.dtype) / 2, jnp.sum(~by_law) - 1
     earlier = jnp.argmax(ages >= ages[last] - SPAN_OF_SLOPE)
-    return jnp.where(by_law, kannisto_onward(rates[earlier], rates[last], ages[last] - ages[earlier], ages - ages[last]), rates)
+    return jnp.where(
+        by_law, kannisto_onward(rates[earlier], rates[last], ages[last] - ages[earlier], ages - ages[last]), rates
+    )
 
 
 def closed(rates: ByAge, edges: Edges, by_law: Marks, is_open: Marks, deaths: ByAge, exposure: ByAge) -> ByAge:

@@ -128,7 +128,9 @@ def outlooks(histories: Sequence[History], kin: Kin, steps: int) -> list[Outlook
     kind, step = histories[0].grid.kind, histories[0].step
     recipe, middles = RECIPES[kind], paces.AGES[:-1] + 0.5
     starts = [_start(past, recipe) for past in histories]
-    found: Recent = _joined([start.recent._replace(rates=in_groups(middles, start.edges, start.recent.rates)) for start in starts])
+    found: Recent = _joined(
+        [start.recent._replace(rates=in_groups(middles, start.edges, start.recent.rates)) for start in starts]
+    )
     male = np.concatenate([past.grid.male[:, 0] for past in histories])
     lag = np.concatenate([start.lag for start in starts])
     times = lag[:, None] + step * np.arange(1, steps + 1)

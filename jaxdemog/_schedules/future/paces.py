@@ -42,7 +42,9 @@ def estimated(information: np.ndarray, pulls: np.ndarray, groups: Membership, re
         start = paces[0] if paces else Paces(usual, usual, 0 * information[:, 0])
         surprise = pulls[:, memory] - _times(information[:, memory], start.own)
         prior, between = (recipe.turns, recipe.unlike_turns) if paces else (recipe.paces, recipe.unlike_paces)
-        found = _borrowed(information[:, memory], surprise, groups, *(s.covariance(recipe.knots) for s in (prior, between)))
+        found = _borrowed(
+            information[:, memory], surprise, groups, *(s.covariance(recipe.knots) for s in (prior, between))
+        )
         paces.append(Paces(start.own + found.own, start.of_group + found.of_group, start.doubt + found.doubt / 2))
     return Paces(*(np.mean(values, axis=0) for values in zip(*paces, strict=True)))
 
@@ -51,7 +53,9 @@ def _times(matrices: Covariances, vectors: ByKnot) -> ByKnot:
     return np.einsum("...ij,...j->...i", matrices, vectors)
 
 
-def _borrowed(information: Covariances, pulls: ByKnot, groups: Membership, prior: np.ndarray, between: np.ndarray) -> Paces:
+def _borrowed(
+    information: Covariances, pulls: ByKnot, groups: Membership, prior: np.ndarray, between: np.ndarray
+) -> Paces:
     """The posterior of lines that are normal about their group's, which is normal about 0."""
     trust = np.linalg.inv(np.eye(len(prior)) + information @ between)
     information, pulls = trust @ information, _times(trust, pulls)
@@ -61,7 +65,9 @@ def _borrowed(information: Covariances, pulls: ByKnot, groups: Membership, prior
     return Paces(own, mean, between @ trust + trust.swapaxes(1, 2) @ doubt @ trust)
 
 
-def of_deaths(first: ByKnot, last: ByKnot, male: ByPopulation, pool: Membership, units: Membership, times: Times) -> Changes:
+def of_deaths(
+    first: ByKnot, last: ByKnot, male: ByPopulation, pool: Membership, units: Membership, times: Times
+) -> Changes:
     """From the `first` pace to a `last`, which the sexes share, and in which the ages differ less (Li, Lee and Gerland
     2013)."""
     first = first + 2 * _OTHER_SEX * (group_means(first, np.ones((len(first), 1)), units) - first)
@@ -89,7 +95,10 @@ def of_births(first: ByKnot, rates: Float[np.ndarray, "populations ages"], times
     """The `first` pace fades. In its place, high fertility goes on falling as it has in other transitions."""
     faded = first[:, None] * _spent(times, _FADING)[..., None]
     by_knot = rates @ basis_on(BIRTHS.knots, AGES)
-    totals, spans = np.sum(by_knot[:, None] * np.exp(faded), axis=-1), np.diff(times - _spent(times, _FADING), prepend=0)
+    totals, spans = (
+        np.sum(by_knot[:, None] * np.exp(faded), axis=-1),
+        np.diff(times - _spent(times, _FADING), prepend=0),
+    )
     fall = np.zeros((len(times), times.shape[1] + 1))
     for step, (total, span) in enumerate(zip(totals.T, spans.T, strict=True)):
         pace = np.interp(total * np.exp(fall[:, step]), (_LOW, _HIGH), (0, _TRANSITION))

@@ -95,7 +95,7 @@ def _ratio(numerator: Array, denominator: Array) -> Array:
 
 
 def _pace(past: _Past, half_life: float, around: ByKnot, prior: Spread, recipe: Recipe) -> tuple[Array, Array, Array]:
-    """A log-linear trend with the past discounted, in which each age has a level of its own; and the evidence for it."""
+    """A log-linear trend with the past discounted and a level for each age, and the evidence for it."""
     weights = past.weights(half_life)
     total = jnp.sum(weights * past.events, axis=0)
 
@@ -144,7 +144,9 @@ def _level(
         logs = dot(past.basis, state[0])
         fitted = expected * jnp.exp(logs)
         trust = worth * recipe.rough_events / (worth * fitted + recipe.rough_events)
-        return _posterior(past.basis, trust * fitted, trust * (fitted * logs + events - fitted), recipe.levels, recipe), None
+        return _posterior(
+            past.basis, trust * fitted, trust * (fitted * logs + events - fitted), recipe.levels, recipe
+        ), None
 
     start = jnp.zeros(len(recipe.knots))
     (change, doubt), _ = jax.lax.scan(step, (start, jnp.zeros(start.shape * 2)), length=_LEVEL_STEPS)
@@ -154,7 +156,9 @@ def _level(
 
 
 def _status(grid: Grid, past: _Past, by_law: Bool[Array, " ages"], recipe: Recipe) -> Codes:
-    unseen = (past.exposure.sum(0) == 0) & ~by_law & (grid.edges[1:] > recipe.ages[0]) & (grid.edges[:-1] < recipe.ages[1])
+    unseen = (
+        (past.exposure.sum(0) == 0) & ~by_law & (grid.edges[1:] > recipe.ages[0]) & (grid.edges[:-1] < recipe.ages[1])
+    )
     events, of_deaths = past.events.sum(), grid.kind == Kind.DEATHS
     bridged = of_deaths & ~unseen[0] & (dot(1.0 * unseen, grid.widths) <= _LONGEST_GAP)
     tests = {

@@ -54,7 +54,14 @@ class Recipe(NamedTuple):
 DEATHS = Recipe(
     ages=(0.0, FEW_LEFT),
     knots=(0.5, 3.0, *map(float, range(10, 101, 10))),
-    bends=((0.5, 1.0), (1.5, 3.0), (3.0, 0.5), *((age, 0.15) for age in (6, 10, 13, 16, 19, 22)), (26, 0.05), *((age, 0.015) for age in range(30, 101, 5))),
+    bends=(
+        (0.5, 1.0),
+        (1.5, 3.0),
+        (3.0, 0.5),
+        *((age, 0.15) for age in (6, 10, 13, 16, 19, 22)),
+        (26, 0.05),
+        *((age, 0.015) for age in range(30, 101, 5)),
+    ),
     half_lives=(30.0, 8.0, 4.0),
     pattern_half_life=8.0,
     level_half_life=1.0,
