@@ -37,8 +37,7 @@ def by_lee_miller(series, jump_off, horizon):
 def record_of_lee_miller(deaths):
     rows = []
     for (country, sex), series in as_arrays(deaths).items():
-        rates = np.maximum(series["events"], 1e-6) / series["exposure"]
-        seen = pd.Series(lee_miller.life_expectancy(rates.to_numpy()), series.index)
+        seen = pd.Series(lee_miller.observed(series["events"].to_numpy(), series["exposure"].to_numpy()), series.index)
         for year in JUMP_OFFS:
             quantiles = by_lee_miller(series, year, max(AHEAD)).T
             rows += [(country, sex, ahead, seen.get(year + ahead), *quantiles[ahead - 1]) for ahead in AHEAD]

@@ -12,7 +12,7 @@ from ..._core.errors import InputError, listing, remark
 from ..._data.grids import Grids, Part, to_grid
 from ..._data.meanings import LAST_BIRTHS
 from ..._data.populations import describe, split
-from ..._schedules.closing import LEAST_OLD
+from ..._schedules.closing import FEW_LEFT, LEAST_OLD, OLDEST
 from ..._schedules.fertility import FERTILE
 from ..._schedules.future import outlooks
 from ..._schedules.future.history import FEWEST_PERIODS, FEWEST_YEARS, History, window
@@ -125,7 +125,12 @@ def _with_own_ages(parts: Sequence[Part]) -> Iterator[Part]:
     """A forecast treats all the ages that it is given alike, so a population must not get those of its neighbours."""
     for part in parts:
         ever = part.grid.replace(given=part.grid.given.any(1))
-        spans, span = np.unique(np.stack([ever.first, ever.last], axis=1), axis=0, return_inverse=True)
+        # A law fills single ages to the oldest anyway, so tables that peter out among them can stay in one batch.
+        filled = np.array_equal(
+            ever.edges[ever.edges >= FEW_LEFT], np.arange(FEW_LEFT, min(ever.edges[-1], OLDEST + 1) + 1)
+        )
+        lasts = np.where(filled & (ever.edges[ever.last] > FEW_LEFT), ever.last.max(), ever.last)
+        spans, span = np.unique(np.stack([ever.first, lasts], axis=1), axis=0, return_inverse=True)
         for number, (first, last) in enumerate(spans):
             some = part.only(span == number)
             grid = some.grid.between(first, last)
