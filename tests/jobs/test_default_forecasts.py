@@ -234,7 +234,7 @@ def test_borrowing_is_the_posterior_of_the_whole_normal_model():
     found = paces._borrowed(information, pulls, np.zeros(3, int), prior, between)
     precision = np.linalg.inv(np.kron(np.ones((3, 3)), prior) + np.kron(np.eye(3), between))
     covariance = np.linalg.inv(precision + np.einsum("pq,pij->piqj", np.eye(3), information).reshape(12, 12))
-    assert_allclose(found.own.ravel(), covariance @ pulls.ravel(), atol=1e-8)
+    assert_allclose(found.of_each.ravel(), covariance @ pulls.ravel(), atol=1e-8)
     assert_allclose(found.doubt, np.einsum("pipj->pij", covariance.reshape(3, 4, 3, 4)), atol=1e-8)
 
 

@@ -144,10 +144,10 @@ def outlooks(histories: Sequence[History], kin: Kin, steps: int) -> list[Outlook
 
     units, pool = among_the_sound(kin.units), among_the_sound(0 * kin.units)
     pace = paces.estimated(found.information, found.pulls, among_the_sound(male) if kin.pooled else units, recipe)
-    first = pace.own + kin.pooled * recipe.of_pool * (pace.of_group - pace.own)
+    first = pace.of_each + kin.pooled * recipe.of_pool * (pace.of_group - pace.of_each)
     factors = np.ones_like(found.rates)
     if kind == Kind.DEATHS:
-        last = pace.of_group if kin.pooled else pace.own
+        last = pace.of_group if kin.pooled else pace.of_each
         changes = paces.of_deaths(first, last, male, pool if kin.pooled else units, units, times)
         other = partners(units, male)
         gaps = np.log(np.maximum(found.rates, 1e-30) / np.maximum(found.rates[other], 1e-30))

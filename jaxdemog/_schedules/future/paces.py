@@ -17,21 +17,21 @@ AGES = np.arange(112.0)  # the edges on which populations with different age gro
 
 # Deaths.
 _OTHER_SEX = 0.4  # its share in a population's first pace
-_TURNING = 10.0  # years in which the difference from the last pace falls by a factor of e
-_WOMEN = 0.7  # their share in the last pace
-_EVEN = 0.3  # the share of that which is the same at all ages
+_TURNING = 8.0  # years in which the difference from the last pace falls by a factor of e
+_WOMEN = 0.85  # their share in the last pace
+_EVEN = np.interp(DEATHS.knots, (80, 100), (0.75, 0.3))  # the share of that which is the mean over all ages
 _MOST_CLOSING = 0.6  # of the gap between the sexes
 # Births.
-_FADING = 7.0  # years in which a recent pace falls by a factor of e
-_TRANSITION, _LOW, _HIGH = -0.02, 2.0, 3.5  # the usual pace above a high total fertility, which ends at a low one
+_FADING, _FADING_OF_TIMING = 4.0, 15.0  # years in which a recent pace falls by a factor of e
+_TRANSITION, _LOW, _HIGH = -0.022, 1.8, 3.0  # the usual pace above a high total fertility, which ends at a low one
 
 
 class Paces(NamedTuple):
     """Yearly changes in log rates, as the mean over the memories."""
 
-    own: ByKnot
+    of_each: ByKnot
     of_group: ByKnot
-    doubt: Covariances  # of its own
+    doubt: Covariances  # of the first
 
 
 def estimated(information: np.ndarray, pulls: np.ndarray, groups: Membership, recipe: Recipe) -> Paces:
@@ -40,12 +40,14 @@ def estimated(information: np.ndarray, pulls: np.ndarray, groups: Membership, re
     for memory in range(pulls.shape[1]):
         usual = np.full(pulls[:, 0].shape, recipe.usual_pace)
         start = paces[0] if paces else Paces(usual, usual, 0 * information[:, 0])
-        surprise = pulls[:, memory] - _times(information[:, memory], start.own)
+        surprise = pulls[:, memory] - _times(information[:, memory], start.of_each)
         prior, between = (recipe.turns, recipe.unlike_turns) if paces else (recipe.paces, recipe.unlike_paces)
         found = _borrowed(
             information[:, memory], surprise, groups, *(s.covariance(recipe.knots) for s in (prior, between))
         )
-        paces.append(Paces(start.own + found.own, start.of_group + found.of_group, start.doubt + found.doubt / 2))
+        paces.append(
+            Paces(start.of_each + found.of_each, start.of_group + found.of_group, start.doubt + found.doubt / 2)
+        )
     return Paces(*(np.mean(values, axis=0) for values in zip(*paces, strict=True)))
 
 
@@ -61,8 +63,8 @@ def _borrowed(
     information, pulls = trust @ information, _times(trust, pulls)
     doubt = np.linalg.inv(np.linalg.inv(prior) + group_sums(information, groups))
     mean = _times(doubt, group_sums(pulls, groups))
-    own = mean + (pulls - _times(information, mean)) @ between
-    return Paces(own, mean, between @ trust + trust.swapaxes(1, 2) @ doubt @ trust)
+    of_each = mean + (pulls - _times(information, mean)) @ between
+    return Paces(of_each, mean, between @ trust + trust.swapaxes(1, 2) @ doubt @ trust)
 
 
 def of_deaths(
@@ -92,15 +94,16 @@ def uncrossed(changes: Changes, gaps: Float[np.ndarray, "populations ages"], par
 
 
 def of_births(first: ByKnot, rates: Float[np.ndarray, "populations ages"], times: Times) -> Changes:
-    """The `first` pace fades. In its place, high fertility goes on falling as it has in other transitions."""
-    faded = first[:, None] * _spent(times, _FADING)[..., None]
-    by_knot = rates @ basis_on(BIRTHS.knots, AGES)
-    totals, spans = (
-        np.sum(by_knot[:, None] * np.exp(faded), axis=-1),
-        np.diff(times - _spent(times, _FADING), prepend=0),
-    )
+    """The `first` pace of the total soon fades, and that of its timing slowly. In place of the former, high fertility
+    goes on falling as it has in other transitions."""
+    by_knot = rates @ basis_on(BIRTHS.knots, AGES) + 1e-30
+    shares = by_knot / by_knot.sum(1, keepdims=True)
+    timing = first[:, None] * _spent(times, _FADING_OF_TIMING)[..., None]
+    timing -= np.log(np.sum(shares[:, None] * np.exp(timing), axis=-1, keepdims=True))
+    faded = np.sum(shares * first, axis=1, keepdims=True) * _spent(times, _FADING)
+    totals, spans = by_knot.sum(1, keepdims=True) * np.exp(faded), np.diff(times - _spent(times, _FADING), prepend=0)
     fall = np.zeros((len(times), times.shape[1] + 1))
     for step, (total, span) in enumerate(zip(totals.T, spans.T, strict=True)):
         pace = np.interp(total * np.exp(fall[:, step]), (_LOW, _HIGH), (0, _TRANSITION))
         fall[:, step + 1] = fall[:, step] + pace * span
-    return faded + fall[:, 1:, None]
+    return timing + (faded + fall[:, 1:])[..., None]

@@ -10,6 +10,7 @@ from ..closing import FEW_LEFT
 from ..fertility import FERTILE
 from ..grid import Edges, Kind
 
+_AGE_AT_BIRTH = 26.0
 _POINTS = 35  # within an age group, over which a line is averaged
 
 
@@ -19,9 +20,12 @@ class Spread(NamedTuple):
     common: float  # to all ages
     by_age: float
     reach: float = 20.0  # years of age over which the correlation of the second part falls by a factor of e
+    timing: float = 0.0  # for each decade from the usual age at birth, with opposite signs on either side of it
 
     def covariance(self, knots: Sequence[float]) -> Float[np.ndarray, "knots knots"]:
-        return self.common**2 + self.by_age**2 * np.exp(-abs(np.subtract.outer(knots, knots)) / self.reach)
+        tilt = self.timing * (np.array(knots) - _AGE_AT_BIRTH) / 10
+        smooth = np.exp(-abs(np.subtract.outer(knots, knots)) / self.reach)
+        return self.common**2 + self.by_age**2 * smooth + np.outer(tilt, tilt)
 
 
 class Recipe(NamedTuple):
@@ -62,25 +66,25 @@ DEATHS = Recipe(
         (26, 0.05),
         *((age, 0.015) for age in range(30, 101, 5)),
     ),
-    half_lives=(30.0, 8.0, 4.0),
+    half_lives=(30.0, 8.0, 3.0),
     pattern_half_life=8.0,
-    level_half_life=1.0,
+    level_half_life=0.5,
     usual_pace=-0.015,
     paces=Spread(0.02, 0.012, 40.0),
     turns=Spread(0.008, 0.008),
     unlike_paces=Spread(0.004, 0.005),
     unlike_turns=Spread(0.005, 0.005),
-    of_pool=0.5,
+    of_pool=0.3,
     levels=Spread(0.03, 0.04),
     rough_pace=0.005,
     rough_events=1000.0,
     pattern_events=10.0,
     odd_run=5,
     least_odd=0.06,
-    usual_change=0.016,
+    usual_change=0.022,
     memory=30.0,
-    wandering=Spread(0.006, 0.008),
-    shocks=Spread(0.012, 0.015),
+    wandering=Spread(0.0045, 0.007),
+    shocks=Spread(0.011, 0.016),
     passing=Spread(0.005, 0.005),
     rough=0.015,
 )
@@ -88,9 +92,9 @@ BIRTHS = Recipe(
     ages=FERTILE,
     knots=tuple(np.arange(15.0, 46, 3).tolist()),
     bends=tuple((age, 0.3 if age < 20 or age > 40 else 0.12) for age in range(10, 61, 2)),
-    half_lives=(4.0, 1.5),
+    half_lives=(2.5, 0.6),
     pattern_half_life=3.0,
-    level_half_life=0.3,
+    level_half_life=0.25,
     usual_pace=0.0,
     paces=Spread(0.015, 0.025, 15.0),
     turns=Spread(0.015, 0.015, 15.0),
@@ -103,10 +107,10 @@ BIRTHS = Recipe(
     pattern_events=10.0,
     odd_run=2,
     least_odd=0.15,
-    usual_change=0.035,
-    memory=8.0,
-    wandering=Spread(0.012, 0.015),
-    shocks=Spread(0.02, 0.015),
+    usual_change=0.045,
+    memory=5.0,
+    wandering=Spread(0.008, 0.023, 10.0, 0.029),
+    shocks=Spread(0.022, 0.015, 10.0, 0.012),
     passing=Spread(0.002, 0.002),
     rough=0.01,
 )

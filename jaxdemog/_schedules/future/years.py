@@ -16,7 +16,9 @@ _NORMAL_MAD = 0.6745  # the median size of a standard normal number
 _ODD_DEVIATIONS = 5.0
 _LONG_AGO = 15  # years, after which one has so little weight that it must be twice as far off
 _SPAN = 5  # years, over which a change shows more of lasting shocks than of a bad winter
-_USUAL_SPANS, _USUAL_YEARS = 4.0, 5.0  # the evidence that the usual size and the usual correlation count for
+_HALF_LIFE = 15.0  # of the memory of shocks, in years
+_GAIN_OF_POOL = 0.12  # the share by which a large pool lessens errors
+_USUAL_SPANS, _USUAL_YEARS = 2.0, 5.0  # the evidence that the usual size and the usual correlation count for
 _USUAL_CORRELATION, _MOST_CORRELATION = 0.7, 0.85
 
 
@@ -94,13 +96,16 @@ def shock_sizes(levels: Levels, step: int, pool: Membership | None, recipe: Reci
     changes, usual = levels.changes(steps), recipe.usual_change**2 * steps * step
     # The chance in the counts is no shock, and where it is large it leaves little to learn from.
     weights = np.where(np.isnan(changes.values), 0, (usual / (usual + changes.variances)) ** 2 / steps)
+    ago = np.cumsum(np.maximum.accumulate(weights[:, ::-1] > 0, axis=1), axis=1)[:, ::-1] * step
+    weights *= 2 ** (-ago / _HALF_LIFE)
     squares, spans = np.nansum(weights * (changes.values**2 - changes.variances), axis=1) / usual, weights.sum(1)
     squares, spans = np.maximum(squares, 0), spans * np.maximum(1 - 1 / np.maximum(spans, 1e-9), 0.5)
-    prior = 1.0
+    prior = gain = 1.0
     if pool is not None:
-        own = np.log((squares + _USUAL_SPANS / 4) / (spans + _USUAL_SPANS / 4))
-        prior = np.exp(group_sums(spans * own, pool) / (group_sums(spans, pool) + _USUAL_SPANS))
-    return np.sqrt((squares + _USUAL_SPANS * prior) / (spans + _USUAL_SPANS))
+        by_itself = np.log((squares + _USUAL_SPANS / 4) / (spans + _USUAL_SPANS / 4))
+        prior = np.exp(group_sums(spans * by_itself, pool) / (group_sums(spans, pool) + _USUAL_SPANS))
+        gain = 1 - _GAIN_OF_POOL * (1 - np.minimum(2 / group_sums(np.ones(len(pool)), pool), 1))
+    return gain * np.sqrt((squares + _USUAL_SPANS * prior) / (spans + _USUAL_SPANS))
 
 
 def correlations(levels: Levels, step: int, groups: Membership, recipe: Recipe) -> ByPopulation:
