@@ -59,7 +59,8 @@ def carried_on(fit: Fit, until: float, options: Options, jump_off: Source | None
 
     middles = (surface.ages[:-1] + surface.ages[1:]) / 2
     with precision(fit._u.dtype):
-        usual = np.reshape(fit.model(middles[:, None], year=past[:-1] + width / 2), (len(fit._keys), len(middles), -1))
+        usual = np.asarray(fit.model(middles[:, None], year=past[:-1] + width / 2))
+        usual = usual.reshape(len(fit._keys), len(middles), -1)
         future = future._evolve(_closed_by_law=_needs_closing(surface, usual))
     paths = _drawn(fit, more, draws, seed, size)
     template: Force = future
@@ -96,7 +97,7 @@ def _partners(fit: Fit) -> Int[np.ndarray, " populations"]:
 
 
 def _remark_on_the_path(fit: Fit, result: Forecast, ages: np.ndarray, years: Float[np.ndarray, "2"]) -> None:
-    first, last = np.reshape(result.central(ages, year=years[:, None]), (-1, 2, len(ages))).swapaxes(0, 1)
+    first, last = np.asarray(result.central(ages, year=years[:, None])).reshape(-1, 2, len(ages)).swapaxes(0, 1)
     if 10 <= ages[0] < 30 and ages[-1] < LAST_BIRTHS and np.any(first[:, -1] < first.max(1) / 2):
         remark(
             "law-for-births",
@@ -179,6 +180,9 @@ def _shift(fit: Fit, surface: Surface, table: Source) -> tuple[Force, Float[np.n
     found, dates = cells(fit, data.table), data._band("year")[0]
     inside = (found.expected > 0) & (surface.years[0] <= dates) & (dates < surface.years[-1])
     year, last = band(surface.years, dates), np.zeros(len(fit._keys), int)
+    fitted = np.isin(fit._status, (statuses.CONVERGED, statuses.BOUNDARY))
+    if (lacking := fitted & (np.bincount(found.population[inside], minlength=len(last)) == 0)).any():
+        raise InputError(f"`jump_off` has no counts of {describe(fit._keys, lacking)}. Give those that were fitted.")
     np.maximum.at(last, found.population[inside], year[inside])
     recent = inside & (year > last[found.population] - walks.JUMP_OFF_YEARS)
     shape = len(fit._keys), len(surface.ages) - 1

@@ -80,9 +80,14 @@ def errors(outlook: Outlook, noise: Noise, frame: Frame) -> Errors:
     if frame.kind == Kind.DEATHS:
         return levels
     # Errors that differ by age would raise the median of a sum of rates.
-    shares = dot(outlook.rates * np.diff(frame.edges).astype(np.float32), frame.basis.astype(np.float32))
-    shares /= jnp.maximum(shares.sum(), 1e-30)
-    return levels - jnp.mean(dot(shares, levels**2) - dot(shares, levels) ** 2, axis=-1)[:, None, None] / 2
+    shares = outlook.rates * np.diff(frame.edges).astype(np.float32) + 1e-30
+    shares, basis = shares / shares.sum(), frame.basis.astype(np.float32)
+
+    def excess(of_step: Float[Array, "knots draws"]) -> Array:
+        logs = dot(basis, of_step)
+        return jnp.mean(jnp.log(dot(shares, jnp.exp(logs - dot(shares, logs)))))
+
+    return levels - jax.lax.map(excess, levels)[:, None, None]
 
 
 def paths(outlook: Outlook, noise: Noise, frame: Frame) -> tuple[Float[Array, "steps ages"], Errors]:

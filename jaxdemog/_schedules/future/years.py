@@ -17,7 +17,7 @@ _ODD_DEVIATIONS = 5.0
 _LONG_AGO = 15  # years, after which one has so little weight that it must be twice as far off
 _SPAN = 5  # years, over which a change shows more of lasting shocks than of a bad winter
 _HALF_LIFE = 15.0  # of the memory of shocks, in years
-_GAIN_OF_POOL = 0.12  # the share by which a large pool lessens errors
+_GAIN_OF_POOL = 0.15  # the share by which a large pool lessens errors
 _USUAL_SPANS, _USUAL_YEARS = 2.0, 5.0  # the evidence that the usual size and the usual correlation count for
 _USUAL_CORRELATION, _MOST_CORRELATION = 0.7, 0.85
 
