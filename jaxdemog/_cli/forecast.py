@@ -54,7 +54,7 @@ def forecast(
     options |= {"pool": pool, "leave_out": common.numbers(leave_out or "", "--leave-out"), "keep_odd": keep_odd}
     counts = reading.counts(events_file, exposure_file)
     if backtest is not None:
-        years = common.numbers(backtest, "--backtest")
+        years: Any = common.numbers(backtest, "--backtest")
         return common.emit(scores_of(counts, years, common.names(by), **options), output)
     table = forecast_table(counts, common.names(by), jump_off=jump_off, **options)
     if plot is not None:

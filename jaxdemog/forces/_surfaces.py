@@ -228,14 +228,15 @@ class _DrawnSurface(Surface):
 
     rates: Float[Array, "*batch ages years"] = parameter(0.0, closed=True, ndim=2)
     errors: Float[Array, "*batch knots steps"] = parameter(ndim=2)
-    _knots: _Known
-    _endless: bool = eqx.field(static=True)  # whether the last rates go on to all ages
+    _knots: _Known = eqx.field(kw_only=True)
+    _endless: bool = eqx.field(static=True, kw_only=True)  # whether the last rates go on to all ages
 
     formula: ClassVar[str] = "rates[age, year] exp(errors(age)[year])"
     _level: ClassVar[tuple[str, ...]] = ("rates",)
 
     def __init__(self, ages: Numbers, years: Numbers, knots: tuple[float, ...], steps: int, *, endless: bool) -> None:
-        self.rates, self.errors = np.ones(self._lay_out(ages, years)), np.zeros((len(knots), steps))
+        self.rates = self._sized("rates", None, self._lay_out(ages, years), 1.0)
+        self.errors = self._sized("errors", None, (len(knots), steps), 0.0)
         self._knots, self._endless = _Known(knots), endless
 
     @property

@@ -123,7 +123,7 @@ def test_an_area_with_no_events_has_no_births_or_an_unknown_life_expectancy(job)
 
 @jobs(without="split")
 def test_a_gap_keeps_its_status_through_every_step(job):
-    gapped = counts(job.kind, "b").query("not (year == 2019 and age == 30)")
+    gapped = counts(job.kind, "b").query("not (year == 2019 and age == 20)")
     result, said = remarks_of(job, pd.concat([counts(job.kind), gapped]))
     assert ("interpolated" if job.kind == "deaths" else "not_identified") in set(result.query("area == 'b'")["status"])
     (about,) = (one.populations for one in said if one.code in ("statuses", "missing-cells"))
@@ -157,7 +157,11 @@ def test_a_sex_may_be_spelt_in_other_ways_but_not_misspelt(job):
 def test_two_sexes_are_kept_apart(job):
     table = counts(job.kind)
     both = job.run(pd.concat([table, counts(job.kind, "b").assign(area="a", sex="male")]))
-    assert_same(both.query("sex == 'female'"), job.run(table))
+    women, alone = both.query("sex == 'female'"), job.run(table)
+    if job.value == "observed":  # their futures are forecast together
+        np.testing.assert_allclose(women["value"], alone["value"], rtol=0.01)
+        women, alone = women[["observed", "status"]], alone[["observed", "status"]]
+    assert_same(women, alone)
 
 
 @jobs()

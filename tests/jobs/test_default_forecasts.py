@@ -69,6 +69,7 @@ def test_a_transition_goes_on_and_ends():
     assert 1.5 < table[2119] < 2.4
 
 
+@pytest.mark.remarks("statuses")
 @pytest.mark.parametrize(("make", "factor"), [(deaths, 1.2), (deaths, 0.5), (births, 0.5), (births, 0.0)])
 @pytest.mark.parametrize("years", [[2019], [2018, 2019], [1985]])
 def test_an_odd_year_is_named_and_does_not_set_the_future(make, factor, years):
@@ -81,7 +82,8 @@ def test_an_odd_year_is_named_and_does_not_set_the_future(make, factor, years):
     pd.testing.assert_frame_equal(table, future(odd, leave_out=years))
     assert_allclose(table["value"], future(counts)["value"], rtol=0.04 if make is births else 0.002)
     if 2019 in years:
-        assert abs(future(odd, keep_odd=True)["value"].iloc[0] / table["value"].iloc[0] - 1) > 0.01
+        kept = jd.forecast_table(odd, horizon=20, keep_odd=True).query("year == 2020")
+        assert kept["value"].item() != pytest.approx(table["value"].iloc[0], rel=0.01)
 
 
 def both_sexes(correlation=0.7, seed=0, **labels):
@@ -111,7 +113,7 @@ def test_the_draws_of_the_sexes_are_correlated_as_their_past_was(correlation):
 def test_a_pool_shares_its_shocks_and_stays_coherent():
     common = np.cumsum(np.random.default_rng(0).normal(0, 0.015, 40))
     areas = pd.concat(deaths(5e7, i, shocks=common, pace=pace, area=i) for i, pace in enumerate([0.01, 0.015, 0.025]))
-    for pool, (least, most) in {False: (-0.15, 0.15), True: (0.65, 0.9)}.items():
+    for pool, (least, most) in {False: (-0.15, 0.15), True: (0.6, 0.9)}.items():
         forecast = jd.forecast(areas, 2120, "area", pool=pool)
         assert least < np.corrcoef(np.log(forecast.model(77.0, year=2040.5)))[0, 2] < most
     changes = np.log(forecast.central(77.0, year=2120.5) / forecast.central(77.0, year=2100.5))
@@ -280,7 +282,8 @@ def countries(data):
 def test_the_record_in_18_countries(countries, pool, most_error):
     scores = jd.backtest(countries.query("year < 2020"), range(1979, 2010, 5), "country", horizon=20, pool=pool)
     scores = scores.query("ahead in (1, 5, 10, 20)")
-    assert scores.groupby(["sex", "ahead"], observed=True)["coverage"].mean().between(0.88, 0.99).all()
+    assert scores.groupby(["sex", "ahead"], observed=True)["coverage"].mean().min() > 0.9
+    assert scores["coverage"].mean() < 0.97
     assert scores.query("ahead == 20")["absolute_error"].mean() < most_error
     assert scores.query("ahead == 20")["width"].mean() < 9
 

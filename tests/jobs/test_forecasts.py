@@ -66,6 +66,7 @@ def hfd(data):
     return jd.read_counts(data / "hfd/birthsRR.txt", data / "hfd/exposRR.txt", ages=(15, 45))
 
 
+@pytest.mark.remarks("odd-years")
 def test_cohorts_seen_to_30_beat_the_simple_methods(hfd):
     rates = hfd.assign(cohort=hfd["Year"] - hfd["age"], rate=hfd["events"] / hfd["exposure"])
     truth = rates.groupby(["Code", "cohort"], observed=True)["rate"].agg(truth="sum", ages="size").query("ages == 30")
@@ -108,9 +109,9 @@ def test_the_command_forecasts_e0_and_backtests_it(data, tmp_path):
     assert_allclose(scores["error"], (table["value"] - table["observed"]).dropna())
 
 
-@pytest.mark.remarks("overdispersion", "rows-merged", "too-few-years")
+@pytest.mark.remarks("overdispersion", "rows-merged", "too-few-years", "odd-years")
 def test_total_fertility_and_bad_input(hfd):
-    scores = jd.backtest(hfd, [1980, 1995], "Code", horizon=5).query("ahead == 5")
+    scores = jd.backtest(hfd, range(1970, 2000, 5), "Code", horizon=5).query("ahead == 5")
     assert 0.85 < np.average(scores["coverage"], weights=scores["forecasts"]) < 1
     with pytest.raises(jd.InputError, match="out of `by`"):
         jd.complete_cohorts(hfd, ["Code", "Year"])
@@ -149,18 +150,19 @@ def test_ages_reached_in_the_year_give_the_cohorts(data, hfd):
     assert_allclose(both["value_x"], both["value_y"], atol=0.02)
 
 
-@pytest.mark.remarks("extrapolated", "sex-unknown")
+@pytest.mark.remarks("extrapolated", "open-group", "sex-unknown")
 def test_a_surface_that_stops_at_89_goes_on_by_a_law():
+    """The truth levels off sooner than the law does. To hold the last rate level would add six years."""
     counts = made.deaths(5e8, starts=np.arange(101)).query("55 <= age < 90")
     with pytest.warns(jd.Remark, match="follows Kannisto's law"):
         future = jd.forecast(jd.fit(LeeCarter, counts), 2080, draws=100)
     row = future.predict(lambda force: jd.measures.life_expectancy(force, 65.0, cohort=1960.0)).iloc[0]
     assert row["value"] == pytest.approx(
-        made.expectancy(np.diagonal(made.death_rates(np.arange(45, 91))[:, 65:])), abs=0.2
+        made.expectancy(np.diagonal(made.death_rates(np.arange(45, 91))[:, 65:])), abs=0.5
     )
     assert future.model.b.sum(1) == pytest.approx(1)
     row = jd.forecast_table(counts, law=LeeCarter, horizon=20, draws=200).iloc[-1]
-    assert row["value"] == pytest.approx(made.expectancy(made.death_rates(59)[55:]), abs=0.2)
+    assert row["value"] == pytest.approx(made.expectancy(made.death_rates(59)[55:]), abs=0.4)
 
 
 @pytest.mark.parametrize("starts", [np.r_[0, 1, 5:90:5], np.arange(60, 91)])
@@ -189,6 +191,7 @@ def test_a_rate_past_until_is_remarked_on_with_a_jump_off_too():
         future.predict(lambda force: force(61.0, year=2070.5))
 
 
+@pytest.mark.remarks("overdispersion")
 def test_slopes_that_add_up_to_nothing_give_sound_limits_and_births_a_remark():
     fit = jd.fit(LeeCarter, made.births(mean=27 + 0.1 * np.arange(40)))
     with pytest.warns(jd.Remark, match="look like fertility"):

@@ -22,7 +22,7 @@ from ..._schedules.future import draws as drawing
 from ..._schedules.future import noise
 from ..._schedules.future.outlooks import Outlooks, in_groups
 from ..._schedules.future.recipes import RECIPES
-from ..._schedules.grid import Edges, Kind
+from ..._schedules.grid import Cells, Edges, Kind
 from ..._schedules.life_table import life_tables
 from ..._schedules.outcome import Status, for_each
 from ..._tables.formats.reading import Source
@@ -74,7 +74,7 @@ def forecast(
     if isinstance(fit, Fit):
         if by is not None or options != Options(draws=draws, seed=seed):
             raise InputError("A fit takes only `draws`, `seed` and `jump_off`. For the other options, give the counts.")
-        return fitted_surfaces.carried_on(fit, until, options, jump_off)  # pyright: ignore[reportArgumentType]
+        return fitted_surfaces.carried_on(fit, until, options, jump_off)
     series = Series.read(fit, by, options)
     if len({part.grid.kind for part in series.parts}) > 1:
         raise InputError("Some populations have deaths and some births. Forecast them apart.")
@@ -125,7 +125,7 @@ def _drawn(
         yield from zip(*for_each(drawing.paths, outlook, some, cost=2**21, settings=(found.frame,)), strict=True)
 
 
-def _on(edges: Edges, given: Edges, rates: Float[np.ndarray, "rows groups"], kind: Kind) -> np.ndarray:
+def _on(edges: Edges, given: Edges, rates: Cells, kind: Kind) -> np.ndarray:
     """Rates between the `given` edges, on finer ones. Nobody gives birth at ages that a table lacks."""
     ages = (edges[:-1] + edges[1:]) / 2
     if kind == Kind.BIRTHS:

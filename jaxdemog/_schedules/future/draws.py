@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from ..._core.products import dot
 from ...measures._tabulated import from_the_end, within_groups
-from ..grid import Edges, Kind
+from ..grid import Cells, Edges, Kind
 from . import old_age
 from .recipes import RECIPES, Spread, basis_on
 
@@ -55,7 +55,7 @@ class Frame(NamedTuple):
 
 
 def central_rates(outlook: Outlook, frame: Frame) -> Float[Array, "steps ages"]:
-    return outlook.rates * jnp.exp(dot(outlook.changes, frame.basis.T))
+    return jnp.exp(dot(outlook.changes, frame.basis.T)) * outlook.rates
 
 
 def errors(outlook: Outlook, noise: Noise, frame: Frame) -> Errors:
@@ -103,8 +103,10 @@ def _in_each_step(
     return jax.lax.map(lambda step: fn(step[0][:, None] * jnp.exp(dot(basis, step[1]))), steps)
 
 
-def life_expectancy(rates: Float[Array, " ages"], edges: Edges, male: Float[Array, ""]) -> Float[Array, ""]:
-    _, dying, lived = within_groups(rates, jnp.asarray(edges, rates.dtype), male, edges[1:] == edges[-1], False)
+def life_expectancy(rates: Float[Array, " ages"], edges: Edges, male: Cells) -> Float[Array, ""]:
+    _, dying, lived = within_groups(
+        rates, jnp.asarray(edges, rates.dtype), jnp.asarray(male), edges[1:] == edges[-1], False
+    )
     return from_the_end(lived, 1 - dying)[0]
 
 
@@ -116,7 +118,7 @@ def _under_level_forces(rates: Float[Array, "ages draws"], edges: Edges) -> Floa
         dying = -jnp.expm1(-rate * width)
         return dying / rate + (1 - dying) * later, None
 
-    return jax.lax.scan(step_back, 1 / rates[-1], (rates[:-1], np.diff(edges)[:-1].astype(np.float32)), reverse=True)[0]
+    return jax.lax.scan(step_back, 1 / rates[-1], (rates[:-1], jnp.float32(np.diff(edges)[:-1])), reverse=True)[0]
 
 
 def _count_variances(outlook: Outlook, rates: Float[Array, "... ages"]) -> Float[Array, "... ages"]:

@@ -51,16 +51,16 @@ def forecast_by_law(past: Grid, surface: Surface, noise: Noise, task: Task) -> t
 
     exposed = jnp.any(past.exposure > 0, axis=1)
     recent = (jnp.arange(len(exposed)) > jnp.max(jnp.arange(len(exposed)) * exposed) - JUMP_OFF_YEARS)[:, None]
-    expected = jnp.where(past.exposure > 0, past.exposure * fitted._rate(middles), 0)
+    expected = jnp.where(past.exposure > 0, past.exposure * fitted._rate(jax.tree.map(jnp.asarray, middles)), 0)
     ratios = jump_off_ratios(jnp.sum(past.events * recent, axis=0), jnp.sum(expected * recent, axis=0))
 
     # Rounding in float32 is as nothing beside the chance in the draws, and this is most of the work.
     paths, ratios, male = jax.tree.map(jnp.float32, (paths, ratios, past.male[-1]))
-    groups = np.arange(len(edges) - 1)
+    groups = jnp.arange(len(edges) - 1)
     is_open = groups == groups[-1] if task.ends_early else groups >= top
 
     def rates_of(parameters: dict[str, Array], year: Array) -> Array:
-        rates = with_values(future, parameters)._rate({"age": middles["age"], "year": year}) * ratios
+        rates = with_values(future, parameters)._rate({"age": jnp.asarray(middles["age"]), "year": year}) * ratios
         rates = rates[jnp.minimum(groups, top)]
         return old_age.continued(rates, edges, groups > top) if task.ends_early else rates
 

@@ -5,7 +5,7 @@ that is done in NumPy.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 
 from ..._engine.batches import padded_size
 from ..closing import LEAST_OLD, OLD, edges_to_old_age
-from ..grid import Edges, Grid, Kind
+from ..grid import Cells, Edges, Grid, Kind
 from ..outcome import Codes, Status, for_each
 from . import paces, years
 from .draws import Frame, Outlook
@@ -21,6 +21,8 @@ from .history import History, window
 from .recent import Recent, recent
 from .recipes import RECIPES, Recipe
 from .years import ByPopulation, Levels, Membership
+
+_T = TypeVar("_T")
 
 _NOMINAL_BIRTHS = 1e6  # a year, in a population of which only the rates are known
 _USUAL_WINDOW = 50  # a shorter past is padded to this, so that all share a compiled program
@@ -54,7 +56,7 @@ def _as_counts(grid: Grid) -> Grid:
     return grid.replace(events=rates * exposure, exposure=exposure)
 
 
-def _joined(batches: Sequence) -> object:
+def _joined(batches: Sequence[_T]) -> _T:
     return jax.tree.map(lambda *arrays: np.concatenate(arrays), *batches)
 
 
@@ -73,7 +75,7 @@ def odd_years(histories: Sequence[History], kin: Kin) -> list[Bool[np.ndarray, "
     """Those far off the trend: in a population, in its sexes together, or in the pool."""
     recipe, step = RECIPES[histories[0].grid.kind], histories[0].step
     levels, ends = _joined([Levels.of(_as_counts(past.grid)) for past in histories]), _ends(histories)
-    odd = np.zeros(levels.values.shape, bool)
+    odd = np.zeros_like(levels.values, bool)
     if reach := recipe.odd_run // step:
         misses = Levels(*(_by_year(values, ends) for values in levels.misses(reach)))
         ago = _by_year(np.concatenate([past.jump_off[:, None] - past.years for past in histories]), ends)
@@ -107,12 +109,14 @@ def _start(past: History, recipe: Recipe) -> _Start:
     lag = np.argmax(np.any(grid.exposure > 0, axis=2)[:, ::-1], axis=1)
     usable = window(grid, size - 1 - lag, max(padded_size(size), _USUAL_WINDOW // past.step)).padded(edges)
     found = for_each(recent, usable, cost=usable.events[0].size * 16, settings=(recipe, past.step), planned_for=2)
-    return _Start(edges, found, Levels.of(grid), 1.0 * lag * past.step, usable.exposure[:, -1] * grid.counted)
+    return _Start(
+        edges, found, Levels.of(grid), 1.0 * lag * past.step, np.asarray(usable.exposure)[:, -1] * grid.counted
+    )
 
 
-def in_groups(ages: np.ndarray, edges: Edges, values: np.ndarray) -> np.ndarray:
+def in_groups(ages: np.ndarray, edges: Edges, values: Cells) -> np.ndarray:
     """Those of the groups that hold these ages, or the nearest."""
-    return values[:, np.searchsorted(edges[1:-1], ages, "right")]
+    return np.asarray(values)[:, np.searchsorted(edges[1:-1], ages, "right")]
 
 
 def partners(units: Membership, male: ByPopulation) -> Int[np.ndarray, " populations"]:
@@ -128,7 +132,7 @@ def outlooks(histories: Sequence[History], kin: Kin, steps: int) -> list[Outlook
     kind, step = histories[0].grid.kind, histories[0].step
     recipe, middles = RECIPES[kind], paces.AGES[:-1] + 0.5
     starts = [_start(past, recipe) for past in histories]
-    found: Recent = _joined(
+    found = _joined(
         [start.recent._replace(rates=in_groups(middles, start.edges, start.recent.rates)) for start in starts]
     )
     male = np.concatenate([past.grid.male[:, 0] for past in histories])

@@ -56,7 +56,7 @@ def recent(grid: Grid, recipe: Recipe, step: int) -> Recent:
     of_deaths = grid.kind == Kind.DEATHS
     years = step * np.arange(1.0 - len(grid.events), 1)[:, None]
     events, exposure, is_open = old_age.with_one_open_group(grid)
-    times = years * jnp.where(is_open, old_age.elasticity(events.sum(0), exposure.sum(0)), 1)
+    times = jnp.where(is_open, old_age.elasticity(events.sum(0), exposure.sum(0)), 1) * years
     past = _Past(events, exposure, times, years, basis_on(recipe.knots, grid.edges))
 
     longest, *shorter = recipe.half_lives
@@ -68,7 +68,7 @@ def recent(grid: Grid, recipe: Recipe, step: int) -> Recent:
     trended = past.trended(paces[1:].mean(0))
     counts = [jnp.sum(past.weights(recipe.pattern_half_life) * cells, axis=0) for cells in (events, trended)]
     by_law = old_age.by_law(grid.edges, counts[0], counts[1] > 0, is_open) if of_deaths else jnp.zeros_like(is_open)
-    smooth = _pattern(*(values * ~by_law for values in counts), grid.edges, recipe)
+    smooth = _pattern(counts[0] * ~by_law, counts[1] * ~by_law, grid.edges, recipe)
     if of_deaths:
         smooth = old_age.closed(smooth, grid.edges, by_law, is_open, *counts)
     in_cells = jnp.where(is_open, old_age.open_rates(smooth, grid.edges), smooth)
@@ -85,7 +85,7 @@ def _posterior(
     """Of a line that is seen at each age with some precision. The `pulls` are what is seen, times that."""
     root = np.linalg.cholesky(prior.covariance(recipe.knots))
     loadings = (basis @ root).T
-    inverse, _ = solve(np.eye(len(root)) + gram(jnp.asarray(loadings), precisions), jnp.asarray(root.T))
+    inverse, _ = solve(jnp.eye(len(root)) + gram(jnp.asarray(loadings), precisions), jnp.asarray(root.T))
     covariance = dot(root, inverse)
     return dot(covariance, dot(pulls, basis)), covariance
 
@@ -100,14 +100,14 @@ def _pace(past: _Past, half_life: float, around: ByKnot, prior: Spread, recipe: 
     total = jnp.sum(weights * past.events, axis=0)
 
     def step(pace: ByKnot, _: None) -> tuple[ByKnot, tuple[ByAge, ByAge]]:
-        expected = weights * past.trended(pace)
+        expected = past.trended(pace) * weights
         shares = _ratio(expected, expected.sum(0))
         times = past.times - jnp.sum(shares * past.times, axis=0)
         score = jnp.sum(weights * past.events * times, axis=0)
         information, variance = (total * jnp.sum(factor * shares * times**2, axis=0) for factor in (1, weights))
         precisions = _ratio(information, _ratio(variance, information) + recipe.rough_pace**2 * information)
         seen = dot(past.basis, pace) + _ratio(score, information)
-        change, _ = _posterior(past.basis, precisions, precisions * (seen - dot(past.basis, around)), prior, recipe)
+        change = _posterior(past.basis, precisions, precisions * (seen - dot(past.basis, around)), prior, recipe)[0]
         return around + change, (precisions, seen)
 
     pace, (precisions, seen) = jax.lax.scan(step, around, length=_PACE_STEPS)
@@ -124,7 +124,7 @@ def _pattern(events: ByAge, exposure: ByAge, edges: Edges, recipe: Recipe) -> By
     def step(logs: ByAge, _: None) -> tuple[ByAge, None]:
         expected = exposure * jnp.exp(logs)
         information = gram(jnp.asarray(basis.T), expected) + roughness.T @ roughness
-        coefficients, _ = solve(information, dot(expected * logs + events - expected, basis)[:, None])
+        coefficients = solve(information, dot(expected * logs + events - expected, basis)[:, None])[0]
         return dot(basis, coefficients[:, 0]), None
 
     start = jnp.log((events + 0.1) / jnp.where(seen, exposure, 1))

@@ -22,6 +22,7 @@ _N = TypeVar("_N", np.ndarray, Array)
 JUMP_OFF_YEARS = 2
 _JUMP_OFF_EVENTS = 100.0  # a prior of this many events says that an age's rate misses its fit by about a tenth
 _MOST_PERSISTENT = 0.98
+_STRIDE = 5
 
 
 class Uncertainty(NamedTuple):
@@ -159,7 +160,15 @@ def _random_walk(
 
     chi_squared = jnp.sum(noise.spread**2 * (jnp.arange(len(noise.spread)) < freedom)[:, None], axis=0)
     squares = jnp.maximum(jnp.sum(seen**2, axis=0), 1e-30)[:, None]
-    shares = jnp.maximum(1 / jnp.where(chi_squared > 0, chi_squared, 1) - sampling[:, None] / squares, 0)
+    inflation, sampling = freedom / jnp.where(chi_squared > 0, chi_squared, 1), sampling[:, None]
+    by_steps = jnp.maximum(inflation * squares / freedom - sampling, 0)
+    # Where that error is most of a step, it is a far smaller part of a stride of several.
+    strides, spans = paths[_STRIDE:, :, 0] - paths[:-_STRIDE, :, 0], (times[_STRIDE:] - times[:-_STRIDE])[:, None]
+    strode = (known[_STRIDE:] & known[:-_STRIDE])[:, None]
+    strides = jnp.where(strode, (strides - drift[:, 0] * spans) ** 2 / spans, 0).sum(0) / jnp.maximum(strode.sum(), 1)
+    by_strides = jnp.maximum(inflation * strides[:, None] - sampling / _STRIDE, 0)
+    noisy = jnp.minimum(2 * sampling * freedom / squares, 1) ** 2 * (strode.sum() >= 2 * _STRIDE)
+    shares = (by_steps + noisy * (by_strides - by_steps)) / squares
     shocks = jnp.sum(_root(dot(seen.T, seen))[:, :, None] * noise.years[:, None], axis=2) * jnp.sqrt(shares)
     ahead = (jnp.diff(times, prepend=times[0]) * (places > last))[:, None, None]
     steps = (drift + shocks[0] / jnp.sqrt(span)) * ahead + shocks[jnp.maximum(places - last, 0)] * jnp.sqrt(ahead)
