@@ -87,5 +87,9 @@ if __name__ == "__main__":
         show(
             f"Rates by age, {name}", means(by_age.query("ahead in @AHEAD and age < 100"), ["ahead"]).filter(like="cov")
         )
-    earlier = jd.backtest(deaths.query("year < 1980"), range(1954, 1975, 5), "country", horizon=20, base_years=30)
-    show("From 1954 to 1974, to 1979", means(earlier.query("ahead in @AHEAD"), ["ahead"]))
+    for name, options in methods.items():
+        earlier = jd.backtest(deaths.query("country not in @choosing"), range(1959, 1975, 5), "country", **options)
+        show(
+            f"From 1959 to 1974, those that chose no constant, {name}",
+            means(earlier.query("ahead in @AHEAD"), ["ahead"]),
+        )
