@@ -5,6 +5,7 @@ import warnings
 import lee_miller
 import numpy as np
 import pandas as pd
+import wpp
 from harness import DATA, heading, in_a_process, report, timed
 
 import jaxdemog as jd
@@ -93,3 +94,6 @@ if __name__ == "__main__":
             f"From 1959 to 1974, those that chose no constant, {name}",
             means(earlier.query("ahead in @AHEAD"), ["ahead"]),
         )
+    for name, options in methods.items():
+        world = jd.backtest(wpp.mortality(), range(1975, 2006, 10), "name", horizon=20, **options)
+        show(f"The UN's 201 countries, from 1975 to 2005, {name}", means(world, ["ahead"]))

@@ -33,6 +33,7 @@ SUITE = [
     "projection",
     "futures",
     "forecasts",
+    "fertility_forecasts",
 ]
 
 

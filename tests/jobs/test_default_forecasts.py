@@ -35,7 +35,7 @@ def test_a_steady_trend_is_carried_on(starts):
     assert set(table["status"]) == {"converged"}
 
 
-@pytest.mark.remarks("extrapolated")
+@pytest.mark.remarks("extrapolated", "open-group")
 def test_a_table_that_stops_at_89_is_closed_by_a_law():
     counts = deaths(starts=np.arange(101)).query("55 <= age < 90")
     rates = jd.forecast_table(counts, horizon=20, by_age=True).query("year == 2039")
@@ -85,6 +85,39 @@ def test_an_odd_year_is_named_and_does_not_set_the_future(make, factor, years):
     if 2019 in years:
         kept = jd.forecast_table(odd, horizon=20, keep_odd=True).query("year == 2020")
         assert kept["value"].item() != pytest.approx(table["value"].iloc[0], rel=0.01)
+
+
+@pytest.mark.remarks("statuses")
+def test_a_war_in_the_last_period_does_not_set_the_future():
+    counts = made.in_periods(deaths())
+    war = counts.assign(events=counts["events"] * np.where(counts["year"] == 2015, 3, 1))
+    with pytest.warns(jd.Remark, match=r"far off the trend: 2015\. "):
+        assert_allclose(future(war)["value"], future(counts)["value"], atol=0.3)
+
+
+def test_mortality_that_has_risen_stops_rising():
+    values = future(deaths(pace=-0.02), horizon=80)["value"].to_numpy()
+    assert values[0] - 3 < values[-1] < values[0]
+
+
+@pytest.mark.remarks("statuses")
+def test_an_age_whose_births_cease_leaves_the_others_alone():
+    counts = made.in_periods(births())
+    ceased = counts.assign(events=counts["events"].mask((counts["year"] == 2015) & (counts["age"] >= 45), 0))
+    assert_allclose(future(ceased)["value"], future(counts)["value"], atol=0.03)
+    assert jd.complete_cohorts(ceased).query("cohort >= 1965")["value"].between(1.7, 1.9).all()
+
+
+@pytest.mark.remarks("odd-years")
+def test_the_limits_of_fertility_stay_human_after_a_stormy_past():
+    total = 1.8 * np.exp(0.35 * np.sin(np.arange(40) / 3))
+    last = future(births(total=total), horizon=100).iloc[-1]
+    assert 0.4 < last["lower"] < last["upper"] < 3.5 * last["value"]
+
+
+def test_an_early_open_group_draws_a_remark():
+    with pytest.warns(jd.Remark, match="An open group begins at 70"):
+        future(deaths(starts=np.r_[0, 1, 5:75:5]))
 
 
 def both_sexes(correlation=0.7, seed=0, **labels):

@@ -76,7 +76,7 @@ def complete_cohorts(
 def _cohorts(part: Part, found: Outlooks, options: Options) -> Piece:
     (populations, grid, years), period = part, found.frame.step
     ages, to_come = grid.edges[:-1].astype(int), quantiles_of(births_to_come, found, options)[:, :3]
-    to_come[found.status > Status.BOUNDARY, :, :-1] = np.nan
+    to_come[found.status > Status.BOUNDARY], to_come[:, :, -1] = np.nan, 0
 
     cohorts = np.arange(years[0] - ages[-1], years[-1] + period - ages[0])
     first, last = years[grid.given.any(2).argmax(1), None], years[last_years(grid), None] + period - 1

@@ -12,7 +12,7 @@ from ..._core.errors import InputError, listing, remark
 from ..._data.grids import Grids, Part, to_grid
 from ..._data.meanings import LAST_BIRTHS
 from ..._data.populations import describe, split
-from ..._schedules.closing import FEW_LEFT, LEAST_OLD, OLDEST
+from ..._schedules.closing import FEW_LEFT, LEAST_OLD, OLD, OLDEST
 from ..._schedules.fertility import FERTILE
 from ..._schedules.future import outlooks
 from ..._schedules.future.history import FEWEST_PERIODS, FEWEST_YEARS, History, window
@@ -45,6 +45,12 @@ class Series(NamedTuple):
                 f"Life expectancy needs the old ages, but the table ends at {of_deaths[0].edges[-1]:g}. Give them."
             )
         remark_on_assumptions(grids, options.sex)
+        if (early := min(map(_earliest_open_group, of_deaths), default=np.inf)) < OLD:
+            remark(
+                "early-open-group",
+                f"An open group begins at {early:g}. Its rate depends on the ages of its people, so life expectancy "
+                f"and its forecast may be years too high. Give the ages up to {OLD:g} at least.",
+            )
         return series
 
     @classmethod
@@ -142,6 +148,12 @@ def _with_own_ages(parts: Sequence[Part]) -> Iterator[Part]:
 def reaches_old_age(grid: Grid) -> Bool[np.ndarray, " populations"]:
     """Whether a law can give the rest of life, where that is needed."""
     return np.any(grid.open | (grid.edges[grid.last + 1] > LEAST_OLD), axis=1) | (grid.kind != Kind.DEATHS)
+
+
+def _earliest_open_group(grid: Grid) -> float:
+    """The age at which it begins, in any population's last year."""
+    latest = grid[np.arange(len(grid)), last_years(grid)]
+    return latest.edges[latest.last][latest.open].min(initial=np.inf)
 
 
 def last_years(grid: Grid) -> Int[np.ndarray, " populations"]:

@@ -61,22 +61,23 @@ def central_rates(outlook: Outlook, frame: Frame) -> Float[Array, "steps ages"]:
 def errors(outlook: Outlook, noise: Noise, frame: Frame) -> Errors:
     """In float32, whose rounding is as nothing beside the chance in the draws."""
     recipe, outlook = RECIPES[frame.kind], jax.tree.map(jnp.float32, outlook)
-    kept = float(np.exp(-frame.step / recipe.memory))
+    kept, left, calmed = (float(np.exp(-frame.step / n)) for n in (recipe.memory, recipe.lasting, recipe.calming))
 
-    def of_size(spread: Spread, normals: Array) -> Array:
-        return dot(outlook.shock_size * np.linalg.cholesky(spread.covariance(recipe.knots)).astype(np.float32), normals)
+    def of_size(size: Array, spread: Spread, normals: Array) -> Array:
+        return dot(size * np.linalg.cholesky(spread.covariance(recipe.knots)).astype(np.float32), normals)
 
-    def go_on(state: tuple[Array, Array], normals: Array) -> tuple[tuple[Array, Array], Array]:
-        level, pace = state
-        later = kept * pace + (1 - kept**2) ** 0.5 * of_size(recipe.wandering, normals[0])
-        level += frame.step * (pace + later) / 2 + frame.step**0.5 * of_size(recipe.shocks, normals[1])
-        return (level, later), level + of_size(recipe.passing, normals[1])
+    def go_on(state: tuple[Array, Array, Array], normals: Array) -> tuple[tuple[Array, Array, Array], Array]:
+        level, pace, size = state
+        later = kept * pace + (1 - kept**2) ** 0.5 * of_size(size, recipe.wandering, normals[0])
+        change = frame.step * (pace + later) / 2 + frame.step**0.5 * of_size(size, recipe.shocks, normals[1])
+        level = left * level + left**0.5 * change
+        return (level, later, size**calmed), level + of_size(size, recipe.passing, normals[1])
 
-    present = jnp.asarray(noise.future[0])
-    pace = dot(outlook.pace_root, noise.of_estimates[1]) + of_size(recipe.wandering, present[0])
+    present, size = jnp.asarray(noise.future[0]), jnp.asarray(outlook.shock_size)
+    pace = dot(outlook.pace_root, noise.of_estimates[1]) + of_size(size, recipe.wandering, present[0])
     level = dot(outlook.level_root, noise.of_estimates[0])
-    level += outlook.lag * pace + jnp.sqrt(outlook.lag) * of_size(recipe.shocks, present[1])
-    levels = jax.lax.scan(go_on, (level, pace), jnp.asarray(noise.future[1:]))[1]
+    level += outlook.lag * pace + jnp.sqrt(outlook.lag) * of_size(size, recipe.shocks, present[1])
+    levels = jax.lax.scan(go_on, (level, pace, size), jnp.asarray(noise.future[1:]))[1]
     if frame.kind == Kind.DEATHS:
         return levels
     # Errors that differ by age would raise the median of a sum of rates.

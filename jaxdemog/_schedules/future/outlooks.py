@@ -25,6 +25,7 @@ from .years import ByPopulation, Levels, Membership
 _T = TypeVar("_T")
 
 _NOMINAL_BIRTHS = 1e6  # a year, in a population of which only the rates are known
+_LEAST_REACH = 2  # steps. A line through three cannot tell which of them is odd
 _USUAL_WINDOW = 50  # a shorter past is padded to this, so that all share a compiled program
 
 
@@ -77,7 +78,7 @@ def odd_years(histories: Sequence[History], kin: Kin) -> list[Bool[np.ndarray, "
     levels, ends = _joined([Levels.of(_as_counts(past.grid)) for past in histories]), _ends(histories)
     odd = np.zeros_like(levels.values, bool)
     if reach := recipe.odd_run // step:
-        misses = Levels(*(_by_year(values, ends) for values in levels.misses(reach)))
+        misses = Levels(*(_by_year(values, ends) for values in levels.misses(max(reach, _LEAST_REACH))))
         ago = _by_year(np.concatenate([past.jump_off[:, None] - past.years for past in histories]), ends)
         groupings = [np.arange(len(ends)), kin.units, *[0 * kin.units] * kin.pooled]
         found = np.any([years.are_odd(misses, ago, groups, recipe) for groups in groupings], axis=0)
@@ -165,6 +166,8 @@ def outlooks(histories: Sequence[History], kin: Kin, steps: int) -> list[Outlook
     levels = _joined([start.levels for start in starts])
     levels = Levels(*(_by_year(np.where(sound[:, None], values, np.nan), _ends(histories)) for values in levels))
     sizes = years.shock_sizes(levels, step, pool if kin.pooled else None, recipe)
+    if kind == Kind.DEATHS and step > 1:  # such tables are mostly smoothed estimates, whose calm says little
+        sizes = np.maximum(sizes, 1)
     within_unit = years.correlations(levels, step, units, recipe)
     within_pool = np.minimum(years.correlations(levels, step, pool, recipe), within_unit) * kin.pooled
     roots = [np.linalg.cholesky(doubt + 1e-12 * np.eye(len(recipe.knots))) for doubt in (found.doubt, pace.doubt)]

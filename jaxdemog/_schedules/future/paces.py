@@ -20,6 +20,7 @@ _OTHER_SEX = 0.4  # its share in a population's first pace
 _TURNING = 8.0  # years in which the difference from the last pace falls by a factor of e
 _WOMEN = 0.85  # their share in the last pace
 _EVEN = np.interp(DEATHS.knots, (80, 100), (0.75, 0.3))  # the share of that which is the mean over all ages
+_FIRST_PACES, _LAST_PACES = (-0.08, 0.03), (-0.04, 0.0)  # beyond these a war or a recovery does not go on
 _MOST_CLOSING = 0.6  # of the gap between the sexes
 # Births.
 _FADING, _FADING_OF_TIMING = 4.0, 15.0  # years in which a recent pace falls by a factor of e
@@ -72,6 +73,7 @@ def of_deaths(
 ) -> Changes:
     """From the `first` pace to a `last`, which the sexes share, and in which the ages differ less (Li, Lee and Gerland
     2013)."""
+    first, last = np.clip(first, *_FIRST_PACES), np.clip(last, *_LAST_PACES)
     first = first + 2 * _OTHER_SEX * (group_means(first, np.ones((len(first), 1)), units) - first)
     last = group_means(last, (_WOMEN + (1 - 2 * _WOMEN) * male)[:, None], pool)
     last = last + _EVEN * (last.mean(1, keepdims=True) - last)

@@ -23,6 +23,7 @@ ByKnot = Float[Array, " knots"]
 Covariance = Float[Array, "knots knots"]
 
 _PACE_STEPS, _LEVEL_STEPS, _PATTERN_STEPS = 3, 2, 10
+_LONGEST_STEP = 0.2  # of Newton's, in a yearly pace
 _LONGEST_GAP = 10.0  # years of age with no exposure that may be bridged
 _FEWEST_DEATHS = 10.0
 
@@ -106,7 +107,8 @@ def _pace(past: _Past, half_life: float, around: ByKnot, prior: Spread, recipe: 
         score = jnp.sum(weights * past.events * times, axis=0)
         information, variance = (total * jnp.sum(factor * shares * times**2, axis=0) for factor in (1, weights))
         precisions = _ratio(information, _ratio(variance, information) + recipe.rough_pace**2 * information)
-        seen = dot(past.basis, pace) + _ratio(score, information)
+        # An age whose events cease has a score without bound.
+        seen = dot(past.basis, pace) + jnp.clip(_ratio(score, information), -_LONGEST_STEP, _LONGEST_STEP)
         change = _posterior(past.basis, precisions, precisions * (seen - dot(past.basis, around)), prior, recipe)[0]
         return around + change, (precisions, seen)
 

@@ -49,6 +49,8 @@ class Recipe(NamedTuple):
     least_odd: float  # by which the logarithm of an odd year's level misses the trend
     usual_change: float  # in that logarithm, for the root of each year
     memory: float  # the years in which a pace's error falls by a factor of e
+    lasting: float  # and those in which a level's does
+    calming: float  # and the logarithm of the size of a population's shocks, over the usual size
     wandering: Spread  # of the true pace about the central one
     shocks: Spread  # that last, for the root of each year
     passing: Spread  # that are gone a year later
@@ -83,6 +85,8 @@ DEATHS = Recipe(
     least_odd=0.06,
     usual_change=0.022,
     memory=30.0,
+    lasting=np.inf,
+    calming=np.inf,
     wandering=Spread(0.0045, 0.007),
     shocks=Spread(0.011, 0.016),
     passing=Spread(0.005, 0.005),
@@ -109,6 +113,8 @@ BIRTHS = Recipe(
     least_odd=0.15,
     usual_change=0.045,
     memory=5.0,
+    lasting=60.0,
+    calming=15.0,
     wandering=Spread(0.008, 0.023, 10.0, 0.029),
     shocks=Spread(0.022, 0.015, 10.0, 0.012),
     passing=Spread(0.002, 0.002),
