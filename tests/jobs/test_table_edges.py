@@ -120,6 +120,7 @@ def test_the_limits_of_a_parity_table():
     assert row["tfr_lower"] < row["tfr"] < row["tfr_upper"]
 
 
+@pytest.mark.remarks("extrapolated")
 def test_draws_that_are_made_in_blocks_all_differ():
     fit = jd.fit(jd.forces.LeeCarter, counts("deaths"))
     index = jd.forecast(fit, 2021, draws=9000).model.k[:, -1]

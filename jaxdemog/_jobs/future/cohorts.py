@@ -58,8 +58,9 @@ def complete_cohorts(
         pasts = series.histories(None, options, fewest=1)
         for part, found in zip(series.parts, outlooks_of(series, pasts, pool, steps), strict=True):
             piece = _cohorts(part, found, options)
-            known = np.isfinite(piece.columns["value"]) & piece.shown
-            gaps[part.populations] = np.any(piece.shown & ~known & (known.cumsum(1) >= known.any(1)[:, None]), axis=1)
+            first = part.steps[part.grid.given.any(2).argmax(1), None]
+            met_young = piece.columns["cohort"] + max(part.grid.edges[0], FERTILE[0]) >= first
+            gaps[part.populations] = np.any(piece.shown & met_young & np.isnan(piece.columns["value"]), axis=1)
             yield piece
 
     with precision(dtype):

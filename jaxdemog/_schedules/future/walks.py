@@ -124,8 +124,9 @@ def _steadied(slopes: Float[Array, "ages paths"], index: Float[Array, "years pat
 
     rescaled = weighted_mean(estimate * errors, errors) / weighted_mean(estimate**2, errors)
     errors -= rescaled * estimate
-    usual, prior = weighted_mean(estimate, errors), weighted_mean(estimate**2, errors)
+    prior = weighted_mean(estimate**2, errors)
     kept = prior / (prior + jnp.mean(errors**2, axis=1, keepdims=True))
+    usual = jnp.sum((1 - kept) * estimate) / jnp.maximum(jnp.sum(1 - kept), 1e-30)  # which keeps the slopes' sum
     drawn = (usual + kept * (estimate - usual) + jnp.sqrt(kept) * errors).at[:, 0].set(estimate[:, 0])
     return jnp.where(known, drawn, jnp.nan), index + rescaled * index[:, :1]
 
