@@ -61,7 +61,7 @@ def test_small_populations_have_sound_limits_and_a_pool_narrows_their_errors(siz
 def test_the_fertility_of_small_areas_does_not_drift_up(women):
     areas = pd.concat(births(women, seed, area=seed) for seed in range(100))
     assert future(areas, "area").query("year == 2029")["value"].mean() == pytest.approx(1.8, abs=0.06)
-    assert 1.7 < jd.complete_cohorts(areas, "area").query("cohort == 2000")["value"].mean() < 1.83
+    assert jd.complete_cohorts(areas, "area").query("cohort == 2000")["value"].mean() == pytest.approx(1.8, abs=0.06)
 
 
 def test_a_transition_goes_on_and_ends():

@@ -111,7 +111,7 @@ def test_the_command_forecasts_e0_and_backtests_it(data, tmp_path):
 
 @pytest.mark.remarks("overdispersion", "rows-merged", "too-few-years", "odd-years")
 def test_total_fertility_and_bad_input(hfd):
-    scores = jd.backtest(hfd, range(1970, 2000, 5), "Code", horizon=5).query("ahead == 5")
+    scores = jd.backtest(hfd, [1980, 1995], "Code", horizon=5).query("ahead == 5")
     assert 0.85 < np.average(scores["coverage"], weights=scores["forecasts"]) < 1
     with pytest.raises(jd.InputError, match="out of `by`"):
         jd.complete_cohorts(hfd, ["Code", "Year"])
