@@ -13,7 +13,6 @@ def kannisto_onward(earlier: ArrayLike, last: ArrayLike, span: ArrayLike, beyond
     """The force so many years `beyond` the `last` rate. Its logit has a slope between the usual one, and that since an
     `earlier` rate."""
     first, final = (jax.scipy.special.logit(jnp.minimum(rate, 0.9)) for rate in (earlier, last))
-    excess = jnp.subtract(final, first) / jnp.where(jnp.asarray(span) > 0, span, 1) - USUAL_SLOPE * (
-        jnp.asarray(span) > 0
-    )
+    spanned = jnp.asarray(span) > 0
+    excess = jnp.subtract(final, first) / jnp.where(spanned, span, 1) - USUAL_SLOPE * spanned
     return jax.nn.sigmoid(final + (USUAL_SLOPE + _MOST_EXCESS * jnp.tanh(excess / _MOST_EXCESS)) * beyond)

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 from jax.typing import DTypeLike
+from jaxtyping import Bool
 
 from ..._core.errors import remark
 from ..._core.precision import precision
@@ -57,10 +58,7 @@ def complete_cohorts(
     def pieces() -> Iterator[Piece]:
         pasts = series.histories(None, options, fewest=1)
         for part, found in zip(series.parts, outlooks_of(series, pasts, pool, steps), strict=True):
-            piece = _cohorts(part, found, options)
-            first = part.steps[part.grid.given.any(2).argmax(1), None]
-            met_young = piece.columns["cohort"] + max(part.grid.edges[0], FERTILE[0]) >= first
-            gaps[part.populations] = np.any(piece.shown & met_young & np.isnan(piece.columns["value"]), axis=1)
+            piece, gaps[part.populations] = _cohorts(part, found, options)
             yield piece
 
     with precision(dtype):
@@ -74,7 +72,8 @@ def complete_cohorts(
     return table
 
 
-def _cohorts(part: Part, found: Outlooks, options: Options) -> Piece:
+def _cohorts(part: Part, found: Outlooks, options: Options) -> tuple[Piece, Bool[np.ndarray, " populations"]]:
+    """And whether any cohort is NaN although the table meets it before its childbearing."""
     (populations, grid, years), period = part, found.frame.step
     ages, to_come = grid.edges[:-1].astype(int), quantiles_of(births_to_come, found, options)[:, :3]
     to_come[found.status > Status.BOUNDARY], to_come[:, :, -1] = np.nan, 0
@@ -93,4 +92,8 @@ def _cohorts(part: Part, found: Outlooks, options: Options) -> Piece:
     columns = {"cohort": cohorts, "value": value, "lower": lower, "upper": upper}
     tests = {Status.NOT_IDENTIFIED: np.isnan(value), Status.BOUNDARY: ~grid.events.any(axis=(1, 2))[:, None]}
     columns |= {"status": worst(tests), "observed": observed, "last_age": last_age}
-    return Piece(populations, columns, (cohorts >= first - ages[-1]) & (last_age >= ages[0]))
+    shown, met_young = (
+        (cohorts >= first - ages[-1]) & (last_age >= ages[0]),
+        cohorts + max(ages[0], FERTILE[0]) >= first,
+    )
+    return Piece(populations, columns, shown), np.any(shown & met_young & np.isnan(value), axis=1)
