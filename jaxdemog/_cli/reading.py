@@ -43,7 +43,7 @@ class Reading:
     stock: Annotated[str | None, _flag("Make exposure of a population counted then.", "end|start|mid")] = None
     per: Annotated[float | None, _flag("The values are rates per this many person-years.", "NUMBER")] = None
     tfr: Annotated[str | None, _flag("The total fertility of a distribution over ages.", "NUMBER|FILE")] = None
-    negatives: Annotated[str, _flag("Refuse negative counts, or leave them out.", "raise|drop")] = "raise"
+    negatives: Annotated[str, _flag("What to do with negative counts.", "raise|drop|keep")] = "raise"
     decimal: Decimal = None
     encoding: Encoding = None
     sheet: Sheet = None

@@ -1,4 +1,4 @@
-"""Forces of transition: the laws of fertility, mortality and nuptiality, and the means to write your own."""
+"""Forces of transition: the laws of fertility, mortality, nuptiality and migration, and the means to write your own."""
 
 from .._core.components import parameter
 from ._effects import Effects
@@ -16,6 +16,7 @@ from ._fertility import (
 from ._force import Constant, Force
 from ._general import Function, Piecewise, Spline, Topals
 from ._law import Law
+from ._migration import RogersCastro
 from ._mortality import Gompertz, HeligmanPollard, Kannisto, Makeham, Siler
 from ._neural import Neural
 from ._nuptiality import CoaleMcNeil, Hernes
@@ -48,6 +49,7 @@ __all__ = [
     "PeristeraKostaki2",
     "Piecewise",
     "PiecewiseSurface",
+    "RogersCastro",
     "Schedule",
     "Schmertmann",
     "Siler",

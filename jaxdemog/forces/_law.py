@@ -91,7 +91,7 @@ class Law(Force):
 
 
 class LawOfTheLiving(Law):
-    """A law of fertility or of marriage. An open age group is never weighted by survival under it."""
+    """A law of fertility, marriage or migration. An open age group is never weighted by survival under it."""
 
     _may_be_mortality: ClassVar[bool] = False
 

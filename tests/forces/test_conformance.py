@@ -35,6 +35,7 @@ EXAMPLES = {
     "heligman-pollard": (F.HeligmanPollard(1e-3, 0.02, 0.11, 6e-4, 10.0, 21.0, 4e-5, 1.1), LIFE),
     "coale-mcneil": (F.CoaleMcNeil(0.9, 25.0, 5.0), FERTILE),
     "hernes": (F.Hernes(0.9, 0.9, 0.15), FERTILE),
+    "rogers-castro": (F.RogersCastro(0.02, 0.1, 0.06, 20.0, 0.1, 0.4, 0.003), LIFE),
     "sum": (F.Gompertz(5e-5, 0.09) + F.Hadwiger(0.02, 22.0, 4.0), LIFE),
     "product": (F.Hadwiger(2.1, 28.0, 5.5) * F.Piecewise([0, 30.5, 99], [1.0, 0.6]).fix("rates"), FERTILE),
 }

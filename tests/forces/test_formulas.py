@@ -83,6 +83,13 @@ def test_hernes_is_a_force_not_a_density():
     close(F.Hernes(0.9, 0.8, 0.15)(X), central_difference(married, X) / (1 - married(X)), rtol=1e-5, atol=1e-10)
 
 
+def test_rogers_castro_has_its_integral_and_its_peak():
+    law = F.RogersCastro(0.02, 0.1, 0.06, 20.0, 0.12, 0.4, 0.003)
+    workers = 0.06 / 0.4 * special.gamma(0.3) * special.gammaincc(0.3, np.exp(-0.4 * (X - 20)))
+    close(law.integral(0, X), -0.2 * np.expm1(-0.1 * X) + workers + 0.003 * X, rtol=1e-7)
+    assert abs(X[np.argmax(law(X))] - (20 + np.log(0.4 / 0.12) / 0.4)) < 0.3
+
+
 def test_mortality_laws_have_their_cumulative_forces():
     gompertz = 5e-5 / 0.09 * np.expm1(0.09 * X)
     close(F.Gompertz(5e-5, 0.09).integral(0, X), gompertz)

@@ -164,7 +164,7 @@ def read_cells(
     choices: Choices | None = None,
 ) -> Cells:
     """The cells of `table`, with the counts in the columns `names`, of which the first `leading` hold `role`."""
-    pairs = clock_columns(table, age_column)
+    pairs = clock_columns(table, age_column, needed=not choices or choices.negatives != "keep")  # totals of migrants
     taken = [*names, *(name for pair in pairs.values() for name in pair if name), "age_open"]
     tidy = names in (["events", "exposure"], ["rate"]) and all(width for _, width in pairs.values())
     values = np.column_stack(numeric_columns(table, names, flags=True))
@@ -220,7 +220,7 @@ def read_cells(
 
 def _without_negatives(cells: Cells, names: list[str], choices: Choices | None) -> Cells:
     """Refuse counts that are negative or infinite, unless they are outside the ages wanted or are to be dropped."""
-    bad = (cells.values < 0) | np.isinf(cells.values)
+    bad = ((cells.values < 0) & (not choices or choices.negatives != "keep")) | np.isinf(cells.values)
     if not bad.any():
         return cells
     low, high = choices.ages if choices and cells.has_age else (-np.inf, np.inf)

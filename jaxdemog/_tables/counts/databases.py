@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from pathlib import PurePath
 
 import pandas as pd
 
@@ -20,6 +21,7 @@ _ON_A_DAY = re.compile(
     r"\b0?1(st)?\.? jan|jan(uary)? 1\b|\b31(st)?\.? de[cz]|dec(ember)? 31|year[- ]end|end of (the )?year", re.I
 )
 _OVER_A_YEAR = re.compile(r"\bmean\b|average|mid[- ]?year|exposure|person[- ]years|\b1(st)? july|30(th)? june", re.I)
+_NET_MIGRATION = re.compile(r"\bnet\W*(\w+ )?(im)?migra|^migra(tion|nts)\b|\bmigra(tion|nts)$", re.I)
 _ROLES = {"exposure": r"\bexposure\b", "events": r"\b(births|deaths)\b"}
 _SUBJECT = re.compile(r"(?:(.*?),\s*)??(?:live births|births|deaths|female (?:population )?exposure|exposure)", re.I)
 
@@ -48,6 +50,12 @@ def says_births(table: pd.DataFrame, columns: Iterable[str]) -> bool:
     return bool(re.search(r"births|mother|father|maternal|child sex", words, re.I)) and not re.search(
         "death", words, re.I
     )
+
+
+def says_net_migration(table: pd.DataFrame, column: str) -> bool:
+    """Whether the column's name, the title or the file's name shows that its values are the balance of moves."""
+    words = f"{PurePath(origin(table).name).stem} {origin(table).title} {column}".replace("_", " ")
+    return bool(_NET_MIGRATION.search(words)) and not re.search("population|stock", column, re.I)
 
 
 def check_column(table: pd.DataFrame, role: str, column: str, *, named: bool) -> None:

@@ -38,7 +38,7 @@ class Options:
     def check(self, two_files: bool) -> None:
         for name, allowed in (
             ("overlap", ("narrow", "wide")),
-            ("negatives", ("raise", "drop")),
+            ("negatives", ("raise", "drop", "keep")),
             ("age_at", (None, "event", "year-end")),
             ("stock", (None, *STOCKS)),
         ):

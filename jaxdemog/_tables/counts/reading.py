@@ -17,7 +17,7 @@ from ..formats.reading import Source, read_table
 from . import matching, rates, stocks
 from .assembly import counts_table
 from .cells import Cells, Choices, read_cells
-from .databases import check_pair, check_title, says_births, says_deaths, says_rates
+from .databases import check_pair, check_title, says_births, says_deaths, says_net_migration, says_rates
 from .derived import exposure_from_stock, remark_on_totals, summed
 from .options import Options
 from .preparing import age_definition, prepared
@@ -43,7 +43,7 @@ def read_counts(
     stock: Literal["end", "start", "mid"] | None = None,
     per: float | None = None,
     tfr: float | Source | None = None,
-    negatives: Literal["raise", "drop"] = "raise",
+    negatives: Literal["raise", "drop", "keep"] = "raise",
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
@@ -80,7 +80,8 @@ def read_counts(
             need `age_at`.
         per: The person-years that rates are per, such as 1000. It also says that the values are rates.
         tfr: For a distribution of births over ages, the total fertility rate: a number, or a table by population.
-        negatives: "raise" refuses negative counts; "drop" takes them as missing, with a `Remark`.
+        negatives: "raise" refuses negative counts; "drop" takes them as missing, with a `Remark`. "keep" is for net
+            migrants, and is needed only if neither the column, the title nor the file is called so.
         decimal: "." or ",", for numbers such as 1.234 when nothing else in the file shows which is meant.
         encoding: The encoding of text that has no byte-order mark and is not UTF-8.
         sheet: The name of the sheet or data frame, when a workbook or an R file has several tables.
@@ -164,13 +165,16 @@ class _Reader:
         options, name = self.options, stock_column(table, self.options.events)
         if name is None or options.declares_rates or (like_rates and says_rates(table)):
             return None
-        like_rates = like_rates and self.files[0].scale is None  # thousands of people have fractions too
+        if options.negatives == "raise" and says_net_migration(table, name):
+            return replace(self, options=replace(options, negatives="keep")).stock(table, like_rates)
+        is_net = options.negatives == "keep"
+        like_rates = like_rates and self.files[0].scale is None and not is_net  # thousands of people have fractions too
         with recording_remarks(silently=True) as remarks:  # rates are read afresh, and make their own
             cells = self._cells(table, [name], 1, "rates" if like_rates else "counts")
         if like_rates and options.share_over is None and not stocks.are_shares(cells):
             return None
         say(*remarks)
-        return stocks.table_of(counts_table(self._summed(cells), None, options), cells, options.share_over)
+        return stocks.table_of(counts_table(self._summed(cells), None, options), cells, options.share_over, is_net)
 
     def rates(self, table: pd.DataFrame, names: list[str]) -> pd.DataFrame:
         check_title(table, "rates")
@@ -224,6 +228,8 @@ class _Reader:
         wanted = dict.fromkeys([*as_list(options.groups), *as_list(options.sum_over)])
         by = None if options.groups is None else [name for name in wanted if among(table, [name])]
         ages = options.age_column if options.age_column and among(table, [options.age_column]) else None
+        if options.negatives == "keep" and role != "counts":
+            raise InputError(f'negatives="keep" is for net migrants alone, and not for {role}. Leave it out.')
         choices = Choices(options.limits, options.overlap, options.negatives, file.scale)
         cells = read_cells(table, names, leading, role, ages, by, choices)
         if not cells.has_age and any(option is not None for option in (options.ages, options.age_at, options.tfr)):

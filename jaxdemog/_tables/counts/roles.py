@@ -312,7 +312,7 @@ def rate_columns(table: pd.DataFrame, events: Columns | None, declared: bool) ->
     return found
 
 
-def clock_columns(table: pd.DataFrame, age: str | None) -> dict[str, tuple[str, str | None]]:
+def clock_columns(table: pd.DataFrame, age: str | None, *, needed: bool = True) -> dict[str, tuple[str, str | None]]:
     """Each clock's columns of lower edges and of widths, age first. Only age may lack widths."""
     clocks: dict[str, tuple[str, str | None]] = {}
     for width in table.columns:
@@ -333,6 +333,6 @@ def clock_columns(table: pd.DataFrame, age: str | None) -> dict[str, tuple[str, 
         found = [
             max(found, key=lambda name: sum(map(bool, read_labels(list(map(str, table[name].unique()))))))
         ]  # they say the same, as a label and its code do
-    if len(found) > 1 or not (found or clocks):
+    if len(found) > 1 or (needed and not (found or clocks)):
         raise _ask(table, "column of ages", "age_column", found)
     return {"age": clocks.pop(found[0], (found[0], None))} | clocks if found else clocks

@@ -20,10 +20,10 @@ def are_shares(cells: Cells) -> bool:
     return False
 
 
-def table_of(table: pd.DataFrame, cells: Cells, share_over: str | None) -> pd.DataFrame:
+def table_of(table: pd.DataFrame, cells: Cells, share_over: str | None, is_net: bool) -> pd.DataFrame:
     """`table`, which was laid out as one of rates, with a `count`, and with its `share` of a column's labels."""
     table = table.rename(columns={"rate": "count"})
-    if not among(cells.table, ["population", "pop"]):
+    if not (is_net or among(cells.table, ["population", "pop"])):
         remark(
             "counts-alone",
             f"{origin(cells.table).name} has one column of values and no exposure, so they are given as a `count`. For "
