@@ -31,6 +31,7 @@ SUITE = [
     "smoothing",
     "surfaces",
     "projection",
+    "projections",
     "futures",
     "forecasts",
     "fertility_forecasts",

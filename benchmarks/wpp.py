@@ -18,6 +18,18 @@ def of_both_sexes(name, column):
     return pd.concat([long(name + sex[0], column).assign(sex=sex) for sex in ("Female", "Male")], ignore_index=True)
 
 
+def widths(ages):
+    return ages.map({0: 1, 1: 4}).fillna(5)
+
+
 def mortality():
     table = of_both_sexes("mx", "rate").query("year < 2020").astype({"age": float})
-    return table.assign(age_width=table["age"].map({0: 1, 1: 4, 100: np.inf}).fillna(5), year_width=5)
+    return table.assign(age_width=widths(table["age"]).where(table["age"] < 100, np.inf), year_width=5)
+
+
+def to_project():
+    """The people, the fertility and the mortality."""
+    people, births = of_both_sexes("pop", "count"), long("percentASFR", "share").merge(long("tfr", "tfr"))
+    people, births = (table.assign(age=table["age"].str.extract(r"(\d+)")[0].astype(float)) for table in (people, births))
+    rates = births[["name", "year", "age"]].assign(age_width=5, year_width=5, rate=births["share"] * births["tfr"] / 500)
+    return people.assign(count=1000 * people["count"]), rates, mortality()

@@ -43,7 +43,7 @@ if TYPE_CHECKING:
     from ._jobs.future.cohorts import complete_cohorts as complete_cohorts
     from ._jobs.future.forecast import forecast as forecast
     from ._jobs.future.forecast_table import forecast_table as forecast_table
-    from ._jobs.future.projection import projection_table as projection_table
+    from ._jobs.future.projecting.table import projection_table as projection_table
     from ._jobs.records.aalen_johansen import aalen_johansen as aalen_johansen
     from ._jobs.records.logrank import logrank_test as logrank_test
     from ._jobs.records.simulate import simulate as simulate
@@ -93,7 +93,7 @@ _HOMES: dict[str, str] = {
     "Forecast": "._results.forecast",
     "forecast_table": "._jobs.future.forecast_table",
     "backtest": "._jobs.future.backtest",
-    "projection_table": "._jobs.future.projection",
+    "projection_table": "._jobs.future.projecting.table",
     "load": "._results.fit",
     "log_density": "._jobs.fitting.density",
     "logrank_test": "._jobs.records.logrank",

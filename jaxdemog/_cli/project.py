@@ -43,7 +43,7 @@ def project(
     verbose: common.Verbose = False,
 ) -> None:
     """Project a population by age and sex: its size, births, deaths, age structure and momentum."""
-    from .._jobs.future.projection import projection_table
+    from .._jobs.future.projecting.table import projection_table
     from .._tables.counts.sexes import sex_column
     from .._tables.counts.stubs import selected
     from .._tables.formats.reading import read_table

@@ -138,7 +138,7 @@ def refuse_summary(table: pd.DataFrame) -> pd.DataFrame:
     if {"quantity", "value"} <= set(table.columns) and not {"events", "rate", "count"} & set(table.columns):
         raise InputError(
             "A table is a summary, such as that of `forecast_table`, and has no rates by age. Give counts or rates by "
-            "age. To project a forecast, give the forces of `forecast` to `project`."
+            "age. To project a forecast, give the counts and forecast=True."
         )
     return table
 

@@ -1,4 +1,4 @@
-"""The people that a projection starts from, its migrants, and which rows of a table serve each of its years."""
+"""The people that a projection starts from, and those of other years."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -9,14 +9,14 @@ from jaxtyping import Bool, Float, Int
 
 from .._core.errors import InputError, listing, remark
 from .._tables.columns import factorise, numbers, refuse_rows, spelling
-from .._tables.counts.age_labels import parse_ages
 from .._tables.counts.roles import among, plain
 from .._tables.counts.sexes import FEMALE, MALE, sex_column, sex_named
 from .._tables.counts.years import has_years, year_bands, year_column
+from ..projection._people import OLDEST
 from .meanings import check_years
 from .populations import describe, split
 
-_OLD_AGE = 65
+_OLD_AGE, _FEW_LEFT = 65, 90
 
 
 class Base(NamedTuple):
@@ -32,13 +32,25 @@ class Base(NamedTuple):
         for number, example in enumerate(examples):
             yield np.flatnonzero(layout == number), self.has[example]
 
+    @property
+    def sexes(self) -> tuple[str, ...]:
+        return (FEMALE, MALE)[: self.people.shape[1]]
 
-class Served(NamedTuple):
-    """The rows of a table that a projection meets. Each population and period in them is a schedule."""
+    @property
+    def followed(self) -> int:
+        """The number of single ages that a projection of any of them needs."""
+        return max(OLDEST, int(self.ages[-1])) + 1
 
-    table: pd.DataFrame
-    by: list[str]  # the columns that tell the schedules apart, and put them in order
-    schedule: Int[np.ndarray, "populations years"]
+    def dates(self, ahead: np.ndarray) -> Float[np.ndarray, "populations years"]:
+        return self.years[:, None] + ahead
+
+    def evenly(self, counts: Float[np.ndarray, "populations sexes ages"]) -> np.ndarray:
+        """Counts in each population's groups, spread evenly over the single ages."""
+        single = np.zeros((*counts.shape[:2], self.followed))
+        for populations, has in self.alike():
+            widths = np.diff(self.ages[has].astype(int), append=self.followed)
+            single[populations] = np.repeat(counts[populations][..., has] / widths, widths, axis=-1)
+        return single
 
 
 def of_sex(table: pd.DataFrame, sex: str) -> pd.DataFrame:
@@ -54,7 +66,7 @@ def of_sex(table: pd.DataFrame, sex: str) -> pd.DataFrame:
     return table.loc[(sexes == sex)[codes]].drop(columns=name)
 
 
-def _names_no_sex(table: pd.DataFrame) -> bool:
+def names_no_sex(table: pd.DataFrame) -> bool:
     return sex_column(table) is None and "sex" not in table.attrs
 
 
@@ -68,7 +80,6 @@ def one_each(table: pd.DataFrame, names: Sequence[str], what: str) -> None:
 def base_of(table: pd.DataFrame, by: str | Sequence[str] | None, start: float | None) -> Base:
     if start is not None and not (isinstance(start, int | float | np.number) and abs(start) < 1e4):
         raise InputError(f"`start` must be a calendar year, as a number, but is {start!r}.")
-    table = table.drop(columns=among(table, ["age"])).assign(age=numbers(table, "age", " of the population"))
     keys, (rows,) = split([table], spelling(table, by, "by"))
     table, years = table.assign(_population=rows.population), np.full(len(keys), start, float)
     if has_years(table):
@@ -77,9 +88,30 @@ def base_of(table: pd.DataFrame, by: str | Sequence[str] | None, start: float | 
         if (rows.totals(at_start := dates == years[rows.population]) == 0).any():
             raise InputError(f"The population has no year {start:g}. Give `start` one of {listing(np.unique(dates))}.")
         table = table.loc[at_start]
-    if _names_no_sex(table):
+    if names_no_sex(table):
         remark("sex-unknown", "The population is taken to be of women alone. For both sexes, give it a column `sex`.")
+    base = _stocks(table, keys, years)
+    if (last := np.max(base.has * base.ages, axis=1).min()) < _OLD_AGE:
+        remark("open-group", f"The population's last group, from age {last:g}, is taken to hold all older people too.")
+    return base
 
+
+def every_year(table: pd.DataFrame, keys: pd.DataFrame, since: float) -> tuple[Int[np.ndarray, " stocks"], Base]:
+    """The people of each population in each year, in that order, and the place among the `keys` of each one's own."""
+    if not has_years(table):
+        raise InputError("The population must have several years, in a column `year`. Add those of earlier years.")
+    dates = year_bands(table)[0]
+    table, dates = table.loc[dates >= since], dates[dates >= since]
+    owner = split([keys, table], list(keys.columns))[1][1].population
+    stock, examples = factorise([owner, dates], len(table))
+    labels = (
+        keys.iloc[owner[examples]].reset_index(drop=True).assign(**{year_column(table): dates[examples].astype(int)})
+    )
+    return owner[examples], _stocks(table.assign(_population=stock), labels, dates[examples])
+
+
+def _stocks(table: pd.DataFrame, keys: pd.DataFrame, years: np.ndarray) -> Base:
+    table = table.drop(columns=among(table, ["age"])).assign(age=numbers(table, "age", " of the population"))
     women, men, ages = of_sex(table, FEMALE), of_sex(table, MALE), np.unique(table["age"])
     has, people = np.zeros((2, len(keys), len(ages)), bool), np.zeros((2, len(keys), len(ages)))
     for place, (who, some) in enumerate({"women": women, "men": men}.items()):
@@ -90,82 +122,33 @@ def base_of(table: pd.DataFrame, by: str | Sequence[str] | None, start: float | 
             if (lacking := ~has[place].any(1)).any():
                 raise InputError(f"There are no {who} in {describe(keys, lacking)}. Add them, or project these apart.")
     if len(men) and np.any(has[0] != has[1]):
-        raise InputError("The population's men and women have different ages. Give both the same groups.")
-    _check_ages(women, ages, has[0])
+        has, people = _with_one_open_group(keys, ages, has, people)
+    _check_ages(women)
+    if np.any(ages % 1) or ages[0] or not has[0, :, 0].all() or has[0].sum(1).min() < 2:
+        raise InputError("The population needs two or more age groups that begin at whole years, from 0 up. Add them.")
     return Base(keys, years, ages, has[0], people[: 1 + bool(len(men))].swapaxes(0, 1))
 
 
-def _check_ages(women: pd.DataFrame, ages: np.ndarray, has: Bool[np.ndarray, "populations ages"]) -> None:
+def _with_one_open_group(
+    keys: pd.DataFrame, ages: np.ndarray, has: np.ndarray, people: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A table often has no row for an old age at which one sex has nobody."""
+    older = np.logical_or.accumulate(has[0] != has[1], axis=1)
+    if np.any(older[:, ages < _FEW_LEFT]):
+        unlike = describe(keys, older[:, ages < _FEW_LEFT].any(1))
+        raise InputError(f"The men and women of {unlike} have different ages. Give both the same groups.")
+    remark(
+        "open-group",
+        f"In {describe(keys, older.any(1))} the sexes have different groups in old age, so those are taken as one.",
+    )
+    last = np.argmax((has[0] & ~older) * ages, axis=1)
+    people[:, np.arange(len(keys)), last] += np.sum(people * older, axis=2)
+    return has & ~older, people * ~older
+
+
+def _check_ages(women: pd.DataFrame) -> None:
     if "age_width" in women.columns:
         women = women.sort_values(["_population", "age"])
         followed = np.diff(women["_population"].to_numpy()) == 0
         if np.any(followed & (np.diff(women["age"].to_numpy()) != women["age_width"].to_numpy()[:-1])):
             raise InputError("The population lacks some ages. Give every group from birth on, with 0 for nobody.")
-    if (last := np.max(has * ages, axis=1).min()) < _OLD_AGE:
-        remark("open-group", f"The population's last group, from age {last:g}, is taken to hold all older people too.")
-
-
-def serving(table: pd.DataFrame, base: Base, years: int, name: str) -> Served:
-    """A table that lacks a column of labels serves all alike. A year that it lacks is served by the latest before."""
-    shared = {label: found[0] for label in base.keys.columns if (found := among(table, [str(label)]))}
-    labels, (rows,) = split([table], list(shared.values()))
-    wanted = base.keys.loc[:, list(shared)].set_axis(labels.columns, axis=1)
-    _, (offered, asked) = split([labels.astype(str), wanted.astype(str)], list(labels.columns))
-    owner = pd.Index(offered.population).get_indexer(pd.Index(asked.population))
-    if (owner < 0).any():
-        lacking = listing(base.keys.iloc[np.argmin(owner)])
-        raise InputError(f"`{name}` has no rows for {lacking}. Add them, or leave that population out.")
-    if not has_years(table):
-        used, schedule = np.unique(owner, return_inverse=True)
-        table = table if len(used) == len(labels) else table.loc[np.isin(rows.population, used)]
-        return Served(table, list(labels.columns), np.repeat(schedule[:, None], years, axis=1))
-
-    first, last = year_bands(table)
-    check_years(table, first)
-    series, examples = factorise([rows.population, first], len(table))
-    dates, whose = base.years[:, None] + np.arange(years), rows.population[examples]
-    place = np.searchsorted(whose + 1j * first[examples], owner[:, None] + 1j * np.nan_to_num(dates), "right") - 1
-    if (early := np.isnan(dates) | (place < 0) | (whose[place] != owner[:, None])).any():
-        begins = first[rows.population == owner[early.any(1)][0]].min()
-        raise InputError(f"`{name}` begins in {begins:g}, so the base must be of then or later. Give its `start`.")
-    if np.any(dates >= last[examples][place]):
-        remark("rates-go-on", f"In the years that `{name}` lacks, its latest figures are taken to go on.")
-    used, schedule = np.unique(place, return_inverse=True)
-    chosen, year = np.isin(series, used), year_column(table)
-    table = table.loc[chosen].drop(columns=among(table, ["year_width"])).assign(**{year: first[chosen]})
-    return Served(table, [*labels.columns, year], schedule.reshape(place.shape))
-
-
-def migrants_of(table: pd.DataFrame, base: Base, years: int) -> Float[np.ndarray, "populations sexes years ages"]:
-    if not (names := among(table, ["age"])):
-        raise InputError("`migration` has no column `age`. Share out the migrants among the population's age groups.")
-    # `read_counts` would refuse the negative counts, so labels such as 20-24 are read here.
-    _, ages, _ = parse_ages(table, names[0], np.zeros(len(table)))
-    refuse_rows(table, np.isnan(ages), names[0], "Give each row an age group, and leave out totals.")
-    table, sexes = table.drop(columns=names).assign(age=ages), (FEMALE, MALE)[: base.people.shape[1]]
-    if len(sexes) > 1 and _names_no_sex(table):
-        remark("migrants-sex", "`migration` has no column `sex`, so half of the migrants are taken to be of each.")
-        return np.stack([_migrants(table, base, years, "the migration") / 2] * 2, axis=1)
-    by_sex = []
-    for sex in sexes:
-        if (some := of_sex(table, sex)).empty:
-            remark("migrants-sex", f"`migration` has no rows for the {sex} sex, which is taken to have no migrants.")
-            by_sex.append(np.zeros((len(base.keys), years, len(base.ages))))
-        else:
-            by_sex.append(_migrants(some, base, years, f"the {sex} migration"))
-    return np.stack(by_sex, axis=1)
-
-
-def _migrants(table: pd.DataFrame, base: Base, years: int, what: str) -> Float[np.ndarray, "populations years ages"]:
-    table, by, schedule = serving(table, base, years, "migration")
-    one_each(table, [*by, "age"], what)
-    (rows,), ages = split([table], by)[1], np.union1d(base.ages, table["age"])
-    counts, ours = np.full((rows.populations, len(ages)), np.nan), np.isin(ages, base.ages)
-    counts[rows.population, np.searchsorted(ages, table["age"])] = numbers(table, "count", " of net migrants")
-    unlike = np.any(np.isnan(counts[:, ours][schedule]) == base.has[:, None], axis=(1, 2))
-    if unlike.any() or not np.isnan(counts[:, ~ours]).all():
-        groups = listing(f"{age:g}" for age in base.ages[base.has[np.argmax(unlike)]])
-        raise InputError(
-            f"`migration` must have each of the population's age groups, from {groups}, in every year. Give 0 for none."
-        )
-    return counts[:, ours][schedule]

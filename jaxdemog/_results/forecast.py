@@ -26,7 +26,7 @@ from .record import Estimates
 _DRAWS_AT_ONCE = 2**14
 
 
-class _Unpacked(eqx.Module):
+class Unpacked(eqx.Module):
     """Stands in for a `Space` whose vector is the parameters that are drawn, as they are."""
 
     template: Force
@@ -58,7 +58,7 @@ class Forecast:
         for slot in slots(self._templates):
             of_each = np.reshape(slot.value, (-1, *[1] * (len(batch) - 1), *core_shape(slot)))
             fixed[slot.name] = np.broadcast_to(of_each, (*batch, *core_shape(slot)))
-        force = _Unpacked(with_values(single(self._templates), fixed), self._drawn).model(values)
+        force = Unpacked(with_values(single(self._templates), fixed), self._drawn).model(values)
         return (
             with_values(force, {slot.name: slot.value[0] for slot in slots(force)})
             if self._keys.columns.empty
@@ -86,7 +86,7 @@ class Forecast:
         if not callable(fn):
             raise InputError("`predict` takes a function of the force, such as `lambda force: force(65, year=2040)`.")
         size, draws, _ = self._draws.shape
-        central, space = self._draws[:, 0], _Unpacked(self._templates, self._drawn)
+        central, space = self._draws[:, 0], Unpacked(self._templates, self._drawn)
         part = Estimates(self._keys, space, central, central, central < -np.inf, self._status, np.full(size, np.inf))
         summaries = []
         with precision(central.dtype):

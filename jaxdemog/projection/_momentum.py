@@ -13,7 +13,7 @@ from .._core.components import over_batch
 from .._core.errors import remark
 from ..models._model import Model
 from ._project import ProjectionInputs, inputs_for_women
-from ._steps import Covariates
+from ._steps import Covariates, People, Step, stationary_in
 
 
 def momentum(
@@ -43,10 +43,14 @@ def _momentum(inputs: ProjectionInputs) -> Float[Array, "..."]:
 
 
 def _one(inputs: ProjectionInputs) -> Float[Array, ""]:
-    """In the end each year's births are those still to come of today's women, over the mean age at birth."""
     (sex,) = inputs.sexes
     step = sex.step(jnp.asarray(inputs.start))
-    cohort = sex.stationary(step, inputs.newborn(sex))
+    cohort = stationary_in(step, inputs.newborn(sex))
+    return momentum_of(sex.people(cohort), step, cohort)
+
+
+def momentum_of(people: People, step: Step, cohort: People) -> Float[Array, ""]:
+    """In the end each year's births are those still to come of today's women, over the mean age at birth."""
     births = step.births.sum(-1)
 
     def step_back(later: Array, age: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -54,6 +58,5 @@ def _one(inputs: ProjectionInputs) -> Float[Array, ""]:
         return to_come, to_come
 
     _, to_come = jax.lax.scan(step_back, jnp.zeros_like(births[0]), (births, step.moves[1:]), reverse=True)
-    people = sex.people(cohort)
     lived = jnp.where(jnp.any((step.moves[-1].sum(-1) >= 1) & (cohort[-1] > 0)), jnp.inf, cohort.sum())
     return jnp.sum(people * to_come) / jnp.sum(cohort * to_come) * lived / people.sum()

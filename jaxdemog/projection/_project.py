@@ -19,7 +19,7 @@ from ..forces._force import Force, as_force
 from ..models._graph import Grouping
 from ..models._model import Model, with_names
 from ._sexes import Sex
-from ._steps import Covariates, People, checked, living
+from ._steps import Covariates, People, checked, living, stationary_in
 
 Matrix = Float[np.ndarray, "states states"]
 
@@ -204,7 +204,7 @@ def _one(inputs: ProjectionInputs, count: int, by: Grouping | None) -> Projectio
     sexes, start = inputs.sexes, jnp.asarray(inputs.start)
     shares = 1 / (1 + inputs.sex_ratio), inputs.sex_ratio / (1 + inputs.sex_ratio)
     first_steps = [sex.step(start) for sex in sexes]
-    stationary = [sex.stationary(step, inputs.newborn(sex)) for sex, step in zip(sexes, first_steps, strict=True)]
+    stationary = [stationary_in(step, inputs.newborn(sex)) for sex, step in zip(sexes, first_steps, strict=True)]
 
     def one_year(population: list[People], number: Array) -> tuple[list[People], PyTree[Array]]:
         year, later, births, deaths = start + number, [], jnp.zeros(0), 0

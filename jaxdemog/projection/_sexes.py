@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterator, Mapping
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from .._core.arrays import Numbers, is_traced
 from .._core.components import Component, Domain
@@ -14,9 +14,7 @@ from ..forces._force import Force
 from ..forces._quadrature import Band, Point
 from ..models._model import Model
 from ._people import Ages, as_people, by_label, states_named
-from ._steps import Covariates, People, Step, cohort_in, is_one_state, living, step_of
-
-_LEAST_DYING = 1e-4  # so that a model with no deaths has a stationary population too
+from ._steps import Covariates, People, Step, is_one_state, living, step_of
 
 
 class Group(Component):
@@ -87,11 +85,6 @@ class Sex(Component):
 
     def step(self, year: Array) -> Step:
         return step_of(self.model, self.ages.followed, year, dict(self.covariates), lumped=self.lumped)
-
-    def stationary(self, step: Step, newborn: Float[np.ndarray, "states states"]) -> People:
-        """That of one baby in each state that any is born into."""
-        cohort = cohort_in(step, jnp.minimum(newborn.sum(0), 1))
-        return cohort.at[-1].divide(jnp.maximum(1 - step.moves[-1].sum(-1), _LEAST_DYING))  # the last age is open
 
     def people(self, stationary: People) -> People:
         return sum(

@@ -26,6 +26,8 @@ from ..models._model import Model
 People = Float[Array, "ages states"]
 Covariates = Mapping[str, Any]
 
+_LEAST_DYING = 1e-4  # so that a model with no deaths has a stationary population too
+
 
 class Step(NamedTuple):
     """Rows of `moves` are by the age at the year's start, after a first row for those born during it."""
@@ -94,15 +96,19 @@ def _halves(force: Force, ages: int, year: Array, covariates: Covariates) -> Flo
     return jnp.sum(weights * force._rate({"age": x, "year": born + x, MINUS_COHORT: -born} | still), axis=0)
 
 
-def _in_one_state(model: Model, ages: int, year: Array, covariates: Covariates) -> Step:
-    """With one living state the equations have a closed form, given the forces' means."""
+def _lumped(model: Model, ages: int, year: Array, covariates: Covariates) -> Step:
     forces, nothing = model._continued().forces, jnp.zeros((1, ages + 2))
     dying, bearing = (
         sum((_halves(forces[name], ages + 2, year, covariates) for name in names.elements()), nothing)
         for names in _exits(model, living(model)[0])
     )
+    return in_one_state(dying, bearing)
+
+
+def in_one_state(dying: Float[Array, "#2 ages+2"], bearing: Float[Array, "#2 ages+2"]) -> Step:
+    """With one living state the equations have a closed form, given the forces' means in the halves of each age."""
     # Without the barrier XLA would work this out again for each use.
-    surviving = jax.lax.optimization_barrier(jnp.exp(-dying * (np.arange(ages + 2) > 0) / 2))
+    surviving = jax.lax.optimization_barrier(jnp.exp(-dying * (np.arange(dying.shape[1]) > 0) / 2))
     early, late = surviving[-1, :-1], surviving[0, 1:]
     births = bearing[-1, 1:-1] * (1 + early[1:]) / 4 + bearing[0, 2:] * early[1:] * (1 + late[1:]) / 4
     return Step((early * late)[:, None, None], births[:, None, None])
@@ -122,13 +128,14 @@ def _by_solver(model: Model, ages: int, year: Array, covariates: Covariates) -> 
 
 def step_of(model: Model, ages: int, year: Array, covariates: Covariates, *, lumped: bool) -> Step:
     """For one population, in the calendar year that begins at `year`."""
-    return (_in_one_state if lumped else _by_solver)(model, ages, year, covariates)
+    return (_lumped if lumped else _by_solver)(model, ages, year, covariates)
 
 
-def cohort_in(step: Step, babies: Float[Array, " states"]) -> People:
-    """The stationary population of one year's rates, up to the last age and no further."""
+def stationary_in(step: Step, newborn: Float[np.ndarray, "states states"]) -> People:
+    """The stationary population of one year's rates, with one baby in each state that any is born into."""
 
     def grow_older(people: Array, moves: Array) -> tuple[Array, Array]:
         return (older := dot(people, moves)), older
 
-    return jax.lax.scan(grow_older, babies, step.moves[:-1])[1]
+    cohort = jax.lax.scan(grow_older, jnp.minimum(newborn.sum(0), 1).astype(step.moves.dtype), step.moves[:-1])[1]
+    return cohort.at[-1].divide(jnp.maximum(1 - step.moves[-1].sum(-1), _LEAST_DYING))  # the last age is open

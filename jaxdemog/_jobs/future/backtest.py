@@ -22,39 +22,8 @@ from .forecast_table import MEANINGS, observed, quantity_of
 from .futures import Future, futures
 from .histories import Series
 from .options import Options
-
-
-@dataclasses.dataclass
-class Scores:
-    """Sums over forecasts, for outcomes that are laid out alike in each."""
-
-    level: float
-    sums: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
-    status: Codes = dataclasses.field(default_factory=lambda: np.zeros((), np.int8))
-
-    def add(self, seen: np.ndarray, quantiles: Float[np.ndarray, "shares ..."], status: Codes) -> None:
-        value, lower, upper, lower_50, upper_50 = quantiles
-        met, miss = ~np.isnan(seen + value), np.maximum(lower - seen, 0) + np.maximum(seen - upper, 0)
-        terms = {
-            "forecasts": 1,
-            "error": value - seen,
-            "absolute_error": abs(value - seen),
-            "coverage": miss == 0,
-            "coverage_50": (lower_50 <= seen) & (seen <= upper_50),
-            "width": upper - lower,
-            "interval_score": upper - lower + 2 / (1 - self.level) * miss,
-        }
-        self.sums = {name: self.sums.get(name, 0) + np.where(met, term, 0) for name, term in terms.items()}
-        self.status = np.maximum(self.status, status * met)
-
-    def piece(self, populations: np.ndarray, labels: dict[str, Any]) -> Piece:
-        count = self.sums["forecasts"]
-        means = [(name, total / np.maximum(count, 1)) for name, total in self.sums.items()][1:]
-        return Piece(
-            populations,
-            labels | dict([("forecasts", count), *means[:3], ("status", self.status), *means[3:]]),
-            count > 0,
-        )
+from .projecting.backtest import of_projections
+from .scores import Scores
 
 
 def checked_jump_offs(jump_offs: Sequence[int]) -> list[int]:
@@ -74,7 +43,13 @@ def backtest(
     of their middle halves `coverage_50`, their mean `width`, and their `interval_score` (Gneiting and Raftery 2007).
 
     With `by_age` there is a row for each age too, and the intervals take in the Poisson noise of the observed rates.
+
+    Given `fertility` and `mortality`, it is how `projection_table` would have done with forecast=True, where `counts`
+    is the population of several years and each jump-off is a base. It takes `migration`, `migrant_ages`, `sex_ratio`,
+    `total` and the options of the draws. There are rows for each `quantity`, with the mean of what was `observed`.
     """
+    if "fertility" in options or "mortality" in options:
+        return of_projections(counts, checked_jump_offs(jump_offs), by, options)
     if unknown := set(options) - {field.name for field in dataclasses.fields(Options)}:
         raise InputError(f"`backtest` has no option `{min(unknown)}`. See `forecast_table` for those that it has.")
     years, settings = checked_jump_offs(jump_offs), Options(**options)

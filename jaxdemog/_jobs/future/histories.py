@@ -136,6 +136,7 @@ def _with_own_ages(parts: Sequence[Part]) -> Iterator[Part]:
             ever.edges[ever.edges >= FEW_LEFT], np.arange(FEW_LEFT, min(ever.edges[-1], OLDEST + 1) + 1)
         )
         lasts = np.where(filled & (ever.edges[ever.last] > FEW_LEFT), ever.last.max(), ever.last)
+        lasts = np.where(lasts < 0, ever.groups[-1], lasts)  # with no years at all
         spans, span = np.unique(np.stack([ever.first, lasts], axis=1), axis=0, return_inverse=True)
         for number, (first, last) in enumerate(spans):
             some = part.only(span == number)

@@ -14,7 +14,7 @@ from .recipes import RECIPES
 _ESTIMATES, _COUNTS, _FUTURE = range(3)
 
 
-def _normals(words: Sequence[int], shape: tuple[int, ...], draws: int) -> Float[np.ndarray, "*shape draws"]:
+def normals(words: Sequence[int], shape: tuple[int, ...], draws: int) -> Float[np.ndarray, "*shape draws"]:
     half = np.random.default_rng(list(words)).standard_normal((*shape, -(-draws // 2)), np.float32)
     return np.concatenate([half, -half], axis=-1)[..., :draws]
 
@@ -22,8 +22,8 @@ def _normals(words: Sequence[int], shape: tuple[int, ...], draws: int) -> Float[
 def stream(seed: int, name: str, kind: Kind, years: Sequence[int], draws: int) -> Noise:
     """Each year has numbers of its own, so that a longer forecast begins with the same draws."""
     words, shape = (seed, zlib.crc32(name.encode()), int(kind)), (2, len(RECIPES[kind].knots))
-    future = np.stack([_normals((*words, _FUTURE, year % 2**32), shape, draws) for year in years])
-    return Noise(_normals((*words, _ESTIMATES), shape, draws), _normals((*words, _COUNTS), (), draws), future)
+    future = np.stack([normals((*words, _FUTURE, year % 2**32), shape, draws) for year in years])
+    return Noise(normals((*words, _ESTIMATES), shape, draws), normals((*words, _COUNTS), (), draws), future)
 
 
 def related(

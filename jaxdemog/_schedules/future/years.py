@@ -19,7 +19,7 @@ _SPAN = 5  # years, over which a change shows more of lasting shocks than of a b
 _HALF_LIFE = 15.0  # of the memory of shocks, in years
 _GAIN_OF_POOL = 0.15  # the share by which a large pool lessens errors
 _USUAL_SPANS, _USUAL_YEARS = 2.0, 5.0  # the evidence that the usual size and the usual correlation count for
-_USUAL_CORRELATION, _MOST_CORRELATION = 0.7, 0.85
+USUAL_CORRELATION, _MOST_CORRELATION = 0.7, 0.85
 
 
 class Levels(NamedTuple):
@@ -121,4 +121,4 @@ def correlations(levels: Levels, step: int, groups: Membership, recipe: Recipe) 
         covariance = in_pairs(weights * changes.values).sum(1) / pairs.sum(1)
         seen = np.clip(np.nan_to_num(covariance / np.maximum(excess / group_sums(weights, groups).sum(1), 0)), 0, 1)
     years = np.minimum(pairs / 2, 1).sum(1)
-    return np.minimum((years * seen + _USUAL_YEARS * _USUAL_CORRELATION) / (years + _USUAL_YEARS), _MOST_CORRELATION)
+    return np.minimum((years * seen + _USUAL_YEARS * USUAL_CORRELATION) / (years + _USUAL_YEARS), _MOST_CORRELATION)

@@ -1,0 +1,51 @@
+"""The derivatives of a projection's result by each of its assumptions."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...._core.errors import InputError, listing
+from ...._core.identity import Traced
+from ...._results.frames import Piece
+from ...._schedules.outcome import Status, for_each, worst
+from ...._schedules.projecting import kernels
+from ...._schedules.projecting.carrying import Columns
+from ...._schedules.projecting.summaries import STOCKS
+from .plan import Plan, Slab
+from .scenario import RESULTS
+
+
+def derivatives(plan: Plan, result: str | Callable[[Any], Any]) -> Iterator[Piece]:
+    if not callable(result) and result not in RESULTS:
+        raise InputError(f"`derivatives_of` must be a function, or one of {listing(RESULTS, 12)}, but is {result!r}.")
+    for slab in plan.slabs():
+        settings = slab.shown, result if isinstance(result, str) else _traced(result, plan, slab)
+        value, values, slopes = for_each(kernels.derivatives, slab.assumed, cost=8 * plan.cost, settings=settings)
+        status = slab.status.max(1)
+        status = worst({Status.UNDEFINED: ~np.isfinite(value)}, status)[:, None, None, None]
+        first = np.nan_to_num(plan.base.years[slab.populations]).astype(int)[:, None, None, None]
+        for name in ("population", "fertility", "mortality", "migration"):
+            assumed, slope = values[name], np.where(np.isfinite(value)[:, None, None, None], slopes[name], np.nan)
+            _, years, sexes, ages = assumed.shape
+            with np.errstate(invalid="ignore", divide="ignore"):
+                elasticity = slope * assumed / value[:, None, None, None]
+            labels = {"assumption": name, "year": first + np.arange(years)[:, None, None]}
+            labels |= {"sex": np.array(plan.base.sexes[:sexes], object)[:, None], "age": np.arange(float(ages))}
+            columns = {"value": assumed, "derivative": slope, "elasticity": elasticity, "status": status}
+            yield Piece(slab.populations, labels | columns)
+
+
+def _traced(result: Callable[[Any], Any], plan: Plan, slab: Slab) -> Traced:
+    def one_number(columns: Columns) -> jax.Array:
+        value = jnp.asarray(result({name: columns[name] for name in (*RESULTS, "count")}))
+        if value.shape:
+            raise InputError(
+                f"The function in `derivatives_of` must give one number, but gives the shape {value.shape}."
+            )
+        return value
+
+    example = {name: np.ones(plan.years + (name in STOCKS)) for name in RESULTS}
+    return Traced.of(one_number, example | {"count": np.ones((plan.years + 1, len(plan.base.sexes), slab.shown))})

@@ -1,0 +1,222 @@
+"""From a projection's tables and options to the assumptions of each population."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from ...._core.errors import InputError, check_limit, remark
+from ...._data.base import as_table
+from ...._data.grids import refuse_summary
+from ...._data.migrants import moves_of
+from ...._data.serving import figures_of
+from ...._data.stocks import Base, base_of
+from ...._engine.batches import shared
+from ...._results.forecast import Forecast
+from ...._schedules.grid import Kind
+from ...._schedules.outcome import Codes, for_each, worst
+from ...._schedules.projecting.assumptions import Assumptions
+from ...._schedules.projecting.kernels import Aim, prepared
+from ...._schedules.projecting.moves import Moves
+from ...._schedules.projecting.scenarios import Scenario
+from ...._schedules.projecting.shocks import Noise, Uncertainty
+from ...._tables.counts.roles import among
+from ...._tables.formats.reading import Source
+from ....forces._force import Force
+from ....projection._people import Ages
+from ....projection._project import MOST_YEARS
+from ....reproduction._rates import checked_ratio
+from ..options import Options
+from .forecasts import Drawing, component_of
+from .migration import Migrating, Sources, migration_of, schedule_of
+from .rates import Component
+from .scenario import Settings, scenario_of, target_of
+
+_MOST_CELLS = 2**29
+_SLAB = 2**21  # rates by age and year that are held at once
+
+
+class Premises(NamedTuple):
+    """See `projection_table`."""
+
+    population: pd.DataFrame
+    fertility: pd.DataFrame | Forecast
+    mortality: pd.DataFrame | Forecast
+    migration: pd.DataFrame | str | None = None
+    migrant_ages: Force | None = None
+    moves: pd.DataFrame | None = None
+    sex_ratio: Source | float = 1.05
+    scenario: Settings | None = None
+    target: Settings | None = None
+    adjust: str = "net_migrants"
+
+    def read(self) -> Self:
+        """With tables in place of files."""
+        tables: dict[str, Any] = {
+            name: getattr(self, name) for name in ("population", "fertility", "mortality", "migration", "moves")
+        }
+        for name, source in tables.items():
+            if isinstance(source, Forecast) and name not in ("fertility", "mortality"):
+                raise InputError(f"`{name}` must be a table. Only `fertility` and `mortality` may be a `Forecast`.")
+            is_residual = name == "migration" and isinstance(source, str) and source == "residual"
+            if not (isinstance(source, Forecast) or is_residual or (source is None and name in ("migration", "moves"))):
+                tables[name] = refuse_summary(as_table(source))
+        return self._replace(**tables)
+
+
+class Slab(NamedTuple):
+    """Some populations that have the same age groups."""
+
+    populations: Int[np.ndarray, " populations"]
+    shown: int  # single ages, of which the last is open
+    assumed: Assumptions
+    status: Codes  # of the assumptions in each year
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    base: Base
+    years: int
+    options: Options
+    fertility: Component
+    mortality: Component
+    migration: Migrating | None
+    moves: Moves | None
+    sex_ratio: Float[np.ndarray, "populations years"]
+    scenario: Scenario | None
+    aim: Aim | None
+    target: Float[np.ndarray, " populations"] | None
+
+    @classmethod
+    def of(
+        cls,
+        given: Premises,
+        by: str | Sequence[str] | None,
+        start: int | None,
+        years: int,
+        options: Options,
+        *,
+        forecast: bool,
+        may_migrate: bool = False,
+    ) -> "Plan":
+        if not isinstance(years, int | np.integer) or years < 1:
+            raise InputError(f"`years` must be a whole number above 0, but is {years!r}.")
+        check_limit(years, MOST_YEARS, "The projection", "years", "Give their number, and not the last of them.")
+        base, years = base_of(given.population, by, start), int(years)
+        check_limit(
+            base.people.size * years, _MOST_CELLS, "The projection", "cells", "Take fewer populations or `years`."
+        )
+        if given.moves is not None and (given.target is not None or isinstance(given.migration, str)):
+            raise InputError('With `moves` there can be no `target`, and no migration="residual". Leave one out.')
+        ratio = _sex_ratios(given.sex_ratio, base, years)
+        scenario = None if given.scenario is None else scenario_of(given.scenario, base, years)
+        aim, target = (None, None) if given.target is None else target_of(given.target, given.adjust, base)
+        if aim and scenario and not np.isnan(getattr(scenario, aim.adjusted)).all():
+            raise InputError(f"`scenario` sets {aim.adjusted}, which `target` is to find. Leave it out of one.")
+        moves = None if given.moves is None else moves_of(given.moves, base, years)
+        drawing = Drawing(_with_draws_of(given, options), forecast, options.pool or moves is not None)
+
+        source = Sources(*given[:3], ratio[:, 0]) if isinstance(given.migration, str) else given.migration
+        sets_migrants = (aim and aim.adjusted == "net_migrants") or (
+            scenario and np.isfinite(scenario.net_migrants).any()
+        )
+        if forecast and source is None and moves is None and not sets_migrants:
+            remark(
+                "no-migration", 'Nobody migrates, so the limits leave that out. Give `migration`, such as "residual".'
+            )
+        migration = None
+        if source is not None or sets_migrants or may_migrate:
+            migration = migration_of(source, base, years, schedule_of(given.migrant_ages, base.followed), drawing)
+        fertility = component_of(given.fertility, base, years, Kind.BIRTHS, drawing)
+        mortality = component_of(given.mortality, base, years, Kind.DEATHS, drawing)
+        return cls(base, years, drawing.options, fertility, mortality, migration, moves, ratio, scenario, aim, target)
+
+    @property
+    def is_drawn(self) -> bool:
+        return any(
+            part is not None and part.shocks is not None for part in (self.fertility, self.mortality, self.migration)
+        )
+
+    @property
+    def method(self) -> dict[str, str]:
+        """In words, for the record."""
+        words = {"Projection": "By cohorts and components, in single years of age and time."}
+        words |= {"Fertility": self.fertility.method, "Mortality": self.mortality.method}
+        words["Net migration"] = "None." if self.migration is None else self.migration.method
+        if self.is_drawn:
+            level, draws, seed = 100 * self.options.level, self.options.draws, self.options.seed
+            words["Limits"] = f"Medians and {level:g}% prediction limits of {draws:,} trajectories, with seed {seed}."
+        return words
+
+    def slabs(self) -> Iterator[Slab]:
+        """Areas that people move between are in one."""
+        for alike, has in self.base.alike():
+            ages = Ages(tuple(self.base.ages[has].astype(int).tolist()))
+            size = (
+                len(alike) if self.moves is not None else min(max(_SLAB // (self.years * ages.followed), 1), len(alike))
+            )
+            for first in range(0, len(alike), size):
+                yield self._slab(alike[first : first + size], has, ages, size)
+
+    def _slab(self, populations: np.ndarray, has: np.ndarray, ages: Ages, size: int) -> Slab:
+        (births, of_births), (deaths, of_deaths) = (
+            self.fertility.central(populations),
+            self.mortality.central(populations),
+        )
+        migration, of_migrants = (None, of_births) if self.migration is None else self.migration.central(populations)
+        if migration is not None:
+            by_age = ("by_age", "pattern", "schedule")
+            migration = migration._replace(**{name: getattr(migration, name)[..., : ages.followed] for name in by_age})
+        people = self.base.people[populations][..., has]
+        rates = births[:, :, 0, :, : ages.followed], deaths[..., : ages.followed]
+        given = Assumptions(people, *rates, self.sex_ratio[populations], migration)
+        set_here = jax.tree.map(lambda values: values[populations], (self.scenario, self.target))
+        assumed, status = for_each(
+            prepared, given, *set_here, cost=self.cost, settings=(ages, self.aim), planned_for=size
+        )
+        return Slab(populations, ages.shown, assumed, worst({}, status, of_births, of_deaths, of_migrants))
+
+    @property
+    def cost(self) -> int:
+        return 256 * (self.years + 8)
+
+    def uncertainty(self, populations: np.ndarray) -> Uncertainty:
+        """What a scenario or a target sets is known."""
+        varies = np.ones((len(populations), self.years, 4), np.float32)
+        if self.scenario is not None:
+            tfr, e0, migrants = (values[populations] for values in self.scenario)
+            varies *= np.isnan(np.stack([tfr, e0[..., 0], e0[..., -1], migrants], axis=-1))
+        if self.aim is not None and self.target is not None:
+            varies[..., 0 if self.aim.adjusted == "tfr" else 3] *= np.isnan(self.target[populations, None])
+        parts = self.fertility, self.mortality, self.migration
+        return Uncertainty(*(part and part.shocks and part.shocks(populations) for part in parts), varies)  # pyright: ignore
+
+    def noise(self) -> Noise:
+        """As a batch, in memory that a CPU reads where it lies."""
+        noise = Noise(self.fertility.streams, self.mortality.streams, self.migration and self.migration.paths)  # pyright: ignore
+        return shared(jax.device_put(noise))
+
+
+def _sex_ratios(given: Source | float, base: Base, years: int) -> Float[np.ndarray, "populations years"]:
+    if isinstance(given, int | float | np.number | np.ndarray | jax.Array):
+        return np.broadcast_to(np.reshape(checked_ratio(given), 1), (len(base.keys), years))
+    table = as_table(given)
+    return np.asarray(
+        checked_ratio(figures_of(table, (among(table, ["srb"]) or ["sex_ratio"])[0], base, years, "sex_ratio"))
+    )
+
+
+def _with_draws_of(given: Premises, options: Options) -> Options:
+    """A `Forecast` has its own number of draws."""
+    sizes = {
+        source._draws.shape[1] - 1 for source in (given.fertility, given.mortality) if isinstance(source, Forecast)
+    }
+    if len(sizes) > 1:
+        raise InputError(
+            "The forecasts of `fertility` and `mortality` differ in their `draws`. Make both with the same."
+        )
+    return dataclasses.replace(options, draws=sizes.pop()) if sizes else options

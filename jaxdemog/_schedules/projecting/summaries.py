@@ -1,0 +1,53 @@
+"""What is reported of the people in one year."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._core.products import dot
+from .carrying import Columns, People
+
+SHARES = "under_15", "from_65", "median_age", "old_age_ratio"  # which cannot be added up
+STOCKS = "population", "women", "men", *SHARES
+FLOWS = "births", "deaths", "net_migrants", "moves_in", "moves_out"
+
+_CHILDHOOD, _OLD_AGE, _DECADE = 15, 65, 10
+
+
+def gathered(people: Float[Array, "... ages draws"], shown: int) -> Float[Array, "... shown draws"]:
+    """With the last age that is shown as an open group."""
+    return jnp.concatenate([people[..., : shown - 1, :], people[..., shown - 1 :, :].sum(-2, keepdims=True)], axis=-2)
+
+
+def _median_age(people: Float[Array, "ages draws"]) -> Float[Array, " draws"]:
+    """The people of each age are spread evenly over it. Finding the decade first spares a running sum over all ages."""
+    decades = -(-len(people) // _DECADE)
+    before = dot((np.arange(len(people)) < _DECADE * np.arange(decades + 1)[:, None]).astype(people.dtype), people)
+    decade = jnp.sum(before[1:-1] < before[-1] / 2, axis=0)
+    lacking = before[-1] / 2 - jnp.take_along_axis(before, decade[None], 0)[0]
+    median = (_DECADE * decade).astype(people.dtype)
+    for some in jnp.take_along_axis(people, _DECADE * decade + np.arange(_DECADE)[:, None], 0, fill_value=0):
+        median += jnp.where(lacking >= some, lacking > 0, jnp.maximum(lacking, 0) / jnp.where(some > 0, some, 1))
+        lacking -= some
+    return jnp.where(before[-1] > 0, median, np.nan)
+
+
+def age_structure(people: Float[Array, "ages draws"], shown: int | Array) -> Columns:
+    """What would need the ages within the open group, which is the last of those `shown`, is NaN."""
+    groups = np.digitize(np.arange(len(people)), [_CHILDHOOD, _OLD_AGE]) == np.arange(3)[:, None]
+    young, working, old = dot(groups.astype(people.dtype), people)
+    total, median = young + working + old, _median_age(people)
+    return {
+        "under_15": jnp.where(shown > _CHILDHOOD, young / total, np.nan),
+        "from_65": jnp.where(shown > _OLD_AGE, old / total, np.nan),
+        "median_age": jnp.where(median <= shown - 1, median, np.nan),
+        "old_age_ratio": jnp.where(shown > _OLD_AGE, old / working, np.nan),
+    }
+
+
+def stocks(people: People, shown: int) -> Columns:
+    """The summaries, the `count` of each sex and age, and that of `both_sexes`."""
+    heads, both = dot(np.ones(people.shape[1], people.dtype), people), sum(people[1:], people[0])
+    men = heads[1] if len(heads) > 1 else jnp.full_like(heads[0], np.nan)
+    sizes = {"population": heads.sum(0), "women": heads[0], "men": men}
+    return sizes | dict(age_structure(both, shown)) | {"count": gathered(people, shown), "both_sexes": both}
