@@ -101,7 +101,7 @@ def moves_of(table: pd.DataFrame, base: Base, years: int) -> Moves:
     shape = served.rows.populations, len(edges) - 1, len(areas), len(areas)
     check_limit(np.prod(shape, dtype=float), _MOST_RATES, "`moves`", "cells", "Take fewer areas, ages or years.")
 
-    people, table = base.evenly(base.people), table.loc[~stay]
+    people, table = base.single(base.people, smoothly=True), table.loc[~stay]
     if names_no_sex(table):
         by_sex = [_rates(table, people.sum(1), edges, shape)] * len(base.sexes)
     else:

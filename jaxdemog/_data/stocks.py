@@ -12,7 +12,7 @@ from .._tables.columns import factorise, numbers, refuse_rows, spelling
 from .._tables.counts.roles import among, plain
 from .._tables.counts.sexes import FEMALE, MALE, sex_column, sex_named
 from .._tables.counts.years import has_years, year_bands, year_column
-from ..projection._people import OLDEST
+from ..projection._people import OLDEST, Ages
 from .meanings import check_years
 from .populations import describe, split
 
@@ -44,13 +44,20 @@ class Base(NamedTuple):
     def dates(self, ahead: np.ndarray) -> Float[np.ndarray, "populations years"]:
         return self.years[:, None] + ahead
 
-    def evenly(self, counts: Float[np.ndarray, "populations sexes ages"]) -> np.ndarray:
-        """Counts in each population's groups, spread evenly over the single ages."""
-        single = np.zeros((*counts.shape[:2], self.followed))
+    @property
+    def open_ages(self) -> Int[np.ndarray, " populations"]:
+        return np.max(self.has * self.ages, axis=1).astype(np.int32)
+
+    def single(self, counts: Float[np.ndarray, "populations ... ages"], *, smoothly: bool = False) -> np.ndarray:
+        """Counts in each population's groups, by single age. An open group stays whole, at its first age."""
+        single = np.zeros((*counts.shape[:-1], self.followed))
         for populations, has in self.alike():
-            widths = np.diff(self.ages[has].astype(int), append=self.followed)
-            single[populations] = np.repeat(counts[populations][..., has] / widths, widths, axis=-1)
+            ages = Ages(tuple(self.ages[has].astype(int).tolist()))
+            single[populations, ..., : ages.shown] = ages.single(counts[populations][..., has], smoothly=smoothly)
         return single
+
+    def only(self, chosen: np.ndarray) -> "Base":
+        return Base(self.keys.iloc[chosen], self.years[chosen], self.ages, self.has[chosen], self.people[chosen])
 
 
 def of_sex(table: pd.DataFrame, sex: str) -> pd.DataFrame:
@@ -91,7 +98,7 @@ def base_of(table: pd.DataFrame, by: str | Sequence[str] | None, start: float | 
     if names_no_sex(table):
         remark("sex-unknown", "The population is taken to be of women alone. For both sexes, give it a column `sex`.")
     base = _stocks(table, keys, years)
-    if (last := np.max(base.has * base.ages, axis=1).min()) < _OLD_AGE:
+    if (last := base.open_ages.min()) < _OLD_AGE:
         remark("open-group", f"The population's last group, from age {last:g}, is taken to hold all older people too.")
     return base
 

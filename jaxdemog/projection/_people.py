@@ -1,29 +1,30 @@
 """From people as a user has them, by age group and perhaps by state, to people by single age and living state."""
 
 from collections.abc import Hashable, Mapping
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from .._core.arrays import Numbers, as_numbers, is_traced
+from .._core.arrays import Numbers, as_numbers, is_traced, namespace_of
 from .._core.errors import InputError, listing
-from .._core.products import dot
 from ..forces._force import Force
 from ..models._model import Model
 from ._steps import People, living
 
+_Array = TypeVar("_Array", Array, np.ndarray)
+
 OLDEST = 110  # an open group is followed to this age, so that its people go on ageing
 
 
-def _slopes(density: Float[Array, "... groups"], middles: np.ndarray) -> Float[Array, "... groups"]:
+def _slopes(density: Float[_Array, "... groups"], middles: np.ndarray) -> Float[_Array, "... groups"]:
     """Of its logarithm: the harmonic mean of those to either side, or 0 at a peak. So it never overshoots."""
-    both = (density[..., 1:] > 0) & (density[..., :-1] > 0)
-    between = jnp.where(both, jnp.diff(jnp.log(jnp.where(density > 0, density, 1))) / np.diff(middles), 0)
-    before, after = jnp.concatenate([between[..., :1], between], -1), jnp.concatenate([between, between[..., -1:]], -1)
+    xp, both = namespace_of(density), (density[..., 1:] > 0) & (density[..., :-1] > 0)
+    between = xp.where(both, xp.diff(xp.log(xp.where(density > 0, density, 1))) / np.diff(middles), 0)
+    before, after = xp.concatenate([between[..., :1], between], -1), xp.concatenate([between, between[..., -1:]], -1)
     agree = before * after > 0
-    return jnp.where(agree, 2 * before * after / jnp.where(agree, before + after, 1), 0)
+    return xp.where(agree, 2 * before * after / xp.where(agree, before + after, 1), 0)
 
 
 class Ages(NamedTuple):
@@ -56,22 +57,24 @@ class Ages(NamedTuple):
     def followed(self) -> int:
         return max(self.shown, OLDEST + 1)
 
-    def _member(self) -> Float[np.ndarray, "groups closed"]:
-        group = np.searchsorted(self.starts, np.arange(self.starts[-1]), "right") - 1
-        return 1.0 * (np.arange(len(self.starts) - 1)[:, None] == group)
+    @property
+    def widths(self) -> Int[np.ndarray, " closed"]:
+        return np.diff(self.starts)
 
-    def single(self, people: Float[Array, "... groups"], *, smoothly: bool) -> Float[Array, "... shown"]:
+    def single(self, people: Float[_Array, "... groups"], *, smoothly: bool) -> Float[_Array, "... shown"]:
         """Each group keeps its total. Net migrants may be negative, so they are spread evenly."""
         if len(self.starts) == self.shown:
             return people
-        member, closed = self._member(), people[..., :-1]
-        widths, ages = member.sum(1), np.arange(self.starts[-1]) + 0.5
-        shape = jnp.ones(len(ages))
+        xp, widths, closed = namespace_of(people), self.widths, people[..., :-1]
+        group, ages = np.repeat(np.arange(len(widths)), widths), np.arange(self.starts[-1]) + 0.5
+        shares = 1 / widths[group]
         if smoothly and len(widths) > 1:
-            middles = member @ ages / widths
-            shape = jnp.exp(dot(_slopes(closed / widths, middles), member) * (ages - middles @ member))
-        shares = shape / dot(shape, member.T @ member)
-        return jnp.concatenate([dot(closed, member) * shares, people[..., -1:]], axis=-1)
+            middles, within = self.starts[:-1] + widths / 2, np.arange(widths.max()) + 0.5
+            slopes = _slopes(closed / widths, middles)
+            in_group = slopes[..., None] * (within - widths[:, None] / 2) * (within < widths[:, None])
+            totals = xp.sum(xp.exp(in_group) * (within < widths[:, None]), axis=-1)
+            shares = xp.exp(slopes[..., group] * (ages - middles[group])) / totals[..., group]
+        return xp.concatenate([closed[..., group] * shares, people[..., -1:]], axis=-1)
 
     def spread(self, people: Float[Array, "... shown"], states: tuple[int, ...], stationary: People) -> People:
         """Among these states, and the open group among its ages, in the shares that the model's own cohort has."""

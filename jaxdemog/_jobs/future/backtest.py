@@ -7,13 +7,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
 from ..._core.errors import InputError
 from ..._core.precision import precision
 from ..._core.progress import job, progress_bar
 from ..._data.grids import Part
-from ..._results.frames import Piece, to_frame
+from ..._results.frames import to_frame
 from ..._schedules.future.history import window
 from ..._schedules.grid import Kind
 from ..._schedules.outcome import Codes, Outcome

@@ -2,12 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from ...projection._people import Ages
 from ...projection._steps import Step, in_one_state, stationary_in
 from ..grid import Cells
 
@@ -19,7 +17,7 @@ class Migration(NamedTuple):
 
     by_age: Float[Array | np.ndarray, "years sexes ages"]
     totals: Float[Array | np.ndarray, "years sexes"]  # which the schedule spreads over the ages
-    per_head: Float[Array | np.ndarray, " years"]  # and likewise
+    per_head: Float[Array | np.ndarray, " years"]  # likewise. It is of the base, or of the people if they are fewer
     pattern: Float[Array | np.ndarray, "sexes ages"]  # rates, whose total is taken out again by the schedule
     schedule: Float[Array | np.ndarray, " ages"]  # rates of moving, at any level
 
@@ -28,6 +26,7 @@ class Assumptions(NamedTuple):
     """Women come first. The last age is open."""
 
     people: Float[Array | np.ndarray, "sexes ages"]
+    open_age: Int[Array | np.ndarray, ""]  # from which the people were given, and are reported, as one group
     fertility: Float[Array | np.ndarray, "years 2 mothers"]  # in the younger and the older half of each age, from 0
     mortality: Float[Array | np.ndarray, "years sexes ages"]  # level within each age
     sex_ratio: Float[Array | np.ndarray, " years"]
@@ -51,10 +50,13 @@ def first_step(assumed: Assumptions, sex: int) -> Step:
     return in_one_state(jnp.pad(dying, 1, "edge")[None], jnp.pad(bearing, ((0, 0), (1, older))))
 
 
-def by_single_age(counts: Cells, ages: Ages, assumed: Assumptions, *, smoothly: bool) -> Float[Array, "... sexes ages"]:
-    """People or migrants in groups. The open one is shared out as the first year's stationary population is."""
-    single = ages.single(jnp.asarray(counts), smoothly=smoothly)
-    stationary = [stationary_in(first_step(assumed, sex), _ONE_BABY) for sex in range(single.shape[-2])]
-    return jax.vmap(lambda some, cohort: ages.spread(some, (0,), cohort)[..., 0], (-2, 0), -2)(
-        single, jnp.stack(stationary)
-    )
+def stationary(assumed: Assumptions, sex: int) -> Float[Array, "ages 1"]:
+    return stationary_in(first_step(assumed, sex), _ONE_BABY)
+
+
+def spread_open_group(counts: Cells, assumed: Assumptions) -> Float[Array, "... sexes ages"]:
+    """People or migrants, with those of the open group shared out as the first year's stationary population is."""
+    sexes, ages = counts.shape[-2], np.arange(counts.shape[-1])
+    cohorts, is_open = jnp.stack([stationary(assumed, sex)[:, 0] for sex in range(sexes)]), ages >= assumed.open_age
+    weights = cohorts * is_open + 1e-25 * (ages == assumed.open_age)  # where the cohort has nobody
+    return jnp.where(is_open, jnp.sum(counts * is_open, -1, keepdims=True) * weights / weights.sum(1)[:, None], counts)

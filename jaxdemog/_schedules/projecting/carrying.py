@@ -4,7 +4,7 @@ The arithmetic is that of `project` with one living state. The draws run along t
 processor's vectors, and a year's rates are drawn only when it comes.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -15,9 +15,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from ..._core.products import dot
 from .assumptions import Assumptions, Migration
 from .moves import Moves
-
-People = Float[Array, "sexes ages draws"]
-Columns = Mapping[str, Array]
+from .summaries import Columns, People, gathered, stocks
 
 
 class Year(NamedTuple):
@@ -39,11 +37,11 @@ def _sum(people: Float[Array, "... ages draws"]) -> Float[Array, "... draws"]:
     return dot(np.ones(people.shape[-2], people.dtype), people)
 
 
-def _net_migrants(people: People, migration: Migration, per_head: Array, year: Int[Array, ""]) -> People:
+def _net_migrants(people: People, migration: Migration, per_head: Array, base: Array, year: Int[Array, ""]) -> People:
     by_age, totals, _, pattern, schedule = map(jnp.asarray, migration)
     weights = jnp.stack(jnp.broadcast_arrays(1, schedule, pattern), axis=1)
     heads, mobile, patterned = dot(weights, people).swapaxes(0, 1)
-    per_head -= patterned.sum(0) / jnp.maximum(heads.sum(0), 1e-9)
+    per_head = (per_head * jnp.minimum(heads.sum(0), base) - patterned.sum(0)) / jnp.maximum(heads.sum(0), 1e-9)
     # Where nobody lives, the migrants' ages are those of the schedule itself.
     empty = mobile <= 0
     each = (totals[year][:, None] + per_head * heads) / jnp.where(empty, schedule.sum(), mobile)
@@ -61,7 +59,7 @@ def _one_year(people: People, rates: Year, assumed: Assumptions, year: Int[Array
     """Half of the migrants come at each end of the year, and no more leave an age than there are."""
     half = 0
     if assumed.migration is not None and rates.per_head is not None:
-        half = _net_migrants(people, assumed.migration, rates.per_head, year) / 2
+        half = _net_migrants(people, assumed.migration, rates.per_head, jnp.sum(assumed.people), year) / 2
     # Without the barriers XLA would work these out again for each use.
     half, surviving = jax.lax.optimization_barrier((half, jnp.exp(-rates.mortality / 2)))
     early = jnp.maximum(half, -people)
@@ -78,6 +76,7 @@ def _one_year(people: People, rates: Year, assumed: Assumptions, year: Int[Array
         "deaths": _sum((starting + birthdays) * (1 - surviving)).sum(0),
         "net_migrants": _sum(early + late).sum(0),
         "all_migrants": early + late,
+        "migrants_by_age": gathered(early + late, assumed.open_age),
         "leaving": _sum(jnp.maximum(-2 * half, 0 * people)).sum(0),
         "not_there": _sum(early + late - 2 * half).sum(0),
     }
@@ -87,7 +86,6 @@ def _one_year(people: People, rates: Year, assumed: Assumptions, year: Int[Array
 def carried(
     areas: Assumptions,
     moves: Moves | None,
-    stocks_of: Callable[[People], Columns],
     draws: int = 1,
     futures: PyTree = None,
     drawn: Callable[[Year, PyTree, Int[Array, ""]], Year] = lambda rates, futures, year: rates,
@@ -101,16 +99,16 @@ def carried(
         return _one_year(people, drawn(Year.of(assumed, year), future, year), assumed, year)
 
     def go_on(people: Array, year: Int[Array, ""]) -> tuple[Array, tuple[Columns, Columns]]:
-        stocks, early, late = jax.vmap(stocks_of)(people), {}, {}
+        at_start, early, late = jax.vmap(stocks)(people, areas.open_age) | {"people": people}, {}, {}
         if moves is not None:
             people, early = moves.half_year(people, year)
         people, flows = jax.vmap(in_one_area, (0, 0, 0, None))(people, areas, futures, year)
         if moves is not None:
             people, late = moves.half_year(people, year)
-        return people, (stocks, dict(flows) | {name: early[name] + late[name] for name in early})
+        return people, (at_start, dict(flows) | {name: early[name] + late[name] for name in early})
 
     # One year more than is needed gives the last stocks with no second copy of their code.
     years, base = areas.sex_ratio.shape[1], jnp.repeat(jnp.asarray(areas.people)[..., None], draws, axis=-1)
-    stocks, flows = jax.lax.scan(go_on, base, jnp.minimum(jnp.arange(years + 1), years - 1))[1]
-    columns = dict(stocks) | {name: values[:-1] for name, values in flows.items()}
+    at_starts, flows = jax.lax.scan(go_on, base, jnp.minimum(jnp.arange(years + 1), years - 1))[1]
+    columns = dict(at_starts) | {name: values[:-1] for name, values in flows.items()}
     return {name: values.swapaxes(0, 1) for name, values in columns.items()}

@@ -12,15 +12,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...projection._momentum import momentum_of
-from ...projection._people import Ages
-from ...projection._steps import stationary_in
 from ..outcome import Codes, Outcome, Status, worst
-from .assumptions import Assumptions, by_single_age, first_step, life_expectancy
-from .carrying import Columns, carried
+from .assumptions import Assumptions, first_step, life_expectancy, spread_open_group, stationary
+from .carrying import carried
 from .moves import Moves
 from .scenarios import Scenario, solved, with_net_migrants, with_scenario, with_tfr
 from .shocks import Noise, Uncertainty, drawn_year, futures_of
-from .summaries import gathered, stocks
+from .summaries import Columns
 
 _NOT_THERE = 1e-3  # the share of a year's emigrants that may be lacking, as rounding at the oldest ages makes them
 
@@ -32,27 +30,28 @@ class Aim(NamedTuple):
     adjusted: str  # "tfr" or "net_migrants"
 
 
-def _central(areas: Assumptions, moves: Moves | None, shown: int) -> Columns:
-    return {name: values[..., 0] for name, values in carried(areas, moves, lambda some: stocks(some, shown)).items()}
+def _central(areas: Assumptions, moves: Moves | None) -> dict[str, Array]:
+    return {name: values[..., 0] for name, values in carried(areas, moves).items()}
 
 
-def _alone(assumed: Assumptions, shown: int) -> Columns:
-    columns = _central(jax.tree.map(lambda values: values[None], assumed), None, shown)
-    return {name: values[0] for name, values in columns.items()}
+def alone(assumed: Assumptions) -> Columns:
+    """The central path of one population."""
+    return {
+        name: values[0] for name, values in _central(jax.tree.map(lambda values: values[None], assumed), None).items()
+    }
 
 
 def prepared(
-    given: Assumptions, scenario: Scenario | None, target: Float[Array, ""] | None, ages: Ages, aim: Aim | None
+    given: Assumptions, scenario: Scenario | None, target: Float[Array, ""] | None, aim: Aim | None
 ) -> tuple[Assumptions, Codes]:
-    """One population's assumptions, from some whose people and migrants are in groups, and their status in each year."""
-    assumed = given._replace(people=by_single_age(given.people, ages, given, smoothly=True))
-    if (migration := given.migration) is not None and migration.by_age.shape[-1] != ages.followed:
-        by_year = jax.vmap(lambda counts: by_single_age(counts, ages, given, smoothly=False))(migration.by_age)
-        assumed = assumed._replace(migration=migration._replace(by_age=by_year))
+    """One population's assumptions, from some whose open group is still whole, and their status in each year."""
+    assumed = given._replace(people=spread_open_group(given.people, given))
+    if (migration := given.migration) is not None:
+        assumed = assumed._replace(migration=migration._replace(by_age=spread_open_group(migration.by_age, given)))
     if scenario is not None:
         assumed = with_scenario(assumed, scenario)
     if aim is not None and target is not None:
-        assumed = _aimed(assumed, aim, target, ages.shown)
+        assumed = _aimed(assumed, aim, target)
     return assumed, worst({Status.UNREACHABLE: _are_known(given) & ~_are_known(assumed)})
 
 
@@ -61,7 +60,7 @@ def _are_known(assumed: Assumptions) -> Array:
     return jnp.isfinite(assumed.tfr + jnp.sum(assumed.mortality, axis=(1, 2)) + totals)
 
 
-def _aimed(assumed: Assumptions, aim: Aim, target: Float[Array, ""], shown: int) -> Assumptions:
+def _aimed(assumed: Assumptions, aim: Aim, target: Float[Array, ""]) -> Assumptions:
     of_births = aim.adjusted == "tfr"
 
     def at(level: Array) -> Assumptions:
@@ -69,7 +68,7 @@ def _aimed(assumed: Assumptions, aim: Aim, target: Float[Array, ""], shown: int)
 
     unit = jnp.where(target == 0, jnp.sum(assumed.people) / 100, abs(target))
     level, found = solved(
-        lambda level: (_alone(at(level), shown)[aim.column][-1] - target) / unit,
+        lambda level: (alone(at(level))[aim.column][-1] - target) / unit,
         assumed.tfr.mean() * of_births,
         0.0 if of_births else -np.inf,
     )
@@ -78,20 +77,18 @@ def _aimed(assumed: Assumptions, aim: Aim, target: Float[Array, ""], shown: int)
     return aimed._replace(fertility=aimed.fertility * known)
 
 
-def central(areas: Assumptions, moves: Moves | None, shown: int, wanted: tuple[str, ...]) -> Outcome:
+def central(areas: Assumptions, moves: Moves | None, wanted: tuple[str, ...]) -> Outcome:
     """The `wanted` columns, and for each year whether people who are to leave are there."""
-    columns = dict(_central(areas, moves, shown))
+    columns = _central(areas, moves)
     e0 = life_expectancy(areas.mortality)
     columns |= {"tfr": areas.tfr, "e0_women": e0[..., 0], "e0_men": e0[..., -1] * (1 if e0.shape[-1] > 1 else np.nan)}
-    columns["migrants_by_age"] = gathered(columns["all_migrants"][..., None], shown)[..., 0]
     columns["momentum"] = jax.vmap(_momentum)(areas)[:, None]
     lacking = columns["not_there"] > _NOT_THERE * columns["leaving"]
     return Outcome({name: columns[name] for name in wanted}, worst({Status.IMPOSSIBLE: lacking}))
 
 
 def _momentum(assumed: Assumptions) -> Float[Array, ""]:
-    step = first_step(assumed, 0)
-    return momentum_of(jnp.asarray(assumed.people)[0, :, None], step, stationary_in(step, np.ones((1, 1))))
+    return momentum_of(jnp.asarray(assumed.people)[0, :, None], first_step(assumed, 0), stationary(assumed, 0))
 
 
 def drawn(
@@ -99,7 +96,6 @@ def drawn(
     moves: Moves | None,
     uncertain: Uncertainty,
     noise: Noise,
-    shown: int,
     wanted: tuple[str, ...],
     draws: int,
 ) -> Columns:
@@ -108,25 +104,19 @@ def drawn(
         lambda values: jnp.float32(values) if values.dtype.kind == "f" else values, (areas, moves, uncertain)
     )
     futures = jax.vmap(futures_of, (0, None))(uncertain, noise)
-    columns = carried(areas, moves, lambda some: stocks(some, shown), draws, futures, drawn_year)
+    columns = carried(areas, moves, draws, futures, drawn_year)
     return {name: columns[name] for name in wanted}
 
 
-def derivatives(
-    assumed: Assumptions, shown: int, result: str | Callable[[Columns], Array]
-) -> tuple[Array, Columns, Columns]:
+def derivatives(assumed: Assumptions, result: str | Callable[[Columns], Array]) -> tuple[Array, Columns, Columns]:
     """A result of one population, and by year, sex and age each assumption and the derivative by it."""
     migration, fertility = assumed.migration, jnp.mean(assumed.fertility, axis=1, keepdims=True)
     assert migration is not None
 
     def of(parts: Columns) -> tuple[Array, Array]:
-        births, migrants = (
-            assumed.fertility + (parts["fertility"] - fertility),
-            migration._replace(by_age=parts["migration"]),
-        )
-        columns = _alone(
-            Assumptions(parts["population"][0], births, parts["mortality"], assumed.sex_ratio, migrants), shown
-        )
+        births = assumed.fertility + (parts["fertility"] - fertility)
+        changed = assumed._replace(people=parts["population"][0], fertility=births, mortality=parts["mortality"])
+        columns = alone(changed._replace(migration=migration._replace(by_age=parts["migration"])))
         return columns[result][-1] if isinstance(result, str) else result(columns), columns["all_migrants"]
 
     parts = {"population": assumed.people[None], "fertility": fertility, "mortality": assumed.mortality}

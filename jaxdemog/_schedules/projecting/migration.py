@@ -18,6 +18,7 @@ _RECENT, _LONG_RUN, _PATTERN = 2.0, 12.0, 8.0  # half-lives of the memories in w
 _KEPT = 0.45  # of the mean in the long run
 _REVERTING = 7.5  # the years in which a departure from that level falls by a factor of e
 _USUAL_SIZE, _USUAL_YEARS = 0.012, 1.0  # of such departures, and the years of evidence that this is worth
+_CALM, _CALMING = 0.005, 100.0  # the size that they turn to, and the years that this takes
 _LASTING = 0.45  # the doubt about the long-run level, in those sizes
 _TAILS = 4  # degrees of freedom
 _SMOOTHING, _PATTERN_ENDS = 1.0, (85.0, 95.0)  # years of age
@@ -31,6 +32,9 @@ class Outlook(NamedTuple):
     def per_head(self, ahead: ByYear) -> ByYear:
         """So many years after the last."""
         return self.long_run[:, None] + (self.recent - self.long_run)[:, None] * np.exp(-ahead / _REVERTING)
+
+    def sizes(self, ahead: ByYear) -> ByYear:
+        return _CALM * (self.size[:, None] / _CALM) ** np.exp(-ahead / _CALMING)
 
 
 def _weights(rates: ByYear, half_life: float) -> ByYear:

@@ -25,6 +25,8 @@ _Number = Float[Array | np.ndarray, ""]
 _Steps = Int[Array | np.ndarray, " years"]  # the step of a forecast that each year of the projection is in
 _Order = Int[Array | np.ndarray, " draws"]
 
+_MOST_PER_HEAD = 0.15  # by which a year's net migration may differ from the central, so that no draw empties a country
+
 
 class Streams(NamedTuple):
     """The random numbers of one kind of event."""
@@ -113,14 +115,14 @@ def rates_of_force(space: PyTree, parameters: Array, years: Float[Array, " years
 
 
 class OfMigration(NamedTuple):
-    size: _Number
+    size: Float[Array | np.ndarray, " years"]
     step: _Steps
     within_pool: _Number
     order: _Order
 
     def drawn(self, paths: Float[Array, "2 steps draws"]) -> Float[Array, "years draws"]:
         errors = jnp.sqrt(1 - self.within_pool) * paths[0][:, self.order] + jnp.sqrt(self.within_pool) * paths[1]
-        return self.size * errors[self.step]
+        return jnp.clip(self.size[:, None] * errors[self.step], -_MOST_PER_HEAD, _MOST_PER_HEAD)
 
 
 class Uncertainty(NamedTuple):

@@ -1,11 +1,16 @@
 """What is reported of the people in one year."""
 
+from collections.abc import Mapping
+
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ..._core.products import dot
-from .carrying import Columns, People
+
+People = Float[Array, "sexes ages draws"]
+Columns = Mapping[str, Array]
+Age = Int[Array | np.ndarray, ""]
 
 SHARES = "under_15", "from_65", "median_age", "old_age_ratio"  # which cannot be added up
 STOCKS = "population", "women", "men", *SHARES
@@ -14,9 +19,11 @@ FLOWS = "births", "deaths", "net_migrants", "moves_in", "moves_out"
 _CHILDHOOD, _OLD_AGE, _DECADE = 15, 65, 10
 
 
-def gathered(people: Float[Array, "... ages draws"], shown: int) -> Float[Array, "... shown draws"]:
-    """With the last age that is shown as an open group."""
-    return jnp.concatenate([people[..., : shown - 1, :], people[..., shown - 1 :, :].sum(-2, keepdims=True)], axis=-2)
+def gathered(people: Float[Array, "... ages draws"], open_age: Age) -> Float[Array, "... ages draws"]:
+    """With all those of the open group at its first age. The older ages mean nothing."""
+    ages = np.arange(people.shape[-2])
+    oldest = dot((ages >= open_age).astype(people.dtype), people)
+    return jnp.where(ages[:, None] == open_age, oldest[..., None, :], people)
 
 
 def _median_age(people: Float[Array, "ages draws"]) -> Float[Array, " draws"]:
@@ -32,22 +39,22 @@ def _median_age(people: Float[Array, "ages draws"]) -> Float[Array, " draws"]:
     return jnp.where(before[-1] > 0, median, np.nan)
 
 
-def age_structure(people: Float[Array, "ages draws"], shown: int | Array) -> Columns:
-    """What would need the ages within the open group, which is the last of those `shown`, is NaN."""
+def age_structure(people: Float[Array, "ages draws"], open_age: Age) -> Columns:
+    """What would need the ages within the open group is NaN."""
     groups = np.digitize(np.arange(len(people)), [_CHILDHOOD, _OLD_AGE]) == np.arange(3)[:, None]
     young, working, old = dot(groups.astype(people.dtype), people)
     total, median = young + working + old, _median_age(people)
     return {
-        "under_15": jnp.where(shown > _CHILDHOOD, young / total, np.nan),
-        "from_65": jnp.where(shown > _OLD_AGE, old / total, np.nan),
-        "median_age": jnp.where(median <= shown - 1, median, np.nan),
-        "old_age_ratio": jnp.where(shown > _OLD_AGE, old / working, np.nan),
+        "under_15": jnp.where(open_age >= _CHILDHOOD, young / total, np.nan),
+        "from_65": jnp.where(open_age >= _OLD_AGE, old / total, np.nan),
+        "median_age": jnp.where(median <= open_age, median, np.nan),
+        "old_age_ratio": jnp.where(open_age >= _OLD_AGE, old / working, np.nan),
     }
 
 
-def stocks(people: People, shown: int) -> Columns:
+def stocks(people: People, open_age: Age) -> Columns:
     """The summaries, the `count` of each sex and age, and that of `both_sexes`."""
     heads, both = dot(np.ones(people.shape[1], people.dtype), people), sum(people[1:], people[0])
     men = heads[1] if len(heads) > 1 else jnp.full_like(heads[0], np.nan)
     sizes = {"population": heads.sum(0), "women": heads[0], "men": men}
-    return sizes | dict(age_structure(both, shown)) | {"count": gathered(people, shown), "both_sexes": both}
+    return sizes | dict(age_structure(both, open_age)) | {"count": gathered(people, open_age), "both_sexes": both}

@@ -45,28 +45,44 @@ def of_projections(
             has_base = np.isin(np.arange(len(keys)), owner[stocks.years == year])
             if not has_base.all():
                 if total or not has_base.any():
-                    raise InputError(f"{describe(keys, ~has_base).capitalize()} has no year {year:g}. Choose other `jump_offs`.")
-                remark("too-few-years", f"There is no base in {year:g} for {describe(keys, ~has_base)}.", keys.loc[~has_base])
+                    raise InputError(
+                        f"{describe(keys, ~has_base).capitalize()} has no year {year:g}. Choose other `jump_offs`."
+                    )
+                remark(
+                    "too-few-years",
+                    f"There is no base in {year:g} for {describe(keys, ~has_base)}.",
+                    keys.loc[~has_base],
+                )
             some = premises._replace(population=premises.population.loc[has_base[rows.population]])
             with recording_remarks(silently=True) as remarks:
                 plan = Plan.of(some, by, int(year), options.horizon, options, forecast=True)
             say(*(one for one in remarks if one.code != "later-years"))  # to leave those out is the point
             if not plan.is_drawn:
-                raise InputError(f"The tables have no years before {year:g} to forecast from. Choose later `jump_offs`.")
+                raise InputError(
+                    f"The tables have no years before {year:g} to forecast from. Choose later `jump_offs`."
+                )
             labels = labels_of(keys, plan, total)
             seen = _observed(stocks, owner, year + np.arange(1, options.horizon + 1), len(keys), total)
             quantiles, status = np.full((len(options.shares), *seen.shape), np.nan), np.zeros(seen.shape, np.int8)
             places = np.append(np.flatnonzero(has_base), len(keys))
             for found in outcomes(plan, Request(_SCORED, _SCORED, options.shares, total)):
-                quantiles[:, places[found.populations]] = np.stack([found.quantiles[name][..., 1:] for name in _SCORED], 2)
+                quantiles[:, places[found.populations]] = np.stack(
+                    [found.quantiles[name][..., 1:] for name in _SCORED], 2
+                )
                 status[places[found.populations]] = found.status[:, None, 1:]
             if (failed := (status > Status.BOUNDARY).any((1, 2))).any():
-                remark("too-few-years", f"There is no projection from {year:g} for {describe(labels, failed)}.", labels.loc[failed])
+                remark(
+                    "too-few-years",
+                    f"There is no projection from {year:g} for {describe(labels, failed)}.",
+                    labels.loc[failed],
+                )
             scores.add(seen, quantiles, status)
             seen_in_all += np.where(np.isnan(seen + quantiles[0]), 0, seen)
             advance(1)
     if not (count := scores.sums["forecasts"]).any():
-        raise InputError("No projection from these `jump_offs` meets an observed year. Choose years within the table's.")
+        raise InputError(
+            "No projection from these `jump_offs` meets an observed year. Choose years within the table's."
+        )
     rows = {"quantity": np.array(_SCORED)[:, None], "ahead": np.arange(1, options.horizon + 1)}
     piece = scores.piece(np.arange(len(count)), rows)
     piece = piece._replace(columns=dict(piece.columns) | {"observed": seen_in_all / np.maximum(count, 1)})
@@ -77,12 +93,12 @@ def _observed(
     stocks: Base, owner: np.ndarray, years: np.ndarray, size: int, total: bool
 ) -> Float[np.ndarray, "populations quantities years"]:
     """NaN in a year that a population lacks. The total comes last."""
-    people, shown = np.full((size, len(years), stocks.followed), np.nan), np.zeros((size, len(years)), int)
+    people, open_ages = np.full((size, len(years), stocks.followed), np.nan), np.zeros((size, len(years)), int)
     wanted = np.isin(stocks.years, years)
     cells = owner[wanted], (stocks.years[wanted] - years[0]).astype(int)
-    people[cells] = stocks.evenly(stocks.people)[wanted].sum(1)
-    shown[cells] = np.max(stocks.has * stocks.ages, axis=1)[wanted] + 1
+    people[cells] = stocks.single(stocks.people, smoothly=True)[wanted].sum(1)
+    open_ages[cells] = stocks.open_ages[wanted]
     if total:
-        people, shown = np.vstack([people, people.sum(0)[None]]), np.vstack([shown, shown.min(0)])
-    columns = for_each(age_structure, people.swapaxes(1, 2), shown, cost=2**12)
+        people, open_ages = np.vstack([people, people.sum(0)[None]]), np.vstack([open_ages, open_ages.min(0)])
+    columns = for_each(age_structure, people.swapaxes(1, 2), open_ages, cost=2**12)
     return np.stack([people.sum(2), *(columns[name] for name in SHARES)], axis=1)

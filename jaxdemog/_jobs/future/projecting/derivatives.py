@@ -10,20 +10,19 @@ import numpy as np
 from ...._core.errors import InputError, listing
 from ...._core.identity import Traced
 from ...._results.frames import Piece
-from ...._schedules.outcome import Status, for_each, worst
+from ...._schedules.outcome import Status, worst
 from ...._schedules.projecting import kernels
-from ...._schedules.projecting.carrying import Columns
-from ...._schedules.projecting.summaries import STOCKS
-from .plan import Plan, Slab
+from ...._schedules.projecting.summaries import STOCKS, Columns
+from .plan import Plan
 from .scenario import RESULTS
 
 
 def derivatives(plan: Plan, result: str | Callable[[Any], Any]) -> Iterator[Piece]:
     if not callable(result) and result not in RESULTS:
         raise InputError(f"`derivatives_of` must be a function, or one of {listing(RESULTS, 12)}, but is {result!r}.")
+    wanted = result if isinstance(result, str) else _traced(result, plan)
     for slab in plan.slabs():
-        settings = slab.shown, result if isinstance(result, str) else _traced(result, plan, slab)
-        value, values, slopes = for_each(kernels.derivatives, slab.assumed, cost=8 * plan.cost, settings=settings)
+        value, values, slopes = plan.for_each(kernels.derivatives, slab.assumed, settings=(wanted,))
         status = slab.status.max(1)
         status = worst({Status.UNDEFINED: ~np.isfinite(value)}, status)[:, None, None, None]
         first = np.nan_to_num(plan.base.years[slab.populations]).astype(int)[:, None, None, None]
@@ -38,9 +37,9 @@ def derivatives(plan: Plan, result: str | Callable[[Any], Any]) -> Iterator[Piec
             yield Piece(slab.populations, labels | columns)
 
 
-def _traced(result: Callable[[Any], Any], plan: Plan, slab: Slab) -> Traced:
+def _traced(result: Callable[[Any], Any], plan: Plan) -> Traced:
     def one_number(columns: Columns) -> jax.Array:
-        value = jnp.asarray(result({name: columns[name] for name in (*RESULTS, "count")}))
+        value = jnp.asarray(result({name: columns[name] for name in RESULTS} | {"count": columns["people"]}))
         if value.shape:
             raise InputError(
                 f"The function in `derivatives_of` must give one number, but gives the shape {value.shape}."
@@ -48,4 +47,6 @@ def _traced(result: Callable[[Any], Any], plan: Plan, slab: Slab) -> Traced:
         return value
 
     example = {name: np.ones(plan.years + (name in STOCKS)) for name in RESULTS}
-    return Traced.of(one_number, example | {"count": np.ones((plan.years + 1, len(plan.base.sexes), slab.shown))})
+    return Traced.of(
+        one_number, example | {"people": np.ones((plan.years + 1, len(plan.base.sexes), plan.base.followed))}
+    )

@@ -24,11 +24,11 @@ from ...._schedules.projecting.shocks import OfMigration
 from ...._tables.columns import factorise
 from ...._tables.counts.years import year_bands
 from ....forces._force import Force
-from ....projection._people import OLDEST, Ages
 from .forecasts import Drawing, of_forecast, remark_on_later_years, remark_on_no_past
 from .rates import as_given
 
 _PAST, _LATEST = 50, 5  # the years that a forecast uses, and those whose mean goes on without one
+_AT_ONCE = 128  # populations
 _OPEN = 100  # two years' people are compared with the ages from here as one group
 _AGES = np.arange(131) + 0.5
 # The fundamental parameters of Rogers and Castro (1981).
@@ -120,7 +120,7 @@ def migration_of(
 
     def central(populations: np.ndarray) -> tuple[Migration, Codes]:
         some = counts[populations]
-        parts = {"totals": some[..., 0]} if some.shape[-1] == 1 else {"by_age": some[..., base.has[populations[0]]]}
+        parts = {"totals": some[..., 0]} if some.shape[-1] == 1 else {"by_age": base.only(populations).single(some)}
         return made_of(populations, **parts), sound[populations]
 
     spread = ", spread over the ages by a schedule" * (counts.shape[-1] == 1)
@@ -133,12 +133,12 @@ def _recorded(table: pd.DataFrame, base: Base, schedule: np.ndarray) -> _Spells:
         remark_on_later_years("migration")
     table = table.loc[year_bands(table)[1] <= base.years.max()]
     counts, known = migrants_of(table, base, base.dates(np.arange(-_PAST, 0)), past=True)
-    (population, year), people = np.nonzero(known), base.evenly(base.people)
+    (population, year), people = np.nonzero(known), base.single(base.people, smoothly=True)
     if counts.shape[-1] == 1:
         mobile = schedule * (people + 1e-9)
         migrants = counts[known] * (mobile / mobile.sum(-1, keepdims=True))[population]
     else:
-        migrants = np.stack([base.evenly(of_year) for of_year in counts.swapaxes(0, 1)], axis=1)[known]
+        migrants = base.single(counts)[known]
     return _Spells(population, year - _PAST, np.ones_like(year), migrants, people[population])
 
 
@@ -172,25 +172,25 @@ def _between(
         (of_forecast if isinstance(source, Forecast) else as_given)(source, base, dates, kind, past=True)  # pyright: ignore[reportArgumentType]
         for source, kind in ((sources.fertility, Kind.BIRTHS), (sources.mortality, Kind.DEATHS))
     ]
-    shared = stocks.has[first] & stocks.has[first + 1] & (stocks.ages <= _OPEN)
-    layout, examples = factorise([gaps, owner[first] // 256, *np.packbits(shared, axis=1).T], len(first))
-    for number, example in enumerate(examples):
-        chosen, gap, starts = first[layout == number], int(gaps[example]), np.flatnonzero(shared[example])
+    step, examples = factorise([gaps, owner[first] // _AT_ONCE], len(first))
+    for number, gap in enumerate(gaps[examples].tolist()):
+        chosen = first[step == number]
         populations, place = np.unique(owner[chosen], return_inverse=True)
         cells = place[:, None], ahead[chosen, None] - earliest + np.arange(gap)
-        (births, deaths), codes = zip(
-            *((rates[cells], status[cells]) for rates, status in (part.central(populations) for part in components)),
-            strict=True,
-        )
-        if len(starts) < 2 or not (known := np.max(codes, axis=(0, 2)) <= Status.BOUNDARY).any():
+        (births, of_births), (deaths, of_deaths) = (part.central(populations) for part in components)
+        known = np.maximum(of_births, of_deaths)[cells].max(1) <= Status.BOUNDARY
+        if not known.any():
             continue
-        chosen = chosen[known]
-        before, after = (np.add.reduceat(stocks.people[rows], starts, axis=-1) for rows in (chosen, chosen + 1))
-        ratio = np.repeat(sources.sex_ratio[owner[chosen], None], gap, axis=1)
-        given = Assumptions(before, births[known, :, 0], deaths[known, ..., : OLDEST + 1], ratio, None)
-        ages = Ages(tuple(stocks.ages[starts].astype(int).tolist()))
-        found = for_each(residual_migrants, given, after, cost=2**12 * gap, settings=(ages,), planned_for=64)
-        found = (np.pad(counts, ((0, 0), (0, 0), (0, base.followed - ages.followed))) for counts in found)
+        chosen, cells = chosen[known], (cells[0][known], cells[1][known])
+        before, after = stocks.only(chosen), stocks.only(chosen + 1)
+        ages = np.arange(base.followed)
+        starts = np.zeros((len(chosen), base.followed), bool)  # of the groups that both years have
+        starts[:, stocks.ages[stocks.ages <= _OPEN].astype(int)] = (before.has & after.has)[:, stocks.ages <= _OPEN]
+        people = (some.single(some.people, smoothly=True) for some in (before, after))
+        before, after = (np.add.reduceat(some, ages, axis=-1) for some in people)  # to the base's oldest age
+        ratio, open_age = np.repeat(sources.sex_ratio[owner[chosen], None], gap, axis=1), np.max(starts * ages, axis=1)
+        given = Assumptions(before, open_age, births[cells][:, :, 0], deaths[cells], ratio, None)
+        found = for_each(residual_migrants, given, after, starts.cumsum(1), cost=2**12 * gap, planned_for=64)
         yield _Spells(owner[chosen], ahead[chosen], np.full(len(chosen), gap), *found)
 
 
@@ -233,12 +233,12 @@ def _forecast(
     outlook, step = default.outlook_of(rates), (lag[:, None] + np.arange(years)).astype(np.int32)
     weights = default.pattern_weights(rates)
     pattern = default.pattern_of(*(spells.totals(values, spell, weights) for values in spells[-2:]))
-    central, orders = outlook.per_head(step + 1), drawing.orders(base.keys)
+    central, sizes, orders = outlook.per_head(step + 1), outlook.sizes(step + 1), drawing.orders(base.keys)
     within_pool = np.full(len(rates), default.correlation(rates) if options.pool else 0.0)
     return Migrating(
         lambda some: (made_of(some, per_head=central[some], pattern=pattern[some]), status[some]),
         "Net migration per head reverts toward a long-run level, with the past's pattern by age and sex.",
         False,
-        lambda some: OfMigration(outlook.size[some], step[some], within_pool[some], orders(some)),
+        lambda some: OfMigration(sizes[some], step[some], within_pool[some], orders(some)),
         np.stack([default.error_paths(options.seed, name, step.max() + 1, options.draws) for name in ("own", "pool")]),
     )

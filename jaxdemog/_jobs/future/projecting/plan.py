@@ -1,13 +1,13 @@
 """From a projection's tables and options to the assumptions of each population."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, PyTree
 
 from ...._core.errors import InputError, check_limit, remark
 from ...._data.base import as_table
@@ -27,7 +27,6 @@ from ...._schedules.projecting.shocks import Noise, Uncertainty
 from ...._tables.counts.roles import among
 from ...._tables.formats.reading import Source
 from ....forces._force import Force
-from ....projection._people import Ages
 from ....projection._project import MOST_YEARS
 from ....reproduction._rates import checked_ratio
 from ..options import Options
@@ -69,10 +68,9 @@ class Premises(NamedTuple):
 
 
 class Slab(NamedTuple):
-    """Some populations that have the same age groups."""
+    """Some populations that are worked on at once."""
 
     populations: Int[np.ndarray, " populations"]
-    shown: int  # single ages, of which the last is open
     assumed: Assumptions
     status: Codes  # of the assumptions in each year
 
@@ -154,35 +152,26 @@ class Plan:
 
     def slabs(self) -> Iterator[Slab]:
         """Areas that people move between are in one."""
-        for alike, has in self.base.alike():
-            ages = Ages(tuple(self.base.ages[has].astype(int).tolist()))
-            size = (
-                len(alike) if self.moves is not None else min(max(_SLAB // (self.years * ages.followed), 1), len(alike))
+        everyone = np.arange(len(self.base.keys))
+        size = max(_SLAB // (self.years * self.base.followed), 1) if self.moves is None else len(everyone)
+        for populations in np.split(everyone, range(size, len(everyone), size)):
+            (births, of_births), (deaths, of_deaths) = (
+                part.central(populations) for part in (self.fertility, self.mortality)
             )
-            for first in range(0, len(alike), size):
-                yield self._slab(alike[first : first + size], has, ages, size)
+            migration, of_migrants = (
+                (None, of_births) if self.migration is None else self.migration.central(populations)
+            )
+            base = self.base.only(populations)
+            people, ratio = base.single(base.people, smoothly=True), self.sex_ratio[populations]
+            given = Assumptions(people, base.open_ages, births[:, :, 0], deaths, ratio, migration)
+            settings = jax.tree.map(lambda values, rows=populations: values[rows], (self.scenario, self.target))
+            assumed, status = self.for_each(prepared, given, *settings, settings=(self.aim,))
+            yield Slab(populations, assumed, worst({}, status, of_births, of_deaths, of_migrants))
 
-    def _slab(self, populations: np.ndarray, has: np.ndarray, ages: Ages, size: int) -> Slab:
-        (births, of_births), (deaths, of_deaths) = (
-            self.fertility.central(populations),
-            self.mortality.central(populations),
-        )
-        migration, of_migrants = (None, of_births) if self.migration is None else self.migration.central(populations)
-        if migration is not None:
-            by_age = ("by_age", "pattern", "schedule")
-            migration = migration._replace(**{name: getattr(migration, name)[..., : ages.followed] for name in by_age})
-        people = self.base.people[populations][..., has]
-        rates = births[:, :, 0, :, : ages.followed], deaths[..., : ages.followed]
-        given = Assumptions(people, *rates, self.sex_ratio[populations], migration)
-        set_here = jax.tree.map(lambda values: values[populations], (self.scenario, self.target))
-        assumed, status = for_each(
-            prepared, given, *set_here, cost=self.cost, settings=(ages, self.aim), planned_for=size
-        )
-        return Slab(populations, ages.shown, assumed, worst({}, status, of_births, of_deaths, of_migrants))
-
-    @property
-    def cost(self) -> int:
-        return 256 * (self.years + 8)
+    def for_each(self, kernel: Callable[..., PyTree], *batches: PyTree, settings: tuple[Hashable, ...]) -> PyTree:
+        """All slabs share one program."""
+        planned_for = len(self.base.keys) if self.moves is None else 0
+        return for_each(kernel, *batches, cost=256 * (self.years + 8), settings=settings, planned_for=planned_for)
 
     def uncertainty(self, populations: np.ndarray) -> Uncertainty:
         """What a scenario or a target sets is known."""

@@ -182,9 +182,9 @@ def _piece(plan: Plan, found: Outcomes, central: Sequence[str], drawn: Sequence[
     if not plan.options.by_age:
         first = {name: in_each_year(values[name]) for name in _FIRST}
         return Piece(found.populations, {"year": year} | first | {"status": found.status} | later)
-    ages = np.arange(float(values["count"].shape[-1]))
+    ages, open_ages = np.arange(float(base.followed)), np.append(base.open_ages, base.open_ages.min())
+    open_ages = open_ages[found.populations, None, None, None]
     labels = {"year": year[..., None, None], "sex": np.array(base.sexes, object)[:, None], "age": ages}
-    labels["age_width"] = np.where(ages == ages[-1], np.inf, 1)
-    return Piece(
-        found.populations, labels | {"count": values["count"], "status": found.status[..., None, None]} | later
-    )
+    labels["age_width"] = np.where(ages == open_ages, np.inf, 1)
+    columns = labels | {"count": values["count"], "status": found.status[..., None, None]} | later
+    return Piece(found.populations, columns, ages <= open_ages)

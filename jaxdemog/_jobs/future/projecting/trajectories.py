@@ -24,6 +24,7 @@ Columns = dict[str, np.ndarray]
 
 COMPONENTS = {"fertility": (1, 0, 0, 0), "mortality": (0, 1, 1, 0), "migration": (0, 0, 0, 1)}
 _NOT_ADDED = "momentum", "tfr", "e0_women", "e0_men"
+_BY_AGE = "count", "migrants_by_age"
 _DRAWS_AT_ONCE = 2**24  # numbers in the results
 
 
@@ -49,24 +50,22 @@ class Outcomes(NamedTuple):
 class _Total:
     """The sums over the populations of one run's columns, each with a last axis of draws."""
 
-    shown: int
+    open_age: int
     sums: Columns = dataclasses.field(default_factory=dict)
 
-    def add(self, columns: Columns) -> None:
-        for name, values in columns.items():
-            for one in values if name not in (*SHARES, *_NOT_ADDED) else ():
-                if name in ("count", "migrants_by_age", "both_sexes") and one.shape[-2] > self._ages(name):
-                    one = np.add.reduceat(one, np.arange(self._ages(name)), axis=-2)
-                self.sums[name] = np.add(self.sums[name], one, out=self.sums[name]) if name in self.sums else one.copy()
-
-    def _ages(self, name: str) -> int:
-        return 111 if name == "both_sexes" else self.shown
+    def add(self, columns: Columns, open_ages: np.ndarray) -> None:
+        for name in columns.keys() - {*SHARES, *_NOT_ADDED}:
+            for values, open_age in zip(columns[name], open_ages, strict=True):
+                total = self.sums.setdefault(name, np.zeros_like(values))
+                total += values
+                if name in _BY_AGE:
+                    total[..., self.open_age, :] += values[..., self.open_age + 1 : open_age + 1, :].sum(-2)
 
     def columns(self) -> Columns:
         """As those of one population."""
         sums = dict(self.sums)
         if "both_sexes" in sums:
-            sums |= for_each(age_structure, sums.pop("both_sexes"), cost=2**18, settings=(self.shown,))
+            sums |= for_each(age_structure, sums.pop("both_sexes"), np.array([self.open_age]), cost=2**18)
         return {name: values[None] for name, values in sums.items()}
 
 
@@ -75,21 +74,19 @@ def outcomes(plan: Plan, request: Request) -> Iterator[Outcomes]:
     if request.total and len(np.unique(np.nan_to_num(base.years))) > 1:
         raise InputError("For a `total`, all populations need the same base year. Give it as `start`.")
     runs = ["central", *["drawn"] * plan.is_drawn, *(COMPONENTS if request.variance_of else ())]
-    totals = {run: _Total(int(np.max(base.has * base.ages, axis=1).min()) + 1) for run in runs} if request.total else {}
+    totals = {run: _Total(base.open_ages.min()) for run in runs} if request.total else {}
     more, status = ("both_sexes",) * (request.total and "count" not in request.central), np.zeros((), np.int8)
     with progress_bar("Populations", len(base.keys)) as advance:
         for slab in plan.slabs():
             central, codes = _central(plan, slab, request.central + more)
             status = np.maximum(status, codes.max(0))
             for rows in _few_at_a_time(plan, slab, request):
-                some = Slab(
-                    slab.populations[rows], slab.shown, *jax.tree.map(lambda values, rows=rows: values[rows], slab[2:])
-                )
+                some = Slab(*jax.tree.map(lambda values, rows=rows: values[rows], slab))
                 found = {"central": {name: values[rows, ..., None] for name, values in central.items()}}
                 if noise is not None:
                     found |= _drawn(plan, some, noise, request.drawn + more, runs[1:])
                 for run, total in totals.items():
-                    total.add(found[run])
+                    total.add(found[run], base.open_ages[some.populations])
                 yield _summed_up(some.populations, found, codes[rows], request)
                 advance(len(some.populations))
     if totals:
@@ -103,7 +100,7 @@ def _few_at_a_time(plan: Plan, slab: Slab, request: Request) -> Iterator[slice]:
         each = (
             (plan.years + 1)
             * plan.options.draws
-            * (2 * slab.shown if "count" in request.drawn else 64 + 64 * request.total)
+            * (2 * plan.base.followed if "count" in request.drawn else 64 + 64 * request.total)
         )
         together = size if plan.moves is not None else 1
         check_limit(each * together, MOST_NUMBERS // 2, "The projection", "numbers", "Take fewer `draws` or `years`.")
@@ -122,8 +119,8 @@ def _as_populations(results: PyTree) -> PyTree:
 
 def _central(plan: Plan, slab: Slab, wanted: tuple[str, ...]) -> tuple[Columns, Codes]:
     """A year has the worst status of all the assumptions up to it, and of all the areas that people come from."""
-    batches, settings = (_as_areas(plan, slab.assumed), shared(plan.moves)), (slab.shown, (*wanted, "population"))
-    columns, lacking = _as_populations(for_each(kernels.central, *batches, cost=plan.cost, settings=settings))
+    batches, names = (_as_areas(plan, slab.assumed), shared(plan.moves)), tuple({*wanted, "population"})
+    columns, lacking = _as_populations(plan.for_each(kernels.central, *batches, settings=(tuple(sorted(names)),)))
     is_given = plan.migration is not None and plan.migration.is_given
     status = np.maximum(np.pad(slab.status, ((0, 0), (0, 1)), "edge"), np.pad(lacking * is_given, ((0, 0), (1, 0))))
     status = np.maximum.accumulate(status, axis=1)
@@ -137,7 +134,7 @@ def _drawn(plan: Plan, slab: Slab, noise: Noise, wanted: tuple[str, ...], runs: 
     for run in runs:
         varying: Uncertainty = uncertain._replace(varies=uncertain.varies * np.float32(COMPONENTS.get(run, 1)))
         areas, varying = _as_areas(plan, (slab.assumed, varying))
-        rows, settings = np.arange(len(areas.people)), (slab.shown, wanted, plan.options.draws)
+        rows, settings = np.arange(len(areas.people)), (wanted, plan.options.draws)
         batches = ((batch, rows) for batch in (areas, shared(plan.moves), varying, noise))
         found[run] = _as_populations(
             map_rows(kernels.drawn, *batches, cost=2**22, settings=settings, solves=False, planned_for=2)
@@ -163,4 +160,6 @@ def _quantiles(draws: Float[np.ndarray, "... draws"], shares: Sequence[float]) -
     """As NumPy's, which would order them a second time."""
     ordered, (below, beyond) = np.sort(draws), np.divmod(np.array(shares) * (draws.shape[-1] - 1), 1)
     lower, upper = (ordered[..., np.minimum(below.astype(int) + step, draws.shape[-1] - 1)] for step in (0, 1))
-    return np.moveaxis(lower + beyond * (upper.astype(float) - lower) + 0 * ordered[..., -1:], -1, 0)
+    with np.errstate(invalid="ignore"):
+        between = np.where(lower == upper, lower, lower + beyond * (upper.astype(float) - lower))
+    return np.moveaxis(np.where(np.isnan(ordered[..., -1:]), np.nan, between), -1, 0)
