@@ -24,7 +24,9 @@ WORK = """
 
 def replay():
     """The medium variant of 2012, from its own inputs."""
-    people, deaths = (pd.read_csv(DATA / f"wpp2012/{name}.csv.gz").query("code != 900") for name in ("population", "mx"))
+    people, deaths = (
+        pd.read_csv(DATA / f"wpp2012/{name}.csv.gz").query("code != 900") for name in ("population", "mx")
+    )
     tables = (
         people.query("year == 2010")[["code", "sex", "year", "age"]].assign(count=people["population"]),
         people.dropna(subset="asfr")[["code", "year", "age"]].assign(age_width=5, rate=people["asfr"]),
@@ -33,7 +35,9 @@ def replay():
     migrants = people.dropna(subset="migration")[["code", "sex", "year", "age"]].assign(count=people["migration"] / 5)
     theirs = people.query("year == 2050").groupby("code")["population"].sum()
     for name, ratio in (("one sex ratio", 1.05), ("its sex ratios", pd.read_csv(DATA / "wpp2012/srb.csv.gz"))):
-        timing = timed(lambda r=ratio: jd.projection_table(*tables, "code", years=40, migration=migrants, sex_ratio=r), 2)
+        timing = timed(
+            lambda r=ratio: jd.projection_table(*tables, "code", years=40, migration=migrants, sex_ratio=r), 2
+        )
         ours = timing.result.query("year == 2050").set_index("code")
         gap, sound = np.median(abs(ours["population"] / theirs - 1)), np.sum(ours["status"] == "converged")
         assert gap < 0.003
@@ -50,7 +54,7 @@ def of_the_databases():
     return people, births, deaths
 
 
-def record(people, births, deaths, by, jump_offs, ahead, migration="residual", **options):
+def record(people, births, deaths, by, jump_offs, ahead, **options):
     """Errors and widths in per cent, beside the error of the last rates and the last five years' migrants."""
     rows = []
     for year in jump_offs:
@@ -60,7 +64,7 @@ def record(people, births, deaths, by, jump_offs, ahead, migration="residual", *
         )
         frozen = frozen.assign(ahead=frozen["year"] - year).melt([by, "ahead"], QUANTITIES, "quantity", "frozen")
         scores = jd.backtest(
-            people, [year], by, fertility=births, mortality=deaths, migration=migration, horizon=max(ahead), **options
+            people, [year], by, fertility=births, mortality=deaths, migration="residual", horizon=max(ahead), **options
         )
         rows.append(scores.query("ahead in @ahead").merge(frozen))
     rows = pd.concat(rows)
@@ -80,5 +84,6 @@ if __name__ == "__main__":
         report(f"201 countries to 2100, {name}, warm", warm)
     tables = of_the_databases()
     for pool in (False, True):
-        print(f"\nThe HMD and the HFD, pool={pool}\n{record(*tables, 'country', range(1980, 2001, 5), [10, 20], pool=pool)}")
+        scores = record(*tables, "country", range(1980, 2001, 5), [10, 20], pool=pool)
+        print(f"\nThe HMD and the HFD, pool={pool}\n{scores}")
     print(f"\nThe world from 1990\n{record(*wpp.to_project(), 'name', [1990], [10, 20, 30], pool=True, total=True)}")

@@ -30,6 +30,10 @@ def mortality():
 def to_project():
     """The people, the fertility and the mortality."""
     people, births = of_both_sexes("pop", "count"), long("percentASFR", "share").merge(long("tfr", "tfr"))
-    people, births = (table.assign(age=table["age"].str.extract(r"(\d+)")[0].astype(float)) for table in (people, births))
-    rates = births[["name", "year", "age"]].assign(age_width=5, year_width=5, rate=births["share"] * births["tfr"] / 500)
+    people, births = (
+        table.assign(age=table["age"].str.extract(r"(\d+)")[0].astype(float)) for table in (people, births)
+    )
+    rates = births[["name", "year", "age"]].assign(
+        age_width=5, year_width=5, rate=births["share"] * births["tfr"] / 500
+    )
     return people.assign(count=1000 * people["count"]), rates, mortality()

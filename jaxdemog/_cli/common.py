@@ -1,6 +1,7 @@
 """What the commands share: their options, their output, and how they report trouble."""
 
 import contextlib
+import contextvars
 import csv
 import errno
 import functools
@@ -17,7 +18,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from .._core.errors import InputError, Remark, SolverError, listing, remarks_once
+from .._core.errors import InputError, Remark, SolverError, listing, recording_remarks, remarks_once
 from .._core.progress import clear_progress, progress_bar
 
 if TYPE_CHECKING:
@@ -38,6 +39,11 @@ Pool = Annotated[bool, typer.Option("--pool", help="Let small populations borrow
 PoolTrends = Annotated[bool, typer.Option("--pool", help="Let the populations borrow trends, and share shocks.")]
 LeaveOut = Annotated[str | None, typer.Option(metavar="YEARS", help="Forecast without these, as in 2020,2021.")]
 KeepOdd = Annotated[bool, typer.Option("--keep-odd", help="Use years far off the trend like any other.")]
+Draws = Annotated[int, typer.Option(help="The number of simulated futures.")]
+Seed = Annotated[int, typer.Option(help="Sets those futures.")]
+Backtest = Annotated[
+    str | None, typer.Option(metavar="YEARS", help="Report error and coverage from these jump-offs, as in 1990,2000.")
+]
 Standard = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Counts or rates as the standard of TOPALS, in place of the total.")
 ]
@@ -50,6 +56,7 @@ Encoding = Annotated[str | None, typer.Option(help="The text encoding, such as c
 Sheet = Annotated[str | None, typer.Option(help="The sheet of a workbook, or an R data frame.", rich_help_panel=FILES)]
 
 _ROWS_ON_A_TERMINAL = 40
+_NOTES = contextvars.ContextVar[Callable[[dict[str, str]], list[tuple[str, str]]]]("notes")
 
 
 def command(function: Callable[..., None]) -> Callable[..., None]:
@@ -63,7 +70,8 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
         for stream in (sys.stdout, sys.stderr):
             if isinstance(stream, io.TextIOWrapper):  # a label may hold what the locale's encoding cannot
                 stream.reconfigure(encoding="utf-8", errors="backslashreplace")
-        with warnings.catch_warnings(), remarks_once():
+        with warnings.catch_warnings(), remarks_once(), recording_remarks() as remarks:
+            _NOTES.set(functools.partial(_notes, function, options, remarks))
             warnings.simplefilter("always", Remark)
             warnings.showwarning = lambda message, kind, *_, **__: say("note" if kind is Remark else "warning", message)
             try:
@@ -83,6 +91,17 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
                     raise typer.Exit(2) from None
 
     return run
+
+
+def _notes(
+    function: Callable[..., None], options: dict[str, Any], remarks: list[Remark], method: dict[str, str]
+) -> list[tuple[str, str]]:
+    """What a workbook records of how its table was made."""
+    listed = {name: value if isinstance(value, list | tuple) else [value] for name, value in options.items()}
+    given = [f"{name}={one}" for name, some in listed.items() for one in some if one is not None and one is not False]
+    notes = [("Command", f"jaxdemog {function.__name__.replace('_', '-')}"), ("Options", "; ".join(given))]
+    notes += [("Method", " ".join((function.__doc__ or "").split())), *method.items()]
+    return notes + [("Remark", _as_flags(text, options)) for text in dict.fromkeys(map(str, remarks))]
 
 
 def _check_outputs(options: dict[str, Any]) -> None:
@@ -175,6 +194,8 @@ def emit(frame: "pd.DataFrame", output: Path | None = None) -> None:
     from .._tables.formats.output import write_csv, write_table
 
     if output is not None:
+        if output.suffix.lower() == ".xlsx":
+            frame.attrs["notes"] = _NOTES.get()(frame.attrs.get("method", {}))
         write_table(frame, output)
     elif sys.stdout.isatty():
         show(frame)

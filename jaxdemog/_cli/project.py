@@ -17,6 +17,14 @@ def _files(text: str) -> typer.models.OptionInfo:
     return typer.Option(metavar="FILE", help=text, show_default=False)
 
 
+def _settings(text: str) -> typer.models.OptionInfo:
+    return typer.Option(metavar="NAME=VALUE|FILE", help=text)
+
+
+def _result(text: str) -> typer.models.OptionInfo:
+    return typer.Option(metavar="COLUMN", help=text)
+
+
 def project(
     population: Annotated[Path, typer.Argument(help="People by age: women, or both sexes with a column sex.")],
     fertility: Annotated[list[Path], _files("Fertility rates, or births and exposure." + _TWICE)],
@@ -24,12 +32,15 @@ def project(
     men: Annotated[Path | None, _files("The men, if they have a file of their own.")] = None,
     male_mortality: Annotated[list[Path] | None, _files("Likewise their mortality.")] = None,
     migration: Annotated[
-        Path | None,
-        _files("Net migrants a year at each of the population's ages: columns age, count, any sex or year."),
+        str | None,
+        typer.Option(
+            metavar="FILE|residual",
+            help="Net migrants a year, as totals or at each of the population's ages. Or what its years imply.",
+        ),
     ] = None,
     years: Annotated[int, typer.Option(help="How many to project.")] = 30,
     start: Annotated[int | None, typer.Option(help="The year of the base, if not the population's last.")] = None,
-    sex_ratio: Annotated[float, typer.Option(help="The boys born for each girl.")] = 1.05,
+    sex_ratio: Annotated[str, typer.Option(metavar="NUMBER|FILE", help="The boys born for each girl.")] = "1.05",
     by: common.By = None,
     by_age: Annotated[bool, typer.Option("--by-age", help="Give the people by year, sex and age.")] = False,
     select: Annotated[
@@ -37,33 +48,119 @@ def project(
     ] = None,
     scale: Annotated[float | None, typer.Option(help="What the population is counted in, such as 1000.")] = None,
     tfr: Annotated[Path | None, _files("Total fertility, if --fertility is a distribution over ages.")] = None,
+    migration_scale: Annotated[
+        float | None, typer.Option(help="The migrants a year that one stands for: 200 for thousands in five years.")
+    ] = None,
+    migrant_ages: Annotated[
+        str | None, typer.Option(metavar="NUMBERS", help="The seven parameters of Rogers-Castro that spread totals.")
+    ] = None,
+    moves: Annotated[Path | None, _files("Moves between the areas of --by: origin, destination, age and rate.")] = None,
+    forecast: Annotated[bool, typer.Option("--forecast", help="Forecast the rates, and give limits.")] = False,
+    pool: common.PoolTrends = False,
+    total: Annotated[bool, typer.Option("--total", help="Add rows for the sum of the populations.")] = False,
+    leave_out: common.LeaveOut = None,
+    keep_odd: common.KeepOdd = False,
+    draws: common.Draws = 1000,
+    seed: common.Seed = 0,
+    level: common.Level = 0.95,
+    backtest: common.Backtest = None,
+    scenario: Annotated[
+        list[str] | None, _settings("Set tfr, e0_women, e0_men or net_migrants, as in tfr=2 or tfr=2030:1.5,2050:2.1.")
+    ] = None,
+    target: Annotated[list[str] | None, _settings("A result for the last year, as in old_age_ratio=0.4.")] = None,
+    adjust: Annotated[str, typer.Option(metavar="net_migrants|tfr", help="What is to meet it.")] = "net_migrants",
+    variance_of: Annotated[str | None, _result("Add the shares of this result's variance, by component.")] = None,
+    derivatives_of: Annotated[str | None, _result("Give its derivatives by each assumption, age and year.")] = None,
+    fan: Annotated[str | None, _result("For --plot, a fan of this result. Else it is a pyramid.")] = None,
     output: common.Output = None,
     plot: common.Plot = None,
     dtype: common.Dtype = "float64",
     verbose: common.Verbose = False,
 ) -> None:
-    """Project a population by age and sex: its size, births, deaths, age structure and momentum."""
+    """Project a population by age and sex: its size, births, deaths, migrants and age structure, with limits."""
+    from .._jobs.future.backtest import backtest as scores_of
     from .._jobs.future.projecting.table import projection_table
     from .._tables.counts.sexes import sex_column
-    from .._tables.counts.stubs import selected
-    from .._tables.formats.reading import read_table
 
-    wanted = selection(select or [])
-    tables = {
-        "population": _of_sexes([population], men and [men], wanted, scale=scale or 1.0),
+    wanted, is_file = selection(select or []), migration is not None and migration != "residual"
+    people = _of_sexes([population], men and [men], wanted, scale=scale or 1.0)
+    options: dict[str, Any] = {
         "fertility": _read(fertility, wanted, tfr=tfr),
         "mortality": _of_sexes(mortality, male_mortality, wanted),
-        "migration": migration and selected(read_table(migration), wanted),
+        "migration": _figures(Path(str(migration)), wanted, ["count"], migration_scale) if is_file else migration,
+        "migrant_ages": migrant_ages and _rogers_castro(migrant_ages),
+        "sex_ratio": _number_or_table(sex_ratio, wanted),
     }
-    if men and not sex_column(tables["mortality"]):
+    if men and not sex_column(options["mortality"]):
         raise InputError("--mortality is of one sex. Give the men's with --male-mortality.")
-    options: dict[str, Any] = tables | {"by": common.names(by), "years": years, "start": start, "sex_ratio": sex_ratio}
-    table = projection_table(**options, by_age=by_age, dtype=dtype)
-    if plot is not None:
+    options |= {"by": common.names(by), "pool": pool, "total": total, "draws": draws, "seed": seed, "level": level}
+    options |= {"leave_out": common.numbers(leave_out or "", "--leave-out"), "keep_odd": keep_odd, "dtype": dtype}
+    if backtest is not None:
+        if any((start, by_age, moves, scenario, target, variance_of, derivatives_of, plot)):
+            raise InputError("--backtest scores the plain forecast from bases of its own. Leave out what else is set.")
+        jump_offs: Any = common.numbers(backtest, "--backtest")
+        return common.emit(scores_of(people, jump_offs, horizon=years, **options), output)
+    if (fan and (by_age or not plot)) or (plot and derivatives_of):
+        raise InputError("--fan needs --plot, and does not go with --by-age. --derivatives-of has no plot.")
+    options |= {"years": years, "start": start, "forecast": forecast, "moves": moves and _table(moves, wanted)}
+    options |= {"scenario": _set(scenario, "--scenario"), "target": _set(target, "--target"), "adjust": adjust}
+    table = projection_table(people, **options, by_age=by_age, variance_of=variance_of, derivatives_of=derivatives_of)
+    if plot is not None and (fan or (forecast and not by_age)):
+        common.plotting().draw_projection(table, fan or "population", plot)
+    elif plot is not None:
         with recording_remarks(silently=True):  # they have been made
-            people = table if by_age else projection_table(**options, by_age=True, dtype=dtype)
-        common.plotting().draw_pyramid(people, plot)
-    common.emit(table, output)
+            common.plotting().draw_pyramid(table if by_age else projection_table(people, **options, by_age=True), plot)
+    return common.emit(table, output)
+
+
+def _table(path: Path, wanted: dict[str, list[str]]) -> "pd.DataFrame":
+    from .._tables.counts.stubs import selected, unpacked
+    from .._tables.formats.reading import read_table
+
+    return selected(unpacked(read_table(path)), wanted)
+
+
+def _figures(path: Path, wanted: dict[str, list[str]], names: list[str], scale: float | None = None) -> "pd.DataFrame":
+    """As it is if it has a column with one of the `names`. Else its years may run across."""
+    from .._tables.counts.roles import among
+
+    if scale is None and among(table := _table(path, wanted), names):
+        return table
+    return _read([path], wanted, scale=scale or 1.0, negatives="keep")
+
+
+def _number_or_table(text: str, wanted: dict[str, list[str]]) -> Any:
+    try:
+        return float(text)
+    except ValueError:
+        return _figures(Path(text), wanted, ["sex_ratio", "srb"])
+
+
+def _rogers_castro(text: str) -> Any:
+    from ..forces import RogersCastro
+
+    if len(parameters := common.numbers(text, "--migrant-ages")) != 7:
+        raise InputError(f"--migrant-ages needs seven numbers, as in 0.02,0.1,0.06,20,0.1,0.4,0.003, but is {text!r}.")
+    return RogersCastro(*parameters)
+
+
+def _set(texts: list[str] | None, flag: str) -> Any:
+    if not texts or (len(texts) == 1 and "=" not in texts[0]):
+        return texts[0] if texts else None
+    settings = {}
+    for name, _, figures in (text.partition("=") for text in texts):
+        try:
+            pairs = (pair.split(":") for pair in figures.split(","))
+            settings[name.strip()] = (
+                {float(year): float(value) for year, value in pairs} if ":" in figures else float(figures)
+            )
+        except ValueError:
+            raise InputError(
+                f"{flag} must be as in tfr=2 or tfr=2030:1.5,2050:2.1, but is '{name}={figures}'."
+            ) from None
+    if len(settings) < len(texts):
+        raise InputError(f"{flag} names one thing twice. Give its years together, as in tfr=2030:1.5,2050:2.1.")
+    return settings
 
 
 def _read(paths: list[Path], wanted: dict[str, list[str]], **options: Any) -> "pd.DataFrame":

@@ -33,8 +33,8 @@ def migrants_of(table: pd.DataFrame, base: Base, dates: Dates, *, past: bool = F
     elif has_years(table) and np.any(np.diff(year_bands(table), axis=0) > 1):
         remark(
             "migrants-a-year",
-            "The totals in `migration` are taken to be those of each year of a period. If they are of the whole period, "
-            "as the UN's are, divide them by its length.",
+            "The totals in `migration` are taken to be those of each year of a period. If they are of the whole "
+            "period, as the UN's are, divide them by its length.",
         )
     if len(base.sexes) > 1 and names_no_sex(table):
         remark("migrants-sex", "`migration` has no column `sex`, so half of the migrants are taken to be of each.")
@@ -95,7 +95,7 @@ def moves_of(table: pd.DataFrame, base: Base, years: int) -> Moves:
         refuse_rows(table, places[f"_{name}"] < 0, column, remedy)
     lo, hi = _spans(table, base.followed)
     table = table.assign(**places, _period=served.rows.population, _lo=lo, _hi=hi)
-    if (stay := table["_origin"] == table["_destination"]).any():
+    if (stay := places["_origin"] == places["_destination"]).any():
         remark("rows-left-out", "Left out the rows of `moves` whose origin is their destination.")
     edges = np.unique(np.r_[0, lo, hi, base.followed])
     shape = served.rows.populations, len(edges) - 1, len(areas), len(areas)

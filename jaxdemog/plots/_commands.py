@@ -103,6 +103,10 @@ def draw_forecast(table: pd.DataFrame, path: Path) -> None:
     _save(fan(_a_few(table, "quantity")), path)
 
 
+def draw_projection(table: pd.DataFrame, column: str, path: Path) -> None:
+    _save(fan(_a_few(table, "year"), column), path)
+
+
 def draw_pyramid(table: pd.DataFrame, path: Path) -> None:
     _save(pyramid(_a_few(table, "year")), path)
 

@@ -99,7 +99,7 @@ def carried(
         return _one_year(people, drawn(Year.of(assumed, year), future, year), assumed, year)
 
     def go_on(people: Array, year: Int[Array, ""]) -> tuple[Array, tuple[Columns, Columns]]:
-        at_start, early, late = jax.vmap(stocks)(people, areas.open_age) | {"people": people}, {}, {}
+        at_start, early, late = jax.vmap(stocks)(people, areas.open_age), {}, {}
         if moves is not None:
             people, early = moves.half_year(people, year)
         people, flows = jax.vmap(in_one_area, (0, 0, 0, None))(people, areas, futures, year)

@@ -1,4 +1,4 @@
-"""The default forecast of net migration per head. Like that of Azose and Raftery (2015), it reverts to a long-run level.
+"""The default forecast of net migration per head. It reverts to a long-run level, as in Azose and Raftery (2015).
 
 The work is a few numbers for each population, so it is done in NumPy.
 """

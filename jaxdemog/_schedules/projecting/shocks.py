@@ -97,7 +97,7 @@ class OfForce(Shocks):
                 force = shocks.space.model(parameters)
                 return level_rates(force, shocks.start + year, central.shape[1:-1])
 
-            return jax.vmap(of_draw, out_axes=-1)(shocks.parameters)
+            return jax.vmap(of_draw, out_axes=-1)(jnp.asarray(shocks.parameters))
 
         return jax.vmap(of_sex)(self).astype(central.dtype)
 
@@ -106,7 +106,7 @@ def level_rates(force: Force, year: Cells, shape: tuple[int, ...]) -> Float[Arra
     """Those of a calendar year: mortality in the middle of each age, or fertility in the middles of its halves."""
     ages = np.arange(shape[-1]) + (0.5 if len(shape) == 1 else np.array([[0.25], [0.75]]))
     whole = continued(force, of_death=True) if len(shape) == 1 else force
-    return jnp.broadcast_to(whole._rate({"age": ages, "year": year + 0.5 + 0 * ages}), shape)
+    return jnp.broadcast_to(whole._rate({"age": jnp.asarray(ages), "year": jnp.full(ages.shape, year + 0.5)}), shape)
 
 
 def rates_of_force(space: PyTree, parameters: Array, years: Float[Array, " years"], shape: tuple[int, ...]) -> Array:
@@ -142,7 +142,7 @@ class Noise(NamedTuple):
 
 def futures_of(uncertain: Uncertainty, noise: Noise) -> PyTree:
     """All that is drawn before the first year."""
-    parts = uncertain.fertility, uncertain.mortality, uncertain.migration
+    parts: PyTree = uncertain.fertility, uncertain.mortality, uncertain.migration
     return uncertain, [part and part.drawn(some) for part, some in zip(parts, noise, strict=True)]
 
 

@@ -53,8 +53,12 @@ def age_structure(people: Float[Array, "ages draws"], open_age: Age) -> Columns:
 
 
 def stocks(people: People, open_age: Age) -> Columns:
-    """The summaries, the `count` of each sex and age, and that of `both_sexes`."""
+    """The summaries, the `count` of each sex and age as it is reported, all `people`, and those of `both_sexes`."""
     heads, both = dot(np.ones(people.shape[1], people.dtype), people), sum(people[1:], people[0])
     men = heads[1] if len(heads) > 1 else jnp.full_like(heads[0], np.nan)
     sizes = {"population": heads.sum(0), "women": heads[0], "men": men}
-    return sizes | dict(age_structure(both, open_age)) | {"count": gathered(people, open_age), "both_sexes": both}
+    return (
+        sizes
+        | dict(age_structure(both, open_age))
+        | {"count": gathered(people, open_age), "people": people, "both_sexes": both}
+    )

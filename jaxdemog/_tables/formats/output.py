@@ -4,6 +4,7 @@ import csv
 import os
 import re
 from collections.abc import Callable
+from importlib.metadata import version
 from pathlib import Path
 from typing import TextIO
 
@@ -55,15 +56,17 @@ def _write_excel(frame: pd.DataFrame, path: Path) -> None:
 
     if len(frame) > _EXCEL_ROWS or frame.shape[1] > _EXCEL_COLUMNS:
         raise InputError(f"{len(frame):,} rows by {frame.shape[1]:,} columns do not fit a sheet. Use CSV or Parquet.")
+    notes = pd.DataFrame([*frame.attrs.get("notes", ()), ("Version", f"jaxdemog {version('jaxdemog')}")])
     with path.open("wb") as file, pd.ExcelWriter(file, engine="openpyxl") as writer:
         try:
             _long_integers_as_text(frame).to_excel(writer, index=False, freeze_panes=(1, 0))
+            notes.to_excel(writer, sheet_name="Notes", header=False, index=False)
         except IllegalCharacterError:
             raise InputError("A label holds a control character, which Excel cannot. Use CSV or Parquet.") from None
-        for row in writer.book.active.iter_rows():
-            for cell in row:
-                if cell.data_type in ("f", "e"):  # openpyxl takes "=..." for a formula and "#N/A" for an error
-                    cell.data_type = "s"
+        for cell in (cell for sheet in writer.book for row in sheet.iter_rows() for cell in row):
+            if cell.data_type in ("f", "e"):  # openpyxl takes "=..." for a formula and "#N/A" for an error
+                cell.data_type = "s"
+        writer.book["Notes"].column_dimensions["A"].width = 16
 
 
 _WRITERS: dict[str, Callable[[pd.DataFrame, Path], object]] = {
@@ -90,7 +93,10 @@ def check_output(path: str | os.PathLike[str]) -> Path:
 
 
 def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
-    """Write the columns of `frame` as CSV, TSV, Parquet or Excel, by suffix. A failure leaves an earlier file whole."""
+    """Write the columns of `frame` as CSV, TSV, Parquet or Excel, by suffix. A failure leaves an earlier file whole.
+
+    A workbook's second sheet has the version, and the pairs of a heading and a text in `frame.attrs["notes"]`.
+    """
     check_output(path)
     with replacing(path) as draft:
         try:

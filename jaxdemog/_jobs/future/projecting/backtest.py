@@ -36,10 +36,10 @@ def of_projections(
     if not {"fertility", "mortality"} <= set(given) or not all(map(is_year, jump_offs)):
         raise InputError("A backtest of projections needs both `fertility` and `mortality`, and years as `jump_offs`.")
     options, total = Options(**{name: given[name] for name in _OPTIONS if name in given}), bool(given.get("total"))
-    premises = Premises(population, **{name: given[name] for name in _PREMISES if name in given}).read()  # pyright: ignore[reportArgumentType]
+    premises = Premises(population, **{name: given[name] for name in _PREMISES if name in given}).read()
     keys, (rows,) = split([premises.population], spelling(premises.population, by, "by"))
     owner, stocks = every_year(premises.population, keys, min(jump_offs))
-    scores, seen_in_all = Scores(options.level), 0
+    scores, seen_in_all, labels = Scores(options.level), 0, keys
     with precision(options.dtype), progress_bar("Jump-offs", len(jump_offs)) as advance:
         for year in jump_offs:
             has_base = np.isin(np.arange(len(keys)), owner[stocks.years == year])
@@ -86,7 +86,7 @@ def of_projections(
     rows = {"quantity": np.array(_SCORED)[:, None], "ahead": np.arange(1, options.horizon + 1)}
     piece = scores.piece(np.arange(len(count)), rows)
     piece = piece._replace(columns=dict(piece.columns) | {"observed": seen_in_all / np.maximum(count, 1)})
-    return to_frame(labels, [piece], MEANINGS)  # pyright: ignore[reportPossiblyUnbound]
+    return to_frame(labels, [piece], MEANINGS)
 
 
 def _observed(

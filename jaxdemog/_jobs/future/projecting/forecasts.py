@@ -101,8 +101,8 @@ def remark_on_no_past(name: str) -> None:
 def remark_on_later_years(name: str) -> None:
     remark(
         "later-years",
-        f"`{name}` is forecast from the years before the base, and its later ones are left out. To take those as known, "
-        "give them alone.",
+        f"`{name}` is forecast from the years before the base, and its later ones are left out. To take those as "
+        "known, give them alone.",
     )
 
 
@@ -112,14 +112,14 @@ def _from_counts(table: pd.DataFrame, base: Base, dates: Dates, kind: Kind, draw
     order = np.argsort(np.concatenate([part.populations for part in series.parts]))
     jump_offs = np.concatenate([past.jump_off for past in pasts])[order]
     step = np.maximum((dates[:, None] - jump_offs[whose][..., None]) // series.period - 1, 0).astype(np.int32)
-    parts = outlooks_of(series, pasts, drawing.options.pool, int(step.max()) + 1)
+    parts = outlooks_of(series, pasts, drawing.options.pool, int(step.max()) + 2)
     rates, status = of_all(
         (part.populations, _at_jump_off(found, base.followed)) for part, found in zip(series.parts, parts, strict=True)
     )
     if np.all(status[whose].max(1) > Status.BOUNDARY):
         raise InputError(
-            f"`{NAMES[kind]}` cannot be forecast. It needs all ages in {FEWEST_YEARS} years or {FEWEST_PERIODS} periods "
-            "before the base. To hold its rates as they are, give one year's, with no column of years."
+            f"`{NAMES[kind]}` cannot be forecast. It needs all ages in {FEWEST_YEARS} years or {FEWEST_PERIODS} "
+            "periods before the base. To hold its rates as they are, give one year's, with no column of years."
         )
     ageless = [(found.outlook._replace(rates=None, exposure=None), *found[-2:]) for found in parts]
     outlook, within_unit, within_pool = jax.tree.map(lambda *each: np.concatenate(each)[order], *ageless)
@@ -127,7 +127,12 @@ def _from_counts(table: pd.DataFrame, base: Base, dates: Dates, kind: Kind, draw
 
     def central(populations: np.ndarray) -> ByYear:
         chosen = whose[populations]
-        factors = np.exp(outlook.changes[chosen[..., None], step[populations]] @ basis.T)
+        # Between the middles of periods the central path is a straight line, so that births have no steps.
+        since = dates[populations, None] - jump_offs[chosen][..., None] - (series.period - 1) / 2
+        before, share = np.divmod(np.maximum(since / series.period, 0), 1)
+        changes = np.pad(outlook.changes[chosen], ((0, 0), (0, 0), (1, 0), (0, 0)))
+        ends = [np.take_along_axis(changes, before.astype(int)[..., None] + later, axis=2) for later in (0, 1)]
+        factors = np.exp((ends[0] + share[..., None] * (ends[1] - ends[0])) @ basis.T)
         by_year = rates[chosen][:, :, None] * (factors if kind == Kind.DEATHS else factors[..., None, :])
         return by_year.swapaxes(1, 2), np.repeat(status[chosen].max(1)[:, None], dates.shape[1], axis=1)
 
@@ -201,7 +206,7 @@ def _with_limits(table: pd.DataFrame, base: Base, dates: Dates, kind: Kind, draw
         (_spreads(served, ages, level), served.schedule) for _, served in served_by_sex(table, base, dates, kind)
     ]
     streams, none = drawing.streams(kind, len(spreads), years), np.zeros((knots, knots))
-    usual = draws.Outlook(np.ones(ages), np.zeros(ages), np.zeros((years, knots)), none, none, 1.0, 0.0, 0.0)
+    usual = draws.Outlook(np.ones(ages), np.zeros(ages), np.zeros((years, knots)), none, none, *np.array([1.0, 0, 0]))
     frame, normals = draws.Frame(kind, tuple(np.arange(ages + 1.0)), 1), take(streams.of_sexes, np.arange(1))
     usual_spreads = for_each(draws.by_age, shared(usual), normals, cost=2**18, settings=(frame,))[0, 1]
     labels, _, owner = owners(table, base.keys, NAMES[kind])

@@ -240,5 +240,7 @@ def _forecast(
         "Net migration per head reverts toward a long-run level, with the past's pattern by age and sex.",
         False,
         lambda some: OfMigration(sizes[some], step[some], within_pool[some], orders(some)),
-        np.stack([default.error_paths(options.seed, name, step.max() + 1, options.draws) for name in ("own", "pool")]),
+        np.stack(
+            [default.error_paths(options.seed, name, int(step.max()) + 1, options.draws) for name in ("own", "pool")]
+        ),
     )

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
-import pandas as pd
 from jaxtyping import Float, Int, PyTree
 
 from ...._core.errors import InputError, check_limit, remark
@@ -42,12 +41,12 @@ _SLAB = 2**21  # rates by age and year that are held at once
 class Premises(NamedTuple):
     """See `projection_table`."""
 
-    population: pd.DataFrame
-    fertility: pd.DataFrame | Forecast
-    mortality: pd.DataFrame | Forecast
-    migration: pd.DataFrame | str | None = None
+    population: Any  # this and the next three, and `moves`, are tables once they have been read
+    fertility: Any
+    mortality: Any
+    migration: Any = None
     migrant_ages: Force | None = None
-    moves: pd.DataFrame | None = None
+    moves: Any = None
     sex_ratio: Source | float = 1.05
     scenario: Settings | None = None
     target: Settings | None = None
@@ -181,12 +180,12 @@ class Plan:
             varies *= np.isnan(np.stack([tfr, e0[..., 0], e0[..., -1], migrants], axis=-1))
         if self.aim is not None and self.target is not None:
             varies[..., 0 if self.aim.adjusted == "tfr" else 3] *= np.isnan(self.target[populations, None])
-        parts = self.fertility, self.mortality, self.migration
-        return Uncertainty(*(part and part.shocks and part.shocks(populations) for part in parts), varies)  # pyright: ignore
+        parts: Any = self.fertility, self.mortality, self.migration
+        return Uncertainty._make([*(part and part.shocks and part.shocks(populations) for part in parts), varies])
 
     def noise(self) -> Noise:
         """As a batch, in memory that a CPU reads where it lies."""
-        noise = Noise(self.fertility.streams, self.mortality.streams, self.migration and self.migration.paths)  # pyright: ignore
+        noise = Noise(self.fertility.streams, self.mortality.streams, self.migration and self.migration.paths)
         return shared(jax.device_put(noise))
 
 
@@ -195,7 +194,11 @@ def _sex_ratios(given: Source | float, base: Base, years: int) -> Float[np.ndarr
         return np.broadcast_to(np.reshape(checked_ratio(given), 1), (len(base.keys), years))
     table = as_table(given)
     return np.asarray(
-        checked_ratio(figures_of(table, (among(table, ["srb"]) or ["sex_ratio"])[0], base, years, "sex_ratio"))
+        checked_ratio(
+            figures_of(
+                table, (among(table, ["sex_ratio", "srb", "count"]) or ["sex_ratio"])[0], base, years, "sex_ratio"
+            )
+        )
     )
 
 

@@ -16,8 +16,8 @@ from ...._schedules.projecting.kernels import Aim
 from ...._schedules.projecting.scenarios import Scenario
 from ...._schedules.projecting.summaries import FLOWS, STOCKS
 from ...._tables.columns import factorise, numeric_column, refuse_rows
-from ...._tables.counts.roles import among
-from ...._tables.counts.years import has_years, year_bands, year_column
+from ...._tables.counts.roles import YEARS, among
+from ...._tables.counts.years import has_years, year_bands
 from ...._tables.formats.reading import Source
 
 Settings = Mapping[str, Any] | Source
@@ -49,15 +49,11 @@ def _by_name(given: Settings, argument: str, names: Sequence[str], base: Base) -
         tables = {name: _as_table(name, figures, argument) for name, figures in given.items()}
     else:
         table = as_table(given)
-        labels = (
-            among(table, [*map(str, base.keys.columns), "year_width"]) + [year_column(table)][:1]
-            if has_years(table)
-            else among(table, map(str, base.keys.columns))
-        )
-        tables = {name: table for name in table.columns if name not in labels}
-    if not tables or (unknown := [name for name in tables if name not in names]):
-        has = f"has {unknown[0]!r}" if tables else "sets nothing"  # pyright: ignore[reportPossiblyUnbound]
-        raise InputError(f"`{argument}` {has}. It can set {listing(names, 12)}.")
+        labels = among(table, [*map(str, base.keys.columns), *YEARS, "year_width"])
+        tables = {str(name): table for name in table.columns if name not in labels}
+    unknown = [name for name in tables if name not in names]
+    if unknown or not tables:
+        raise InputError(f"`{argument}` sets {listing(unknown) or 'nothing'}, but can set only {listing(names, 12)}.")
     return tables
 
 
@@ -66,8 +62,8 @@ def _as_table(name: str, figures: object, argument: str) -> pd.DataFrame:
     listed = [*figures.values(), *figures] if isinstance(figures, Mapping) else [figures]
     if not listed or not all(isinstance(value, Real) and np.isfinite(float(value)) for value in listed):
         raise InputError(
-            f"In `{argument}`, {name} must be a number, or numbers by year such as {{2030: 1.8, 2050: 2.1}}, but is "
-            f"{figures!r}."
+            f"In `{argument}`, {name} must be a number, or numbers by year such as {{2030: 1.8, 2050: 2.1}}, "
+            f"but is {figures!r}."
         )
     return pd.DataFrame(
         {"year": list(figures), name: list(figures.values())} if isinstance(figures, Mapping) else {name: listed}
@@ -75,7 +71,7 @@ def _as_table(name: str, figures: object, argument: str) -> pd.DataFrame:
 
 
 def _in_each_year(table: pd.DataFrame, name: str, base: Base, years: int, argument: str) -> np.ndarray:
-    """On straight lines between the years that are given, and NaN outside them. A figure with no year is that of all."""
+    """On straight lines between the years that are given, and NaN outside them. A figure with no year is of all."""
     values, (least, most) = numeric_column(table, name), _RANGES.get(name, (-np.inf, np.inf))
     if len(bad := values[(values < least) | (values > most) | np.isinf(values)]):
         raise InputError(f"In `{argument}`, {name} must be from {least:g} to {most:g}, but is {bad[0]:g}.")

@@ -28,7 +28,7 @@ MEANINGS = OF_LIFE_TABLES | {
     Status.NO_DATA: "some ages or years are missing from the rates",
     Status.NOT_IDENTIFIED: "some ages are missing from the rates, or old age has too few deaths",
     Status.UNREACHABLE: "no rates give what the scenario or the target asks for",
-    Status.IMPOSSIBLE: "more people are to leave some age than there are, and only those leave. Check the migration there",
+    Status.IMPOSSIBLE: "more people are to leave some age than there are, and only those leave. Check the migration",
 }
 _FIRST = "population", "women", "men", "births", "deaths", "under_15", "from_65", "momentum"
 _LATER = "net_migrants", "median_age", "old_age_ratio", "tfr", "e0_women", "e0_men"
@@ -99,9 +99,9 @@ def projection_table(
         adjust: What is to meet the target, at one level in all years.
         variance_of: A result, for which to add the shares `variance_fertility`, `variance_mortality` and
             `variance_migration`.
-        derivatives_of: A result of the last year, or a function of all, as in `lambda results: results["births"].sum()`.
-            The table is then of each `assumption` by `year`, `sex` and `age`, with its `value`, and the result's
-            `derivative` and `elasticity`.
+        derivatives_of: A result of the last year, or a function of the results by year, such as
+            `lambda results: results["births"].sum()`. Their `count` is by year, sex and single age. The table is then
+            of each `assumption` by `year`, `sex` and `age`: its `value`, and the `derivative` and `elasticity`.
     """
     options = Options(
         draws=draws, seed=seed, level=level, pool=pool, leave_out=leave_out, keep_odd=keep_odd, by_age=by_age
@@ -115,7 +115,7 @@ def projection_table(
         raise InputError(f"`variance_of` must be one of {listing(RESULTS, 12)}, and does not go with `by_age`.")
     if not forecast and (options.leave_out or keep_odd):
         raise InputError("`leave_out` and `keep_odd` are for a forecast. Give forecast=True.")
-    tables: Any = population, fertility, mortality, migration, migrant_ages, moves
+    tables = population, fertility, mortality, migration, migrant_ages, moves
     given = Premises(*tables, sex_ratio, scenario, target, adjust).read()
     with precision(dtype):
         plan = Plan.of(given, by, start, years, options, forecast=forecast, may_migrate=derivatives_of is not None)

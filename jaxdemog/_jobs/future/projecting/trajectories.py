@@ -132,7 +132,9 @@ def _central(plan: Plan, slab: Slab, wanted: tuple[str, ...]) -> tuple[Columns, 
 def _drawn(plan: Plan, slab: Slab, noise: Noise, wanted: tuple[str, ...], runs: Sequence[str]) -> dict[str, Columns]:
     uncertain, found = plan.uncertainty(slab.populations), {}
     for run in runs:
-        varying: Uncertainty = uncertain._replace(varies=uncertain.varies * np.float32(COMPONENTS.get(run, 1)))
+        varying: Uncertainty = uncertain._replace(
+            varies=uncertain.varies * np.array(COMPONENTS.get(run, 1), np.float32)
+        )
         areas, varying = _as_areas(plan, (slab.assumed, varying))
         rows, settings = np.arange(len(areas.people)), (wanted, plan.options.draws)
         batches = ((batch, rows) for batch in (areas, shared(plan.moves), varying, noise))
