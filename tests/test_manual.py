@@ -28,9 +28,11 @@ def test_a_pages_outputs_are_current(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("path", cases(manual.NOTEBOOKS))
-def test_a_notebooks_outputs_are_current(path, tmp_path):
+def test_a_notebooks_outputs_are_current(path, tmp_path, request, monkeypatch):
     import nbformat
 
+    if "JAXDEMOG_DATA" in path.read_text("utf-8"):
+        monkeypatch.setenv("JAXDEMOG_DATA", str(request.getfixturevalue("data")))
     saved, fresh = (manual.texts_in(own) for own in (nbformat.read(path, 4), manual.executed(path, tmp_path)))
     for shown, printed in zip(saved, fresh, strict=True):
         assert manual.agree(shown, printed), f"run `python -m tests.manual`; it now prints\n{printed}"

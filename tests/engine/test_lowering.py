@@ -122,6 +122,11 @@ JOBS = {
     "projection_table": lambda **given: jd.projection_table(
         *map(simulated, ("population", "births", "deaths")), years=2, **given
     ),
+    "projection_table with draws": lambda **given: jd.projection_table(
+        *map(simulated, ("population", "births", "deaths")),
+        **{"years": 2, "forecast": True, "draws": 10, "scenario": {"e0_men": 80}, "target": {"population": 4e6}}
+        | given,
+    ),
 }
 
 

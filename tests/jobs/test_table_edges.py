@@ -48,8 +48,8 @@ def test_migrants_with_no_sex_are_shared():
         assert project(migration=migrants[:19])["men"][1] == pytest.approx(project()["men"][1])
 
 
-def test_a_population_that_goes_negative_is_impossible_from_then_on():
-    with pytest.warns(jd.Remark, match="more people leave some age"):
+def test_a_population_that_would_go_negative_is_impossible_from_then_on():
+    with pytest.warns(jd.Remark, match="more people are to leave some age"):
         table = project(migration=PEOPLE.assign(count=-5000.0 * (PEOPLE["age"] == 25)))
     assert list(table["status"]) == ["converged", "impossible", "impossible"]
 

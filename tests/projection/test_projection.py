@@ -198,8 +198,4 @@ def test_migrants_by_labelled_groups_and_rates_from_eurostat(data, tmp_path):
     pd.DataFrame({"age": labels, "count": -1000 * (np.arange(21) == 2)}).to_csv(path, index=False)
     closed, left = command(*arguments), command(*arguments, "--migration", path)
     assert closed["population"][1] - left["population"][1] == pytest.approx(1000, abs=1)
-    for more, message in (
-        (["--migration", folder / "migration.txt"], "has no column `age`"),
-        (["--men", folder / "popM.txt"], "with --male-mortality"),
-    ):
-        assert message in run(*arguments, *more).stderr
+    assert "with --male-mortality" in run(*arguments, "--men", folder / "popM.txt").stderr

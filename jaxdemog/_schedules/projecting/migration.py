@@ -18,7 +18,8 @@ _RECENT, _LONG_RUN, _PATTERN = 2.0, 12.0, 8.0  # half-lives of the memories in w
 _KEPT = 0.45  # of the mean in the long run
 _REVERTING = 7.5  # the years in which a departure from that level falls by a factor of e
 _USUAL_SIZE, _USUAL_YEARS = 0.012, 1.0  # of such departures, and the years of evidence that this is worth
-_CALM, _CALMING = 0.005, 100.0  # the size that they turn to, and the years that this takes
+_LARGE = 2e7  # people, beyond which that size falls as the root of their number
+_CALM, _CALMING = 0.005, 100.0  # the size that larger ones turn to, and the years that this takes
 _LASTING = 0.45  # the doubt about the long-run level, in those sizes
 _TAILS = 4  # degrees of freedom
 _SMOOTHING, _PATTERN_ENDS = 1.0, (85.0, 95.0)  # years of age
@@ -34,7 +35,7 @@ class Outlook(NamedTuple):
         return self.long_run[:, None] + (self.recent - self.long_run)[:, None] * np.exp(-ahead / _REVERTING)
 
     def sizes(self, ahead: ByYear) -> ByYear:
-        return _CALM * (self.size[:, None] / _CALM) ** np.exp(-ahead / _CALMING)
+        return self.size[:, None] * np.maximum(self.size[:, None] / _CALM, 1) ** np.expm1(-ahead / _CALMING)
 
 
 def _weights(rates: ByYear, half_life: float) -> ByYear:
@@ -50,10 +51,11 @@ def _mean(rates: ByYear, half_life: float) -> ByPopulation:
     return np.nansum(weights * rates, axis=1) / np.where(weights.any(1), weights.sum(1), np.nan)
 
 
-def outlook_of(rates: ByYear) -> Outlook:
+def outlook_of(rates: ByYear, people: ByPopulation) -> Outlook:
     long_run, years = _KEPT * _mean(rates, _LONG_RUN), _weights(rates, _LONG_RUN).sum(1)
     squares = _mean((rates - long_run[:, None]) ** 2, _LONG_RUN)
-    size = np.sqrt((years * squares + _USUAL_YEARS * _USUAL_SIZE**2) / (years + _USUAL_YEARS))
+    usual = _USUAL_SIZE / np.sqrt(np.maximum(people / _LARGE, 1))
+    size = np.sqrt((years * squares + _USUAL_YEARS * usual**2) / (years + _USUAL_YEARS))
     return Outlook(_mean(rates, _RECENT), long_run, size)
 
 

@@ -9,7 +9,7 @@ from ..._core.products import dot
 from .assumptions import Assumptions, Migration, spread_open_group
 from .kernels import alone
 
-_ROUNDS = 12
+_ROUNDS, _WITHOUT_NEWBORN = 16, 3  # in the first rounds, lest the migrants' babies be taken for migrants
 
 
 def residual_migrants(
@@ -25,13 +25,17 @@ def residual_migrants(
     older = np.subtract.outer(*[np.arange(len(groups))] * 2)
     passed = (1.0 * ((older >= 0) & (older < years)) + ((older > 0) & (older <= years))) / (2 * years**2)
 
-    def improve(migrants: Float[Array, "sexes ages"], _: None) -> tuple[Array, Array]:
+    def improve(migrants: Float[Array, "sexes ages"], youngest: Array) -> tuple[Array, Array]:
         by_year = jnp.broadcast_to(migrants, (years, *migrants.shape))
         none = jnp.zeros_like(by_year)
         migration = Migration(by_year, none[..., 0], none[:, 0, 0], none[0], none[0, 0] + 1)
         people = alone(assumed._replace(migration=migration))["people"]
         lacking = spread_open_group(dot(last - people[-1], together / together.sum(0)), first)
-        return migrants + dot(lacking, passed), (people[1:] + people[:-1]).mean(0) / 2
+        return migrants + dot(lacking * (np.arange(len(groups)) >= youngest), passed), (people[1:] + people[:-1]).mean(
+            0
+        ) / 2
 
-    migrants, people = jax.lax.scan(improve, jnp.zeros_like(assumed.people), length=_ROUNDS)
+    migrants, people = jax.lax.scan(
+        improve, jnp.zeros_like(assumed.people), years * (np.arange(_ROUNDS) < _WITHOUT_NEWBORN)
+    )
     return migrants, people[-1]

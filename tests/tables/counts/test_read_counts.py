@@ -108,6 +108,25 @@ def test_negative_counts_can_be_left_out(read):
     assert list(read(text, ages=(16, 17))["age"]) == [16]
 
 
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        ("age,Net migration / 0-19,-2.5 / 20-39,7", {}),
+        ("year,net_migrants / 2000,-2.5 / 2001,7", {}),
+        ("name,2000,2001 / A,-2.5,7", {"negatives": "keep"}),
+    ],
+)
+def test_net_migrants_may_be_negative(read, text, options):
+    assert list(read(text, **options)["count"]) == [-2.5, 7]
+
+
+def test_nothing_but_net_migrants_may_be_negative(read):
+    with pytest.raises(InputError, match="not negative"):
+        read("age,population / 0,-2 / 1,7")
+    with pytest.raises(InputError, match="for net migrants alone"):
+        read("age,births,py / 15,-1,2 / 16,1,9", negatives="keep")
+
+
 def test_flags_are_not_part_of_a_number(read):
     with pytest.warns(Remark, match="line 2: the flag of '1 p' is ignored, as are 4"):
         counts = read("age,births,py / 15,1 p,9.5 [r] / 16,2*,9 / 17,: c,9")

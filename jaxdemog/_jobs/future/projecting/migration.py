@@ -29,7 +29,6 @@ from .rates import as_given
 
 _PAST, _LATEST = 50, 5  # the years that a forecast uses, and those whose mean goes on without one
 _AT_ONCE = 128  # populations
-_OPEN = 100  # two years' people are compared with the ages from here as one group
 _AGES = np.arange(131) + 0.5
 # The fundamental parameters of Rogers and Castro (1981).
 _STANDARD = 0.02 * np.exp(-0.1 * _AGES) + 0.06 * np.exp(-0.1 * (_AGES - 20) - np.exp(-0.4 * (_AGES - 20))) + 0.003
@@ -185,7 +184,8 @@ def _between(
         before, after = stocks.only(chosen), stocks.only(chosen + 1)
         ages = np.arange(base.followed)
         starts = np.zeros((len(chosen), base.followed), bool)  # of the groups that both years have
-        starts[:, stocks.ages[stocks.ages <= _OPEN].astype(int)] = (before.has & after.has)[:, stocks.ages <= _OPEN]
+        followed = stocks.ages < base.followed
+        starts[:, stocks.ages[followed].astype(int)] = (before.has & after.has)[:, followed]
         people = (some.single(some.people, smoothly=True) for some in (before, after))
         before, after = (np.add.reduceat(some, ages, axis=-1) for some in people)  # to the base's oldest age
         ratio, open_age = np.repeat(sources.sex_ratio[owner[chosen], None], gap, axis=1), np.max(starts * ages, axis=1)
@@ -230,7 +230,10 @@ def _forecast(
     per_head = np.append(spells.migrants.sum((1, 2)) / np.where(heads > 0, heads, np.nan), np.nan)
     rates = np.where(left_out, np.nan, per_head[spell])
     status, lag = _status(~np.isnan(rates).all(1), base), np.argmax(~np.isnan(rates)[:, ::-1], axis=1)
-    outlook, step = default.outlook_of(rates), (lag[:, None] + np.arange(years)).astype(np.int32)
+    outlook, step = (
+        default.outlook_of(rates, base.people.sum((1, 2))),
+        (lag[:, None] + np.arange(years)).astype(np.int32),
+    )
     weights = default.pattern_weights(rates)
     pattern = default.pattern_of(*(spells.totals(values, spell, weights) for values in spells[-2:]))
     central, sizes, orders = outlook.per_head(step + 1), outlook.sizes(step + 1), drawing.orders(base.keys)
