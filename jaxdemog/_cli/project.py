@@ -3,7 +3,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from .._core.errors import InputError, recording_remarks, say
+from .._core.errors import InputError, listing, recording_remarks, remark, say
 from . import common
 from .reading import selection
 
@@ -83,6 +83,7 @@ def project(
     from .._tables.counts.sexes import sex_column
 
     wanted, is_file = selection(select or []), migration is not None and migration != "residual"
+    _remark_on_unknown_columns(wanted, [population, *fertility, *mortality, *[Path(str(migration))] * is_file])
     people = _of_sexes([population], men and [men], wanted, scale=scale or 1.0)
     options: dict[str, Any] = {
         "fertility": _read(fertility, wanted, tfr=tfr),
@@ -91,6 +92,8 @@ def project(
         "migrant_ages": migrant_ages and _rogers_castro(migrant_ages),
         "sex_ratio": _number_or_table(sex_ratio, wanted),
     }
+    if is_file and scale is not None and migration_scale is None:
+        remark("migrants-scale", "--scale is not applied to the migrants. For them, give --migration-scale.")
     if men and not sex_column(options["mortality"]):
         raise InputError("--mortality is of one sex. Give the men's with --male-mortality.")
     options |= {"by": common.names(by), "pool": pool, "total": total, "draws": draws, "seed": seed, "level": level}
@@ -103,7 +106,11 @@ def project(
     if (fan and (by_age or not plot)) or (plot and derivatives_of):
         raise InputError("--fan needs --plot, and does not go with --by-age. --derivatives-of has no plot.")
     options |= {"years": years, "start": start, "forecast": forecast, "moves": moves and _table(moves, wanted)}
-    options |= {"scenario": _set(scenario, "--scenario"), "target": _set(target, "--target"), "adjust": adjust}
+    options |= {
+        "scenario": _set(scenario, "--scenario", wanted),
+        "target": _set(target, "--target", wanted),
+        "adjust": adjust,
+    }
     table = projection_table(people, **options, by_age=by_age, variance_of=variance_of, derivatives_of=derivatives_of)
     if plot is not None and (fan or (forecast and not by_age)):
         common.plotting().draw_projection(table, fan or "population", plot)
@@ -111,6 +118,15 @@ def project(
         with recording_remarks(silently=True):  # they have been made
             common.plotting().draw_pyramid(table if by_age else projection_table(people, **options, by_age=True), plot)
     return common.emit(table, output)
+
+
+def _remark_on_unknown_columns(wanted: dict[str, list[str]], paths: list[Path]) -> None:
+    from .._tables.counts.roles import among
+
+    with recording_remarks(silently=True):
+        unknown = [name for name in wanted if not any(among(_table(path, {}), [name]) for path in paths)]
+    if unknown := [name for name in unknown if name.casefold() not in ("year", "sex")]:  # those may run across
+        remark("nothing-selected", f"No file has a column {listing(unknown)}, so --select keeps all their rows.")
 
 
 def _table(path: Path, wanted: dict[str, list[str]]) -> "pd.DataFrame":
@@ -126,7 +142,7 @@ def _figures(path: Path, wanted: dict[str, list[str]], names: list[str], scale: 
 
     if scale is None and among(table := _table(path, wanted), names):
         return table
-    return _read([path], wanted, scale=scale or 1.0, negatives="keep")
+    return _read([path], wanted, scale=1.0 if scale is None else scale, negatives="keep")
 
 
 def _number_or_table(text: str, wanted: dict[str, list[str]]) -> Any:
@@ -144,15 +160,17 @@ def _rogers_castro(text: str) -> Any:
     return RogersCastro(*parameters)
 
 
-def _set(texts: list[str] | None, flag: str) -> Any:
+def _set(texts: list[str] | None, flag: str, wanted: dict[str, list[str]]) -> Any:
     if not texts or (len(texts) == 1 and "=" not in texts[0]):
-        return texts[0] if texts else None
+        return _table(Path(texts[0]), wanted) if texts else None
     settings = {}
     for name, _, figures in (text.partition("=") for text in texts):
         try:
             pairs = (pair.split(":") for pair in figures.split(","))
             settings[name.strip()] = (
-                {float(year): float(value) for year, value in pairs} if ":" in figures else float(figures)
+                {float(year): float(value) if value else None for year, value in pairs}
+                if ":" in figures
+                else float(figures)
             )
         except ValueError:
             raise InputError(

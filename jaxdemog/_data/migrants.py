@@ -12,12 +12,12 @@ from .._tables.columns import find_column, flags, numbers, refuse_rows
 from .._tables.counts.age_labels import AND_OVER, parse_ages
 from .._tables.counts.roles import among
 from .._tables.counts.years import has_years, year_bands
-from .serving import Dates, serving
+from .serving import Dates, as_label, serving
 from .stocks import Base, names_no_sex, of_sex, one_each
 
 _COUNTS = "count", "net_migrants", "net_migration", "migration", "migrants"
 _MOST_RATES = 2**28
-_OLD_MOVERS = 80
+_OLD_AGE, _OLD_MOVERS = 65, 80
 
 
 class Migrants(NamedTuple):
@@ -30,10 +30,10 @@ class Migrants(NamedTuple):
 def migrants_of(table: pd.DataFrame, base: Base, dates: Dates, *, past: bool = False) -> Migrants:
     if names := among(table, ["age"]):
         table = table.drop(columns=names).assign(age=_ages(table, names[0])[1])
-    elif has_years(table) and np.any(np.diff(year_bands(table), axis=0) > 1):
+    if has_years(table) and np.any(np.diff(year_bands(table), axis=0) > 1):
         remark(
             "migrants-a-year",
-            "The totals in `migration` are taken to be those of each year of a period. If they are of the whole "
+            "The counts in `migration` are taken to be those of each year of a period. If they are of the whole "
             "period, as the UN's are, divide them by its length.",
         )
     if len(base.sexes) > 1 and names_no_sex(table):
@@ -86,11 +86,11 @@ def moves_of(table: pd.DataFrame, base: Base, years: int) -> Moves:
     if table.empty:
         raise InputError("`moves` has no rows. Add them, or leave it out.")
     served = serving(table, pd.DataFrame(index=[0]), base.dates(np.arange(years))[:1], "moves")
-    table, areas = served.table, pd.Index(base.keys.iloc[:, 0].astype(str))
+    table, areas = served.table, pd.Index(base.keys.iloc[:, 0].astype(object).map(as_label))
     places = {}
     for name in ("origin", "destination"):
         column = find_column(table, name, " of `moves`")
-        places[f"_{name}"] = areas.get_indexer(pd.Index(table[column].astype(str)))
+        places[f"_{name}"] = areas.get_indexer(pd.Index(table[column].astype(object).map(as_label)))
         remedy = f"It must be an area of the population: {listing(areas)}. Give moves to other places as `migration`."
         refuse_rows(table, places[f"_{name}"] < 0, column, remedy)
     lo, hi = _spans(table, base.followed)
@@ -115,13 +115,16 @@ def moves_of(table: pd.DataFrame, base: Base, years: int) -> Moves:
 
 
 def _spans(table: pd.DataFrame, followed: int) -> tuple[np.ndarray, np.ndarray]:
-    """The ages from which and up to which each row holds. A bare age runs to the next, and the last of them is open."""
+    """The ages from which and up to which each row holds. A bare age is a single one, or runs to the next."""
     if not (names := among(table, ["age"])):
         return np.zeros(len(table), int), np.full(len(table), followed)
     kinds, lo, widths = _ages(table, names[0])
-    starts = np.append(np.unique(lo), np.inf)
+    starts = np.unique(lo)
+    steps = np.diff(starts, append=np.inf if starts[-1] >= _OLD_AGE or not starts.any() else np.nan)
+    usual = np.where(np.isfinite(steps) & np.any(steps[starts > 4] == 1), 1, steps)
+    usual[np.isnan(usual)] = usual[-2] if len(usual) > 1 else 1
     widths = table["age_width"].to_numpy(float) if "age_width" in table.columns else widths
-    hi = np.where(np.isnan(widths), starts[np.searchsorted(starts, lo, "right")], lo + widths)
+    hi = lo + np.where(np.isnan(widths), usual[np.searchsorted(starts, lo)], widths)
     hi[(kinds == AND_OVER) | (flags(table, "age_open") if "age_open" in table.columns else False)] = np.inf
     lo, hi = np.minimum(lo, followed), np.minimum(hi, followed)
     refuse_rows(table, (lo % 1 != 0) | (hi % 1 != 0), names[0], "An age group must begin and end at whole years.")

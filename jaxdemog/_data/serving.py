@@ -31,6 +31,11 @@ class Served(NamedTuple):
         return split([self.table], self.by)[1][0]
 
 
+def as_label(value: object) -> str:
+    """So that 1, 1.0 and "1" match."""
+    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
+
+
 def owners(table: pd.DataFrame, keys: pd.DataFrame, name: str | None) -> tuple[pd.DataFrame, Rows, np.ndarray]:
     """The table's own populations, its rows, and which of those serves each of the `keys`.
 
@@ -39,12 +44,19 @@ def owners(table: pd.DataFrame, keys: pd.DataFrame, name: str | None) -> tuple[p
     shared = {label: found[0] for label in keys.columns if (found := among(table, [str(label)]))}
     labels, (rows,) = split([table], list(shared.values()))
     wanted = keys.loc[:, list(shared)].set_axis(labels.columns, axis=1)
-    _, (offered, asked) = split([labels.astype(str), wanted.astype(str)], list(labels.columns))
+    _, (offered, asked) = split([labels.map(as_label), wanted.map(as_label)], list(labels.columns))
     owner = pd.Index(offered.population).get_indexer(pd.Index(asked.population))
     if name is not None and (owner < 0).any():
         lacking = listing(keys.iloc[np.argmin(owner)])
         raise InputError(f"`{name}` has no rows for {lacking}. Add them, or leave that population out.")
     return labels, rows, owner
+
+
+def rows_for(table: pd.DataFrame, keys: pd.DataFrame, name: str) -> Int[np.ndarray, " populations"]:
+    """In a table with one row for each of its own populations, the place of that which serves each of the `keys`."""
+    labels, rows, owner = owners(table, keys, name)
+    one_each(table, list(labels.columns), f"`{name}`")
+    return np.argsort(rows.population)[owner]
 
 
 def serving(table: pd.DataFrame, keys: pd.DataFrame, dates: Dates, name: str, *, past: bool = False) -> Served:
@@ -75,20 +87,22 @@ def serving(table: pd.DataFrame, keys: pd.DataFrame, dates: Dates, name: str, *,
     return Served(table, [*labels.columns, year], schedule.reshape(place.shape), early, late)
 
 
-def figures_of(table: pd.DataFrame, column: str, base: Base, years: int, name: str) -> Dates:
+def figures_of(table: pd.DataFrame, column: str, keys: pd.DataFrame, dates: Dates, name: str, past: bool) -> Dates:
     """From a table with one figure for each population and period."""
-    served = serving(table, base.keys, base.dates(np.arange(years)), name)
+    served = serving(table, keys, dates, name, past=past)
     one_each(served.table, served.by, f"`{name}`")
     figures = np.empty(len(served.table))
     figures[served.rows.population] = numbers(served.table, column, f" of `{name}`")
     return figures[served.schedule]
 
 
-def has_a_past(table: pd.DataFrame, base: Base, fewest: int) -> bool:
-    """Whether a table is one to forecast from. One with no years, or with little but the future, is taken as it is."""
+def of_the_future(table: pd.DataFrame, base: Base, fewest: int, name: str) -> Bool[np.ndarray, " populations"]:
+    """Whether each population's rows are assumptions: they reach the base's year, with too few before to forecast."""
     if not has_years(table) or table.empty:
-        return False
+        return np.ones(len(base.keys), bool)
     if np.isnan(base.years).any():
         raise InputError("A forecast needs the year of the base. Give its `start`.")
-    first, last = year_bands(table)
-    return not (first.min() > base.years.max() - fewest and last.max() > base.years.min() + 1)
+    (first, last), (_, rows, owner) = year_bands(table), owners(table, base.keys, name)
+    spans = pd.DataFrame({"first": first, "last": last}).groupby(rows.population).agg({"first": "min", "last": "max"})
+    begins, ends = spans.to_numpy()[owner].T
+    return (begins > base.years - fewest) & (ends > base.years)

@@ -92,8 +92,9 @@ def base_of(table: pd.DataFrame, by: str | Sequence[str] | None, start: float | 
     if has_years(table):
         check_years(table, dates := year_bands(table)[0])
         years = rows.pad(dates).max(1) if start is None else years
-        if (rows.totals(at_start := dates == years[rows.population]) == 0).any():
-            raise InputError(f"The population has no year {start:g}. Give `start` one of {listing(np.unique(dates))}.")
+        if (lacking := rows.totals(at_start := dates == years[rows.population]) == 0).any():
+            theirs = listing(f"{year:g}" for year in np.unique(dates[rows.population == lacking.argmax()]))
+            raise InputError(f"There is no year {start:g} for {describe(keys, lacking)}. Give `start` one of {theirs}.")
         table = table.loc[at_start]
     if names_no_sex(table):
         remark("sex-unknown", "The population is taken to be of women alone. For both sexes, give it a column `sex`.")
@@ -154,8 +155,12 @@ def _with_one_open_group(
 
 
 def _check_ages(women: pd.DataFrame) -> None:
+    women = women.sort_values(["_population", "age"])
+    ages, followed = women["age"].to_numpy(), np.diff(women["_population"].to_numpy()) == 0
+    steps = np.diff(ages) * followed
     if "age_width" in women.columns:
-        women = women.sort_values(["_population", "age"])
-        followed = np.diff(women["_population"].to_numpy()) == 0
-        if np.any(followed & (np.diff(women["age"].to_numpy()) != women["age_width"].to_numpy()[:-1])):
-            raise InputError("The population lacks some ages. Give every group from birth on, with 0 for nobody.")
+        gaps = followed & (steps != women["age_width"].to_numpy()[:-1])
+    else:  # a wide group among single ages
+        gaps = (steps[:-2] == 1) & (steps[1:-1] > 1) & (steps[2:] == 1) & (ages[1:-2] < _FEW_LEFT)
+    if gaps.any():
+        raise InputError("The population lacks some ages. Give every group from birth on, with 0 for nobody.")

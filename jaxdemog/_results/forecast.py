@@ -51,6 +51,7 @@ class Forecast:
     _draws: Float[np.ndarray, "populations draws+1 parameters"]  # the central path first
     _status: np.ndarray
     _drawn: tuple[str, ...]  # the names of the parameters in those
+    _pooled: bool = False
 
     def _force(self, values: np.ndarray) -> Any:
         """The parameters that are not drawn are the same in all of a population's draws."""

@@ -37,10 +37,10 @@ def _panels(table: Any, select: Select, before: str, size: tuple[float, float]) 
     keys, (rows,) = split([table], list(table.columns[: list(table.columns).index(find_column(table, before))]))
     if len(keys) > _MOST_PANELS:
         raise too_many(keys, np.arange(len(keys)), _MOST_PANELS)
-    axes = style.panels(len(keys), size=size)
+    axes, order = style.panels(len(keys), size=size), [name for name in ("year", "age") if name in table.columns]
     for i, ax in enumerate(axes):
         style.heading(ax, title(keys, i))
-    return [(ax, table.loc[rows.population == i]) for i, ax in enumerate(axes)]
+    return [(ax, table.loc[rows.population == i].sort_values(order)) for i, ax in enumerate(axes)]
 
 
 def fan(table: Source, column: str | None = None, *, select: Select = None, since: float | None = None) -> Figure:
@@ -50,7 +50,7 @@ def fan(table: Source, column: str | None = None, *, select: Select = None, sinc
     """
     table = as_table(table)
     if "quantity" not in table.columns and "population" in table.columns:
-        return _fan_of_projection(table, column or "population", select)
+        return _fan_of_projection(table, column or "population", select, since)
     if column is not None:
         raise InputError("`column` is for a `projection_table` that is not by age. Leave it out, or give such a table.")
     panels = _panels(table, select, "quantity", (5.6, 3.7))
@@ -79,8 +79,11 @@ def _interval(results: Any) -> str:
     return f"{100 * results['level'].iloc[0]:g}% prediction interval" if "level" in results else "Prediction interval"
 
 
-def _fan_of_projection(table: Any, name: str, select: Select) -> Figure:
-    name, panels = find_column(table, name), _panels(table, select, "year", (5.6, 3.7))
+def _fan_of_projection(table: Any, name: str, select: Select, since: float | None) -> Figure:
+    if table[name := find_column(table, name)].dtype.kind != "f":
+        raise InputError(f"The column {name!r} is not a result. Choose one such as 'population' or 'old_age_ratio'.")
+    table = table if since is None else table.loc[table["year"] >= since]
+    panels = _panels(table, select, "year", (5.6, 3.7))
     for ax, rows in panels:
         entries = {"Median": ax.plot(rows["year"], rows[name], gid="value", **style.line(0))[0]}
         if f"{name}_lower" in rows:
@@ -112,7 +115,9 @@ def _share_between_sexes(panels: list[tuple[Any, Any]]) -> None:
 def pyramid(table: Source, years: Sequence[float] | None = None, *, select: Select = None) -> Figure:
     """From `projection_table(..., by_age=True)`: the first year filled in, and later `years` in outline, with any
     limits as a band."""
-    panels = _panels(table, select, "year", (5.2, 4.4))
+    if not {"sex", "age", "count"} <= set((table := as_table(table)).columns):
+        raise InputError("A pyramid needs the people by age. Give it a `projection_table` with by_age=True.")
+    panels, years = _panels(table, select, "year", (5.2, 4.4)), None if years is None else np.ravel(years).tolist()
     for ax, rows in panels:
         present, entries = np.unique(rows["year"]), {}
         if unknown := [year for year in years or () if year not in present]:

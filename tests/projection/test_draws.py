@@ -1,5 +1,7 @@
 """Projections with limits, against a plain loop over a forecast's draws and against what happened."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -76,7 +78,7 @@ def test_the_draws_of_a_forecast_are_projected_one_by_one(forecasts, by_draw):
 def test_counts_and_tables_of_limits_give_the_limits_of_a_forecast(by_draw, given):
     tables = BIRTHS, DEATHS
     if given == "limits":
-        tables = [jd.forecast_table(counts, horizon=YEARS, by_age=True) for counts in tables]
+        tables = [jd.forecast_table(counts, horizon=YEARS, by_age=True, level=0.8) for counts in tables]
     table = project(None, *tables)
     for name, values in {"population": by_draw[0].sum((1, 2)), "old_age_ratio": old_age_ratio(by_draw[0])}.items():
         ours, theirs = last(table, name), quantiles(values)
@@ -163,13 +165,36 @@ def test_a_total_comes_from_joint_draws():
         project(people, by="area", total=True)
 
 
-@pytest.mark.remarks("too-few-years", "statuses")
-def test_a_neighbour_that_fails_changes_nothing():
-    births = pd.concat([BIRTHS.assign(area="a"), BIRTHS.query("year > 2017").assign(area="b")])
-    table = project(several(lambda _: by_sex(PEOPLE, year=2020), "ab"), births, by="area")
-    assert_allclose(last(table.query("area == 'a'"), "population"), last(project(), "population"), rtol=1e-6)
+@pytest.mark.parametrize("short", ["births", "deaths", "migration"])
+def test_a_neighbour_that_fails_changes_nothing(short):
+    tables = {"births": BIRTHS, "deaths": DEATHS, "migration": ARRIVALS}
+    alone, few = project(**tables), tables[short].query("year > 2017")
+    tables[short] = pd.concat([tables[short].assign(area="a"), few.assign(area="b", year=few["year"] + 1)])
+    with warnings.catch_warnings(action="ignore"):
+        table = project(several(lambda _: by_sex(PEOPLE, year=2020), "ab"), by="area", **tables)
+    assert_allclose(last(table.query("area == 'a'"), "population"), last(alone, "population"), rtol=1e-6)
     assert set(table.query("area == 'b'")["status"]) == {"no_data"}
     assert table.query("area == 'b' and year > 2020").filter(like="population").isna().all(axis=None)
+
+
+@pytest.mark.remarks("later-years")
+def test_a_neighbour_with_an_earlier_base_changes_nothing():
+    table = project(several(lambda place: by_sex(PEOPLE, year=2020 - 15 * place), "ab"), by="area")
+    assert_allclose(last(table.query("area == 'a'"), "population"), last(project(), "population"), rtol=1e-6)
+
+
+@pytest.mark.remarks("too-few-years", "later-years")
+def test_a_backtest_knows_nothing_later_and_a_total_needs_joint_draws(forecasts):
+    people = pd.concat(by_sex(PEOPLE, year=year) for year in (2000, 2010))
+    for births, message in (
+        (forecasts[0], "forecasts of its own"),
+        (BIRTHS.query("year > 1997"), "cannot be forecast"),
+    ):
+        with pytest.raises(jd.InputError, match=message):
+            jd.backtest(people, [2000], fertility=births, mortality=DEATHS, horizon=YEARS, draws=DRAWS)
+    apart = jd.forecast(several(lambda _: BIRTHS, "ab"), 2040, "area", draws=DRAWS)
+    with pytest.raises(jd.InputError, match="joint draws"):
+        project(several(lambda _: by_sex(PEOPLE, year=2020), "ab"), apart, by="area", pool=True, total=True)
 
 
 def test_regions_with_limits_conserve_people():

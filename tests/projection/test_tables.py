@@ -128,12 +128,12 @@ def test_float32_agrees():
     assert_allclose(single.select_dtypes(float), double.select_dtypes(float), rtol=2e-4)
 
 
-def test_a_scenario_sets_its_years_alone():
-    scenario = {"tfr": {2025: 1.0, 2030: 2.0}, "e0_men": {2022: 60, 2023: 90}, "net_migrants": -500}
+def test_a_scenario_holds_from_its_first_year_until_it_is_ended():
+    scenario = {"tfr": {2025: 1.0, 2030: 2.0, 2031: None}, "e0_men": {2022: 60, 2023: 90}, "net_migrants": -500}
     table = project(scenario=scenario, migration=by_sex(MIGRANTS))
     tfr = np.r_[[1.8] * 5, np.linspace(1, 2, 6), [1.8] * 9]
     assert_allclose(table[["tfr", "net_migrants"]][:-1].T, [tfr, [-500] * YEARS])
-    assert_allclose(table["e0_men"][1:5], [table["e0_men"][0], 60, 90, table["e0_men"][0]])
+    assert_allclose(table["e0_men"][1:5], [table["e0_men"][0], 60, 90, 90])
     expected = by_loop(YEARS, births=lambda year: FERTILITY * tfr[year] / 1.8)[1]
     by_area = pd.DataFrame({"area": "b", "year": range(2020, 2040), "tfr": tfr})
     people = pd.concat(by_sex(PEOPLE, year=2020, area=area) for area in "ab")
@@ -188,6 +188,24 @@ def test_derivatives_are_the_loops_finite_differences(result, of_loop):
         assert row["elasticity"] == pytest.approx(slope * np.sum(usual[name] * cell) / unit / changed(0), rel=2e-3)
 
 
+def test_the_derivative_at_an_age_that_has_nobody():
+    people = PEOPLE * (AGES != 30)
+    table = project(by_sex(people, year=2020), derivatives_of="population")
+    slope = by_loop(YEARS, people + (AGES == 30) * [[1], [0]])[0][-1].sum() - by_loop(YEARS, people)[0][-1].sum()
+    assert table.query("assumption == 'population' and age == 30")["derivative"].iloc[0] == pytest.approx(slope, 1e-3)
+
+
+def test_the_residual_uses_only_the_years_whose_rates_are_known_with_their_own_sex_ratios():
+    past = by_loop(6, migrants=MIGRANTS, births=lambda year: FERTILITY * (1 + (year > 2)))[0]
+    people = pd.concat(by_sex(counts, year=2014 + i) for i, counts in enumerate(past))
+    births = pd.concat(made.fertility(year=year) for year in (2014, 2015, 2016))
+    options = {"migration": "residual", "sex_ratio": pd.DataFrame({"year": [2000, 2020], "sex_ratio": [1.05, 1.3]})}
+    table = jd.projection_table(people, births, made.mortality(), years=YEARS, by_age=True, **options)
+    assert_allclose(counts(table, "net_migrants")[0], MIGRANTS, atol=1)
+    with pytest.warns(jd.Remark, match="only those leave"):
+        project(people, migration="residual", scenario={"net_migrants": -3e5})
+
+
 AREAS = {"north": 1.0, "south": 0.3, "isles": 0.0}
 RATES = np.array([[0, 0.05, 0.01], [0.3, 0, 0], [1.5, 0.2, 0]])
 
@@ -225,6 +243,9 @@ def test_moves_by_age_sex_and_year_and_as_counts():
     halves = 1 * ((AGES >= 20) & (AGES < 30)) + ((AGES >= 21) & (AGES < 31))
     assert_allclose(isles[1], -np.expm1(-0.05 * halves) * by_loop(1)[0][1] * [[0], [1]], rtol=CLOSE)
     assert isles[5].sum() < isles[1].sum()
+    with pytest.warns(jd.Remark, match="ends at age 25"):
+        bare = areas(moves=pd.concat(pair.assign(age=age, rate=0.01) for age in (18, 19, 24)))
+    assert bare["moves_in"].iloc[0] == pytest.approx(0.01 * PEOPLE[:, [18, 19, 24]].sum(), rel=0.03)
     table = areas(moves=pair.assign(count=1000.0))
     assert table.query("area == 'isles'")["moves_in"].iloc[0] == pytest.approx(1000, rel=0.005)
 
@@ -241,7 +262,7 @@ def test_moves_by_age_sex_and_year_and_as_counts():
         ({"migration": "residual"}, "two or more years"),
         ({"scenario": {"e0": 80}}, "can set only tfr"),
         ({"scenario": {"tfr": 2100}}, "from 0 to 20"),
-        ({"scenario": {"tfr": {1990: 2.0}}}, "no year of the projection"),
+        ({"scenario": {"tfr": {2090: 2.0}}}, "no year of the projection"),
         ({"scenario": pd.DataFrame({"area": ["nort"], "tfr": 2.0})}, "No population has that label"),
         ({"target": {"old_age_ratio": 0.3}, "adjust": "e0"}, "`adjust` must be"),
         ({"target": {"old_age_ratio": 0.3}, "scenario": {"net_migrants": 0}}, "Leave it out of one"),

@@ -28,7 +28,7 @@ from .scores import Scores
 def checked_jump_offs(jump_offs: Sequence[int]) -> list[int]:
     if isinstance(jump_offs, str) or np.ndim(jump_offs) != 1 or not len(jump_offs) or None in list(jump_offs):
         raise InputError(f"`jump_offs` must be a list of years, but is {jump_offs!r}.")
-    return list(jump_offs)
+    return list(dict.fromkeys(jump_offs))
 
 
 @job("Backtesting")

@@ -106,7 +106,8 @@ def _from_counts(series: Series, until: float, jump_off: int | None, options: Op
             errors[population, 1:, :, -later:] = drawn[:later].T
     surface = _DrawnSurface(edges, years, knots, steps, endless=kind == Kind.DEATHS)
     template = with_values(shared(surface), {"rates": rates.astype(options.dtype)})
-    return Forecast(series.keys, template, errors.reshape(*errors.shape[:2], -1), statuses.WORDS[status], ("errors",))
+    errors = errors.reshape(*errors.shape[:2], -1)
+    return Forecast(series.keys, template, errors, statuses.WORDS[status], ("errors",), options.pool)
 
 
 def _drawn(

@@ -49,6 +49,11 @@ def _net_migrants(people: People, migration: Migration, per_head: Array, base: A
     return by_age[year][..., None] + pattern[..., None] * people + spread
 
 
+def _at_most_all(migrants: Array | int, people: People) -> People:
+    """Not `maximum`, which would halve the derivatives at an age that has nobody."""
+    return jnp.where(migrants < -people, -people, migrants)
+
+
 def _births(women: Float[Array, "ages draws"], surviving: Array, fertility: Array) -> Float[Array, " draws"]:
     mothers = fertility.shape[1] - 1
     early, late = surviving[:mothers], surviving[1 : mothers + 1]
@@ -62,7 +67,7 @@ def _one_year(people: People, rates: Year, assumed: Assumptions, year: Int[Array
         half = _net_migrants(people, assumed.migration, rates.per_head, jnp.sum(assumed.people), year) / 2
     # Without the barriers XLA would work these out again for each use.
     half, surviving = jax.lax.optimization_barrier((half, jnp.exp(-rates.mortality / 2)))
-    early = jnp.maximum(half, -people)
+    early = _at_most_all(half, people)
     starting = jax.lax.optimization_barrier(people + early)
     births, ratio = _births(starting[0], surviving[0], rates.fertility), jnp.asarray(assumed.sex_ratio)[year]
     babies = (jnp.stack([1, ratio]) / (1 + ratio))[: len(people), None] * births
@@ -70,7 +75,7 @@ def _one_year(people: People, rates: Year, assumed: Assumptions, year: Int[Array
     age, middle = np.arange(people.shape[1])[:, None], starting * surviving
     younger = jnp.where(age == 0, babies[:, None], jnp.pad(middle[:, :-1], ((0, 0), (1, 0), (0, 0))))
     birthdays = younger + jnp.where(age == age[-1], middle[:, -1:], 0)
-    late = jnp.maximum(half, -birthdays * surviving)
+    late = _at_most_all(half, birthdays * surviving)
     flows = {
         "births": births,
         "deaths": _sum((starting + birthdays) * (1 - surviving)).sum(0),

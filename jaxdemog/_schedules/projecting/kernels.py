@@ -16,7 +16,7 @@ from ..outcome import Codes, Outcome, Status, worst
 from .assumptions import Assumptions, first_step, life_expectancy, spread_open_group, stationary
 from .carrying import carried
 from .moves import Moves
-from .scenarios import Scenario, solved, with_net_migrants, with_scenario, with_tfr
+from .scenarios import RANGES, Scenario, solved, with_net_migrants, with_scenario, with_tfr
 from .shocks import Noise, Uncertainty, drawn_year, futures_of
 from .summaries import Columns
 
@@ -70,7 +70,7 @@ def _aimed(assumed: Assumptions, aim: Aim, target: Float[Array, ""]) -> Assumpti
     level, found = solved(
         lambda level: (alone(at(level))[aim.column][-1] - target) / unit,
         assumed.tfr.mean() * of_births,
-        0.0 if of_births else -np.inf,
+        RANGES[aim.adjusted],
     )
     aimed, known = at(level), jnp.where(found | jnp.isnan(target), 1, np.nan)
     aimed = jax.tree.map(lambda new, old: jnp.where(jnp.isnan(target), old, new), aimed, assumed)

@@ -36,6 +36,6 @@ def residual_migrants(
         ) / 2
 
     migrants, people = jax.lax.scan(
-        improve, jnp.zeros_like(assumed.people), years * (np.arange(_ROUNDS) < _WITHOUT_NEWBORN)
+        improve, jnp.zeros_like(assumed.people), years * (jnp.arange(_ROUNDS) < _WITHOUT_NEWBORN)
     )
     return migrants, people[-1]

@@ -10,6 +10,8 @@ from jaxtyping import Array, Bool, Float
 
 from .assumptions import Assumptions, life_expectancy
 
+RANGES = {"tfr": (0, 20), "e0_women": (5, 130), "e0_men": (5, 130), "net_migrants": (-np.inf, np.inf)}
+
 _MOST_STEPS = 80
 # Mortality falls or rises alike up to the first age, and ever less from there (Li, Lee and Gerland 2013).
 _CHANGE_BY_AGE = (70.0, 110.0), (1.0, 0.15)
@@ -23,13 +25,15 @@ class Scenario(NamedTuple):
     net_migrants: Float[Array | np.ndarray, " years"]
 
 
-def solved(miss: Callable[[Array], Array], start: Array, least: float = -np.inf) -> tuple[Array, Bool[Array, ""]]:
+def solved(
+    miss: Callable[[Array], Array], start: Array, bounds: tuple[float, float] = (-np.inf, np.inf)
+) -> tuple[Array, Bool[Array, ""]]:
     """Where a relative `miss` is zero, and whether that was found. It is Newton's method, with bad steps halved."""
     close = float(jnp.finfo(start.dtype).eps) ** 0.7
 
     def try_step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         x, missed, step, tries = state
-        there = jnp.maximum(x + step, least)
+        there = jnp.clip(x + step, *bounds)
         value, slope = jax.jvp(miss, (there,), (jnp.ones_like(there),))
         better = abs(value) < abs(missed)
         return *jnp.where(

@@ -171,7 +171,7 @@ def age_groups(
     faults: list[tuple[np.ndarray, Callable[[int], str]]] = [
         ((partners < 0) & ~beyond, lambda i: f"has no exposure in {origin(bottom.table).name}. {line_up}"),
         (
-            abs(top_width - bottom_width) > ROUNDING,
+            ~np.isclose(top_width, bottom_width, 0, ROUNDING) & ~np.isnan(top_width + bottom_width),
             lambda i: f"has another width in {bottom.place(partners[i])}. {line_up}",
         ),
         (rows < 0, lambda i: f"has no events in {origin(top.table).name}. {line_up}"),

@@ -39,7 +39,7 @@ def of_projections(
     premises = Premises(population, **{name: given[name] for name in _PREMISES if name in given}).read()
     keys, (rows,) = split([premises.population], spelling(premises.population, by, "by"))
     owner, stocks = every_year(premises.population, keys, min(jump_offs))
-    scores, seen_in_all, labels = Scores(options.level), 0, keys
+    scores, seen_in_all, labels, method = Scores(options.level), 0, keys, {}
     with precision(options.dtype), progress_bar("Jump-offs", len(jump_offs)) as advance:
         for year in jump_offs:
             has_base = np.isin(np.arange(len(keys)), owner[stocks.years == year])
@@ -55,13 +55,13 @@ def of_projections(
                 )
             some = premises._replace(population=premises.population.loc[has_base[rows.population]])
             with recording_remarks(silently=True) as remarks:
-                plan = Plan.of(some, by, int(year), options.horizon, options, forecast=True)
+                plan = Plan.of(some, by, int(year), options.horizon, options, forecast=True, blind=True)
             say(*(one for one in remarks if one.code != "later-years"))  # to leave those out is the point
             if not plan.is_drawn:
                 raise InputError(
                     f"The tables have no years before {year:g} to forecast from. Choose later `jump_offs`."
                 )
-            labels = labels_of(keys, plan, total)
+            labels, method = labels_of(keys, plan, total), plan.method
             seen = _observed(stocks, owner, year + np.arange(1, options.horizon + 1), len(keys), total)
             quantiles, status = np.full((len(options.shares), *seen.shape), np.nan), np.zeros(seen.shape, np.int8)
             places = np.append(np.flatnonzero(has_base), len(keys))
@@ -86,7 +86,11 @@ def of_projections(
     rows = {"quantity": np.array(_SCORED)[:, None], "ahead": np.arange(1, options.horizon + 1)}
     piece = scores.piece(np.arange(len(count)), rows)
     piece = piece._replace(columns=dict(piece.columns) | {"observed": seen_in_all / np.maximum(count, 1)})
-    return to_frame(labels, [piece], MEANINGS)
+    table = to_frame(labels, [piece], MEANINGS)
+    table.attrs["method"] = {
+        "Backtest": "Projections from earlier bases, against the population as it came to be."
+    } | method
+    return table
 
 
 def _observed(

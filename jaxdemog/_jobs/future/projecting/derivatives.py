@@ -39,7 +39,11 @@ def derivatives(plan: Plan, result: str | Callable[[Any], Any]) -> Iterator[Piec
 
 def _traced(result: Callable[[Any], Any], plan: Plan) -> Traced:
     def one_number(columns: Columns) -> jax.Array:
-        value = jnp.asarray(result({name: columns[name] for name in RESULTS} | {"count": columns["people"]}))
+        results = {name: columns[name] for name in RESULTS} | {"count": columns["people"]}
+        try:
+            value = jnp.asarray(result(results))
+        except KeyError as error:
+            raise InputError(f"There is no result {error}. In `derivatives_of`, use {listing(results, 12)}.") from error
         if value.shape:
             raise InputError(
                 f"The function in `derivatives_of` must give one number, but gives the shape {value.shape}."

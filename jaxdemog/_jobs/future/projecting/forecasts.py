@@ -11,7 +11,7 @@ from jaxtyping import Int
 
 from ...._core.errors import InputError, check_limit, remark
 from ...._data.grids import Grids, Part, to_grid
-from ...._data.serving import Dates, Served, has_a_past, owners
+from ...._data.serving import Dates, Served, of_the_future, owners, rows_for
 from ...._data.stocks import Base, of_sex, one_each
 from ...._engine.batches import shared, single, take
 from ...._results.forecast import Forecast, Unpacked
@@ -27,7 +27,7 @@ from ...._schedules.outcome import Status, for_each, worst
 from ...._schedules.projecting.shocks import OfForce, OfOutlook, Streams, rates_of_force
 from ...._tables.columns import numbers, refuse_rows
 from ...._tables.counts.sexes import FEMALE, MALE, sex_column
-from ...._tables.counts.years import year_column
+from ...._tables.counts.years import has_years, year_column
 from ...by_age.life_table import remark_on_assumptions
 from ..futures import outlooks_of
 from ..histories import Series, names_of, without_sex
@@ -43,7 +43,6 @@ from .rates import (
     level_rates,
     of_all,
     served_by_sex,
-    words_for,
 )
 
 _MOTHERS_GROUPS = np.arange(10, MOTHERS, 5)  # in which the draws of fertility are centred
@@ -56,10 +55,26 @@ class Drawing(NamedTuple):
     options: Options
     forecast: bool  # whether tables of the past are to be forecast
     apart: bool  # whether each population needs shocks of its own, as it does if any are added up
+    blind: bool  # whether nothing from the base's year on may be taken as known, as in a backtest
+
+    def forecasts(self, table: pd.DataFrame, base: Base, name: str) -> bool:
+        """Whether a table is one to forecast from. A population in it that has no past then gets no projection."""
+        if not self.forecast:
+            return False
+        if (self.blind and has_years(table)) or not of_the_future(table, base, FEWEST_YEARS, name).all():
+            return True
+        remark(
+            "not-forecast",
+            f"`{name}` has no past to forecast from. It is taken as known, and has no part in the limits.",
+        )
+        return False
 
     def orders(self, keys: pd.DataFrame) -> Callable[[np.ndarray], Int[np.ndarray, "populations draws"]]:
         """For some of these populations, the order in which each takes the draws."""
-        names, (seed, size) = names_of(without_sex(keys)), (self.options.seed, self.options.draws)
+        names, (seed, size) = (
+            names_of(without_sex(keys).drop(columns="_base", errors="ignore")),
+            (self.options.seed, self.options.draws),
+        )
 
         def order(name: str) -> np.ndarray:
             return np.random.default_rng([seed, zlib.crc32(name.encode())]).permutation(size)
@@ -81,21 +96,18 @@ class Drawing(NamedTuple):
 
 def component_of(source: pd.DataFrame | Forecast, base: Base, years: int, kind: Kind, drawing: Drawing) -> Component:
     dates = base.dates(np.arange(years))
+    has_limits = isinstance(source, Forecast) or set(_LIMITS) <= set(source.columns)
+    if has_limits and drawing.blind:
+        raise InputError(
+            f"A backtest makes forecasts of its own. Give `{NAMES[kind]}` the counts or rates of the past."
+        )
     if isinstance(source, Forecast):
         return of_forecast(source, base, dates, kind)
-    if drawing.forecast and set(_LIMITS) <= set(source.columns):
+    if has_limits and drawing.forecast:
         return _with_limits(source, base, dates, kind, drawing)
-    if drawing.forecast and has_a_past(source, base, FEWEST_YEARS):
+    if drawing.forecasts(source, base, NAMES[kind]):
         return _from_counts(source, base, dates, kind, drawing)
-    if drawing.forecast:
-        remark_on_no_past(NAMES[kind])
     return as_given(source, base, dates, kind)
-
-
-def remark_on_no_past(name: str) -> None:
-    remark(
-        "not-forecast", f"`{name}` has no past to forecast from. It is taken as known, and adds nothing to the limits."
-    )
 
 
 def remark_on_later_years(name: str) -> None:
@@ -159,8 +171,12 @@ def _series(
         table = table.loc[np.isin(rows.population, owner)]
     if "age" in table.columns:
         one_each(table, [*labels.columns, "sex", year_column(table), "age"], f"the {NAMES[kind]}")
-    grids = to_grid(table, [*labels.columns, "sex"], kind, along="year")
-    whose = np.stack([owners(grids.keys, base.keys.assign(sex=sex), NAMES[kind])[2] for sex in needed], axis=1)
+    by, keys = [*labels.columns, "sex"], base.keys
+    if len(np.unique(owner + 1j * base.years)) > len(np.unique(owner)):  # rows that serve several bases, once for each
+        table, by = pd.concat([table.assign(_base=year) for year in np.unique(base.years)]), [*by, "_base"]
+        keys = keys.assign(_base=base.years)
+    grids = to_grid(table, by, kind, along="year")
+    whose = np.stack([rows_for(grids.keys, keys.assign(sex=sex), NAMES[kind]) for sex in needed], axis=1)
     ends = np.full(len(grids.keys), np.inf)
     np.minimum.at(ends, whose, np.broadcast_to(base.years[:, None], whose.shape))
     ends[np.isinf(ends)] = base.years.min()
@@ -182,11 +198,11 @@ def _before(grids: Grids, ends: np.ndarray, name: str) -> Grids:
 
 def _at_jump_off(found: Outlooks, ages: int) -> Level:
     kind, sound = found.frame.kind, (found.status <= Status.BOUNDARY) & np.isfinite(found.outlook.rates).all(1)
-    given = np.broadcast_to(sound[:, None], found.outlook.rates.shape)
-    cells = np.where(given, found.outlook.rates, 0), 1.0 * given, given
-    grid = Grid(*cells, sound & (kind == Kind.DEATHS), found.outlook.male, found.frame.edges, kind, False)
-    rates, status = level_rates(grid, ages)
-    return rates, np.where(found.status > Status.BOUNDARY, found.status, worst({}, found.status, status))
+    stand_ins = np.where(sound[:, None], found.outlook.rates, 0.1)  # so that one that failed does not stop the batch
+    cells, is_open = (stand_ins, np.ones_like(stand_ins), stand_ins >= 0), np.full(len(sound), kind == Kind.DEATHS)
+    rates, status = level_rates(Grid(*cells, is_open, found.outlook.male, found.frame.edges, kind, False), ages)
+    rates[~sound] = np.nan
+    return rates, worst({Status.NOT_IDENTIFIED: ~sound}, found.status, status * sound)
 
 
 def _frame(kind: Kind, step: int) -> draws.Frame:
@@ -200,7 +216,9 @@ def _in_groups(rates: np.ndarray, kind: Kind) -> np.ndarray | None:
 
 def _with_limits(table: pd.DataFrame, base: Base, dates: Dates, kind: Kind, drawing: Drawing) -> Component:
     """The limits give the size of the errors, and the default forecast how they go together over ages and years."""
-    given, level = as_given(table, base, dates, kind), drawing.options.level
+    given, level = as_given(table, base, dates, kind), table.attrs.get("level", drawing.options.level)
+    if "level" not in table.attrs:
+        remark("level-assumed", f"The limits in `{NAMES[kind]}` are taken to be of {100 * level:g}%, as `level` is.")
     ages, knots, years = given.central(np.arange(1))[0].shape[-1], len(RECIPES[kind].knots), dates.shape[1]
     spreads = [
         (_spreads(served, ages, level), served.schedule) for _, served in served_by_sex(table, base, dates, kind)
@@ -221,9 +239,8 @@ def _with_limits(table: pd.DataFrame, base: Base, dates: Dates, kind: Kind, draw
         outlook = outlook._replace(rates=_in_groups(given.central(populations)[0][:, 0], kind))
         return OfOutlook(outlook, step, within_unit, within_pool, order.repeat(len(spreads), 1), _frame(kind, 1), scale)
 
-    return Component(
-        given.central, f"The rates of the table, whose limits are taken as {100 * level:g}%.", shocks, streams
-    )
+    method = f"The rates of the table, drawn within their {100 * level:g}% limits."
+    return Component(given.central, method, shocks, streams, len(np.unique(owner)) == 1)
 
 
 def _spreads(served: Served, ages: int, level: float) -> np.ndarray:
@@ -250,14 +267,12 @@ def of_forecast(forecast: Forecast, base: Base, dates: Dates, kind: Kind, *, pas
             f"The forecast of `{name}` is of {first:g} to {last - 1:g}, and must have every year from the base's on. "
             "Give `forecast` a later `until`, or project fewer `years`, or give the base's `start`."
         )
+    if kind == Kind.DEATHS and template._support("age").first > 0:
+        raise InputError("The forecast of `mortality` must be of deaths at all ages from birth. Give such a one.")
     numbered = keys.assign(_row=np.arange(len(keys)))
     if len(base.sexes) == 1 and sex_column(keys) is None:
         numbered = numbered.assign(sex=FEMALE)
-    whose = []
-    for sex, some in by_sex(numbered, base, kind).items():
-        labels, rows, owner = owners(some, base.keys, name)
-        one_each(some, list(labels.columns), words_for(kind, sex))
-        whose.append(some["_row"].to_numpy()[np.argsort(rows.population)][owner])
+    whose = [some["_row"].to_numpy()[rows_for(some, base.keys, name)] for some in by_sex(numbered, base, kind).values()]
     whose, space = np.stack(whose, axis=1), Unpacked(forecast._templates, forecast._drawn)
     shape, codes = (
         (2, MOTHERS) if kind == Kind.BIRTHS else (base.followed,),
@@ -269,8 +284,6 @@ def of_forecast(forecast: Forecast, base: Base, dates: Dates, kind: Kind, *, pas
         batches = take(space, chosen.ravel()), forecast._draws[chosen.ravel(), 0], years
         rates = for_each(rates_of_force, *batches, cost=2**16, settings=(shape,))
         rates = rates.reshape(*chosen.shape, -1, *shape).swapaxes(1, 2)
-        if kind == Kind.DEATHS and np.any(rates[..., 0] == 0) and np.any(np.all(rates[..., :10] == 0, axis=-1)):
-            raise InputError("The forecast of `mortality` must be of deaths at all ages from birth. Give such a one.")
         if kind == Kind.BIRTHS and np.any(rates[..., :5] > 0):
             raise InputError("The forecast of `fertility` looks like one of deaths. Give the births first.")
         unknown = (
@@ -287,4 +300,6 @@ def of_forecast(forecast: Forecast, base: Base, dates: Dates, kind: Kind, *, pas
             spaces, forecast._draws[chosen, 1:], np.repeat(base.years[populations, None], chosen.shape[1], 1)
         )
 
-    return Component(central, "The draws of a forecast that was given.", shocks)
+    return Component(
+        central, "The draws of a forecast that was given.", shocks, None, forecast._pooled or np.ptp(whose[:, 0]) == 0
+    )

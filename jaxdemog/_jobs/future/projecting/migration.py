@@ -11,7 +11,7 @@ from ...._core.components import batch_shape
 from ...._core.errors import InputError, remark
 from ...._data.migrants import migrants_of
 from ...._data.populations import describe
-from ...._data.serving import has_a_past
+from ...._data.serving import Dates, of_the_future
 from ...._data.stocks import Base, every_year
 from ...._results.forecast import Forecast
 from ...._schedules.future.history import FEWEST_YEARS
@@ -24,7 +24,7 @@ from ...._schedules.projecting.shocks import OfMigration
 from ...._tables.columns import factorise
 from ...._tables.counts.years import year_bands
 from ....forces._force import Force
-from .forecasts import Drawing, of_forecast, remark_on_later_years, remark_on_no_past
+from .forecasts import Drawing, of_forecast, remark_on_later_years
 from .rates import as_given
 
 _PAST, _LATEST = 50, 5  # the years that a forecast uses, and those whose mean goes on without one
@@ -50,7 +50,7 @@ class Sources(NamedTuple):
     population: pd.DataFrame
     fertility: pd.DataFrame | Forecast
     mortality: pd.DataFrame | Forecast
-    sex_ratio: Float[np.ndarray, " populations"]
+    sex_ratios: Callable[[Dates], Dates]
 
 
 class _Spells(NamedTuple):
@@ -111,10 +111,8 @@ def migration_of(
             if drawing.forecast
             else _going_on(spells, base, years, made_of)
         )
-    if drawing.forecast and has_a_past(source, base, FEWEST_YEARS):
-        return _forecast(_recorded(source, base, schedule), base, years, made_of, drawing)
-    if drawing.forecast:
-        remark_on_no_past("migration")
+    if drawing.forecasts(source, base, "migration"):
+        return _forecast(_recorded(source, base, schedule, drawing.blind), base, years, made_of, drawing)
     counts = migrants_of(source, base, base.dates(np.arange(years))).counts
 
     def central(populations: np.ndarray) -> tuple[Migration, Codes]:
@@ -126,12 +124,12 @@ def migration_of(
     return Migrating(central, f"The net migrants of the table{spread}. The latest go on.", True)
 
 
-def _recorded(table: pd.DataFrame, base: Base, schedule: np.ndarray) -> _Spells:
+def _recorded(table: pd.DataFrame, base: Base, schedule: np.ndarray, blind: bool) -> _Spells:
     """Each year of a table of net migrants. Their rates are taken over the people of the base."""
     if year_bands(table)[1].max() > base.years.max():
         remark_on_later_years("migration")
-    table = table.loc[year_bands(table)[1] <= base.years.max()]
     counts, known = migrants_of(table, base, base.dates(np.arange(-_PAST, 0)), past=True)
+    known &= blind | ~of_the_future(table, base, FEWEST_YEARS, "migration")[:, None]
     (population, year), people = np.nonzero(known), base.single(base.people, smoothly=True)
     if counts.shape[-1] == 1:
         mobile = schedule * (people + 1e-9)
@@ -171,6 +169,7 @@ def _between(
         (of_forecast if isinstance(source, Forecast) else as_given)(source, base, dates, kind, past=True)  # pyright: ignore[reportArgumentType]
         for source, kind in ((sources.fertility, Kind.BIRTHS), (sources.mortality, Kind.DEATHS))
     ]
+    ratios = sources.sex_ratios(dates)
     step, examples = factorise([gaps, owner[first] // _AT_ONCE], len(first))
     for number, gap in enumerate(gaps[examples].tolist()):
         chosen = first[step == number]
@@ -188,7 +187,7 @@ def _between(
         starts[:, stocks.ages[followed].astype(int)] = (before.has & after.has)[:, followed]
         people = (some.single(some.people, smoothly=True) for some in (before, after))
         before, after = (np.add.reduceat(some, ages, axis=-1) for some in people)  # to the base's oldest age
-        ratio, open_age = np.repeat(sources.sex_ratio[owner[chosen], None], gap, axis=1), np.max(starts * ages, axis=1)
+        ratio, open_age = ratios[populations][cells], np.max(starts * ages, axis=1)
         given = Assumptions(before, open_age, births[cells][:, :, 0], deaths[cells], ratio, None)
         found = for_each(residual_migrants, given, after, starts.cumsum(1), cost=2**12 * gap, planned_for=64)
         yield _Spells(owner[chosen], ahead[chosen], np.full(len(chosen), gap), *found)

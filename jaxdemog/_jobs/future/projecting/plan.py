@@ -1,6 +1,7 @@
 """From a projection's tables and options to the assumptions of each population."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
@@ -12,7 +13,7 @@ from ...._core.errors import InputError, check_limit, remark
 from ...._data.base import as_table
 from ...._data.grids import refuse_summary
 from ...._data.migrants import moves_of
-from ...._data.serving import figures_of
+from ...._data.serving import Dates, figures_of
 from ...._data.stocks import Base, base_of
 from ...._engine.batches import shared
 from ...._results.forecast import Forecast
@@ -99,6 +100,7 @@ class Plan:
         *,
         forecast: bool,
         may_migrate: bool = False,
+        blind: bool = False,
     ) -> "Plan":
         if not isinstance(years, int | np.integer) or years < 1:
             raise InputError(f"`years` must be a whole number above 0, but is {years!r}.")
@@ -109,15 +111,17 @@ class Plan:
         )
         if given.moves is not None and (given.target is not None or isinstance(given.migration, str)):
             raise InputError('With `moves` there can be no `target`, and no migration="residual". Leave one out.')
-        ratio = _sex_ratios(given.sex_ratio, base, years)
+        ratio = _sex_ratios(given.sex_ratio, base, blind, base.dates(np.full(years, -1) if blind else np.arange(years)))
         scenario = None if given.scenario is None else scenario_of(given.scenario, base, years)
         aim, target = (None, None) if given.target is None else target_of(given.target, given.adjust, base)
         if aim and scenario and not np.isnan(getattr(scenario, aim.adjusted)).all():
             raise InputError(f"`scenario` sets {aim.adjusted}, which `target` is to find. Leave it out of one.")
         moves = None if given.moves is None else moves_of(given.moves, base, years)
-        drawing = Drawing(_with_draws_of(given, options), forecast, options.pool or moves is not None)
+        drawing = Drawing(_with_draws_of(given, options), forecast, options.pool or moves is not None, blind)
 
-        source = Sources(*given[:3], ratio[:, 0]) if isinstance(given.migration, str) else given.migration
+        source = given.migration
+        if isinstance(source, str):
+            source = Sources(*given[:3], functools.partial(_sex_ratios, given.sex_ratio, base, True))
         sets_migrants = (aim and aim.adjusted == "net_migrants") or (
             scenario and np.isfinite(scenario.net_migrants).any()
         )
@@ -144,6 +148,16 @@ class Plan:
         words = {"Projection": "By cohorts and components, in single years of age and time."}
         words |= {"Fertility": self.fertility.method, "Mortality": self.mortality.method}
         words["Net migration"] = "None." if self.migration is None else self.migration.method
+        if self.moves is not None:
+            words["Moves"] = "Between the areas, at the rates of the table."
+        if self.scenario is not None:
+            names = zip(("fertility", "mortality", "net migration"), self.scenario, strict=True)
+            overruled = " and ".join(name for name, values in names if np.isfinite(values).any())
+            words["Scenario"] = f"It overrules the {overruled} in the years that it sets."
+        if self.aim is not None:
+            words["Target"] = (
+                f"In place of the above, {self.aim.adjusted} has the level that meets one for {self.aim.column}."
+            )
         if self.is_drawn:
             level, draws, seed = 100 * self.options.level, self.options.draws, self.options.seed
             words["Limits"] = f"Medians and {level:g}% prediction limits of {draws:,} trajectories, with seed {seed}."
@@ -172,16 +186,21 @@ class Plan:
         planned_for = len(self.base.keys) if self.moves is None else 0
         return for_each(kernel, *batches, cost=256 * (self.years + 8), settings=settings, planned_for=planned_for)
 
-    def uncertainty(self, populations: np.ndarray) -> Uncertainty:
-        """What a scenario or a target sets is known."""
+    def unset(self, populations: np.ndarray) -> Float[np.ndarray, "populations years 4"]:
+        """1 for the fertility, each sex's mortality and the migration that no scenario or target sets, and else 0."""
         varies = np.ones((len(populations), self.years, 4), np.float32)
         if self.scenario is not None:
             tfr, e0, migrants = (values[populations] for values in self.scenario)
             varies *= np.isnan(np.stack([tfr, e0[..., 0], e0[..., -1], migrants], axis=-1))
         if self.aim is not None and self.target is not None:
             varies[..., 0 if self.aim.adjusted == "tfr" else 3] *= np.isnan(self.target[populations, None])
+        return varies
+
+    def uncertainty(self, populations: np.ndarray) -> Uncertainty:
         parts: Any = self.fertility, self.mortality, self.migration
-        return Uncertainty._make([*(part and part.shocks and part.shocks(populations) for part in parts), varies])
+        return Uncertainty._make(
+            [*(part and part.shocks and part.shocks(populations) for part in parts), self.unset(populations)]
+        )
 
     def noise(self) -> Noise:
         """As a batch, in memory that a CPU reads where it lies."""
@@ -189,17 +208,12 @@ class Plan:
         return shared(jax.device_put(noise))
 
 
-def _sex_ratios(given: Source | float, base: Base, years: int) -> Float[np.ndarray, "populations years"]:
+def _sex_ratios(given: Source | float, base: Base, past: bool, dates: Dates) -> Dates:
     if isinstance(given, int | float | np.number | np.ndarray | jax.Array):
-        return np.broadcast_to(np.reshape(checked_ratio(given), 1), (len(base.keys), years))
+        return np.broadcast_to(np.reshape(checked_ratio(given), 1), dates.shape)
     table = as_table(given)
-    return np.asarray(
-        checked_ratio(
-            figures_of(
-                table, (among(table, ["sex_ratio", "srb", "count"]) or ["sex_ratio"])[0], base, years, "sex_ratio"
-            )
-        )
-    )
+    column = (among(table, ["sex_ratio", "srb", "count"]) or ["sex_ratio"])[0]
+    return np.asarray(checked_ratio(figures_of(table, column, base.keys, dates, "sex_ratio", past)))
 
 
 def _with_draws_of(given: Premises, options: Options) -> Options:

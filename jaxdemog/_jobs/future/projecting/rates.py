@@ -35,6 +35,7 @@ class Component(NamedTuple):
     method: str
     shocks: Callable[[np.ndarray], Shocks] | None = None
     streams: Streams | None = None
+    is_joint: bool = True  # whether the draws of its populations go together as they should in a total
 
 
 def by_sex(table: pd.DataFrame, base: Base, kind: Kind) -> dict[str, pd.DataFrame]:
@@ -96,12 +97,12 @@ def served_by_sex(
 
 
 def as_given(table: pd.DataFrame, base: Base, dates: Dates, kind: Kind, *, past: bool = False) -> Component:
-    """In the `past`, the years before the table's first have no data."""
+    """In the `past`, the years outside the table's have no data."""
     found = []
     for sex, served in served_by_sex(table, base, dates, kind, past):
         grids = _grids(served, kind, sex)
         rates, status = of_all((part.populations, level_rates(part.grid, base.followed)) for part in grids.parts)
-        by_year = worst({Status.NO_DATA: served.early}, status[served.schedule])
+        by_year = worst({Status.NO_DATA: served.early | (served.late & past)}, status[served.schedule])
         if not past and np.all(np.any(by_year > Status.BOUNDARY, axis=1)):
             remedy = "or use wider groups" if kind == Kind.BIRTHS else "up to an open group"
             raise InputError(f"Some ages are missing from {words_for(kind, sex)}. Add them, {remedy}.")

@@ -94,7 +94,8 @@ def projection_table(
         moves: Those between the populations, by `origin`, `destination` and `age`: a `rate`, `events` and `exposure`,
             or a `count` a year. It adds `moves_in` and `moves_out`.
         scenario: Values of `tfr`, `e0_women`, `e0_men` or `net_migrants`, as in `{"tfr": {2030: 1.5, 2050: 2.1}}`, or a
-            table with such columns. They hold on straight lines between the years named. A number holds in all years.
+            table with such columns. They hold from the first year named, on straight lines between those named, and the
+            last goes on unless it is None. A number holds in all years.
         target: A result for the last year, as in `{"old_age_ratio": 0.4}`, or a table with one for each population.
         adjust: What is to meet the target, at one level in all years.
         variance_of: A result, for which to add the shares `variance_fertility`, `variance_mortality` and
@@ -141,6 +142,8 @@ def labels_of(keys: pd.DataFrame, plan: Plan, total: bool) -> pd.DataFrame:
         raise InputError("A `total` is of several populations. Give `by`.")
     if plan.is_drawn and not plan.options.pool:
         raise InputError("The limits of a `total` need the shocks that its populations share. Give pool=True.")
+    if not (plan.fertility.is_joint and plan.mortality.is_joint):
+        raise InputError("A `total` needs joint draws. Give the counts, or a `Forecast` that was made with pool=True.")
     if (keys.astype(str) == _TOTAL).all(axis=1).any():
         raise InputError(f'A population is called "{_TOTAL}" already. Leave it out, so that nobody is counted twice.')
     return pd.concat([keys.astype(str), pd.DataFrame(_TOTAL, pd.Index([0]), keys.columns)], ignore_index=True)

@@ -121,7 +121,7 @@ def _central(plan: Plan, slab: Slab, wanted: tuple[str, ...]) -> tuple[Columns, 
     """A year has the worst status of all the assumptions up to it, and of all the areas that people come from."""
     batches, names = (_as_areas(plan, slab.assumed), shared(plan.moves)), tuple({*wanted, "population"})
     columns, lacking = _as_populations(plan.for_each(kernels.central, *batches, settings=(tuple(sorted(names)),)))
-    is_given = plan.migration is not None and plan.migration.is_given
+    is_given = (plan.migration is not None and plan.migration.is_given) | (plan.unset(slab.populations)[..., 3] == 0)
     status = np.maximum(np.pad(slab.status, ((0, 0), (0, 1)), "edge"), np.pad(lacking * is_given, ((0, 0), (1, 0))))
     status = np.maximum.accumulate(status, axis=1)
     status = status if plan.moves is None else np.broadcast_to(status.max(0), status.shape)
