@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import wpp
 from harness import DATA, heading, in_a_process, report, report_ours, timed
+from projection import by_numpy, country
 
 import jaxdemog as jd
 
@@ -82,6 +83,8 @@ if __name__ == "__main__":
         first, warm, peak = in_a_process(WORK, together)
         report(f"201 countries to 2100, {name}, first call", first, note=f"peak {peak:.2f} GB")
         report(f"201 countries to 2100, {name}, warm", warm)
+        loop = 201 * timed(lambda: by_numpy(*country(0)), 1).warm
+        report("a NumPy loop over as many trajectories", loop, warm, "it has no forecasts, migrants or summaries")
     tables = of_the_databases()
     for pool in (False, True):
         scores = record(*tables, "country", range(1980, 2001, 5), [10, 20], pool=pool)

@@ -33,7 +33,7 @@ _RESULTS = {
 def _panels(table: Any, select: Select, before: str, size: tuple[float, float]) -> list[tuple[Any, Any]]:
     """The Axes and the rows of each population."""
     table = as_table(table)
-    table = table.loc[selected(table, select)]
+    table = table.loc[selected(table, select)].reset_index(drop=True)
     keys, (rows,) = split([table], list(table.columns[: list(table.columns).index(find_column(table, before))]))
     if len(keys) > _MOST_PANELS:
         raise too_many(keys, np.arange(len(keys)), _MOST_PANELS)

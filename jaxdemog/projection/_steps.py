@@ -44,7 +44,9 @@ class Step(NamedTuple):
         return jnp.sum(younger[:, :, None] * self.moves[:-1], axis=1) + jnp.where(age == age[-1], staying, 0)
 
     def born_to(self, people: People) -> Float[Array, " states"]:
-        return jnp.sum(people[:, :, None] * self.births, axis=(0, 1))
+        # XLA sums far faster along the last axis.
+        births = jax.lax.optimization_barrier(jnp.moveaxis(people[:, :, None] * self.births, -1, 0))
+        return births.reshape(len(births), -1).sum(1)
 
     def deaths(self, people: People, babies: Float[Array, " states"]) -> Float[Array, ""]:
         return jnp.sum(jnp.vstack([babies, people]) * (1 - self.moves.sum(-1)))

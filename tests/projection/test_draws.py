@@ -203,6 +203,8 @@ def test_regions_with_limits_conserve_people():
     table = project(people, by="area", moves=moves, pool=True, total=True)
     whole = last(project(pool=True), "population")
     assert_allclose(last(table, "population"), 2 * whole, rtol=1e-4)
+    assert_allclose(last(table, "old_age_ratio"), last(project(pool=True), "old_age_ratio"), rtol=1e-4)
+    assert_allclose(last(table, "median_age"), last(project(pool=True), "median_age"), atol=0.02)
     assert_allclose(last(table.query("area == 'a'"), "population"), np.exp(-0.4) * whole, rtol=1e-4)
 
 

@@ -32,9 +32,10 @@ class Year(NamedTuple):
         return jax.tree.map(lambda by_year: by_year[year][..., None], rates)
 
 
-def _sum(people: Float[Array, "... ages draws"]) -> Float[Array, "... draws"]:
+def _sum(people: Float[Array, "... draws"]) -> Float[Array, " draws"]:
     """As a product, which is several times as fast on a CPU."""
-    return dot(np.ones(people.shape[-2], people.dtype), people)
+    cells = people.reshape(-1, people.shape[-1])
+    return dot(np.ones(len(cells), cells.dtype), cells)
 
 
 def _net_migrants(people: People, migration: Migration, per_head: Array, base: Array, year: Int[Array, ""]) -> People:
@@ -78,12 +79,12 @@ def _one_year(people: People, rates: Year, assumed: Assumptions, year: Int[Array
     late = _at_most_all(half, birthdays * surviving)
     flows = {
         "births": births,
-        "deaths": _sum((starting + birthdays) * (1 - surviving)).sum(0),
-        "net_migrants": _sum(early + late).sum(0),
+        "deaths": _sum((starting + birthdays) * (1 - surviving)),
+        "net_migrants": _sum(early + late),
         "all_migrants": early + late,
         "migrants_by_age": gathered(early + late, assumed.open_age),
-        "leaving": _sum(jnp.maximum(-2 * half, 0 * people)).sum(0),
-        "not_there": _sum(early + late - 2 * half).sum(0),
+        "leaving": _sum(jnp.maximum(-2 * half, 0 * people)),
+        "not_there": _sum(early + late - 2 * half),
     }
     return birthdays * surviving + late, flows
 

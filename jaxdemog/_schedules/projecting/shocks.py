@@ -74,11 +74,12 @@ class OfOutlook(Shocks):
     def rates(self, central: Array, drawn: Float[Array, "sexes steps knots draws"], year: Array) -> Array:
         basis = basis_on(RECIPES[self.frame.kind].knots, np.arange(central.shape[-2] + 1.0)).astype(np.float32)
 
-        def of_sex(shocks: OfOutlook, rates: Array, errors: Array) -> Array:
+        def of_sex(shocks: OfOutlook, basis: Array, rates: Array, errors: Array) -> Array:
             logs = dot(basis, errors[shocks.step[year]])
             return rates * jnp.exp(logs if shocks.scale is None else logs * shocks.scale[year][:, None])
 
-        return jax.vmap(of_sex)(self, central, drawn)
+        # With one basis for both sexes, XLA would put them on the last axis, and then have to move them.
+        return jax.vmap(of_sex)(self, jnp.stack([basis] * len(central)), central, drawn)
 
 
 class OfForce(Shocks):

@@ -15,6 +15,7 @@ Age = Int[Array | np.ndarray, ""]
 SHARES = "under_15", "from_65", "median_age", "old_age_ratio"  # which cannot be added up
 STOCKS = "population", "women", "men", *SHARES
 FLOWS = "births", "deaths", "net_migrants", "moves_in", "moves_out"
+FIVE = 5
 
 _CHILDHOOD, _OLD_AGE, _DECADE = 15, 65, 10
 
@@ -53,12 +54,13 @@ def age_structure(people: Float[Array, "ages draws"], open_age: Age) -> Columns:
 
 
 def stocks(people: People, open_age: Age) -> Columns:
-    """The summaries, the `count` of each sex and age as it is reported, all `people`, and those of `both_sexes`."""
-    heads, both = dot(np.ones(people.shape[1], people.dtype), people), sum(people[1:], people[0])
+    """The summaries, the `count` of each sex and age as it is reported, all `people`, and `both_sexes` by age and
+    `in_fives`."""
+    sexes, ages, draws = people.shape
+    heads = dot(np.eye(sexes, dtype=people.dtype).repeat(ages, axis=1), people.reshape(-1, draws))
+    both = sum(people[1:], people[0])
     men = heads[1] if len(heads) > 1 else jnp.full_like(heads[0], np.nan)
     sizes = {"population": heads.sum(0), "women": heads[0], "men": men}
-    return (
-        sizes
-        | dict(age_structure(both, open_age))
-        | {"count": gathered(people, open_age), "people": people, "both_sexes": both}
-    )
+    fives = dot(np.eye(-(-ages // FIVE), dtype=people.dtype).repeat(FIVE, axis=1)[:, :ages], both)
+    by_age = {"count": gathered(people, open_age), "people": people, "both_sexes": both, "in_fives": fives}
+    return sizes | dict(age_structure(both, open_age)) | by_age

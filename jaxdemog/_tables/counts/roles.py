@@ -29,7 +29,7 @@ _AGES = re.compile(
     r"ages?(groups?|grp|class|band|(in)?(completed)?years)?|age(of|at).*|((mo|fa)thers?|[mp]aternal)age.*"
 )
 _SEXES = {"female", "male"}
-_ANY_COUNT = {"total", "count", "counts", "value", "values", "obsvalue", "number", "n"}
+_ANY_COUNT = {"total", "count", "counts", "value", "values", "obsvalue", "number", "n", "netmigration", "netmigrants"}
 _STOCKS = {"population", "pop", "women"}
 _RATE = re.compile(
     r"(.*[\W_])?(birth|death|fertility|mortality)?rates?([\W_].*)?|.*(per[\W_]*(10|thous)|‰).*|as[fm]r|n?[fm]x", re.I

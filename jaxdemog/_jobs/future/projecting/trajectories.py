@@ -16,7 +16,7 @@ from ...._engine.plans import cores
 from ...._schedules.outcome import Codes, Status, for_each, worst
 from ...._schedules.projecting import kernels
 from ...._schedules.projecting.shocks import Noise, Uncertainty
-from ...._schedules.projecting.summaries import SHARES, age_structure
+from ...._schedules.projecting.summaries import FIVE, SHARES, age_structure
 from ..options import MOST_NUMBERS
 from .plan import Plan, Slab
 
@@ -61,9 +61,14 @@ class _Total:
                 if name in _BY_AGE:
                     total[..., self.open_age, :] += values[..., self.open_age + 1 : open_age + 1, :].sum(-2)
 
-    def columns(self) -> Columns:
-        """As those of one population."""
+    def columns(self, central: "_Total") -> Columns:
+        """As those of one population. Draws are added in fives, for speed, and split as the `central` path is."""
         sums = dict(self.sums)
+        if "in_fives" in sums:
+            single = central.sums["both_sexes"]
+            group = np.arange(single.shape[1]) // FIVE
+            totals = np.add.reduceat(single, np.arange(0, len(group), FIVE), axis=1)[:, group]
+            sums["both_sexes"] = sums.pop("in_fives")[:, group] * np.float32(single / np.maximum(totals, 1e-30))
         if "both_sexes" in sums:
             sums |= for_each(age_structure, sums.pop("both_sexes"), np.array([self.open_age]), cost=2**18)
         return {name: values[None] for name, values in sums.items()}
@@ -75,33 +80,29 @@ def outcomes(plan: Plan, request: Request) -> Iterator[Outcomes]:
         raise InputError("For a `total`, all populations need the same base year. Give it as `start`.")
     runs = ["central", *["drawn"] * plan.is_drawn, *(COMPONENTS if request.variance_of else ())]
     totals = {run: _Total(base.open_ages.min()) for run in runs} if request.total else {}
-    more, status = ("both_sexes",) * (request.total and "count" not in request.central), np.zeros((), np.int8)
+    by_age, status = request.total and "count" not in request.central, np.zeros((), np.int8)
     with progress_bar("Populations", len(base.keys)) as advance:
         for slab in plan.slabs():
-            central, codes = _central(plan, slab, request.central + more)
+            central, codes = _central(plan, slab, request.central + ("both_sexes",) * by_age)
             status = np.maximum(status, codes.max(0))
             for rows in _few_at_a_time(plan, slab, request):
                 some = Slab(*jax.tree.map(lambda values, rows=rows: values[rows], slab))
                 found = {"central": {name: values[rows, ..., None] for name, values in central.items()}}
                 if noise is not None:
-                    found |= _drawn(plan, some, noise, request.drawn + more, runs[1:])
+                    found |= _drawn(plan, some, noise, request.drawn + ("in_fives",) * by_age, runs[1:])
                 for run, total in totals.items():
                     total.add(found[run], base.open_ages[some.populations])
                 yield _summed_up(some.populations, found, codes[rows], request)
                 advance(len(some.populations))
     if totals:
-        found = {run: total.columns() for run, total in totals.items()}
+        found = {run: total.columns(totals["central"]) for run, total in totals.items()}
         yield _summed_up(np.array([len(base.keys)]), found, status[None], request)
 
 
 def _few_at_a_time(plan: Plan, slab: Slab, request: Request) -> Iterator[slice]:
     size = len(slab.populations)
     if plan.is_drawn:
-        each = (
-            (plan.years + 1)
-            * plan.options.draws
-            * (2 * plan.base.followed if "count" in request.drawn else 64 + 64 * request.total)
-        )
+        each = (plan.years + 1) * plan.options.draws * (2 * plan.base.followed if "count" in request.drawn else 64)
         together = size if plan.moves is not None else 1
         check_limit(each * together, MOST_NUMBERS // 2, "The projection", "numbers", "Take fewer `draws` or `years`.")
         size = size if plan.moves is not None else max(_DRAWS_AT_ONCE * 4 // each // cores(), 1) * cores()
