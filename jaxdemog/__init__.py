@@ -22,10 +22,12 @@ if TYPE_CHECKING:
     from ._data.counts import Counts as Counts
     from ._data.episodes import Episodes as Episodes
     from ._data.panel import Panel as Panel
+    from ._data.sample import Sample as Sample
     from ._data.targets import Target as Target
     from ._data.waits import BirthIntervals as BirthIntervals
     from ._data.waits import ConceptionTimes as ConceptionTimes
     from ._data.waits import ParityCounts as ParityCounts
+    from ._inference.unconstrained import unconstrain as unconstrain
     from ._jobs.by_age.fertility import fertility_table as fertility_table
     from ._jobs.by_age.life_table import life_table as life_table
     from ._jobs.by_age.parity import parity_table as parity_table
@@ -73,6 +75,7 @@ _HOMES: dict[str, str] = {
     "Model": ".models",
     "Panel": "._data.panel",
     "ParityCounts": "._data.waits",
+    "Sample": "._data.sample",
     "Target": "._data.targets",
     "aalen_johansen": "._jobs.records.aalen_johansen",
     "calibrate": "._jobs.fitting.calibrate",
@@ -104,6 +107,7 @@ _HOMES: dict[str, str] = {
     "simulate": "._jobs.records.simulate",
     "tabulate": "._tables.lexis.tabulate",
     "transition_probabilities": ".measures",
+    "unconstrain": "._inference.unconstrained",
 }
 
 __all__ = ["InputError", "Remark", "SolverError", *_MODULES, *_HOMES]  # pyright: ignore[reportUnsupportedDunderAll]

@@ -1,5 +1,6 @@
 """Numbers as users give them, and as JAX needs them."""
 
+from collections.abc import Sequence
 from types import ModuleType
 from typing import Any, TypeAlias, TypeVar
 
@@ -26,6 +27,12 @@ def is_traced(tree: PyTree) -> bool:
 def namespace_of(tree: object) -> ModuleType:
     """`jax.numpy` if any array in `tree` is JAX's, and else NumPy, for code that serves a kernel and a batch alike."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree)) else np
+
+
+def side_by_side(arrays: Sequence[Any]) -> Any:
+    """Broadcast, and stacked along a new last axis. Known values stay in NumPy."""
+    xp = namespace_of(arrays)
+    return xp.stack(xp.broadcast_arrays(*arrays), -1)
 
 
 def any_of_each(marks: Bool[Any, "*rows columns"]) -> Bool[Any, "*rows"]:

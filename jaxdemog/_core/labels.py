@@ -3,8 +3,8 @@
 import contextlib
 import contextvars
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
-from typing import TypeVar
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -30,12 +30,40 @@ def recording_labels() -> Iterator[None]:
         _LABELS.reset(token)
 
 
+def is_recording() -> bool:
+    return _LABELS.get() is not None
+
+
+def _latest(array: object) -> tuple[str, ...] | None:
+    return next((labels for recorded, labels in reversed(_LABELS.get() or ()) if recorded is array), None)
+
+
+def labelled_by(array: _T, arguments: Mapping[str, object]) -> _T:
+    """`array`, whose first axes are those of the `arguments` broadcast together. Its last may have labels already."""
+    unknown = [value for value in arguments.values() if is_traced(value)]
+    if not is_recording() or any(getattr(value, "ndim", 1) for value in unknown):
+        return array
+    varying = {name: value for name, value in arguments.items() if not is_traced(value) and np.ndim(value)}
+    shape: Any = np.broadcast_shapes(*map(np.shape, varying.values()))
+    if not varying or np.shape(array)[: len(shape)] != shape:  # pyright: ignore
+        return array
+    further = np.shape(array)[len(shape) :]  # pyright: ignore
+    last = _latest(array) or [", ".join(map(str, index)) for index in np.ndindex(further)]
+    columns = [
+        [_words(name, v) for v in np.broadcast_to(np.array(values, object), shape).flat]
+        for name, values in varying.items()
+    ]
+    return labelled(array, (", ".join(filter(None, (*row, end))) for row in zip(*columns, strict=True) for end in last))
+
+
+def _words(name: str, value: object) -> str:
+    return f"{name} {value:g}" if isinstance(value, float) else f"{name} {value}".strip()
+
+
 def labels_of(array: Numbers) -> tuple[str, ...] | None:
-    """Those given to this very array during the recording."""
-    found = (
-        labels for recorded, labels in _LABELS.get() or () if recorded is array and np.shape(array) == (len(labels),)
-    )
-    return next(found, None)
+    """Those given to this very array during the recording, if each element has one."""
+    labels = _latest(array)
+    return labels if labels and np.ndim(array) and np.size(array) == len(labels) else None
 
 
 def readings(clock: str, values: Numbers) -> Iterator[str]:

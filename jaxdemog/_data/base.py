@@ -16,6 +16,7 @@ from .._inference.likelihood import Likelihood, Survey
 from .._tables.columns import are_survey_weights, column, factorise, numbers, refuse_rows
 from .._tables.formats.reading import Source, read_table
 from ..forces._force import Force, encode, refuse_clashes
+from ..models._frailty import Frailty
 from .populations import Rows
 
 
@@ -70,6 +71,11 @@ class Data(abc.ABC):
     def _blank(self, law: type[Component]) -> Component:
         """An instance of a class of model, to be started from these data."""
         raise InputError(f"{type(self).__name__} data give no starting values. Fit an instance, `{law.__name__}(...)`.")
+
+    def _anchored(self, model: Component, rows: Rows) -> Component:
+        """A model with frailty, with the age at which its women are unselected if these data tell it."""
+        unknown = isinstance(model, Frailty) and model.start is None
+        return model._evolve(start=self._first_age) if unknown and self._first_age else model
 
     def _weights(self, name: str | None) -> Float[np.ndarray, " rows"]:
         return np.ones(len(self.table)) if name is None else numbers(self.table, name, " of weights", least=0)

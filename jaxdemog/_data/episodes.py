@@ -2,38 +2,30 @@
 
 import dataclasses
 from collections import defaultdict
-from collections.abc import Hashable
-from typing import Any, TypeVar
+from collections.abc import Hashable, Iterable
+from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
-from .._core.arrays import Numbers
 from .._core.components import Component
 from .._core.errors import InputError, listing, remark
 from .._engine.batches import padded_size
-from .._inference.likelihoods.episodes import AtRisk, Moments, Pieces, Spells
-from .._tables.columns import column, factorise, numbers, refuse_rows
+from .._inference.likelihoods.episodes import Spells
+from .._inference.likelihoods.lives import Lives
+from .._tables.columns import column, numbers, refuse_rows
 from .._tables.formats.reading import Source
 from ..forces._force import Force
-from ..forces._quadrature import Rule
-from ..forces._schedule import Schedule
+from ..models._frailty import Frailty, baseline_of
 from ..models._graph import BIRTH
 from ..models._model import Model
 from .base import Data, Prepared, Request, spreads, survey
 from .moves import describe_values, forces_of, matching_moves, require_model, state_columns
 from .overlaps import check_copies
+from .pieces import Index, Records
 from .populations import Rows
-
-Index = Int[np.ndarray, " rows"]
-
-_M = TypeVar("_M", bound=Moments)
-
-_LONGEST_PIECE = 2.0  # years
-_SLAB = 2**16  # episodes that are cut into pieces at once
-_INSTANT = 1e-9  # an event on a jump of its force belongs to the side from which it came
+from .women import Women, entrants, entries_of, with_start
 
 
 def happened(table: pd.DataFrame, event: str, cause: Hashable) -> Bool[np.ndarray, " rows"]:
@@ -55,7 +47,8 @@ class Episodes(Data):
     """Spells in one state that are seen from start to end, fitted by the exact likelihood with no bands.
 
     The table has a column for each clock that the forces read, as it stood at the start of the spell. For a
-    model it also has the state: `from`, or `parity` and `marital`.
+    model it also has the state: `from`, or `parity` and `marital`. With frailty, the rows that share a value of the
+    column `id` are one woman's, and the likelihood is that of her whole history.
 
     Args:
         episodes: The table, as `episodes` and `simulate` make it, or its path.
@@ -96,7 +89,7 @@ class Episodes(Data):
         model, table = request.model, self.table
         if isinstance(model, Force):
             return {None: (np.arange(len(table)), np.flatnonzero(happened(table, self.event, self.cause)))}
-        model = require_model(model, "Episode")
+        model = require_model(baseline_of(model), "Episode")
         if model.purged_at is not None:
             raise InputError(
                 "Episodes are fitted with a net model. For those of survivors alone, fit a purged one to counts."
@@ -148,120 +141,79 @@ class Episodes(Data):
             name: (np.concatenate(rows), np.concatenate([ends[:0], *events[name]])) for name, rows in at_risk.items()
         }
 
+    def _anchored(self, model: Component, rows: Rows) -> Component:
+        return with_start(Women.of(self.table, rows), model) if isinstance(model, Frailty) else model
+
     def _prepare(self, request: Request) -> Prepared:
         forces, covariates = forces_of(request.model, "Episode"), self._covariates(request)
         length = numbers(self.table, self.length, " of lengths", least=0)
         weights = self._checked_weights(self.weight, request)
-        blocks, layouts, observed = [], ([], []), np.zeros(request.rows.populations, bool)
         assigned = self._assign(request)
         if "id" in self.table.columns and not self.table["id"].is_unique:
             check_copies(self.table, request.rows)
-        for name, (at_risk, ending) in assigned.items():
-            force = forces[name]
-            clocks = {clock: covariates[clock] if clock in covariates else self._clock(clock) for clock in force.clocks}
-            running = {c: v for c, v in clocks.items() if c not in (*covariates, "age_at_status", "cohort")}
-            owner, begins, lengths = _pieces(
-                force, {clock: v[at_risk] for clock, v in running.items()}, length[at_risk]
-            )
-            owner = at_risk[owner]
-
-            still = {clock: values for clock, values in clocks.items() if clock not in running}
-            events = _moments(running, still, weights, ending, np.maximum(length[ending] - _INSTANT, 0))
-            pieces = _moments(running, still, weights, owner, begins)
-            pieces = Pieces(pieces.running, pieces.still, pieces.weights * lengths, lengths)  # pyright: ignore[reportArgumentType]
-            of_events, of_pieces = request.rows[ending], request.rows[owner]
-            blocks.append(
-                AtRisk(
-                    force=name,
-                    rule=Rule(1 if force._stepwise else 3),
-                    events=_by_population(events, of_events),
-                    pieces=_by_population(pieces, of_pieces),
-                    schedules=_schedules(events, of_events, pieces, of_pieces),
-                )
-            )
-            layouts[0].append(ending)
-            layouts[1].append(owner)
-            observed |= of_pieces.counts > 0
-
-        one_per_episode = np.arange(len(length)), request.rows.population
-        people = "id" if request.sandwich and "id" in self.table.columns and not self.table["id"].is_unique else None
-        clusters = (self._clusters(request, people) or one_per_episode) if request.sandwich else None
-        design = survey(clusters, lambda v: [request.rows[rows].records(v[rows]) for rows in layouts[0] + layouts[1]])
+        clocks = {clock for name in assigned for clock in forces[name].clocks} - set(covariates)
+        records = Records({clock: self._clock(clock) for clock in clocks}, covariates, length, weights, request.rows)
+        lay_out = self._lives if isinstance(request.model, Frailty) else self._spells
+        at_risk = np.concatenate([rows for rows, _ in assigned.values()])
         return Prepared(
-            likelihood=Spells(tuple(blocks), design),
-            observed=observed,
+            likelihood=lay_out(request, records, assigned),
+            observed=request.rows[at_risk[length[at_risk] > 0]].counts > 0,
             forces=None if None in assigned else set(assigned),
             spreads=spreads(covariates),
             checksum=request.rows.totals(weights * np.sqrt(length)),
         )
 
+    def _spells(self, request: Request, records: Records, assigned: dict[Any, tuple[Index, Index]]) -> Spells:
+        forces = forces_of(request.model, "Episode")
+        blocks, owners = zip(
+            *(records.block(name, forces[name], *rows) for name, rows in assigned.items()), strict=True
+        )
+        one_per_episode = np.arange(len(self.table)), request.rows.population
+        people = "id" if request.sandwich and "id" in self.table.columns and not self.table["id"].is_unique else None
+        clusters = (self._clusters(request, people) or one_per_episode) if request.sandwich else None
+        layouts = [ending for _, ending in assigned.values()] + list(owners)
+        return Spells(blocks, survey(clusters, lambda v: [request.rows[rows].records(v[rows]) for rows in layouts]))
+
+    def _lives(self, request: Request, records: Records, assigned: dict[Any, tuple[Index, Index]]) -> Lives:
+        model, women = request.model, Women.of(self.table, request.rows)
+        assert isinstance(model, Frailty)
+        weights, by_population = women.constant(records.weights, self.weight or "id"), women.rows.records
+        clusters = self._clusters(request, "id") if request.sandwich else None
+        design = survey(clusters, lambda cluster: by_population(women.constant(cluster, request.cluster or "id")))
+        records = dataclasses.replace(
+            records, weights=1.0 * (records.weights > 0), woman=women.rows.places[women.woman]
+        )
+        blocks = {name: records.block(name, model.forces[name], *rows)[0] for name, rows in assigned.items()}
+
+        def ending_by(names: Iterable[str]) -> Index:
+            return np.concatenate([np.zeros(0, int), *(assigned[name][1] for name in assigned.keys() & names)])
+
+        events = np.bincount(women.woman[ending_by(model._scaled_forces)], minlength=len(weights))
+        if BIRTH in model.on:
+            births = ending_by({move.force for move in model._graph.moves if move.cause == BIRTH})
+            women.remark_on_gaps(np.bincount(births, minlength=len(self.table)) > 0)
+
+        # The wait in the first state is as one more episode, which ends in nothing, before a woman's first.
+        entries = entries_of(women, model)
+        waiting = np.zeros(len(self.table))
+        waiting[women.first] = entries.waited
+        before, unobserved = records.before(waiting), []
+        for name in (name for name in assigned if name in model._scaled_forces):
+            if len(rows := assigned[name][0][waiting[assigned[name][0]] > 0]):
+                unobserved.append(before.block(name, model.forces[name], rows, rows[:0])[0])
+        later, cell = entrants(women, model, entries.later, records.covariates) if entries.later.any() else (None, None)
+        return Lives(
+            weights=by_population(weights, 0),
+            survey=design,
+            events=by_population(events, 0),
+            most=padded_size(int(events.max()) + 9),
+            scaled=tuple(block for name, block in blocks.items() if name in model._scaled_forces),
+            others=tuple(block for name, block in blocks.items() if name not in model._scaled_forces),
+            unobserved=tuple(unobserved),
+            entrants=later,
+            cell=None if cell is None else by_population(cell, 0),
+        )
+
 
 def _exits(model: Model, state: int) -> tuple[tuple[str, str], ...]:
     return tuple((move.force, move.cause) for move in model._graph.moves if move.source == state)
-
-
-def _moments(
-    running: dict[str, Numbers], still: dict[str, Numbers], weights: Numbers, rows: Index, elapsed: np.ndarray
-) -> Moments:
-    """Those that come so long after the starts of some episodes."""
-    return Moments(
-        {clock: values[rows] + elapsed for clock, values in running.items()},
-        {clock: values[rows] for clock, values in still.items()},
-        weights[rows],
-    )
-
-
-def _by_population(moments: _M, rows: Rows) -> _M:
-    clocks = jax.tree.map(rows.records, dataclasses.replace(moments, weights=None))
-    return dataclasses.replace(clocks, weights=rows.records(np.asarray(moments.weights), 0))
-
-
-def _schedules(events: Moments, of_events: Rows, pieces: Pieces, of_pieces: Rows) -> dict[str, Schedule]:
-    """The events and the time at risk, by whole years of each clock."""
-
-    def schedule(at_events: Numbers, at_pieces: Numbers) -> Schedule:
-        years = np.floor(np.concatenate([at_events, at_pieces, [0] * (not len(at_pieces))]))
-        band, first = factorise([years], len(years))
-        size = padded_size(len(first))
-        lo: Any = np.pad(years[first], (0, size - len(first)), mode="edge")[None]
-
-        def summed(moments: Moments, rows: Rows, band: Index) -> Numbers:
-            cell = rows.population * size + band[: len(rows.population)]
-            return np.bincount(cell, moments.weights, rows.populations * size).reshape(-1, size).astype(float)
-
-        return Schedule(lo, lo + 1, summed(events, of_events, band), summed(pieces, of_pieces, band[len(at_events) :]))
-
-    found = {
-        clock: schedule(events.running[clock], start + pieces.lengths / 2) for clock, start in pieces.running.items()
-    }
-    return found or {"": schedule(0 * events.weights, 0 * pieces.weights)}
-
-
-def _pieces(force: Force, clocks: dict[str, np.ndarray], length: np.ndarray) -> tuple[Index, np.ndarray, np.ndarray]:
-    """Episodes cut at the force's breaks and into short pieces: each one's episode, start and length."""
-    slabs = []
-    for first in range(0, len(length), _SLAB):
-        slab = slice(first, first + _SLAB)
-        owner, *rest = _cut(force, {clock: values[slab] for clock, values in clocks.items()}, length[slab])
-        slabs.append((owner + first, *rest))
-    owner, begins, lengths = map(np.concatenate, zip(*slabs, strict=True))
-    return owner, begins, lengths
-
-
-def _cut(force: Force, clocks: dict[str, np.ndarray], length: np.ndarray) -> tuple[Index, np.ndarray, np.ndarray]:
-    owners, cuts = [np.arange(len(length))] * 2, [0 * length, length]
-    # Breaks that move with the parameters are left to the check on the quadrature.
-    grids = [(force._landmarks(clock).known, start) for clock, start in clocks.items()]
-    if not force._stepwise:
-        grids.append((np.arange(0, length.max(), _LONGEST_PIECE), 0 * length))
-    for breaks, start in grids:
-        first = np.searchsorted(breaks, start, side="right")
-        count = np.maximum(np.searchsorted(breaks, start + length) - first, 0)
-        owner = np.repeat(np.arange(len(length)), count)
-        owners.append(owner)
-        cuts.append(breaks[first[owner] + np.arange(len(owner)) - (np.cumsum(count) - count)[owner]] - start[owner])
-    owner, cut = np.concatenate(owners), np.concatenate(cuts)
-    order = np.lexsort([cut, owner])
-    owner, cut = owner[order], cut[order]
-    kept = (owner[1:] == owner[:-1]) & (np.diff(cut) > 0)
-    return owner[:-1][kept], cut[:-1][kept], np.diff(cut)[kept]

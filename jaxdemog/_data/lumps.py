@@ -8,6 +8,7 @@ import pandas as pd
 from .._core.errors import InputError, listing, remark
 from .._inference.likelihoods.averaged import Lumped
 from .._tables.columns import factorise, refuse_rows
+from ..models._frailty import baseline_of
 from ..models._graph import BIRTH, CLOCKS
 from ..models._model import Model, Process
 from .base import Request
@@ -32,7 +33,7 @@ def _start(request: Request, given: float | None, youngest: float) -> float:
     if given is not None or request.start is not None:
         return float(request.start if given is None else given)  # pyright: ignore[reportArgumentType]
     model: Any = request.model
-    start = 0.0 if isinstance(model, Model) else youngest  # the conception model begins at marriage
+    start = 0.0 if isinstance(baseline_of(model), Model) else youngest  # the conception model begins at marriage
     remark(
         "first-age",
         f"Some rows cover several states, so their rates are those of a cohort that is all in {model.states[0]!r} at "

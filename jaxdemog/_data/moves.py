@@ -11,12 +11,15 @@ from .._core.components import Component
 from .._core.errors import InputError, listing
 from .._tables.columns import column, factorise, numbers, refuse_rows
 from ..forces._force import Force
+from ..models._frailty import Frailty, baseline_of
 from ..models._graph import Move
 from ..models._model import Model, Process
 
 
 def require_model(model: Component, kind: str) -> Model:
     if not isinstance(model, Model):
+        if isinstance(model, Frailty):
+            raise InputError(f"{kind} data cannot be fitted with frailty. Fit it to `Episodes`, a `Census` or counts.")
         raise InputError(f"{kind} data need a model with states, but got {type(model).__name__}. See `jaxdemog.Model`.")
     return model
 
@@ -94,7 +97,7 @@ def describe_values(values: dict[str, object]) -> str:
 
 def forces_of(model: Component, kind: str) -> dict[str | None, Force]:
     """The forces of a model by name, or a lone force under the name None."""
-    return {None: model} if isinstance(model, Force) else {**require_model(model, kind).forces}
+    return {None: model} if isinstance(model, Force) else {**require_model(baseline_of(model), kind).forces}
 
 
 def state_numbers(table: pd.DataFrame, name: str, states: Sequence[Hashable]) -> Int[np.ndarray, " rows"]:

@@ -158,6 +158,12 @@ class Space(eqx.Module, Generic[ModelT]):
             return self._within_fixed_bounds(jnp.asarray(u))
         return jnp.concatenate([jnp.zeros(0), *(_free_part(slot, slot.value) for slot in free_slots(self.model(u)))])
 
+    def log_jacobian(self, u: Float[Array, " free"]) -> Float[Array, ""]:
+        """Each parameter's bounds depend on earlier ones alone, so the Jacobian of `values` is triangular."""
+        if any(_moves(slot.domain) for slot in free_slots(self.template)):
+            return jnp.sum(jnp.log(abs(jnp.diagonal(jax.jacfwd(self.values)(u)))))
+        return jnp.sum(jnp.log(abs(jax.jvp(self.centred().values, (u,), (jnp.ones_like(u),))[1])))
+
     def allows(self, u: Float[Array, " free"]) -> Bool[Array, ""]:
         """Whether fixed and shared parameters are within their bounds too, which can move with the free ones."""
         if not any(_moves(slot.domain) for slot in slots(self.template)):

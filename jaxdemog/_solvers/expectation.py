@@ -11,23 +11,31 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from .._core.arrays import Numbers, as_numbers, is_traced
+from .._core.arrays import Numbers, as_numbers, is_traced, side_by_side
 from .._core.compiling import compiled
 from .._core.components import over_batch
 from .._core.errors import InputError, SolverError, remark
+from ..models._frailty import Frailty, baseline_of
 from ..models._graph import DURATIONS, Graph
 from ..models._model import Model, Process
+from . import mixing
 from .duration import scheme as duration
 from .duration.grid import GridSettings
 from .effort import EFFORT
 from .markov import equations as markov
 from .markov.runge_kutta import MAX_STEPS
+from .people import for_everyone
 from .problem import Answer, Options, Problem, Start, Tally, Verdict, check_keywords, remark_on_tables, start_clocks
+from .selection import past_of
+
+Solver = Callable[..., Answer]  # of one population's model, a problem, the tolerance and some settings
 
 # By the number of durations that the forces read: the default accuracy, and the step that usually reaches it.
 TOLERANCE = (1e-6, 1e-5, 1e-4)
 _STEP = {1: 1 / 16, 2: 1 / 4}
 _MOST_STEPS = {1: 16384, 2: 640}
+_TYPES = (40, 28, 24)  # of women, which stand for a gamma distribution of frailty
+_MIXTURES_AT_ONCE = 8
 
 _ADVICE = {
     Verdict.INACCURATE: (
@@ -57,9 +65,14 @@ def expectation(
     the tally's rows.
     """
     (x, y), since = checked_ages(x, y, options), as_numbers(since)
-    answer = solve(model, x, since, y, tally, [start_of(model, options)] if starts is None else starts, options)
+    states = [start_of(model, options)] if starts is None else starts
+
+    def of_one_kind(model: Process, options: Options, x: Numbers, since: Numbers, y: Numbers) -> Answer:
+        return solve(model, x, since, y, tally, states, options)
+
+    answer = for_everyone(of_one_kind, model, options, x, since, y)
     check(answer.verdict)
-    return answer if starts is not None else answer._replace(**_one_start(answer))
+    return answer if starts is not None else _of_one_start(answer)
 
 
 def checked_ages(x: Numbers, y: Numbers, options: Options) -> tuple[Numbers, Numbers]:
@@ -73,8 +86,10 @@ def checked_ages(x: Numbers, y: Numbers, options: Options) -> tuple[Numbers, Num
     return x, y
 
 
-def _one_start(answer: Answer) -> dict[str, Array | None]:
-    return {"value": answer.value[..., 0, :], "error": None if answer.error is None else answer.error[..., 0, :]}
+def _of_one_start(answer: Answer) -> Answer:
+    """Without the axis of starts, which has length 1."""
+    value, error = jax.tree.map(lambda values: values[..., 0, :], (answer.value, answer.error))
+    return Answer(value, answer.verdict, error, None if answer.survivors is None else answer.survivors[..., 0])
 
 
 def start_of(model: Process, start: Start) -> int:
@@ -111,67 +126,109 @@ def solve(
 
 @solve.register
 def _(
-    model: Model, x: Numbers, since: Numbers, y: Numbers, tally: Tally, starts: Sequence[int], options: Options
+    model: Model | Frailty,
+    x: Numbers,
+    since: Numbers,
+    y: Numbers,
+    tally: Tally,
+    starts: Sequence[int],
+    options: Options,
 ) -> Answer:
-    initial = np.eye(len(model.states))[list(starts)]
+    initial, several = np.eye(len(model.states))[list(starts)], len(starts) > 1
     clockworks = [start_clocks(model, x, state, options) for state in starts]
     remark_on_tables(model, clockworks[0], x, y)
-    if len(starts) > 1 and set(DURATIONS).intersection(clockworks[0].running):
-        # Durations differ by the starting state, so each start is a solve of its own.
+    pasts = [past_of(model, x, state, options, several) for state in starts]
+    if several and (isinstance(model, Frailty) or set(DURATIONS).intersection(clockworks[0].running)):
+        # Durations and multipliers differ by the starting state, so each start is a solve of its own.
         x, since, y = (None if v is None else v[..., None] for v in (x, since, y))
-        clockwork = jax.tree.map(lambda *v: jnp.stack(jnp.broadcast_arrays(*v), -1), *clockworks)
-        answer = solve_model(model, Problem(initial[:, None], x, since, y, clockwork, tally), options)
-        return answer._replace(**_one_start(answer))
-    return solve_model(model, Problem(initial, x, since, y, clockworks[0], tally), options)
+        clockwork, past = jax.tree.map(lambda *v: side_by_side(v), *zip(clockworks, pasts, strict=True))
+        answer = solve_model(model, Problem(initial[:, None], x, since, y, clockwork, tally, past=past), options)
+        return _of_one_start(answer)
+    return solve_model(model, Problem(initial, x, since, y, clockworks[0], tally, past=pasts[0]), options)
 
 
 def _worth_refining(answer: Answer) -> bool:
     return not is_traced(answer.verdict) and bool(np.any(np.asarray(answer.verdict) == Verdict.INACCURATE))
 
 
-def _solve_markov(model: Model, problem: Problem, tolerance: Numbers, max_steps: int | None) -> Answer:
-    y, others = problem.y, jax.tree.leaves((problem.x, problem.clockwork))
+def _solve_markov(
+    model: Model | Frailty, problem: Problem, tolerance: Numbers, max_steps: int | None, mixed: Solver
+) -> Answer:
+    y, others = problem.y, jax.tree.leaves((problem.x, problem.clockwork, problem.past))
     if y.size > 1 and problem.since is None and model.purged_at is None and not any(map(np.ndim, others)):
         # One solve passes through all the last ages.
         stops = jnp.ravel(y)
         last = jnp.where(jnp.all(stops >= problem.x), stops[jnp.argmax(stops)], jnp.nan)
-        value, verdict, _ = _solve_markov(
-            model, dataclasses.replace(problem, y=last, stops=stops), tolerance, max_steps
-        )
-        return Answer(value.reshape(*value.shape[:-3], *y.shape, *value.shape[-2:]), verdict)
-    if max_steps is None and tolerance >= 1e-7 and not EFFORT.get():
-        answer = run(markov.forward, model, problem, tolerance, None)
-        if not _worth_refining(answer):
-            return answer
-    return run(markov.forward, model, problem, tolerance, max_steps or MAX_STEPS)
+        answer = _solve_markov(model, dataclasses.replace(problem, y=last, stops=stops), tolerance, max_steps, mixed)
+        value = answer.value
+        return Answer(value.reshape(*value.shape[:-3], *y.shape, *value.shape[-2:]), answer.verdict)
+
+    def attempt(harder: bool) -> Answer:
+        if not isinstance(model, Frailty):
+            return run(markov.forward, model, problem, tolerance, (max_steps or MAX_STEPS) if harder else None)
+        steps = max_steps or (
+            2 * MAX_STEPS if harder else MAX_STEPS // 4
+        )  # the women with the largest multipliers need many
+        settings = mixing.MixingSettings(markov.forward, steps, steps, _TYPES[0] * 3**harder)
+        return run(mixed, model, problem, tolerance, settings)
+
+    is_usual = max_steps is None and tolerance >= 1e-7 and not EFFORT.get()
+    return answer if is_usual and not _worth_refining(answer := attempt(False)) else attempt(True)
 
 
-def solve_model(model: Model, problem: Problem, options: Options) -> Answer:
-    durations = sum(any(model._spread_states(clock)) for clock in DURATIONS)
+def _whole_ages(first: Numbers, *lasts: Numbers) -> tuple[int, int] | None:
+    """Those around the ages that are solved over, if they are known."""
+    return None if is_traced((first, lasts)) else (math.floor(np.min(first)), math.ceil(max(map(np.max, lasts))))
+
+
+def solve_model(model: Model | Frailty, problem: Problem, options: Options, mixed: Solver = mixing.forward) -> Answer:
+    """By the solver that the model needs, which for a model with frailty is run by `mixed`."""
+    durations = sum(any(baseline_of(model)._spread_states(clock)) for clock in DURATIONS)
     tolerance = np.asarray(options.get("tolerance", TOLERANCE[durations]))
     if not durations:
-        return _solve_markov(model, problem, tolerance, options.get("max_steps"))
+        return _solve_markov(model, problem, tolerance, options.get("max_steps"), mixed)
 
     ends = [problem.y] if model.purged_at is None else [problem.y, model.purged_at]
-    known = not is_traced((problem.x, ends))
-    ages = (math.floor(np.min(problem.x)), math.ceil(max(map(np.max, ends)))) if known else None
+    ages = _whole_ages(problem.x, *ends)
     after = not is_traced(ends) and bool(np.min(ends[0]) >= np.max(ends[-1]))
+
+    def attempt(step: float) -> Answer:
+        ahead = GridSettings(step, ages, after)
+        if not isinstance(model, Frailty):
+            return run(duration.forward, model, problem, tolerance, ahead)
+        past = problem.past and GridSettings(step, _whole_ages(problem.past.origin, problem.x), True)
+        types = _TYPES[durations] * (1 if step >= _STEP[durations] else 2)
+        return run(mixed, model, problem, tolerance, mixing.MixingSettings(duration.forward, ahead, past, types))
+
     # The error falls as the cube of the step.
     step = min(_STEP[durations] / 2 ** math.ceil(math.log2(TOLERANCE[durations] / tolerance) / 3 - 0.2), 0.5)
     most = options.get("max_steps", _MOST_STEPS[durations])
     span = 50 if ages is None else max(ages[1] - ages[0], 1)
     step = max(step / 2 ** EFFORT.get(), span / most)
     while True:
-        answer = run(duration.forward, model, problem, tolerance, GridSettings(step, ages, after))
+        answer = attempt(step)
         step /= 2
         if not _worth_refining(answer) or span / step > most:
             return answer
 
 
+def _in_turns(fn: Callable[[list[Array]], Answer], varies: list[bool]) -> Callable[[list[Array]], Answer]:
+    """As `vmap`, but a few at a time, so that memory stays bounded."""
+
+    def mapped(leaves: list[Array]) -> Answer:
+        def one(place: Array) -> Answer:
+            return fn([leaf[place] if varying else leaf for leaf, varying in zip(leaves, varies, strict=True)])
+
+        size = len(leaves[varies.index(True)])
+        places = np.minimum(np.arange(size + -size % _MIXTURES_AT_ONCE), size - 1).reshape(-1, _MIXTURES_AT_ONCE)
+        answer = jax.lax.map(jax.checkpoint(jax.vmap(one)), places)
+        return jax.tree.map(lambda values: values.reshape(-1, *values.shape[2:])[:size], answer)
+
+    return mapped
+
+
 @compiled
-def run(
-    solver: Callable[..., Answer], model: Process, problem: Problem, tolerance: Numbers, settings: Hashable
-) -> Answer:
+def run(solver: Solver, model: Process, problem: Problem, tolerance: Numbers, settings: Hashable) -> Answer:
     """`solver` for each population and each problem, with NaN for values and derivatives where it fails."""
 
     def one(model: Process, problem: Problem) -> Answer:
@@ -182,7 +239,7 @@ def run(
         return answer._replace(value=answer.value * jnp.where(verdict == Verdict.SOLVED, 1, jnp.nan), verdict=verdict)
 
     # The ages and the clocks broadcast against one another, and against any leading axes of the starts.
-    varying = problem.initial, problem.x, problem.since, problem.y, problem.clockwork
+    varying = problem.initial, problem.x, problem.since, problem.y, problem.clockwork, problem.past
     leaves, structure = jax.tree.flatten(varying)
     shapes = [leaves[0].shape[:-2], *(leaf.shape for leaf in leaves[1:])]
     shape = jnp.broadcast_shapes(*shapes)
@@ -192,11 +249,13 @@ def run(
 
     def of_population(model: Process) -> Answer:
         def single(leaves: list[Array]) -> Answer:
-            initial, x, since, y, clockwork = structure.unflatten(leaves)
-            return one(model, Problem(initial, x, since, y, clockwork, problem.tally, problem.stops))
+            initial, x, since, y, clockwork, past = structure.unflatten(leaves)
+            return one(model, Problem(initial, x, since, y, clockwork, problem.tally, problem.stops, past))
 
-        for _ in shape:
-            single = jax.vmap(single, ([0 if axes else None for axes in shapes],))
+        varies = [bool(axes) for axes in shapes]
+        for axis, size in enumerate(reversed(shape)):
+            in_turns = not axis and isinstance(model, Frailty) and size > _MIXTURES_AT_ONCE
+            single = _in_turns(single, varies) if in_turns else jax.vmap(single, ([0 if v else None for v in varies],))
         return single(leaves)
 
     return over_batch(of_population, model)

@@ -1,5 +1,6 @@
 """What a solver is asked, and what it answers."""
 
+import abc
 import enum
 import itertools
 from collections.abc import Hashable, Mapping, Sequence
@@ -11,17 +12,32 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._core.arrays import Numbers, as_numbers, is_traced
+from .._core.components import Levels
 from .._core.errors import InputError, listing, remark
 from ..forces._base import Span
 from ..forces._cohorts import COHORT, MINUS_COHORT
 from ..forces._endings import assumptions
 from ..forces._force import encode
 from ..forces._knots import Knots, landmarks_along
+from ..forces._paths import is_path
 from ..forces._quadrature import Landmarks
 from ..models._graph import DURATIONS
 from ..models._model import Model, Process
 
 _NOBODY_LEFT = 115.0  # an age beyond which it does not matter what is assumed
+
+
+class Mix(abc.ABC):
+    """People of several kinds, over whose covariates a measure is averaged."""
+
+    @abc.abstractmethod
+    def _kinds(self, levels: Mapping[str, Levels]) -> tuple[dict[str, object], Float[np.ndarray, "*groups kinds"]]:
+        """These covariates, as an array over the kinds or as a path; and each kind's share of its group."""
+
+    @property
+    @abc.abstractmethod
+    def _groups(self) -> Sequence[str] | None:
+        """The label of each group, if there are groups."""
 
 
 class Start(TypedDict, total=False):
@@ -34,7 +50,7 @@ class Start(TypedDict, total=False):
     since_status: Numbers
     cohort: Numbers
     period: Numbers
-    covariates: Mapping[str, object]
+    covariates: Mapping[str, object] | Mix
 
 
 class Options(Start, total=False):
@@ -120,6 +136,10 @@ def start_clocks(model: Process, x: Numbers, state: int, start: Start, *, all_cl
         )
 
     levels, given = model._covariates(), start.get("covariates", {})
+    if isinstance(given, Mix):
+        raise InputError("`covariates` must be a dictionary of values here: this cannot be averaged over a `Sample`.")
+    if paths := [name for name in levels if is_path(given.get(name))]:
+        raise InputError(f"`{paths[0]}` must keep one value here. The functions of `jaxdemog.measures` take a path.")
     if set(levels) != set(given):
         raise InputError(
             f"The forces read the covariates [{listing(levels)}], but `covariates=` gives [{listing(given)}]. "
@@ -191,6 +211,15 @@ class Ranks(NamedTuple):
         return False if self.z is None else segment < self.z
 
 
+class Past(eqx.Module):
+    """How people came to be as they start: they were all in the first state at the age `origin`."""
+
+    origin: Float[Array, ""]
+    clockwork: Clockwork
+    # For each duration that is known, 1 if she may have last restarted it outside its window, and 1 if within it.
+    halves: dict[str, tuple[Float[Array, ""], Float[Array, ""]]]
+
+
 class Problem(eqx.Module):
     """Follow people from age `x` to age `y`, and add up `tally` from age `since` on."""
 
@@ -201,6 +230,7 @@ class Problem(eqx.Module):
     clockwork: Clockwork
     tally: Tally
     stops: Float[Array, " stops"] | None = None  # ages up to `y`, each of which gets an answer; for net Markov models
+    past: Past | None = None  # for a model with frailty, if the people are a selection
 
     def lay_knots(self, model: Model) -> tuple[Knots, Ranks]:
         """The breaks of `model`, in order among the ages that the problem names."""
@@ -228,10 +258,16 @@ class Verdict(enum.IntEnum):
 NOBODY = 1e-20
 
 
+def among_survivors(total: Array, survivors: Array) -> Array:
+    """Finite even if nobody survives, which may be so of one type of woman in a mixture."""
+    return total / jnp.where(survivors > NOBODY, survivors, 1)
+
+
 class Answer(NamedTuple):
     value: Float[Array, "starts rows"]
     verdict: Int[Array, ""]
     error: Float[Array, "starts rows"] | None = None  # where the solver estimates it
+    survivors: Float[Array, " starts"] | None = None  # in a purged model, the share of whom the value is
 
 
 def worst(*verdicts: tuple[Bool[ArrayLike, "..."], Verdict]) -> Int[Array, ""]:

@@ -13,6 +13,7 @@ from jaxtyping import Float, Int
 
 from .._core.errors import InputError, SolverError
 from ..forces._force import Force, evaluate
+from ..models._frailty import Frailty, baseline_of
 from ..models._graph import DURATIONS
 from ..models._model import Model
 
@@ -29,7 +30,7 @@ _CHUNKS = (512, 16384)  # two sizes, so that each law compiles at most twice
 class People:
     """Who is simulated: an array for each thing that is known of them at the start."""
 
-    state: int
+    state: Int[np.ndarray, " people"]
     x: Numbers
     y: Numbers
     origins: dict[str, Numbers]  # the age at which each running clock read zero
@@ -50,6 +51,22 @@ class Moves(NamedTuple):
     move: Int[np.ndarray, " moves"]
 
 
+class Lives(NamedTuple):
+    """Some lives that are to be drawn, as they stand at their first age."""
+
+    who: Int[np.ndarray, " lives"]  # the person whose covariates each has
+    age: Float[np.ndarray, " lives"]
+    until: Float[np.ndarray, " lives"]
+    state: Int[np.ndarray, " lives"]
+    origins: dict[str, Float[np.ndarray, " lives"]]
+    multiplier: Float[np.ndarray, " lives"]
+
+    @classmethod
+    def of(cls, people: People, who: np.ndarray, until: np.ndarray, multiplier: np.ndarray) -> "Lives":
+        origins = {clock: values[who] for clock, values in people.origins.items()}
+        return cls(who, people.x[who], until, people.state[who], origins, multiplier)
+
+
 def _evaluate(force: Force, clocks: dict[str, np.ndarray]) -> np.ndarray:
     size = len(clocks["age"])
     chunk = next((chunk for chunk in _CHUNKS if size <= 4 * chunk), _CHUNKS[-1])
@@ -61,8 +78,9 @@ def _evaluate(force: Force, clocks: dict[str, np.ndarray]) -> np.ndarray:
 
 
 class Simulator:
-    def __init__(self, model: Model, people: People, last_age: float, rng: np.random.Generator) -> None:
-        self.model, self.people, self.rng = model, people, rng
+    def __init__(self, model: Model | Frailty, people: People, last_age: float, rng: np.random.Generator) -> None:
+        self.model, self.people, self.rng = baseline_of(model)._continued(), people, rng
+        self.scaled = model._scaled_moves if isinstance(model, Frailty) else np.zeros(len(model._graph.moves), bool)
         self.exits = [np.flatnonzero(model._graph.sources == state) for state in range(len(model.states))]
         self.edges = np.linspace(people.x.min(), max(last_age, people.x.min() + 1e-9), _STRETCHES + 1)
         self.bounds = 1.15 * np.array([self._highest(state) for state in range(len(model.states))])
@@ -71,7 +89,9 @@ class Simulator:
         moves, forces = self.model._graph.moves, self.model.forces
         return np.array([_evaluate(forces[moves[move].force], clocks) for move in self.exits[state]])
 
-    def _forces(self, state: int, clocks: dict[str, np.ndarray]) -> Float[np.ndarray, "exits people"]:
+    def _forces(
+        self, state: int, clocks: dict[str, np.ndarray], multiplier: Numbers
+    ) -> Float[np.ndarray, "exits people"]:
         """The running total of the forces out of `state`."""
         rates = self._rates(state, clocks)
         for exit_, person in np.argwhere(~((rates >= 0) & (rates < np.inf)))[:1]:
@@ -79,7 +99,7 @@ class Simulator:
                 f"The force `{self.model._graph.moves[self.exits[state][exit_]].force}` is {rates[exit_, person]:g} at "
                 f"age {clocks['age'][person]:g}. It must be finite and not negative: check its parameters."
             )
-        return np.cumsum(rates, axis=0)
+        return np.cumsum(rates * np.where(self.scaled[self.exits[state], None], multiplier, 1), axis=0)
 
     def _near_landmarks(self, clock: str, lo: np.ndarray, hi: np.ndarray) -> np.ndarray:
         """Readings between `lo` and `hi`: some at random, and some at the ends, beside breaks and on humps."""
@@ -133,28 +153,30 @@ class Simulator:
         rates = np.nan_to_num(abs(self._rates(state, clocks)), nan=1, posinf=1)
         return rates.sum(0).reshape(_STRETCHES, _SAMPLES).max(1)
 
-    def lives(self, who: np.ndarray, until: Numbers) -> Moves:
-        """A life for each of `who`, up to the age `until`. The moves name people by their place in `who`."""
+    def moves(self, lives: Lives) -> Moves:
+        """Those made in each of the `lives`, which they name by its place."""
         for _ in range(_ATTEMPTS):
             if (self.bounds @ np.diff(self.edges)).max() > _MOST_CANDIDATES:
                 break
-            if (moves := self._attempt(who, until)) is not None:
+            if (moves := self._attempt(lives)) is not None:
                 return moves
         raise SolverError(
             "A force is too large, or has no upper limit, so it cannot be simulated. Check its units, or cap it."
         )
 
-    def _attempt(self, who: np.ndarray, until: Numbers) -> Moves | None:
+    def _attempt(self, lives: Lives) -> Moves | None:
         graph, edges = self.model._graph, self.edges
         cumulative = np.pad(np.cumsum(self.bounds * np.diff(edges), axis=1), ((0, 0), (1, 0)))
-        age, state = self.people.x[who].copy(), np.full(len(who), self.people.state)
-        origins = {clock: values[who].copy() for clock, values in self.people.origins.items()}
+        who, until, age, state = lives.who, lives.until, lives.age.copy(), lives.state.copy()
+        origins = {clock: values.copy() for clock, values in lives.origins.items()}
+        pace = np.maximum(lives.multiplier, 1)  # the bounds are for a multiplier of 1
         active, record = np.arange(len(who)), [(who[:0], age[:0], who[:0])]
         while len(active):
             remaining, states = [], state[active]
             for here in np.flatnonzero(np.bincount(states)).tolist():
                 at_risk = active[states == here]
-                level = np.interp(age[at_risk], edges, cumulative[here]) + self.rng.exponential(size=len(at_risk))
+                wait = self.rng.exponential(size=len(at_risk)) / pace[at_risk]
+                level = np.interp(age[at_risk], edges, cumulative[here]) + wait
                 reached = level < cumulative[here, -1]
                 at_risk, level = at_risk[reached], level[reached]
                 stretch = np.searchsorted(cumulative[here], level, side="right") - 1
@@ -168,7 +190,7 @@ class Simulator:
                 clocks = self.people.clocks(
                     who[at_risk], age[at_risk], {clock: v[at_risk] for clock, v in origins.items()}
                 )
-                forces = self._forces(here, clocks)
+                forces = self._forces(here, clocks, lives.multiplier[at_risk]) / pace[at_risk]
                 if (over := forces[-1] > bound).any():
                     np.maximum.at(self.bounds[here], stretch[over], 1.5 * forces[-1, over])
                     self.bounds[here] *= 1.25

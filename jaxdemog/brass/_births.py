@@ -15,6 +15,7 @@ from .._core.arrays import Numbers, Scalar, as_numbers, is_traced
 from .._core.compiling import compiled
 from .._core.components import Component, Edges, over_batch, parameter
 from .._core.errors import InputError
+from ..models._mixture import log_moment, log_rising
 from ._arguments import amount, require, size
 from ._shift import MOST_BIRTHS, Childless
 
@@ -143,9 +144,9 @@ class ShiftedBrass(Brass):
         """The chance of n births is t^n M_n(t) / n!."""
 
         def one(births: Array, t: Array) -> Array:
-            _, log_moment = self._childless(t).after(births)
+            _, moment = self._childless(t).after(births)
             power = births * jnp.log(jnp.where(births > 0, t, 1)) - gammaln(births + 1.0)
-            return log_moment + power + self._log_none(t, jnp.zeros_like(t))
+            return moment + power + self._log_none(t, jnp.zeros_like(t))
 
         return jax.vmap(one)(births, t)
 
@@ -184,18 +185,8 @@ def _in_no_time(mean: Array, most: int) -> Float[Array, "... counts"]:
 
 def log_chance(count: Int[Array | np.ndarray, "..."] | int, mean: Array, heterogeneity: Scalar, rising: Array) -> Array:
     """The negative binomial, in a form that tends smoothly to the Poisson. `rising` is log Γ(k + n) / (Γ(k) k^n)."""
-    spread = heterogeneity * mean
-    small = spread < 1e-4
-    safe = jnp.where(small, 1, spread)
-    # log(1 + spread) / spread
-    damping = jnp.where(small, 1 - spread * (1 / 2 - spread * (1 / 3 - spread / 4)), jnp.log1p(safe) / safe)
-    odds = jnp.log(jnp.where(count > 0, mean, 1)) - jnp.log1p(spread)
-    return rising - gammaln(count + 1.0) + count * odds - mean * damping
-
-
-def log_rising(heterogeneity: Scalar, most: int) -> Float[Array, "... counts"]:
-    """The `rising` of each count from 0 to `most`."""
-    return jnp.cumsum(jnp.log1p(jnp.expand_dims(heterogeneity, -1) * np.maximum(np.arange(-1, most), 0)), axis=-1)
+    power = count * jnp.log(jnp.where(count > 0, mean, 1)) - gammaln(count + 1.0)
+    return power + log_moment(count, mean, heterogeneity, rising)
 
 
 @compiled

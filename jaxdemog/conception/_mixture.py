@@ -6,30 +6,11 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float
 
-from .._core.arrays import Scalar
+from ..models._mixture import gamma_rule
 from ._course import Course, Faults, SolverSize, Woman, follow
 from ._model import Conception
 
-# The rule ends where the density has fallen by this many powers of e.
-_DEPTH = 18.0
-
 _Totals = tuple[Course, Course, Faults]  # the mean, the sum with alternating signs, and the worst faults
-
-
-def gamma_rule(variance: Scalar, size: int) -> tuple[Float[Array, " size"], Float[Array, " size"]]:
-    """Values and weights for a gamma distribution with mean 1: the trapezoidal rule in the logarithm.
-
-    Gauss and Laguerre's rule has too few small values, and they are the women who are left after a long wait.
-    """
-    depth = _DEPTH * stop_gradient(variance)
-    reach = depth + jnp.sqrt(2 * depth)
-    # Below exp(-6) hardly anyone conceives, so the values thin out quickly there.
-    high, low, thinned = jnp.log1p(reach), -jnp.minimum(reach, 6), jnp.maximum(reach - 6, 0)
-    place = np.linspace(0, 1, size)
-    w = low + (high - low) * place - thinned * np.exp(-12 * place)
-    spacing = high - low + 12 * thinned * np.exp(-12 * place)
-    excess = jnp.where(abs(w) < 0.02, w**2 / 2 * (1 + w / 3 * (1 + w / 4 * (1 + w / 5))), jnp.expm1(w) - w)
-    return jnp.exp(w), jax.nn.softmax(jnp.log(spacing) - excess / variance)
 
 
 def average(model: Conception, woman: Woman, t: Float[Array, " times"], size: SolverSize) -> tuple[Course, Faults]:

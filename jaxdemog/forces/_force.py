@@ -17,7 +17,7 @@ from .._core.arrays import Numbers, Scalar, as_numbers, is_traced
 from .._core.compiling import compiled
 from .._core.components import Component, Edges, over_batch, parameter
 from .._core.errors import InputError, SolverError, listing
-from .._core.labels import labelled, readings
+from .._core.labels import labelled_by
 from ._base import BaseForce, Clocks, Span
 from ._integral import integrate
 from ._quadrature import Point, Spread, nudged
@@ -82,11 +82,11 @@ class Force(BaseForce):
     def __call__(self, x: Numbers | None = None, /, **clocks: Numbers) -> Float[Array, "..."]:
         """The force at `x` on its first clock, with any other clocks by name. A batch's axes come first."""
         given = clocks if x is None else {self._first_clock: x} | clocks
-        values = evaluate(self, self._readings(given))
-        return values if x is None or self._covariates() else labelled(values, readings(self._first_clock, x))
+        return labelled_by(evaluate(self, self._readings(given)), given)
 
     def integral(self, lo: Numbers, hi: Numbers, /, **others: Numbers) -> Float[Array, "..."]:
         """The integral from `lo` to `hi` along the first clock, with any other clocks held still."""
+        varying = {"from": lo, "to": hi} | others
         others = self._readings({self._first_clock: lo} | others)
         value, accurate = integrate(self, others.pop(self._first_clock), as_numbers(hi), others)
         if not is_traced(accurate) and not accurate.all():
@@ -94,7 +94,7 @@ class Force(BaseForce):
                 "The force is too sharp, or not finite, between these limits. Declare its jumps as `breaks`, "
                 "or integrate over shorter spans."
             )
-        return value
+        return labelled_by(value, varying)
 
     @property
     def _first_clock(self) -> str:

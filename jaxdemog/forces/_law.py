@@ -17,6 +17,7 @@ from .._core.errors import InputError, listing
 from .._core.identity import run_users_code, runs_user_code
 from ._base import Clocks
 from ._force import Constant, Force
+from ._modules import HeldModule, held
 from ._quadrature import Landmarks
 from ._schedule import Schedule
 from ._surface import Surface
@@ -28,21 +29,27 @@ _T = TypeVar("_T")
 class Law(Force):
     """A force that reads one clock, `age` unless told otherwise.
 
-    To add a law, subclass this: declare each parameter with `parameter`, and write `hazard` and `guesses`. If the law
-    has jumps, kinks or humps, write `breaks` or `bumps` too.
+    To add a law, subclass this: declare each parameter with `parameter`, and write `hazard`. A field may also hold any
+    Equinox module, whose arrays are then parameters. To fit the class with no start, write `guesses`. If the law has
+    jumps, kinks or humps, write `breaks` or `bumps` too.
     """
 
     clock: str = eqx.field(static=True, default="age", kw_only=True)
 
     formula: ClassVar[str] = ""
 
+    def __check_init__(self) -> None:
+        for field in dataclasses.fields(self) if runs_user_code(type(self)) else ():
+            if not field.metadata.get("static"):
+                object.__setattr__(self, field.name, held(getattr(self, field.name), field.name))
+
     @abc.abstractmethod
     def hazard(self, x: Float[Array, "*x"]) -> Float[Array, "*x"]:
         """The force at `x`. It and its derivatives must be finite for all x >= 0."""
 
-    @abc.abstractmethod
     def guesses(self, seen: Schedule) -> list[Guess]:
-        """One or more sets of starting values, from a population's own data."""
+        """One or more sets of starting values, from a population's own data. By default, the values that it has."""
+        return [{}]
 
     def breaks(self) -> Sequence[Numbers]:
         """Where the force or one of its derivatives jumps, the ends of its support included."""
@@ -55,6 +62,8 @@ class Law(Force):
     @classmethod
     def _blank(cls, edges: Edges) -> Self:
         """An instance whose values `guesses` will supply, for data in bands with the edges that `edges()` gives."""
+        if cls.guesses is Law.guesses:
+            raise InputError(f"{cls.__name__} has no `guesses` to start from. Fit an instance, `{cls.__name__}(...)`.")
         law = object.__new__(cls)
         for field in dataclasses.fields(cls):
             if "domain" not in field.metadata and field.default is dataclasses.MISSING:
@@ -70,10 +79,14 @@ class Law(Force):
         return self._evolve(clock=clock)
 
     def _rate(self, clocks: Clocks) -> Float[Array, "..."]:
-        return self._run(lambda: self.hazard(jnp.asarray(clocks[self.clock])))
+        return self._run(lambda law: law.hazard(jnp.asarray(clocks[self.clock])))
 
-    def _run(self, method: Callable[[], _T]) -> _T:
-        return run_users_code(method) if runs_user_code(type(self)) else method()
+    def _run(self, method: Callable[[Self], _T]) -> _T:
+        """A user's code gets the law with its modules as they were given."""
+        if not runs_user_code(type(self)):
+            return method(self)
+        modules = {name: part for name, part in self._parts().items() if isinstance(part, HeldModule)}
+        return run_users_code(lambda: method(self._evolve(**{name: part._thawed() for name, part in modules.items()})))
 
     def _own_landmarks(self, clock: str) -> Landmarks:
         return Landmarks.at(self.breaks(), self.bumps()) if clock == self.clock else Landmarks()
@@ -87,7 +100,7 @@ class Law(Force):
         return super()._probe(), guesses
 
     def _guesses(self, schedules: Mapping[str, Schedule]) -> Sequence[Force]:
-        return [with_values(self, guess) for guess in self._run(lambda: self.guesses(schedules[self.clock]))]
+        return [with_values(self, guess) for guess in self._run(lambda law: law.guesses(schedules[self.clock]))]
 
 
 class LawOfTheLiving(Law):

@@ -2,6 +2,7 @@
 
 from ._durations import duration_probabilities
 from ._fertility import (
+    childlessness,
     expected_births,
     further_births,
     mean_age_at_birth,
@@ -13,13 +14,14 @@ from ._fertility import (
     wait_distribution,
 )
 from ._forces import transition_forces
-from ._life_table import LifeTable, life_expectancy, life_table
+from ._life_table import LifeTable, life_expectancy, life_table, survival
 from ._period import tempo_adjusted_fertility
-from ._states import average_force, expected_events, state_probabilities, survival, time_spent, transition_probabilities
+from ._states import average_force, expected_events, state_probabilities, time_spent, transition_probabilities
 
 __all__ = [
     "LifeTable",
     "average_force",
+    "childlessness",
     "duration_probabilities",
     "expected_births",
     "expected_events",

@@ -4,74 +4,28 @@ At age y a duration is at most t just when it has restarted since the age y - t.
 whether that has happened, and any solver for the model's own probabilities gives these too.
 """
 
-from collections.abc import Mapping
-from dataclasses import replace
-from typing import Self, Unpack
+import dataclasses
+from typing import Unpack
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._core.arrays import Numbers, as_numbers, is_traced
-from .._core.errors import InputError, check_limit
+from .._core.errors import InputError
 from .._solvers.expectation import check, checked_ages, graph_of, solve_model, start_of
-from .._solvers.problem import Clockwork, Options, Problem, Tally, remark_on_tables, start_clocks
-from ..forces._base import Clocks
-from ..forces._force import Force
-from ..forces._quadrature import Landmarks, Spread, rounding
-from ..models._graph import MOST_STATES, Grouping
+from .._solvers.people import for_everyone
+from .._solvers.problem import Answer, Clockwork, Options, Problem, Tally, remark_on_tables, start_clocks
+from .._solvers.selection import past_of
+from .._solvers.windows import ends_of, split
+from ..forces._quadrature import rounding
+from ..models._frailty import Frailty, baseline_of
+from ..models._graph import Grouping
 from ..models._model import Model
-from ._states import groups
+from ._labels import labelling
+from ._states import groups, ungroup
 
-
-def _window(duration: str) -> str:
-    """The clock that passes 0 at the age y - t."""
-    return f"window of {duration}"
-
-
-class _Gated(Force):
-    """A force that acts only `after` the time when `clock` reads 0, or only before it."""
-
-    force: Force
-    clock: str = eqx.field(static=True)
-    after: bool = eqx.field(static=True)
-
-    @property
-    def clocks(self) -> tuple[str, ...]:
-        return (*self.force.clocks, self.clock)
-
-    def on(self, clock: str) -> Self:
-        return self._evolve(force=self.force.on(clock))
-
-    def _rate(self, clocks: Clocks) -> Float[Array, "..."]:
-        return self.force._rate(clocks) * ((clocks[self.clock] >= 0) == self.after)
-
-    def _average(self, cells: Mapping[str, Spread]) -> Float[Array, "..."]:
-        (reading,), _ = cells[self.clock].nodes(Landmarks())  # no step straddles the gate
-        return self.force._average(cells) * ((reading >= 0) == self.after)
-
-    def _own_landmarks(self, clock: str) -> Landmarks:
-        return Landmarks((0.0,) if clock == self.clock else ())
-
-
-def _split(model: Model, duration: str) -> Model:
-    """The model's states, and then a copy of them for those whose `duration` has restarted within its window."""
-    graph, size = model._graph, len(model.states)
-    check_limit(2 * size, MOST_STATES, "The model, split by duration,", "states", "Use fewer parities.")
-    forces, moves = dict(model.forces), []
-    for move in graph.moves:
-        moves.append(move._replace(source=move.source + size, target=move.target + size))
-        if duration not in move.resets:
-            moves.append(move)
-            continue
-        for within in (False, True):
-            name = f"{move.force}, {'within' if within else 'before'} {_window(duration)}"
-            forces[name] = _Gated(forces[move.force], _window(duration), within)
-            moves.append(move._replace(target=move.target + size * within, force=name))
-    copies = tuple(state._replace(name=(state.name, duration)) for state in graph.states)
-    split = replace(graph, states=graph.states + copies, moves=tuple(moves))
-    return model._evolve(_forces=tuple(forces.values()), _names=tuple(forces), _layout=split, _fixed=(), _shared=())
+_NEVER = 1e4  # an age
 
 
 def _weights(members: Float[np.ndarray, "groups states"], splits: int) -> Float[np.ndarray, "rows split_states"]:
@@ -81,8 +35,9 @@ def _weights(members: Float[np.ndarray, "groups states"], splits: int) -> Float[
     return members
 
 
+@labelling
 def duration_probabilities(
-    model: Model,
+    model: Model | Frailty,
     x: Numbers,
     y: Numbers,
     *,
@@ -103,27 +58,50 @@ def duration_probabilities(
         status_within: The most years since the last change of status.
     """
     members = groups(model, by) * (True if alive is None else graph_of(model).alive == alive)
-    if not isinstance(model, Model):
+    if not isinstance(model, Model | Frailty):
         raise InputError(f"A {type(model).__name__} keeps no durations. Pass a `Model`.")
     limits = _limits(since_birth=birth_within, since_status=status_within)
     (x, y), state = checked_ages(x, y, options), start_of(model, options)
+
+    def of_one_kind(model: Model | Frailty, options: Options, x: Numbers, y: Numbers, *most: Numbers) -> Answer:
+        return _within(model, x, y, state, members, dict(zip(limits, most, strict=True)), options)
+
+    answer = for_everyone(of_one_kind, model, options, x, y, *limits.values())
+    check(answer.verdict)
+    return ungroup(model, answer.value[..., 0, :], by)
+
+
+def _within(
+    model: Model | Frailty,
+    x: Numbers,
+    y: Numbers,
+    state: int,
+    members: Float[np.ndarray, "groups states"],
+    limits: dict[str, Numbers],
+    options: Options,
+) -> Answer:
     clockwork, first = start_clocks(model, x, state, options), start_clocks(model, x, state, options, all_clocks=True)
     remark_on_tables(model, clockwork, x, y)
-
+    past, halved = past_of(model, x, state, options), baseline_of(model)
     for duration in limits:
-        model = _split(model, duration)
-    clockwork = Clockwork(clockwork.running | {_window(d): t - y for d, t in limits.items()}, clockwork.still)
-    tally = Tally(final=_weights(members, len(limits)))
-    answer = solve_model(model, Problem(np.eye(len(model.states))[[state]], x, None, y, clockwork, tally), options)
-    check(answer.verdict)
+        halved = split(halved, duration, closes=False)
+    model = model._evolve(baseline=halved, _fixed=(), _shared=()) if isinstance(model, Frailty) else halved
+    windows = {ends_of(duration, closes=False)[0]: most - y for duration, most in limits.items()}
+    if past is not None:  # on the way to the start these windows have yet to open
+        shut = past.clockwork.running | dict.fromkeys(windows, np.array(-_NEVER))
+        past = dataclasses.replace(past, clockwork=Clockwork(shut, past.clockwork.still))
+    clockwork, tally = Clockwork(clockwork.running | windows, clockwork.still), Tally(_weights(members, len(limits)))
+    answer = solve_model(
+        model, Problem(np.eye(len(model.states))[[state]], x, None, y, clockwork, tally, past=past), options
+    )
 
     # A duration that would be short enough even if it had never restarted puts no condition on anyone.
-    value = answer.value[..., 0, :]
+    value = answer.value
     for duration, most in reversed(limits.items()):
         anyone, restarted = jnp.split(value, 2, axis=-1)
         short = y + first.running[duration] <= most + rounding(jnp.asarray(y))
-        value = jnp.where(jnp.expand_dims(short, -1), anyone, restarted)
-    return value[..., 0] if by is None else value
+        value = jnp.where(jnp.expand_dims(short, (-2, -1)), anyone, restarted)
+    return answer._replace(value=value, error=None)
 
 
 def _limits(**given: Numbers | None) -> dict[str, Float[Array, "..."]]:

@@ -1,5 +1,6 @@
 """The measures of fertility in Hoem (1969). Each is net, gross or purged as the model is."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Literal, Unpack
 
@@ -13,7 +14,8 @@ from .._core.labels import labelled
 from .._solvers.expectation import expectation, graph_of, start_of
 from .._solvers.problem import Options, Tally
 from ..models._model import Process
-from ._states import RARE, groups, ratio, state_probabilities, survival
+from ._labels import labelling
+from ._states import RARE, chance_of_living, groups, ratio, state_probabilities
 
 BirthGrouping = Literal["order", "status"] | Sequence[Literal["order", "status"]] | None
 
@@ -36,8 +38,12 @@ def _rows(births: Float[np.ndarray, "*groups moves"]) -> Float[np.ndarray, "rows
     return births.reshape(-1, births.shape[-1])
 
 
-def _by_group(values: Float[Array, "... rows"], births: Float[np.ndarray, "*groups moves"]) -> Array:
-    return values.reshape(values.shape[:-1] + births.shape[:-1])
+def _by_group(model: Process, values: Float[Array, "... rows"], by: BirthGrouping) -> Array:
+    graph, names = graph_of(model), [] if by is None else [by] if isinstance(by, str) else by
+    orders = (f"order {order}" for order in graph.labels("parity")[1:]) if "order" in names else ()
+    labels = [list(orders if name == "order" else map(str, graph.labels("status"))) for name in names]
+    values = values.reshape(values.shape[:-1] + tuple(map(len, labels)))
+    return labelled(values, map(", ".join, itertools.product(*labels)))
 
 
 def _at_least(model: Process) -> Float[np.ndarray, "parities states"]:
@@ -53,6 +59,7 @@ def totals(model: Process, x: Numbers, y: Numbers) -> tuple[Array, Array, Float[
     return value[..., 0], value[..., 1], value[..., 2:]
 
 
+@labelling
 def expected_births(
     model: Process, x: Numbers, y: Numbers, *, by: BirthGrouping = None, **options: Unpack[Options]
 ) -> Float[Array, "..."]:
@@ -61,13 +68,10 @@ def expected_births(
     `by=["order", "status"]` gives both at once, along two axes: the α of §8.C. Orders run from 1. In an open-ended
     model the last holds all higher ones too.
     """
-    births = _births(model, by)
-    values = _by_group(expectation(model, x, y, Tally(moves=_rows(births)), options).value, births)
-    if by == "order":
-        return labelled(values, (f"order {order + 1}" for order in range(len(births))))
-    return labelled(values, graph_of(model).labels("status")) if by == "status" else values
+    return _by_group(model, expectation(model, x, y, Tally(moves=_rows(_births(model, by))), options).value, by)
 
 
+@labelling
 def further_births(
     model: Process, start: Numbers, x: Numbers, y: Numbers, *, by: BirthGrouping = None, **options: Unpack[Options]
 ) -> Float[Array, "..."]:
@@ -80,8 +84,8 @@ def further_births(
     if not is_traced((x, y)) and not np.all(x <= y):
         raise InputError(f"The last age must be no less than `x`, but they are {y} and {x}.")
     later = expectation(model, start, y, Tally(moves=_rows(births), floor=RARE), options, since=x).value
-    alive = survival(model, start, x + 0 * y, **options) * jnp.where(x <= y, 1, jnp.nan)
-    return _by_group(ratio(later, alive[..., None]), births)
+    alive = chance_of_living(model, start, x + 0 * y, options) * jnp.where(x <= y, 1, jnp.nan)
+    return _by_group(model, ratio(later, alive[..., None]), by)
 
 
 def parity_distribution(
@@ -94,19 +98,29 @@ def parity_distribution(
     return state_probabilities(model, x, y, by="parity", alive=alive, **options)
 
 
+@labelling
+def childlessness(model: Process, x: Numbers, y: Numbers, **options: Unpack[Options]) -> Float[Array, "..."]:
+    """π_00(x, y), the chance of having had no birth by age `y`. For that among the living, purge the model."""
+    return expectation(model, x, y, Tally(final=groups(model, "parity")[:1]), options).value[..., 0]
+
+
+@labelling
 def parity_attainment(
     model: Process, x: Numbers, y: Numbers, **options: Unpack[Options]
 ) -> Float[Array, "... parities"]:
     """α_mn(x, y), the chance of having reached at least each parity, from 0, by age `y` (4.5)."""
-    return expectation(model, x, y, Tally(final=_at_least(model), floor=RARE), options).value
+    reached = expectation(model, x, y, Tally(final=_at_least(model), floor=RARE), options).value
+    return labelled(reached, (f"parity {parity} or more" for parity in range(reached.shape[-1])))
 
 
+@labelling
 def parity_progression(
     model: Process, x: Numbers, y: Numbers, **options: Unpack[Options]
 ) -> Float[Array, "... parities-1"]:
     """β_m, the chance that a woman who reaches parity m by age `y` goes on to m + 1, for m from 0 (4.10)."""
     reached = parity_attainment(model, x, y, **options)
-    return ratio(reached[..., 1:], reached[..., :-1])
+    steps = (f"parity {parity} to {parity + 1}" for parity in range(reached.shape[-1] - 1))
+    return labelled(ratio(reached[..., 1:], reached[..., :-1]), steps)
 
 
 def _mean_age(model: Process, x: Numbers, y: Numbers, births: np.ndarray, options: Options) -> Array:
@@ -114,12 +128,12 @@ def _mean_age(model: Process, x: Numbers, y: Numbers, births: np.ndarray, option
     return ratio(*jnp.split(expectation(model, x, y, tally, options).value, 2, axis=-1))
 
 
+@labelling
 def mean_age_at_birth(
     model: Process, x: Numbers, y: Numbers, *, by: BirthGrouping = None, **options: Unpack[Options]
 ) -> Float[Array, "..."]:
     """A_m(x), the sum of the ages at the births from `x` to `y` over their number (7.2), or A_mn by order (7.1)."""
-    births = _births(model, by)
-    return _by_group(_mean_age(model, x, y, _rows(births), options), births)
+    return _by_group(model, _mean_age(model, x, y, _rows(_births(model, by)), options), by)
 
 
 def _starting_parity(model: Process, options: Options) -> Float[np.ndarray, "1 states"]:
@@ -136,6 +150,7 @@ def _next_birth(model: Process, options: Options) -> Float[np.ndarray, "1 moves"
     return births
 
 
+@labelling
 def mean_wait(model: Process, x: Numbers, y: Numbers, **options: Unpack[Options]) -> Float[Array, "..."]:
     """The expected years from age `x` until the next birth, a death or other decrement, or age `y`.
 
@@ -145,11 +160,13 @@ def mean_wait(model: Process, x: Numbers, y: Numbers, **options: Unpack[Options]
     return expectation(model, x, y, Tally(time=_starting_parity(model, options)), options).value[..., 0]
 
 
+@labelling
 def mean_wait_for_birth(model: Process, x: Numbers, y: Numbers, **options: Unpack[Options]) -> Float[Array, "..."]:
     """The expected years from age `x` to the next birth, for those who have it by age `y`: ẽ (§2.8), or A_m,m+1 - x."""
     return _mean_age(model, x, y, _next_birth(model, options), options)[..., 0] - as_numbers(x)
 
 
+@labelling
 def wait_distribution(
     model: Process, x: Numbers, y: Numbers, waits: Numbers, **options: Unpack[Options]
 ) -> Float[Array, "..."]:

@@ -11,38 +11,53 @@ from .._core.arrays import Numbers, as_numbers, is_traced
 from .._core.compiling import compiled
 from .._core.components import batch_shape, over_batch
 from .._core.errors import InputError
-from .._solvers.expectation import TOLERANCE, check, graph_of, start_of
+from .._solvers.expectation import TOLERANCE, check, expectation, graph_of, start_of
 from .._solvers.markov import equations as markov
 from .._solvers.markov.runge_kutta import MAX_STEPS
+from .._solvers.people import with_paths
 from .._solvers.problem import (
     NOBODY,
     Clockwork,
+    Mix,
     Options,
+    Tally,
     Verdict,
     check_keywords,
     remark_on_tables,
     start_clocks,
     worst,
 )
+from ..models._frailty import Frailty
 from ..models._graph import DURATIONS
 from ..models._model import Model
-from ._states import survival
+from ._labels import labelling
+from ._states import chance_of_living, from_each_state
 
 
-def transition_forces(model: Model, ages: Numbers, **options: Unpack[Options]) -> Float[Array, "... states states"]:
+@labelling
+def transition_forces(
+    model: Model | Frailty, ages: Numbers, **options: Unpack[Options]
+) -> Float[Array, "... states states"]:
     """The force from each state (rows) to each state (columns) at `ages`, all causes together.
 
     A purged force is the ordinary one times P_n(x, z) / P_m(x, z), the ratio of the chances of surviving from the two
     states (Hoem 1969, 6.2 and 8.3). A duration that the forces read must be given, and holds at each of the ages.
+    With frailty, a force is the mean among those who are in its first state then.
     """
     check_keywords(options, Options)
     graph, ages = graph_of(model), as_numbers(ages)
-    if not isinstance(model, Model):
+    if not isinstance(model, Model | Frailty):
         raise InputError(f"A {type(model).__name__} has delays as well as forces. Use `average_force`.")
-    clockwork = start_clocks(model, ages, start_of(model, options), options)
-    durations = [clock for clock in DURATIONS if clock in clockwork.running]
+    read = model._timed_clocks | ({"since_status"} if "age_at_status" in model._timed_clocks else set())
+    durations = [clock for clock in DURATIONS if clock in read]
     if missing := [clock for clock in durations if clock not in options]:
         raise InputError(f"The forces read `{missing[0]}`. Pass its value, as in `{missing[0]}=2.0`.")
+    size = len(graph.states)
+    if isinstance(model, Frailty) or isinstance(options.get("covariates"), Mix):
+        flows = expectation(model, ages, ages, Tally(flows=np.eye(size)[:, graph.targets]), options, starts=range(size))
+        return from_each_state(model, flows.value)
+    model, options = with_paths(model, options)
+    clockwork = start_clocks(model, ages, start_of(model, options), options)
     remark_on_tables(model, clockwork, ages, ages)
     rates = _rates(model, clockwork, ages)
 
@@ -58,8 +73,8 @@ def transition_forces(model: Model, ages: Numbers, **options: Unpack[Options]) -
             jnp.broadcast_to(model.purged_at, batch_shape(model)), batch_shape(model) + (1,) * (ages.ndim + 1)
         )
         rates *= jnp.where(ages[..., None] < z, graph.alive[graph.targets] * there / here, 1)
-    size = len(graph.states)
-    return jnp.zeros((*rates.shape[:-1], size, size)).at[..., graph.sources, graph.targets].add(rates)
+    matrix = jnp.zeros((*rates.shape[:-1], size, size)).at[..., graph.sources, graph.targets].add(rates)
+    return from_each_state(model, matrix)
 
 
 @compiled
@@ -87,7 +102,7 @@ def _survival_by_duration(model: Model, ages: Numbers, options: Options) -> tupl
         def of_population(one: Model) -> Array:
             z = as_numbers(one.purged_at)
             end = (jnp if is_traced((z, ages)) else np).maximum(z, ages)
-            return survival(one._evolve(purged_at=None), ages, end, state=state, **start)
+            return chance_of_living(one._evolve(purged_at=None), ages, end, start | {"state": state})
 
         # Each population has its own purging age, which must not pair off with the ages.
         return over_batch(of_population, model) if as_numbers(model.purged_at).ndim else of_population(model)

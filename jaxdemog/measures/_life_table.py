@@ -1,5 +1,6 @@
 """The life table of a force of mortality."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Unpack
 
 import jax.numpy as jnp
@@ -9,15 +10,17 @@ from jaxtyping import Array, Float
 from .._core.arrays import Numbers, as_numbers, is_traced
 from .._core.derivatives import undifferentiated
 from .._core.errors import InputError, remark
-from .._core.labels import labelled, readings
-from .._solvers.expectation import TOLERANCE, check, run
+from .._core.labels import labelled, labelled_by, readings
+from .._solvers.expectation import TOLERANCE, check, checked_ages, run
 from .._solvers.markov.equations import along_age, integrate
 from .._solvers.markov.runge_kutta import MAX_STEPS, Equation, Path
+from .._solvers.people import for_everyone, with_paths
 from .._solvers.problem import Answer, Options, Problem, Tally, check_keywords, remark_on_tables, start_clocks
 from ..forces._endings import continued
 from ..forces._force import Force, as_force
-from ..models._model import Model, with_names
-from ._states import ratio
+from ..models._model import Model, Process, with_names
+from ._labels import keywords_that_vary, labelling
+from ._states import chance_of_living, ratio
 from ._tabulated import from_the_end
 
 _OLDEST = 150.0
@@ -72,9 +75,13 @@ def _lifetime(model: Model, problem: Problem, tolerance: Numbers, max_steps: int
     return Answer(jnp.concatenate([y[:3], last, far])[None], verdict)
 
 
+def _dying(mortality: Force) -> Model:
+    return with_names({("alive", "dead"): mortality}, ["mortality"])
+
+
 def _intervals(mortality: Force, x: Numbers, y: Numbers, origin: Numbers, options: Options) -> tuple[Array, ...]:
     check_keywords(options, Options)
-    model = with_names({("alive", "dead"): mortality}, ["mortality"])
+    model, options = with_paths(_dying(mortality), options)
     clockwork = start_clocks(model, origin, 0, options)
     remark_on_tables(model, clockwork, x, y)
     tolerance = np.asarray(options.get("tolerance", TOLERANCE[0]))
@@ -85,8 +92,8 @@ def _intervals(mortality: Force, x: Numbers, y: Numbers, origin: Numbers, option
 
 
 def _force_of_death(mortality: Force | Model | float) -> Force:
-    if isinstance(mortality, Model):
-        raise InputError("`mortality` must be a force. For the years lived in a model, use `time_spent`.")
+    if isinstance(mortality, Process):
+        raise InputError("`mortality` must be a force. For a model, use `time_spent`, or `jd.multistate_life_table`.")
     return as_force(mortality, "`mortality`")
 
 
@@ -142,9 +149,34 @@ def life_expectancy(
     From `last_age` on the force stays level. By default that is 150, or the end of a table if no force follows it.
     The result is infinite if the force falls so fast that the expectation diverges.
     """
-    mortality, x = _force_of_death(mortality), as_numbers(x)
-    cumulative, lived, _, force, far = _intervals(mortality, x, _last_age(mortality, x, last_age), x, options)
-    return labelled(lived + _beyond(mortality, last_age, cumulative, lived, force, far), readings("age", x))
+
+    def years_left(model: Model, options: Options, x: Numbers, last_age: Numbers | None) -> Array:
+        (force,) = model._forces
+        cumulative, lived, _, *ends = _intervals(force, x, _last_age(force, x, last_age), x, options)
+        return lived + _beyond(force, last_age, cumulative, lived, *ends)
+
+    years = _of_everyone(years_left, _force_of_death(mortality), options, as_numbers(x), as_numbers(last_age))
+    return labelled_by(years, keywords_that_vary(options) | {"age": x})
+
+
+def _of_everyone(measure: Callable[..., Array], mortality: Force, options: Options, *ages: Numbers | None) -> Array:
+    def solve(*arguments: Any) -> Answer:
+        values = measure(*arguments)
+        return Answer(values[..., None, None], jnp.zeros(values.shape, int))
+
+    return for_everyone(solve, _dying(mortality), options, *ages).value[..., 0, 0]
+
+
+@labelling
+def survival(model: Process | Force | float, x: Numbers, y: Numbers, **options: Unpack[Options]) -> Float[Array, "..."]:
+    """P_m(x, y), the chance of being alive at age `y`, in a model or under a force of mortality."""
+    if isinstance(model, Process):
+        return chance_of_living(model, x, y, options)
+
+    def surviving(model: Model, options: Options, x: Numbers, y: Numbers) -> Array:
+        return jnp.exp(-_intervals(*model._forces, x, y, x, options)[0])
+
+    return _of_everyone(surviving, as_force(model, "`model`"), options, *checked_ages(x, y, options))
 
 
 def life_table(

@@ -13,6 +13,7 @@ from .._solvers.expectation import expectation, graph_of
 from .._solvers.problem import Options, Tally
 from ..models._graph import Grouping
 from ..models._model import Process
+from ._labels import labelling
 
 RARE = 1e-5  # ratios are accurate even for a state that as few as this reach
 
@@ -35,6 +36,11 @@ def ungroup(model: Process, values: Float[Array, "... groups"], by: Grouping | N
     return labelled(values, (f"parity {label}" if by == "parity" else label for label in graph_of(model).labels(by)))
 
 
+def from_each_state(model: Process, matrix: Float[Array, "... states states"]) -> Array:
+    return labelled(matrix, (f"{source} to {target}" for source in model.states for target in model.states))
+
+
+@labelling
 def transition_probabilities(
     model: Process, x: Numbers, y: Numbers, **options: Unpack[Options]
 ) -> Float[Array, "... states states"]:
@@ -48,9 +54,12 @@ def transition_probabilities(
         )
     size = len(graph_of(model).states)
     check_limit(size, 2000, "The matrix", "states", "Use `state_probabilities` for the rows that you need.")
-    return expectation(model, x, y, Tally(final=np.eye(size)), options, starts=range(size)).value
+    return from_each_state(
+        model, expectation(model, x, y, Tally(final=np.eye(size)), options, starts=range(size)).value
+    )
 
 
+@labelling
 def state_probabilities(
     model: Process,
     x: Numbers,
@@ -68,11 +77,11 @@ def state_probabilities(
     return ungroup(model, expectation(model, x, y, Tally(final=groups(model, by) * counted), options).value, by)
 
 
-def survival(model: Process, x: Numbers, y: Numbers, **options: Unpack[Options]) -> Float[Array, "..."]:
-    """P_m(x, y), the chance of being alive at age `y`."""
+def chance_of_living(model: Process, x: Numbers, y: Numbers, options: Options) -> Float[Array, "..."]:
     return expectation(model, x, y, Tally(final=groups(model, None) * graph_of(model).alive), options).value[..., 0]
 
 
+@labelling
 def time_spent(
     model: Process, x: Numbers, y: Numbers, *, by: Grouping | None = None, **options: Unpack[Options]
 ) -> Float[Array, "..."]:
@@ -81,6 +90,7 @@ def time_spent(
     return ungroup(model, expectation(model, x, y, tally, options).value, by)
 
 
+@labelling
 def expected_events(
     model: Process, x: Numbers, y: Numbers, cause: str, *, by: Grouping | None = None, **options: Unpack[Options]
 ) -> Float[Array, "..."]:
@@ -90,6 +100,7 @@ def expected_events(
     return ungroup(model, expectation(model, x, y, tally, options).value, by)
 
 
+@labelling
 def average_force(
     model: Process,
     x: Numbers,

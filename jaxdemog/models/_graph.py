@@ -1,7 +1,7 @@
 """The states of a model and the moves between them, with no numbers attached."""
 
 import dataclasses
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -35,6 +35,13 @@ class Move(NamedTuple):
     resets: tuple[str, ...] = ()
 
 
+def reached(states: set[int], steps: Sequence[tuple[int, int]]) -> set[int]:
+    """`states`, and all that the `steps` lead to from them."""
+    while further := {end for start, end in steps if start in states} - states:
+        states = states | further
+    return states
+
+
 @dataclasses.dataclass(frozen=True)
 class Graph:
     states: tuple[State, ...]
@@ -61,6 +68,11 @@ class Graph:
     def open_ended(self) -> bool:
         """Whether the highest parity stands for all higher ones too."""
         return any(move.cause == BIRTH and move.source == move.target for move in self.moves)
+
+    def after_restart(self, duration: str) -> set[int]:
+        """The states in which some move may have restarted `duration`."""
+        restarted = {move.target for move in self.moves if duration in move.resets}
+        return reached(restarted, [(move.source, move.target) for move in self.moves])
 
     def caused_by(self, *causes: str) -> Bool[np.ndarray, " moves"]:
         if unknown := [cause for cause in causes if cause not in self.causes]:

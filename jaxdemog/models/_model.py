@@ -3,7 +3,7 @@
 import abc
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -19,7 +19,9 @@ from ..forces._cohorts import COHORT, MINUS_COHORT
 from ..forces._endings import continued
 from ..forces._force import Force, as_force, refuse_clashes, stacked, timed_clocks
 from ..forces._quadrature import Landmarks
-from ._graph import BIRTH, CHILDBIRTH, CLOCKS, DURATIONS, MOST_STATES, Graph, Move, State
+from ._graph import BIRTH, CHILDBIRTH, CLOCKS, DURATIONS, MOST_STATES, Graph, Move, State, reached
+
+_P = TypeVar("_P", bound="Process")
 
 
 class Process(Component):
@@ -152,10 +154,8 @@ class Model(Process):
         graph = self._graph
         moves = tuple(graph.moves[i] for i in np.arange(len(graph.moves))[kept])
         forces = {name: force for name, force in self.forces.items() if any(move.force == name for move in moves)}
-        model = self._evolve(_forces=tuple(forces.values()), _names=tuple(forces), _layout=replace(graph, moves=moves))
-        names = {slot.name for slot in slots(model._evolve(_shared=()))}
-        groups = (tuple(name for name in group if name in names) for group in self._shared)
-        return model._evolve(_shared=tuple(group for group in groups if len(group) > 1))
+        layout = replace(graph, moves=moves)
+        return sharing_what_is_left(self._evolve(_forces=tuple(forces.values()), _names=tuple(forces), _layout=layout))
 
     def _parts(self) -> dict[str, Component]:
         return dict(self.forces)
@@ -182,20 +182,23 @@ class Model(Process):
     def _spread_states(self, duration: str) -> list[bool]:
         """For each state, whether its people differ in `duration` and that matters, then or later."""
         reads = {duration, "age_at_status"} if duration == "since_status" else {duration}
-        forces, moves = self.forces, self._graph.moves
-        matters = {move.source for move in moves if reads & timed_clocks(forces[move.force])}
-        differs = {move.target for move in moves if duration in move.resets}
-        carried = [move for move in moves if duration not in move.resets]
-        size = -1
-        while size != (size := len(matters) + len(differs)):
-            matters |= {move.source for move in carried if move.target in matters}
-            differs |= {move.target for move in carried if move.source in differs}
-        return [state in matters and state in differs for state in range(len(self._graph.states))]
+        forces, graph = self.forces, self._graph
+        reading = {move.source for move in graph.moves if reads & timed_clocks(forces[move.force])}
+        matters = reached(reading, [(move.target, move.source) for move in graph.moves if duration not in move.resets])
+        differs = graph.after_restart(duration)
+        return [state in matters and state in differs for state in range(len(graph.states))]
 
     @property
     def _is_markov(self) -> bool:
         """Whether the state and the age tell all that the forces read."""
         return not any(any(self._spread_states(duration)) for duration in DURATIONS)
+
+
+def sharing_what_is_left(model: _P) -> _P:
+    """A model that has lost some forces, without their parameters among those that it shares."""
+    names = {slot.name for slot in slots(model._evolve(_shared=()))}
+    groups = (tuple(name for name in group if name in names) for group in model._shared)
+    return model._evolve(_shared=tuple(group for group in groups if len(group) > 1))
 
 
 class Blueprint(tuple[Graph, dict[str, Force]]):

@@ -16,6 +16,7 @@ from .._core.precision import precision
 from .._results.fit import Fit
 from .._solvers.expectation import graph_of
 from .._solvers.problem import Options
+from ..models._frailty import Frailty
 from ..models._model import Model, Process
 from . import _style as style
 from ._choice import Select, selected, title, too_many
@@ -63,7 +64,7 @@ def parity(
 
 
 def net_gross_purged(
-    model: Model | Fit,
+    model: Model | Frailty | Fit,
     x: float,
     y: float,
     *,
@@ -78,7 +79,7 @@ def net_gross_purged(
     `z` is `y` unless given. The other arguments are as in `parity`.
     """
     one, name, status = _population(model, select)
-    if not isinstance(one, Model) or one.purged_at is not None:
+    if not isinstance(one, Model | Frailty) or one.purged_at is not None:
         raise InputError("`model` must be a `Model` that is not purged. The plot makes its gross and purged forms.")
     ages, z = _ages(x, y)[1:], y if z is None else z
     forms = {"Net: with mortality": one, "Gross: without mortality": one.gross()}

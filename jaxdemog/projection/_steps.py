@@ -20,6 +20,7 @@ from .._solvers.problem import Options, Tally
 from ..forces._cohorts import MINUS_COHORT
 from ..forces._force import Force, encode
 from ..forces._quadrature import Band, Rule
+from ..models._frailty import Frailty
 from ..models._graph import BIRTH, CHILDBIRTH, DURATIONS
 from ..models._model import Model
 
@@ -53,6 +54,10 @@ class Step(NamedTuple):
 
 
 def checked(model: object, name: str) -> Model:
+    if isinstance(model, Frailty):
+        raise InputError(
+            f"`{name}` cannot have frailty, for a population has only ages and states. Use its `baseline`."
+        )
     if not isinstance(model, Model):
         raise InputError(f"`{name}` must be a model, such as `jd.models.age(fertility, mortality)`, but is {model!r}.")
     if model.purged_at is not None or model._timed_clocks & {*DURATIONS, "age_at_status"}:

@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from .._core.arrays import Numbers
 from .._core.compiling import compiled
 from .._core.errors import InputError
+from ..models._frailty import Frailty
 from ..models._model import Model, Process
 from . import _renewal, _roots
 from ._maternity import NetMaternity, aligned, checked
@@ -136,9 +137,9 @@ def gross_reproduction_rate(
     daughters: Fertility, *, sex_ratio: ArrayLike | None = None, **settings: Unpack[Settings]
 ) -> Value:
     """The daughters of a woman who does not die (§2.3), from a force or a model."""
-    if isinstance(daughters, NetMaternity | Process) and not isinstance(daughters, Model):
+    if isinstance(daughters, NetMaternity | Process) and not isinstance(daughters, Model | Frailty):
         raise InputError(f"Mortality cannot be taken out of a {type(daughters).__name__}. Pass a force or a `Model`.")
-    ratio, gross = checked_ratio(sex_ratio), daughters.gross() if isinstance(daughters, Model) else daughters
+    ratio, gross = checked_ratio(sex_ratio), daughters.gross() if isinstance(daughters, Model | Frailty) else daughters
     return measure(lambda women: _of_sex(women, ratio, boys=False), [(gross, None)], settings).births.sum(-1)
 
 

@@ -14,6 +14,7 @@ from .._core.compiling import compiled
 from .._core.components import over_batch
 from .._core.errors import InputError, listing, remarks_once
 from .._solvers.expectation import expectation
+from .._solvers.people import with_paths
 from .._solvers.problem import Clockwork, Options, Tally, check_keywords, remark_on_tables, start_clocks
 from ..forces._force import Force, as_force
 from ..models._graph import DURATIONS
@@ -95,6 +96,7 @@ def as_one_model(pairs: Sequence[tuple[Force | float, Mortality]], options: Opti
         raise InputError(f"A force reads `{durations[0]}`. Build a model with `jaxdemog.models`, and pass that.")
     if unused := [key for key in options if key not in ("cohort", "period", "covariates")]:
         raise InputError(f"`{unused[0]}` applies to a model, not to a pair of forces. Leave it out.")
+    lives, options = with_paths(lives, options)
     return lives, start_clocks(lives, 0.0, 0, options)
 
 

@@ -17,6 +17,7 @@ from ..._core.arrays import Numbers, namespace_of
 from ...forces._endings import continued
 from ...forces._quadrature import Landmarks, Point, Rule
 from ...forces._schedule import Schedule
+from ...models._frailty import baseline_of
 from ..likelihood import SOLVER_COST
 from .counts import Block, Counts, Rated, force_in
 
@@ -92,7 +93,7 @@ class Lumped(Block):
         moves, time = np.zeros((2 * size, len(graph.moves))), np.zeros((2 * size, len(graph.states)))
         for i, (made, held) in enumerate(self.kinds):
             moves[i, list(made)] = time[size + i, list(held)] = 1
-        markov = getattr(model, "_is_markov", False)
+        markov = getattr(baseline_of(model), "_is_markov", False)
         options: Options = {"tolerance": _TOLERANCE[self.exposure.dtype.name]} if markov else {}
         totals = expectation(model, self.start, np.array(self.edges), Tally(time=time, moves=moves), options).value
         kind, first, last = np.array(self.spans).T

@@ -15,6 +15,7 @@ from ..._core.products import dot
 from ...forces._force import Force
 from ...forces._quadrature import Band, Rule, Spread
 from ...forces._schedule import Schedule
+from ...models._frailty import Frailty
 from ...models._model import Model
 from ..likelihood import Evidence, Likelihood, Local, Point, Scores, Survey, linearise, subsample
 from ..linalg import gram
@@ -24,7 +25,7 @@ _T = TypeVar("_T")
 _NEXT_TO_NOTHING = 1e-9  # the rate from which a population with no events starts
 _STIRLING = np.array([-691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12])
 
-Rated: TypeAlias = Force | Model  # what has rates that events can be counted for
+Rated: TypeAlias = Force | Model | Frailty  # what has rates that events can be counted for
 
 
 def force_in(model: Rated, name: str | None) -> Force:

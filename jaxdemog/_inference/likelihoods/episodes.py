@@ -8,7 +8,7 @@ from typing import ClassVar, Self, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ...forces._quadrature import Rule
 from ...forces._schedule import Schedule
@@ -21,6 +21,7 @@ _T = TypeVar("_T")
 _R = TypeVar("_R", bound="Moments")
 
 _BLOCK_NUMBERS, _FEWEST_IN_A_BLOCK = 2**17, 1024
+_NUMBERS_BY_WOMAN = 32  # for each record, with the derivatives of a usual model
 
 
 class Moments(eqx.Module):
@@ -29,6 +30,7 @@ class Moments(eqx.Module):
     running: dict[str, Float[Array, " moments"]]
     still: dict[str, Float[Array, " moments"]]
     weights: Float[Array, " moments"]
+    woman: Int[Array, " moments"] | None = eqx.field(default=None, kw_only=True)  # if her records are taken together
 
 
 class Pieces(Moments):
@@ -57,7 +59,9 @@ class AtRisk(eqx.Module):
 
     def loss(self, model: Rated) -> Float[Array, ""]:
         of_events = _summed(lambda events: self.log_rates(model, events).sum(), self.events, 1)
-        return _summed(lambda pieces: _total(self.expected(model, pieces)), self.pieces, self.nodes) - of_events
+        return (
+            _summed(lambda pieces: _possible(self.expected(model, pieces)).sum(), self.pieces, self.nodes) - of_events
+        )
 
     def local(self, space: Space, u: Point) -> Local:
         """The curvature is the information that the time at risk leads one to expect."""
@@ -70,11 +74,31 @@ class AtRisk(eqx.Module):
 
         def of_pieces(pieces: Pieces) -> Local:
             expected, slopes = directions.linearise(lambda u: self.expected(space.model(u), pieces), u, pieces.still)
-            return Local(_total(expected), slopes.total(), slopes.gram(_reciprocal(expected)))
+            return Local(_possible(expected).sum(), slopes.total(), slopes.gram(_reciprocal(expected)))
 
         log_rates, scores = _summed(of_events, self.events, directions.size)
         at_risk = _summed(of_pieces, self.pieces, self.nodes * directions.size)
         return Local(at_risk.loss - log_rates, at_risk.gradient - scores, at_risk.curvature)
+
+    def log_rates_by_woman(self, model: Rated, women: int) -> Float[Array, " women"]:
+        return _by_woman(lambda events: self.log_rates(model, events), self.events, women)
+
+    def expected_by_woman(self, model: Rated, women: int) -> Float[Array, " women"]:
+        return _by_woman(lambda pieces: _possible(self.expected(model, pieces)).sum(0), self.pieces, women)
+
+    def information(self, space: Space, u: Point, factors: Float[Array, " women"]) -> Float[Array, "free free"]:
+        """The curvature of `local`, with each woman's time at risk multiplied by her factor."""
+        directions = Directions.of(space.template, self.force)
+
+        def of_pieces(pieces: Pieces) -> Array:
+            expected, slopes = directions.linearise(lambda u: self.expected(space.model(u), pieces), u, pieces.still)
+            return slopes.gram(_reciprocal(expected) * factors[pieces.woman][None])
+
+        return _summed(of_pieces, self.pieces, self.nodes * directions.size)
+
+    def refined(self) -> Self:
+        """The nodes crowd toward the start of each piece too, where a force such as Weibull's may be infinite."""
+        return dataclasses.replace(self, rule=Rule(6, 3 * self.rule.panels, graded=True))
 
     def coarseness(self, model: Rated) -> Float[Array, ""]:
         """Roughly what one more node would change, as a chi-squared, if all its changes were of one sign."""
@@ -104,8 +128,8 @@ class AtRisk(eqx.Module):
         return self.rule.order * self.rule.panels
 
 
-def _total(expected: Array) -> Float[Array, ""]:
-    return jnp.where(expected < 0, jnp.inf, expected).sum()
+def _possible(expected: Array) -> Array:
+    return jnp.where(expected < 0, jnp.inf, expected)
 
 
 def _reciprocal(values: Array) -> Array:
@@ -132,8 +156,18 @@ def _summed(fn: Callable[[_R], _T], records: _R, numbers: int) -> _T:
     return jax.lax.scan(lambda so_far, block: (total([so_far, fn(block)]), None), zero, blocks)[0]
 
 
+def _by_woman(fn: Callable[[_R], Array], records: _R, women: int) -> Float[Array, " women"]:
+    """Likewise, if it has a value for each, and these are added up for each woman."""
+
+    def add(so_far: Array, block: _R) -> tuple[Array, None]:
+        return so_far.at[block.woman].add(jax.checkpoint(fn)(block)), None
+
+    zero, blocks = jnp.zeros(women, records.weights.dtype), _in_blocks(records, _NUMBERS_BY_WOMAN)
+    return (add(zero, records) if blocks is None else jax.lax.scan(add, zero, blocks))[0]
+
+
 def _joined(fn: Callable[[_R], _T], records: _R, numbers: int) -> _T:
-    """Likewise, if it has a row for each."""
+    """Likewise, if it has a row for each, and these are kept."""
     if (blocks := _in_blocks(records, numbers)) is None:
         return fn(records)
     return jax.tree.map(lambda values: values.reshape(-1, *values.shape[2:]), jax.lax.map(fn, blocks))
@@ -178,9 +212,7 @@ class Spells(Likelihood[Rated]):
         return guessed(model, {block.force: block.schedules for block in self.blocks})
 
     def refined(self) -> Self:
-        """The nodes crowd toward the start of each piece too, where a force such as Weibull's may be infinite."""
-        finer = (dataclasses.replace(block, rule=Rule(6, 3 * block.rule.panels, graded=True)) for block in self.blocks)
-        return dataclasses.replace(self, blocks=tuple(finer))
+        return dataclasses.replace(self, blocks=tuple(block.refined() for block in self.blocks))
 
     def sample(self, key: PRNGKeyArray, size: int) -> Self:
         def draw(records: _R) -> _R:

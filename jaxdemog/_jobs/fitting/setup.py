@@ -25,6 +25,7 @@ from ..._inference.space import Space, free_names
 from ..._tables.formats.reading import Source
 from ...forces._general import Spline, Table, Topals
 from ...forces._surface import Surface
+from ...models._frailty import Frailty
 from ...models._model import Model
 from ..standards import topals_on_total
 from .centring import centres, centring
@@ -99,6 +100,8 @@ def set_up(
     # Each table becomes a likelihood for every population.
     tables = [source.table for source in sources]
     keys, rows = split(tables, by)
+    for source, source_rows in zip(sources, rows, strict=True):
+        start = source._anchored(start, source_rows)
     middles = {} if centred is None else centres(start, tables, rows, pooled=centred == "together")
     first_age = next((source._first_age for source in sources if source._first_age is not None), None)
     request = Request(start, rows[0], list(keys.columns), cluster, strata, sandwich, middles, first_age)
@@ -194,11 +197,11 @@ def _remark_on_borrowed_edges(law: Component, counts: Counts, rows: Rows) -> Non
 
 def _hold_uninformed(model: Component, prepared: Sequence[Prepared]) -> Component:
     """Fix the forces of a model that no table bears on, such as mortality when the counts are of births."""
-    if not isinstance(model, Model) or any(table.forces is None for table in prepared):
+    if not isinstance(model, Model | Frailty) or any(table.forces is None for table in prepared):
         return model
     informed = {name for table in prepared for name in table.forces or ()}
-    free = [slot for slot in slots(model) if slot.role == "free"]
-    owner = {slot.name: next(name for name in model.forces if slot.name.startswith(f"{name}.")) for slot in free}
+    owner = {slot.name: name for slot in slots(model) for name in model.forces if slot.name.startswith(f"{name}.")}
+    free = [slot for slot in slots(model) if slot.role == "free" and slot.name in owner]
     reached = {slot.leader or slot.name for slot in free if owner[slot.name] in informed}
     idle = [slot.name for slot in free if (slot.leader or slot.name) not in reached]
     if idle:

@@ -21,23 +21,31 @@ from ..._core.errors import check_limit
 from ...forces._force import Force, stacked
 from ...forces._knots import Knots
 from ...forces._quadrature import Point, Spread
+from ...models._frailty import MULTIPLIER
 from ...models._graph import DURATIONS, Move
 from ...models._model import Model
-from ..problem import NOBODY, Answer, Problem, Ranks, Verdict, worst
+from ..problem import NOBODY, Answer, Problem, Ranks, Verdict, among_survivors, worst
 from .grid import Cohorts, Grid, GridSettings, lay_grid
 
 # The people in one state, by start, by row (probability, then tallies that travel), and by cohort of each duration.
 Mass = Float[Array, "starts rows births statuses"]
 _MOST_NUMBERS = 2 * 10**8
+_MOST_IN_A_STEP = 2.0  # a force times a step. At 2.8 the series of order 4 would grow
 _AXES = dict(zip(DURATIONS, (2, 3), strict=True))
 
 
-class _State(NamedTuple):
+class State(NamedTuple):
     masses: list[Mass]
     accrued: Float[Array, "starts rows"]
 
 
-class _Scheme:
+def cohort_shapes(model: Model, cohorts: int) -> list[tuple[int, ...]]:
+    """Each state keeps cohorts only for the durations that matter in it."""
+    spread = [model._spread_states(duration) for duration in DURATIONS]
+    return [tuple(cohorts if matters else 1 for matters in of_state) for of_state in zip(*spread, strict=True)]
+
+
+class Scheme:
     """One step of the second-order scheme."""
 
     def __init__(
@@ -46,8 +54,7 @@ class _Scheme:
         self.model, self.problem, self.tally, self.cohorts = model, problem, problem.tally, cohorts
         self.knots, self.ranks, self.forces = knots, ranks, stacked(model._forces)
         self.purged = model.purged_at is not None
-        spread = {duration: model._spread_states(duration) for duration in DURATIONS}
-        self.shapes = [tuple(cohorts if spread[d][s] else 1 for d in DURATIONS) for s in range(len(model.states))]
+        self.shapes = cohort_shapes(model, cohorts)
         # In a purged model a tally travels with the people, because those who die take theirs away.
         self.travels = self.purged and (
             self.tally.accrues or self.tally.flows is not None or not settings.ends_after_purging
@@ -61,13 +68,13 @@ class _Scheme:
             "Raise `tolerance`, or shorten the span.",
         )
 
-    def initial(self) -> _State:
+    def initial(self) -> State:
         starts, rows = len(self.problem.initial), self.tally.rows
         masses = [
             jnp.zeros((starts, 1 + rows * self.travels, *shape)).at[:, 0, 0, 0].set(self.problem.initial[:, state])
             for state, shape in enumerate(self.shapes)
         ]
-        return _State(masses, jnp.zeros((starts, rows)))
+        return State(masses, jnp.zeros((starts, rows)))
 
     def cells(self, grid: Grid, k: Array) -> tuple[Model, dict[str, Spread]]:
         """The model on the right side of its breaks, and the readings that each cohort passes through in step `k`."""
@@ -126,13 +133,13 @@ class _Scheme:
 
     def derivative(
         self,
-        state: _State,
+        state: State,
         rates: list[Array],
         k: Array,
         segment: Array,
         per_move: Numbers | None,
         time: Numbers | None,
-    ) -> _State:
+    ) -> State:
         """The change per year, with these weights on the moves and on the time in each state, if there are any."""
         graph, masses = self.model._graph, state.masses
         leaving: list[Array | float] = [0.0] * len(masses)
@@ -157,29 +164,33 @@ class _Scheme:
             accrued += _weigh(self.totals(masses)[:, 0], time)
         if not self.travels and per_move is not None and flows:
             accrued += _weigh(jnp.stack(flows, -1), per_move)
-        return _State(changes, accrued)
+        return State(changes, accrued)
 
-    def with_flows(self, state: _State, rates: list[Array], k: Array, segment: Array, weights: Array) -> _State:
+    def with_flows(self, state: State, rates: list[Array], k: Array, segment: Array, weights: Array) -> State:
         """`state`, with the present flows added to the tallies by these `weights`."""
         people = state._replace(masses=[mass.at[:, 1:].set(0) for mass in state.masses])
         slope = self.derivative(people, rates, k, segment, weights, None)
         masses = [mass + change.at[:, 0].set(0) for mass, change in zip(state.masses, slope.masses, strict=True)]
-        return _State(masses, state.accrued + slope.accrued)
+        return State(masses, state.accrued + slope.accrued)
 
     def totals(self, masses: list[Mass]) -> Float[Array, "starts rows states"]:
         return jnp.stack([mass.sum((2, 3)) for mass in masses], -1)
 
-    def step(self, state: _State, grid: Grid, k: Array) -> tuple[_State, Float[Array, ""]]:
+    def step(self, state: State, grid: Grid, k: Array) -> tuple[State, Float[Array, ""]]:
         """The state after step `k`, and the lowest force in it."""
         given, h = self.rates(grid, k), grid.ages[k + 1] - grid.ages[k]
         rates = [jnp.where(jnp.isfinite(rate), rate, 0) for rate in given]
+        if MULTIPLIER in self.problem.clockwork.still:
+            # The rare women with a huge multiplier must not make the step unstable. The error estimate sees the cap.
+            most = stop_gradient(_MOST_IN_A_STEP / jnp.maximum(h, 1e-9))
+            rates = [jnp.where(rate < most, rate, most) for rate in rates]
         segment = grid.segments[k]
         counting = self.ranks.counting(segment) & (segment < self.ranks.y)
         weights = [
             w if w is None else counting * w for w in (self.tally.per_move(grid.ages[k] + h / 2), self.tally.time)
         ]
 
-        def horner(inner: _State, term: Array) -> tuple[_State, None]:
+        def horner(inner: State, term: Array) -> tuple[State, None]:
             slope = self.derivative(inner, rates, k, segment, *weights)
             return jax.tree.map(lambda y, dy: y + h / term * dy, state, slope), None
 
@@ -198,7 +209,7 @@ class _Scheme:
         ]
         return after, stop_gradient(jnp.min(jnp.array(lowest), initial=0))
 
-    def result(self, state: _State) -> tuple[Float[Array, "starts rows"], Float[Array, "starts 1"]]:
+    def result(self, state: State) -> tuple[Float[Array, "starts rows"], Float[Array, "starts 1"]]:
         """The tallies among those who are not purged, and their share."""
         totals = self.totals(state.masses)
         value = totals[:, 1:].sum(-1) if self.travels else state.accrued
@@ -224,7 +235,7 @@ def forward(model: Model, problem: Problem, tolerance: Numbers, settings: GridSe
     knots, ranks = problem.lay_knots(model)
     grids, resolved = lay_grid(model, problem, settings, knots, ranks)
     steps = grids.ages.shape[1] - 2
-    scheme = _Scheme(model, problem, settings, knots, ranks, steps + 2)
+    scheme = Scheme(model, problem, settings, knots, ranks, steps + 2)
 
     # The three solves run one after another in a single loop, so that they compile once. Each takes one step more than
     # its grid has, of no length, and the loop is in blocks, so that a gradient stores few states.
@@ -234,7 +245,7 @@ def forward(model: Model, problem: Problem, tolerance: Numbers, settings: GridSe
     level, k = (np.pad(v, (0, -len(v) % block), mode="edge").reshape(-1, block) for v in (level, k))
 
     @jax.checkpoint
-    def advance(state: _State, place: tuple[Array, Array]) -> tuple[_State, tuple[Array, Array, Array]]:
+    def advance(state: State, place: tuple[Array, Array]) -> tuple[State, tuple[Array, Array, Array]]:
         level, k = place
         state = jax.tree.map(lambda fresh, old: jnp.where(k == 0, fresh, old), scheme.initial(), state)
         state, lowest = scheme.step(state, jax.tree.map(lambda v: v[level], grids), k)
@@ -244,7 +255,7 @@ def forward(model: Model, problem: Problem, tolerance: Numbers, settings: GridSe
     _, (values, shares, lowest) = jax.lax.scan(run_block, scheme.initial(), (level, k))
     values, shares = (v.reshape(-1, *v.shape[2:])[np.cumsum(counts) - 1] for v in (values, shares))
 
-    fine, middle, coarse = values if model.purged_at is None else values / shares
+    fine, middle, coarse = values if model.purged_at is None else among_survivors(values, shares)
     value = fine + (fine - middle) / 3
     # Order 3 would divide by 7. Where jumps lie off the grid the error falls unevenly, so this is more cautious.
     error = stop_gradient(abs(value - (middle + (middle - coarse) / 3)) / 2)
@@ -255,4 +266,5 @@ def forward(model: Model, problem: Problem, tolerance: Numbers, settings: GridSe
         (abs(shares[0]) <= NOBODY, Verdict.NOBODY_SURVIVES),
         (~(error <= allowed) | ~resolved, Verdict.INACCURATE),
     )
-    return Answer(value, verdict, error)
+    survivors = (shares[0] + (shares[0] - shares[1]) / 3)[:, 0]
+    return Answer(value, verdict, error, None if model.purged_at is None else survivors)

@@ -12,7 +12,7 @@ from ..._core.products import dot
 from ...forces._base import Span
 from ...forces._knots import Knots
 from ...models._model import Model
-from ..problem import NOBODY, Answer, Clockwork, Problem, Tally, Verdict, worst
+from ..problem import NOBODY, Answer, Clockwork, Problem, Tally, Verdict, among_survivors, worst
 from .runge_kutta import Equation, Path
 
 # Up to this many states, a product with a matrix of zeros and ones is faster than indexing.
@@ -114,7 +114,7 @@ def forward(model: Model, problem: Problem, tolerance: Numbers, max_steps: int |
     value += _last_flows(model, problem, p, jnp.where(fatal & ranks.purging(ranks.y), 0, onward[graph.targets]))
     verdict = jnp.maximum(verdict, later)
     verdict = jnp.where(verdict == Verdict.SOLVED, worst((~(survivors > NOBODY), Verdict.NOBODY_SURVIVES)), verdict)
-    return Answer(value / survivors[:, None], verdict)
+    return Answer(among_survivors(value, survivors[:, None]), verdict, survivors=survivors)
 
 
 def _total(tally: Tally, p: Float[Array, "starts states"], accrued: Float[Array, "starts rows"] | None) -> Numbers:
