@@ -30,10 +30,12 @@ if TYPE_CHECKING:
     from ._inference.unconstrained import unconstrain as unconstrain
     from ._jobs.by_age.fertility import fertility_table as fertility_table
     from ._jobs.by_age.life_table import life_table as life_table
+    from ._jobs.by_age.multistate import multistate_life_table as multistate_life_table
     from ._jobs.by_age.parity import parity_table as parity_table
     from ._jobs.by_age.rates import rates as rates
     from ._jobs.by_age.rates import rates_test as rates_test
     from ._jobs.by_age.splitting import split_ages as split_ages
+    from ._jobs.by_age.tempo import tempo_table as tempo_table
     from ._jobs.fitting.calibrate import calibrate as calibrate
     from ._jobs.fitting.compare import compare as compare
     from ._jobs.fitting.decompose import decompose as decompose
@@ -41,6 +43,7 @@ if TYPE_CHECKING:
     from ._jobs.fitting.fit import fit as fit
     from ._jobs.fitting.likelihood_ratio import likelihood_ratio_test as likelihood_ratio_test
     from ._jobs.fitting.parts import fit_in_parts as fit_in_parts
+    from ._jobs.fitting.wald import wald_test as wald_test
     from ._jobs.future.backtest import backtest as backtest
     from ._jobs.future.cohorts import complete_cohorts as complete_cohorts
     from ._jobs.future.forecast import forecast as forecast
@@ -57,6 +60,7 @@ if TYPE_CHECKING:
     from ._schedules.arrays import fit_arrays as fit_arrays
     from ._tables.counts.reading import read_counts as read_counts
     from ._tables.formats.file import File as File
+    from ._tables.histories.covariates import History as History
     from ._tables.histories.episodes import episodes as episodes
     from ._tables.lexis.tabulate import tabulate as tabulate
     from .measures import transition_probabilities as transition_probabilities
@@ -107,6 +111,10 @@ _HOMES: dict[str, str] = {
     "simulate": "._jobs.records.simulate",
     "tabulate": "._tables.lexis.tabulate",
     "transition_probabilities": ".measures",
+    "History": "._tables.histories.covariates",
+    "wald_test": "._jobs.fitting.wald",
+    "tempo_table": "._jobs.by_age.tempo",
+    "multistate_life_table": "._jobs.by_age.multistate",
     "unconstrain": "._inference.unconstrained",
 }
 

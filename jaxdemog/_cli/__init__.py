@@ -6,7 +6,21 @@ from typing import Annotated
 
 import typer
 
-from . import counts, demo, dhs, fertility, fit, forecast, life_table, parity, project, reproduction, simulate, tabulate
+from . import (
+    counts,
+    demo,
+    dhs,
+    fertility,
+    fit,
+    forecast,
+    life_table,
+    parity,
+    project,
+    reproduction,
+    simulate,
+    tabulate,
+    tempo,
+)
 from .common import command
 
 app = typer.Typer(
@@ -37,6 +51,7 @@ for _function in (
     counts.counts,
     life_table.life_table,
     fertility.fertility,
+    tempo.tempo,
     fit.fit,
     forecast.forecast,
     project.project,

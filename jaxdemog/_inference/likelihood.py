@@ -19,6 +19,7 @@ Point = Float[Array, " free"]
 _T = TypeVar("_T")
 
 SOLVER_COST = 64  # about the numbers that a solver works on at once
+_LEAST_SHAPE = 0.005  # of the factors in a stratum of two clusters, which then fall on one or the other
 
 
 class Local(NamedTuple):
@@ -68,6 +69,20 @@ class Survey(eqx.Module):
     cluster: PyTree[Int[Array, " _"]]  # an array over the observations, or several that make one end to end
     stratum: Int[Array, " clusters"]
 
+    def random_factors(self, key: PRNGKeyArray) -> PyTree[Float[Array, " _"]]:
+        """For a bootstrap. Within a stratum they have the moments of Rao and Wu's (1988), but are never quite 0."""
+        size = len(self.stratum)
+        in_stratum = jax.ops.segment_sum(jnp.ones(size), self.stratum, size)[self.stratum]
+        logs = jax.random.loggamma(key, jnp.maximum(1 - 2 / in_stratum, _LEAST_SHAPE))
+        draws = jnp.exp(jnp.maximum(logs - jax.ops.segment_max(logs, self.stratum, size)[self.stratum], -10))
+        factors = in_stratum * draws / jax.ops.segment_sum(draws, self.stratum, size)[self.stratum]
+        return jax.tree.map(lambda cluster: factors[cluster], self.cluster)
+
+
+def random_counts(key: PRNGKeyArray, counts: Array, dispersion: Array | float = 1.0) -> Array:
+    """For a bootstrap: the sum of an exponential weight for each thing counted, as in Rubin (1981)."""
+    return jnp.where(counts > 0, dispersion * jax.random.gamma(key, jnp.where(counts > 0, counts, 1) / dispersion), 0)
+
 
 class Scores(NamedTuple):
     """Each observation's part in the score, and a root of its part in the information."""
@@ -114,6 +129,10 @@ class Likelihood(eqx.Module, Generic[ModelT]):
 
     def sample(self, key: PRNGKeyArray, size: int) -> Self:
         """A minibatch whose loss estimates the whole one. Data that do not override this are used whole."""
+        return self
+
+    def resampled(self, key: PRNGKeyArray, errors: str, dispersion: Float[Array, ""]) -> Self:
+        """The data with random weights, which vary as the fit's errors take them to. A penalty stays as it is."""
         return self
 
 
@@ -168,6 +187,12 @@ class Observations(Likelihood[ModelT]):
 
     def size(self) -> Float[Array, ""]:
         return self.weights.sum()
+
+    def resampled(self, key: PRNGKeyArray, errors: str, dispersion: Float[Array, ""]) -> Self:
+        weights = (
+            random_counts(key, self.weights) if self.survey is None else self.weights * self.survey.random_factors(key)
+        )
+        return eqx.tree_at(lambda data: data.weights, self, weights)
 
 
 def log_or_zero(probability: Array, weights: Array) -> Array:

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -113,3 +114,8 @@ class Objective(eqx.Module):
 
     def sample(self, key: PRNGKeyArray, size: int) -> Self:
         return dataclasses.replace(self, terms=tuple(term.sample(key, size) for term in self.terms))
+
+    def resampled(self, key: PRNGKeyArray, errors: str, dispersion: Float[Array, ""]) -> Self:
+        keys = jax.random.split(key, len(self.terms))
+        terms = (term.resampled(key, errors, dispersion) for term, key in zip(self.terms, keys, strict=True))
+        return dataclasses.replace(self, terms=tuple(terms))

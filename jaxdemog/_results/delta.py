@@ -40,6 +40,7 @@ class Derived:
     lower: Table
     upper: Table
     undefined: Bool[np.ndarray, "rows quantities"]  # NaN or infinite in spite of finite parameters
+    at_bound: Bool[np.ndarray, "rows quantities"]  # whether it rests on a parameter that is at a bound
 
 
 def _variances(slopes: Slopes, covariance: np.ndarray) -> tuple[Table, Slopes]:
@@ -103,6 +104,7 @@ class _AtBounds(NamedTuple):
     row: Int[np.ndarray, " bounds"]
     change: Float[np.ndarray, "bounds quantities"]  # the slope of each quantity toward the bound
     shift: Float[np.ndarray, "bounds quantities"]  # from its value to that at the element's profile limit
+    direct: Float[np.ndarray, "bounds quantities"]  # the same with the other parameters held
 
 
 class _Effects(NamedTuple):
@@ -114,6 +116,7 @@ class _Effects(NamedTuple):
     drift: Float[np.ndarray, "rows quantities"]
     rise: Float[np.ndarray, "rows quantities"]  # how far above its value a profile limit takes it
     fall: Float[np.ndarray, "rows quantities"]
+    direct: Float[np.ndarray, "rows quantities"]  # the farthest that a bound's own element takes it
 
 
 def _at_bounds(
@@ -136,7 +139,8 @@ def _at_bounds(
 
         outward = part.heading[in_fit, element, None] * part.flat[in_fit, element]
         terms = slopes[row][..., columns] * outward[:, None]
-        yield _AtBounds(row, np.where(abs(terms.sum(-1)) > _FLAT * abs(terms).sum(-1), terms.sum(-1), 0), shift)
+        change = np.where(abs(terms.sum(-1)) > _FLAT * abs(terms).sum(-1), terms.sum(-1), 0)
+        yield _AtBounds(row, change, shift, held - value[row])
 
 
 def _is_endless(value: np.ndarray, change: np.ndarray, shift: np.ndarray) -> np.ndarray:
@@ -146,8 +150,8 @@ def _is_endless(value: np.ndarray, change: np.ndarray, shift: np.ndarray) -> np.
 
 
 def _effects(value: np.ndarray, bounds: Iterable[_AtBounds]) -> _Effects:
-    total = _Effects(*(np.zeros(value.shape, kind) for kind in (bool, bool, bool, float, float, float)))
-    for row, change, shift in bounds:
+    total = _Effects(*(np.zeros(value.shape, kind) for kind in (bool, bool, bool, float, float, float, float)))
+    for row, change, shift, direct in bounds:
         endless = _is_endless(value[row], change, shift)
         np.logical_or.at(total.to_plus, row, endless & (change > 0))
         np.logical_or.at(total.to_minus, row, endless & (change < 0))
@@ -155,12 +159,13 @@ def _effects(value: np.ndarray, bounds: Iterable[_AtBounds]) -> _Effects:
         np.add.at(total.drift, row, change)
         np.maximum.at(total.rise, row, np.where(np.isnan(shift), np.where(change < 0, np.nan, 0), shift))
         np.maximum.at(total.fall, row, np.where(np.isnan(shift), np.where(change > 0, np.nan, 0), -shift))
+        np.maximum.at(total.direct, row, np.where(np.isnan(direct), np.where(change != 0, np.inf, 0), abs(direct)))
     return total
 
 
 def _allow_for_bounds(derived: Derived, effects: _Effects) -> None:
     """Take each value to its limit at the bounds, and widen its interval by the profile limits there."""
-    value, (rests, to_plus, to_minus, drift, rise, fall) = derived.value, effects
+    value, (rests, to_plus, to_minus, drift, rise, fall, direct) = derived.value, effects
     endless = to_plus | to_minus
     vanishing = rests & ~endless & (-drift * np.sign(value) > _VANISHING * abs(value))
     # Where nothing but a bound bears on a quantity, it has no error, but it has limits.
@@ -174,6 +179,7 @@ def _allow_for_bounds(derived: Derived, effects: _Effects) -> None:
     derived.lower = np.select([to_minus, (lower < 0) & (lowest >= 0)], [-np.inf, lowest], lower)
     derived.upper = np.select([to_plus, (upper > 1) & (highest <= 1)], [np.inf, highest], upper)
     derived.value = np.select([to_plus & to_minus, to_plus, to_minus, vanishing], [np.nan, np.inf, -np.inf, 0], value)
+    derived.at_bound = alone | (rests & ~(direct <= _FLAT * derived.se))
     derived.se = np.where(alone, np.nan, derived.se)
 
 
@@ -204,7 +210,7 @@ def _derive(quantities: Quantities, populations: Int[np.ndarray, " rows"], level
             lower, upper = _in_range(quantities, populations, value, se, steps)
         else:
             lower, upper = value - reach * se, value + reach * se
-        derived = Derived(value, se, lower, upper, undefined)
+        derived = Derived(value, se, lower, upper, undefined, np.zeros_like(undefined))
         if any(part.heading is not None and part.heading[rows].any() for part, rows, _ in parts):
             _allow_for_bounds(derived, _effects(value, _at_bounds(quantities, populations, slopes, value, level)))
     return derived
@@ -262,13 +268,17 @@ def delta_method(
     """A row for each population and quantity."""
     quantities, derived, status = derive(fn, parts, arguments, level=level, limits=limits)
     numbers = {name: getattr(derived, name) for name in ("value", "se", "lower", "upper")}
-    return tabulated(quantities, numbers, status, derived.undefined)
+    return tabulated(quantities, numbers, statuses_of(derived, status))
 
 
-def tabulated(
-    quantities: Quantities, numbers: dict[str, Table], status: np.ndarray, undefined: np.ndarray
-) -> pd.DataFrame:
-    """`status` has an entry for each population."""
+def statuses_of(derived: Derived, status: np.ndarray) -> np.ndarray:
+    """Each quantity's, from each population's. Only what rests on a parameter at a bound is a `boundary`."""
+    status = np.where((status == statuses.BOUNDARY)[:, None] & ~derived.at_bound, statuses.CONVERGED, status[:, None])
+    return np.where(derived.undefined & (status == statuses.CONVERGED), statuses.UNDEFINED, status).astype(object)
+
+
+def tabulated(quantities: Quantities, numbers: dict[str, Table], status: np.ndarray) -> pd.DataFrame:
+    """`status` has an entry for each population and quantity."""
     keys, shapes = quantities.keys, quantities.shapes
     statuses.remark_on_quantities(status, keys)
     sizes = [int(np.prod(shape)) for shape in shapes.values()]
@@ -278,8 +288,7 @@ def tabulated(
     if any(shapes.values()):
         columns["element"] = np.tile(np.concatenate([np.arange(size) for size in sizes]), len(keys))
     columns |= {name: values.ravel() for name, values in numbers.items()}
-    status = np.repeat(status, quantities.size)
-    columns["status"] = np.where(undefined.ravel() & (status == statuses.CONVERGED), statuses.UNDEFINED, status)
+    columns["status"] = status.ravel()
     if quantities.labels and "label" not in keys.columns:
         labels = [quantities.labels.get(name, [""] * size) for name, size in zip(shapes, sizes, strict=True)]
         columns["label"] = np.tile(np.concatenate(labels), len(keys))

@@ -41,7 +41,7 @@ def _expected(space: Space, u: Point, likelihood: inference.Counts, slopes: bool
     return linearise(expected, u) if slopes else (expected(u), None)
 
 
-def _positions(fit: Record, keys: pd.DataFrame) -> Int[np.ndarray, " populations"]:
+def positions_in(fit: Record, keys: pd.DataFrame) -> Int[np.ndarray, " populations"]:
     if keys.columns.empty:
         return np.zeros(1, int)
     found = pd.MultiIndex.from_frame(fit._keys).get_indexer(pd.MultiIndex.from_frame(keys))
@@ -54,7 +54,7 @@ def cells(fit: Record, table: pd.DataFrame, *, slopes: bool = False) -> Cells:
     """The fit's expectation for each row of a table that has a column `exposure`."""
     by, size = list(fit._keys.columns), len(table)
     keys, (rows,) = split([table], by)
-    positions = _positions(fit, keys)
+    positions = positions_in(fit, keys)
     with precision(fit._u.dtype):
         options = dict(fit._reading)
         start = options.pop("first_age", None)
@@ -101,6 +101,8 @@ def residuals(events: np.ndarray, expected: np.ndarray, kind: Residual) -> np.nd
 def fitted(fit: Record, counts: Source, residual: Residual = "deviance") -> pd.DataFrame:
     """`counts` with the columns `expected` and `residual`."""
     given = as_table(counts)
+    if {"length", "cause"} <= set(given.columns) and not {"exposure", "rate"} & set(given.columns):
+        raise InputError("The table holds episodes. Give it as it was fitted, in `jd.Episodes(table)`.")
     data = Counts(given)
     table, found = data.table, cells(fit, data.table)
     expected, status = found.expected, fit._status[found.population]

@@ -4,17 +4,20 @@ import dataclasses
 import functools
 import itertools
 import os
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from jaxtyping import PyTree
+from numpy.typing import ArrayLike
 
 from .._core.components import core_shape, element_names, slots, with_values
 from .._core.errors import InputError, remark
 from .._core.precision import precision
 from .._core.progress import job
+from .._data.episodes import Episodes
+from .._data.panel import Panel
 from .._data.populations import position
 from .._engine.batches import single
 from .._engine.chunks import map_rows
@@ -22,7 +25,9 @@ from .._engine.search import Method
 from .._inference.covariance import reported_covariance
 from .._inference.space import free_names, free_places, free_slots
 from .._tables.formats.reading import Source
+from ..models._graph import Grouping
 from . import storage
+from .bootstrap import bootstrapped, check_bootstrap
 from .delta import delta_method
 from .expected import Residual, fitted
 from .intervals import critical_values
@@ -156,7 +161,9 @@ class Fit(Record):
         fn: Callable[[Any], PyTree],
         *,
         level: float = 0.95,
-        method: Literal["delta", "symmetric", "profile"] = "delta",
+        method: Literal["delta", "symmetric", "profile", "bootstrap"] = "delta",
+        draws: int = 200,
+        seed: int = 0,
     ) -> pd.DataFrame:
         """Any differentiable `fn(model)`, with its standard error by the delta method, an interval and a status.
 
@@ -164,9 +171,16 @@ class Fit(Record):
         those in `by`, `quantity` for a dictionary, `element` for an array, `value`, `se`, `lower`, `upper`, `status`.
         The limits stay within the quantity's range. `method="symmetric"` makes them the value plus or minus some
         errors, and `method="profile"` takes them from the profile likelihood, which is slower.
+        `method="bootstrap"` takes the error and limits from so many `draws`, each a fit to the data with random
+        weights. It needs no covariance, so it serves for a network too.
         """
-        if method not in ("delta", "symmetric", "profile"):
-            raise InputError(f"`method` must be 'delta', 'symmetric' or 'profile', but is {method!r}.")
+        if method not in ("delta", "symmetric", "profile", "bootstrap"):
+            raise InputError(f"`method` must be 'delta', 'symmetric', 'profile' or 'bootstrap', but is {method!r}.")
+        if method == "bootstrap":
+            check_bootstrap(self, draws, seed)
+            table = estimate(fn, self, level=level)
+            with precision(self._u.dtype):
+                return bootstrapped(table, fn, self, level, draws, seed)
         if method != "profile":
             return estimate(fn, self, level=level, method=method)
         if self._problem is None or self.errors not in ("poisson", "quasi-poisson"):
@@ -179,8 +193,38 @@ class Fit(Record):
         with precision(self._u.dtype):
             return profiled(table, fn, objective, self._u, Method(optimiser, "poisson"), cutoff)
 
-    def fitted(self, counts: Source, *, residual: Residual = "deviance") -> pd.DataFrame:
-        """`counts` with each row's `expected` events, `residual` and `status`. Rows that `fit` leaves out have NaN."""
+    @job("Comparing")
+    def fitted(
+        self,
+        counts: Source | Episodes | Panel,
+        *,
+        residual: Residual = "deviance",
+        of: Grouping | None = None,
+        ages: ArrayLike | None = None,
+        by: str | Sequence[str] | None = None,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """`counts` with each row's `expected` events, `residual` and `status`. Rows that `fit` leaves out have NaN.
+
+        For `Episodes` or a `Panel` there is instead a row for each age and state, with the `people` who are followed
+        then, the `observed` share, the share `expected` of the same people, and their gap in standard errors.
+
+        Args:
+            counts: A counts table, `Episodes` or a `Panel`.
+            residual: Its kind, for counts. The other arguments are for episodes and panels.
+            of: Whether the shares are of each "state", "parity" or "status". By default, of parity if there is any.
+            ages: The exact ages. By default, each whole year.
+            by: Columns that divide the people into groups, as they stand in each one's first row.
+            seed: Sets the simulated lives from which the expected shares come, to within about 0.001.
+        """
+        if isinstance(counts, Episodes | Panel):
+            from .prevalence import prevalence  # most fits start sooner without the simulator
+
+            return prevalence(self, counts, of, ages, by, seed)
+        if not (of is None and ages is None and by is None):
+            raise InputError(
+                "`of`, `ages` and `by` are for `jd.Episodes(table)` or `jd.Panel(table)`. Give one of those."
+            )
         return fitted(self, counts, residual)
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -22,6 +22,7 @@ from .delta import tabulated
 from .intervals import critical_value
 from .quantities import Quantities
 from .record import Estimates
+from .statuses import CONVERGED, UNDEFINED
 
 _DRAWS_AT_ONCE = 2**14
 
@@ -105,7 +106,8 @@ class Forecast:
                 self._keys.loc[undefined.any(1)],
             )
         columns = {"value": value, "lower": lower, "upper": upper}
-        return tabulated(quantities, columns, self._status, undefined).assign(interval="prediction")
+        status = np.where(undefined & (self._status == CONVERGED)[:, None], UNDEFINED, self._status[:, None])
+        return tabulated(quantities, columns, status).assign(interval="prediction")
 
     def __repr__(self) -> str:
         size, draws, _ = self._draws.shape

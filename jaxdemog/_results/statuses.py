@@ -72,7 +72,11 @@ def explain(optima: Optima, status: np.ndarray, keys: pd.DataFrame, names: Seque
             keys.loc[chosen],
         )
     if optima.optimum.covariance.ndim == 2:
-        remark("no-errors", "A network, or a model with this many parameters, gets no standard errors.")
+        remark(
+            "no-errors",
+            "A network, or a model with this many parameters, gets no standard errors. "
+            "For those of a quantity, give `estimate` method='bootstrap'.",
+        )
     if (chosen := status == Status.NOT_CONVERGED).any():
         remark(
             "not-converged",
@@ -146,7 +150,7 @@ def _remark_on_overdispersion(optima: Optima, sound: np.ndarray, keys: pd.DataFr
 
 
 def remark_on_quantities(status: np.ndarray, keys: pd.DataFrame) -> None:
-    """For a derived table, given a status for each of its populations."""
+    """For a derived table, given a status, or a row of them, for each of its populations."""
     meanings = {
         NO_DATA: "there are no data",
         IMPOSSIBLE: "the fit failed",
@@ -155,12 +159,9 @@ def remark_on_quantities(status: np.ndarray, keys: pd.DataFrame) -> None:
         NOT_IDENTIFIED: "what the data do not determine is NaN",
         BOUNDARY: "what rests on a parameter at a bound has a profile limit on that side",
     }
-    parts = [
-        f"{name} in {describe(keys, status == name)}, where {text}"
-        for name, text in meanings.items()
-        if (status == name).any()
-    ]
+    found = {name: (status == name).reshape(len(keys), -1).any(1) for name in meanings}
+    parts = [f"{name} in {describe(keys, found[name])}, where {meanings[name]}" for name in found if found[name].any()]
     if parts:
         remark(
-            "statuses", f"See the column `status`. It is {'; '.join(parts)}.", keys.loc[np.isin(status, list(meanings))]
+            "statuses", f"See the column `status`. It is {'; '.join(parts)}.", keys.loc[np.any([*found.values()], 0)]
         )

@@ -1,11 +1,12 @@
 """Total fertility and its relatives, from one population's observed rates."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._core.arrays import namespace_of
-from ..measures._period import hfd_totals, stepwise_totals
+from ..measures._period import hfd_totals, stepwise_totals, tempo_adjusted_fertility
 from ..measures._states import ratio
 from .grid import Edges, Grid, Marks
 from .outcome import Outcome, Status, with_errors, worst
@@ -53,6 +54,22 @@ def fertility_table(grid: Grid) -> Outcome:
     status = worst(tests)
     blank = jnp.where(status > Status.BOUNDARY, jnp.nan, 0)
     return Outcome({"value": value + blank, "se": se + blank}, status)
+
+
+def tempo_table(grid: Grid, period: int) -> Outcome:
+    """For one birth order, by year: the `value` and `variance` of its total, that adjusted, and the mean age."""
+    years, status = jax.vmap(fertility_table)(grid)
+    (total, mean_age, _), (of_total, of_age, _) = years["value"].T, jnp.nan_to_num(years["se"].T) ** 2
+    adjusted = tempo_adjusted_fertility(total[:, None], mean_age[:, None] / period)[:, 0]
+    # The three years are independent, so each adds its own variance.
+    inflation, of_ages = adjusted / total, jnp.pad(of_age[2:] + of_age[:-2], 1)
+    of_adjusted = inflation**2 * (of_total + (adjusted / (2 * period)) ** 2 * of_ages)
+    sound = jnp.pad(status <= Status.BOUNDARY, 1)
+    flanked = sound[2:] & sound[:-2]
+    adjusted, of_adjusted = (jnp.where(flanked & (total == 0), 0, values) for values in (adjusted, of_adjusted))
+    tests = {Status.UNDEFINED: ~flanked, Status.IMPOSSIBLE: flanked & sound[1:-1] & jnp.isnan(adjusted)}
+    value, variance = jnp.stack([total, adjusted, mean_age], -1), jnp.stack([of_total, of_adjusted, of_age], -1)
+    return Outcome({"value": value, "variance": variance + 0 * value}, worst(tests, status))
 
 
 def parity_measures(births: Array, ages: Array, reached: Float[Array, " parities+1"]) -> Float[Array, " 3+parities"]:

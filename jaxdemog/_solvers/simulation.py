@@ -14,7 +14,7 @@ from jaxtyping import Float, Int
 from .._core.errors import InputError, SolverError
 from ..forces._force import Force, evaluate
 from ..models._frailty import Frailty, baseline_of
-from ..models._graph import DURATIONS
+from ..models._graph import DURATIONS, Graph
 from ..models._model import Model
 
 Numbers = Float[np.ndarray, " people"]
@@ -65,6 +65,15 @@ class Lives(NamedTuple):
     def of(cls, people: People, who: np.ndarray, until: np.ndarray, multiplier: np.ndarray) -> "Lives":
         origins = {clock: values[who] for clock, values in people.origins.items()}
         return cls(who, people.x[who], until, people.state[who], origins, multiplier)
+
+    def after(self, moves: Moves, graph: Graph) -> "Lives":
+        """As they stand at their last age. Of several values that are put in one place, the last stays."""
+        state, origins = self.state.copy(), {clock: values.copy() for clock, values in self.origins.items()}
+        state[moves.who] = graph.targets[moves.move]
+        for clock in DURATIONS:
+            restarts = np.array([clock in move.resets for move in graph.moves])[moves.move]
+            origins[clock][moves.who[restarts]] = moves.age[restarts]
+        return self._replace(age=self.until, state=state, origins=origins)
 
 
 def _evaluate(force: Force, clocks: dict[str, np.ndarray]) -> np.ndarray:

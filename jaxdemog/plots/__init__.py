@@ -1,6 +1,7 @@
 """Figures of fits, measures and models. None shows itself or changes a setting of Matplotlib."""
 
 from ._diagram import states
+from ._fitted import fitted
 from ._future import fan, pyramid
 from ._life_course import net_gross_purged, parity
 from ._measure import measure
@@ -12,6 +13,7 @@ from ._tables import fertility, life_table
 __all__ = [
     "fan",
     "fertility",
+    "fitted",
     "life_table",
     "marriage_wave",
     "measure",

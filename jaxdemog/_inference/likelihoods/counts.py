@@ -17,7 +17,7 @@ from ...forces._quadrature import Band, Rule, Spread
 from ...forces._schedule import Schedule
 from ...models._frailty import Frailty
 from ...models._model import Model
-from ..likelihood import Evidence, Likelihood, Local, Point, Scores, Survey, linearise, subsample
+from ..likelihood import Evidence, Likelihood, Local, Point, Scores, Survey, linearise, random_counts, subsample
 from ..linalg import gram
 from ..space import Space
 
@@ -190,3 +190,19 @@ class Counts(Likelihood[Rated]):
         drawn = [subsample(block.one_to_one(), key, size) for block in self.blocks]
         blocks = tuple(dataclasses.replace(b, events=b.events * up, exposure=b.exposure * up) for b, up in drawn)
         return dataclasses.replace(self, blocks=blocks)
+
+    def resampled(self, key: PRNGKeyArray, errors: str, dispersion: Float[Array, ""]) -> Self:
+        events, exposure = self.events, jnp.concatenate([block.exposure for block in self.blocks])
+        if errors != "sandwich":
+            events = random_counts(key, events, dispersion)
+        else:
+            by_cell = random_counts(key, jnp.ones_like(events))
+            factors = (
+                by_cell if self.survey is None else jnp.concatenate(jax.tree.leaves(self.survey.random_factors(key)))
+            )
+            events, exposure = events * factors, exposure * factors
+        ends = np.cumsum([len(block.events) for block in self.blocks])[:-1]
+        parts = zip(self.blocks, jnp.split(events, ends), jnp.split(exposure, ends), strict=True)
+        return dataclasses.replace(
+            self, blocks=tuple(dataclasses.replace(b, events=d, exposure=e) for b, d, e in parts)
+        )

@@ -13,7 +13,19 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from ...forces._quadrature import Rule
 from ...forces._schedule import Schedule
 from ..levels import Directions
-from ..likelihood import Evidence, Likelihood, Local, Point, Scores, Survey, linearise, log_or_zero, subsample, total
+from ..likelihood import (
+    Evidence,
+    Likelihood,
+    Local,
+    Point,
+    Scores,
+    Survey,
+    linearise,
+    log_or_zero,
+    random_counts,
+    subsample,
+    total,
+)
 from ..space import Space
 from .counts import Rated, force_in, guessed
 
@@ -223,3 +235,14 @@ class Spells(Likelihood[Rated]):
             dataclasses.replace(block, events=draw(block.events), pieces=draw(block.pieces)) for block in self.blocks
         )
         return dataclasses.replace(self, blocks=tuple(drawn))
+
+    def resampled(self, key: PRNGKeyArray, errors: str, dispersion: Float[Array, ""]) -> Self:
+        def weights_in(spells: "Spells") -> list[Array]:
+            return [block.events.weights for block in spells.blocks] + [block.pieces.weights for block in spells.blocks]
+
+        weights, size = weights_in(self), len(self.blocks)
+        if self.survey is None:  # given the time at risk, the events are Poisson
+            drawn = [*map(random_counts, jax.random.split(key, size), weights[:size]), *weights[size:]]
+        else:
+            drawn = list(map(jnp.multiply, weights, self.survey.random_factors(key)))
+        return eqx.tree_at(weights_in, self, drawn)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
+from scipy.special import binom, chdtrc
 
 from ..._core.components import Component, slots
 from ..._core.errors import InputError, remark
@@ -11,8 +12,13 @@ from ..._data.populations import Rows, describe, split
 from ..._results import statuses
 from ..._results.fit import Fit
 from ..._results.tests import chi_squared
+from ...brass import Brass
+from ...conception import Conception
 from ...forces import Constant, Gompertz, Hadwiger, HadwigerMixture, Kannisto, Makeham, Siler
 from ...forces._general import Table
+from ...models import Frailty
+
+_NO_GAIN = 1e-6  # a statistic this small is that of an estimate on its bound
 
 # The laws that have each of these as a special case.
 _WIDER: dict[type, tuple[type, ...]] = {
@@ -27,7 +33,8 @@ def likelihood_ratio_test(restricted: Fit, full: Fit) -> pd.DataFrame:
     """Test a fit against one to the same data that has it as a special case: `statistic`, `df`, `p_value`, `status`.
 
     `full` may be by more columns than `restricted`, to test whether those populations differ. If it has quasi-Poisson
-    errors, the statistic is divided by its dispersion.
+    errors, the statistic is divided by its dispersion. If only `full` has a variance of frailty or a share sterile,
+    the p-value allows for 0 being on their bound.
     """
     if not (isinstance(restricted, Fit) and isinstance(full, Fit)):
         raise InputError("`restricted` and `full` must both be results of `fit`.")
@@ -79,7 +86,34 @@ def likelihood_ratio_test(restricted: Fit, full: Fit) -> pd.DataFrame:
             for name in statuses.WORST_FIRST
         }
     )
-    return chi_squared(keys, np.where(worse, np.nan, 2 * (large - small) / scale), np.round(many - few, 6), status)
+    table = chi_squared(keys, np.where(worse, np.nan, 2 * (large - small) / scale), np.round(many - few, 6), status)
+    freed = _free_differences(full._space.template) - _free_differences(restricted._space.template)
+    if any(name.startswith(("multiplier_", "share_")) for name in freed):
+        remark("not-nested", "The statistic for a further latent class is not chi-squared. Compare the `aic` instead.")
+        return table.assign(p_value=np.nan)
+    if not freed:
+        return table
+    # Each population's estimate falls on the bound half the time (Self and Liang 1987). With a variance and a share
+    # sterile together, this is the largest p-value that any correlation of theirs could give (Kodde and Palm 1986).
+    statistic, df, populations = table["statistic"].to_numpy(), table["df"].to_numpy(), groups[1].counts
+    on_bound = np.arange(populations.max() + 1)[:, None]
+    tails = np.where(df > on_bound, chdtrc(np.maximum(df - on_bound, 1e-9), statistic), 0)
+    p_value = np.sum(binom(populations, on_bound) / 2.0**populations * tails, axis=0)
+    return table.assign(
+        p_value=np.where(np.isnan(table["p_value"]), np.nan, np.where(statistic < _NO_GAIN, 1, p_value))
+    )
+
+
+def _free_differences(model: Component) -> set[str]:
+    """The free parameters that make women differ, and that are 0 if they do not."""
+    if not isinstance(model, Frailty | Brass | Conception):
+        return set()
+    kinds = ("variance", "heterogeneity", "sterile", "multiplier_", "share_")
+    return {
+        slot.name
+        for slot in slots(model)
+        if slot.role == "free" and "." not in slot.name and slot.name.startswith(kinds)
+    }
 
 
 def _laws(model: Component) -> Iterator[Component]:

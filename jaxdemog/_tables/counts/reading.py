@@ -1,6 +1,7 @@
 """Read events and exposure, or rates, or a stock, into a counts table."""
 
 import itertools
+import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
@@ -21,7 +22,17 @@ from .databases import check_pair, check_title, says_births, says_deaths, says_n
 from .derived import exposure_from_stock, remark_on_totals, summed
 from .options import Options
 from .preparing import age_definition, prepared
-from .roles import Columns, age_columns, among, as_list, plain, rate_columns, stock_column, value_columns
+from .roles import (
+    Columns,
+    age_columns,
+    among,
+    are_orders_of_all_women,
+    as_list,
+    plain,
+    rate_columns,
+    stock_column,
+    value_columns,
+)
 from .sexes import are_sexes, sex_named
 from .tidy import as_it_stands
 
@@ -92,7 +103,8 @@ def read_counts(
     Returns:
         A row for each cell: the grouping columns, `age`, `age_width`, any other clock and its width, then `events`
         and `exposure`, or else `rate`, or for a stock alone `count`. Births by order also give `parity`, the parity
-        before the birth. A last column `age_open` marks open groups from age 60 up, such as 85+, if there are any.
+        before the birth, or with the exposure of all women `order`. A last column `age_open` marks open groups from
+        age 60 up, such as 85+, if there are any.
 
     Raises:
         InputError: A file is ambiguous or wrong. The message names the line and the remedy.
@@ -120,30 +132,51 @@ def read_counts(
             return reader.rates(tables[0], rated)
     if share_over is not None:
         raise InputError("share_over= is for a table that holds a stock alone. Leave it out.")
+    if are_orders_of_all_women(tables[-1], as_list(events), as_list(exposure)):
+        counts, sizes = _one_below_another(given, as_list(events), as_list(exposure) * len(as_list(events)))
+        counts.insert(list(counts.columns).index("age"), "order", np.repeat(np.arange(len(sizes)) + 1, sizes))
+        return counts
     return reader.events_and_exposure(tables[0], tables[-1])
 
 
+def read_by_order(births: Source, exposure: Source) -> pd.DataFrame:
+    """From a file with a column of births for each order, named as the Human Fertility Database does."""
+    table = read_table(births)
+    if len(orders := [name for name in table.columns if re.fullmatch(r"[bB]\d+[p+]?", str(name))]) < 2:
+        raise InputError(
+            f"{origin(table).name} has no columns B1, B2 and so on. Read it with `read_counts`, naming the columns of "
+            "the birth orders in events=, and give that table alone."
+        )
+    return read_counts(births, exposure, events=orders)
+
+
 def _by_sex(arguments: dict[str, Any], events: list[str], exposure: list[str]) -> pd.DataFrame:
-    """A table for each sex, one below the other."""
     if len(exposure) not in (0, len(events)):
         raise InputError("Give exposure= a column for each sex in events=, in the same order, or leave it out.")
     if any(plain(name) == "sex" for name in arguments["select"] or ()):
         raise InputError("Each sex has a column of its own. Choose with events=, and leave the sex out of select=.")
-    tables, said, sexes_told = [], {}, defaultdict[str, list[str]](list)
+    table, sizes = _one_below_another(arguments, events, exposure)
+    table.insert(0, "sex", pd.Categorical(np.repeat(events, sizes), events))
+    return table
+
+
+def _one_below_another(
+    arguments: dict[str, Any], events: list[str], exposure: list[str]
+) -> tuple[pd.DataFrame, list[int]]:
+    """The tables of several columns of events, and the rows that each has. A remark on them all is made once."""
+    tables, said, told = [], {}, defaultdict[str, list[str]](list)
     for top, bottom in itertools.zip_longest(events, exposure):
-        for_sex: dict[str, Any] = arguments | {"events": top, "exposure": bottom}
+        for_column: dict[str, Any] = arguments | {"events": top, "exposure": bottom}
         with recording_remarks(silently=True) as remarks:
-            tables.append(read_counts(**for_sex))
+            tables.append(read_counts(**for_column))
         for text, one in {str(one): one for one in remarks}.items():
             said[text] = one
-            sexes_told[text].append(top)
-    for text, sexes in sexes_told.items():
-        say(said[text] if sexes == events else said[text]._with_prefix(listing(sexes)))
+            told[text].append(top)
+    for text, columns in told.items():
+        say(said[text] if columns == events else said[text]._with_prefix(listing(columns)))
     if any("age_open" in table.columns for table in tables):
         tables = [table.assign(age_open=table.get("age_open", False)) for table in tables]
-    table = pd.concat(tables, ignore_index=True)
-    table.insert(0, "sex", pd.Categorical(np.repeat(events, [len(part) for part in tables]), events))
-    return table
+    return pd.concat(tables, ignore_index=True), [len(table) for table in tables]
 
 
 def _of_sex(counts: pd.DataFrame, column: str) -> pd.DataFrame:

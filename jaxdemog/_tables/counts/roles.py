@@ -198,6 +198,13 @@ def as_list(columns: Columns | None) -> list[str]:
     return [] if columns is None else [columns] if isinstance(columns, str | int) else list(columns)
 
 
+def are_orders_of_all_women(women: pd.DataFrame, events: list[str], exposure: list[str]) -> bool:
+    """Whether these are births by order, from the first, with one exposure for them all."""
+    numbers = [int(digits[0]) for name in events if (digits := re.findall(r"\d+", str(name)))]
+    one_exposure = len(exposure) < 2 and not among(women, _PARITIES)
+    return len(events) > 1 and one_exposure and numbers == list(range(1, len(events) + 1))
+
+
 def _by_parity(first: pd.DataFrame, second: pd.DataFrame, events: list[str], exposure: list[str]) -> None:
     """Check columns that are to be paired in order, as parities 0, 1, 2 and so on, and say how they were."""
     if len(events) != len(exposure) or len({*events, *exposure}) < len(events) * (2 if first is second else 1):

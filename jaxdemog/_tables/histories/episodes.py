@@ -15,12 +15,14 @@ from ..columns import find_column
 from ..formats.reading import Source
 from ..labels import labels as read_labels
 from .codes import Codes, Coding
+from .covariates import Changes, History, changes_in
 from .dates import KINDS, MONTH, YEAR, Ticks, instant
 from .events import MARRIED, birth_events, marital_events
 from .naming import Columns, DateColumns
 from .records import Histories
 
 _BIRTH, _DEATH = "birth", "death"
+_CHANGE = 5  # the turn of a covariate's change among the events of one date, which is last
 _OWN_COLUMNS = ("id", "parity", "marital", "age", "year", "since_birth", "since_status", "length", "cause")
 
 
@@ -57,6 +59,7 @@ def episodes(
     unknown: Codes = (),
     no_event: Codes = (),
     last_months: float | None = None,
+    histories: Mapping[str, History] | None = None,
 ) -> pd.DataFrame:
     """Cut each woman's life into episodes: spells at one parity and in one marital status, while she is observed.
 
@@ -101,6 +104,8 @@ def episodes(
             who has one is left out with a `Remark`.
         no_event: Those that stand in place of the date of an event that has not happened.
         last_months: Observe each woman only for this many months before her `exit`.
+        histories: Covariates that change, such as `{"enrolled": History(end="left_school")}`. Each becomes a last
+            column, and episodes are cut where it changes. An event on the date of a change comes before it.
 
     Returns:
         A row for each episode: `id`, the women's other columns, `parity`, `marital`, the clocks at its start (`age`,
@@ -126,54 +131,62 @@ def episodes(
         marital = women
 
     coding = Coding.of(dates, unknown, no_event)
-    histories = Histories(women, id, born, coding, decimal=decimal, encoding=encoding, sheet=sheet)
-    table, nobody = histories.table, np.full(len(histories.table), np.nan)
-    closes = np.fmin(period[1], histories.born + span[1])
-    died = histories.dates(death, until=closes)
-    entered, left = (histories.dates(name, until=np.fmin(died, closes)) for name in (entry, exit))
+    records = Histories(women, id, born, coding, decimal=decimal, encoding=encoding, sheet=sheet)
+    table, nobody = records.table, np.full(len(records.table), np.nan)
+    closes = np.fmin(period[1], records.born + span[1])
+    died = records.dates(death, until=closes)
+    entered, left = (records.dates(name, until=np.fmin(died, closes)) for name in (entry, exit))
     reason = read_labels(table[find_column(table, exit_cause)] if exit_cause else nobody, labels)
-    opens = np.fmax(np.fmax(entered, period[0]), histories.born + span[0])
+    opens = np.fmax(np.fmax(entered, period[0]), records.born + span[0])
     if last_months is not None:
-        histories.fault_women(np.isnan(left), "she has no date of exit from which to count the months")
+        records.fault_women(np.isnan(left), "she has no date of exit from which to count the months")
         opens = np.fmax(opens, left - np.rint(last_months * MONTH))
     # A limit of age ends the histories of a completed cohort, but does not stand in for a missing date of exit.
     endless = np.isnan(np.fmin(left, died)) & ~np.isfinite(period[1] if exit else closes)
-    histories.fault_women(endless, "nothing says when observation of her ends")
-    histories.fault_women(pd.notna(reason) & np.isnan(left), "her exit has a cause but no date")
-    histories.fault_women(np.fmin(left, died) < histories.born, "she exits or dies before she is born")
-    histories.fault_women(np.fmin(left, died) < entered, "she exits or dies before she enters")
+    records.fault_women(endless, "nothing says when observation of her ends")
+    records.fault_women(pd.notna(reason) & np.isnan(left), "her exit has a cause but no date")
+    records.fault_women(np.fmin(left, died) < records.born, "she exits or dies before she is born")
+    records.fault_women(np.fmin(left, died) < entered, "she exits or dies before she enters")
 
     events = []
     if _has_rows(births):
         # On one date: marital moves, but a birth before any move out of marriage, and death or exit last.
-        events.append(birth_events(histories, births, birth, order, died, twins).assign(cause=_BIRTH, turn=1))
+        events.append(birth_events(records, births, birth, order, died, twins).assign(cause=_BIRTH, turn=1))
     if _has_rows(marital):
         columns = {"start": start, "status": status, "end": end, "ended": ended}
-        found = marital_events(histories, marital, columns, labels, first_status, allowed, died, np.fmin(left, closes))
+        found = marital_events(records, marital, columns, labels, first_status, allowed, died, np.fmin(left, closes))
         if clash := {_BIRTH, _DEATH, *pd.unique(reason)} & set(found["to"].unique()):
             raise InputError(f"{min(clash)!r} names both a marital status and another event. Rename it with labels=.")
         married = [name for name in found["from"].unique() if name.casefold() == MARRIED]
         ending = found["from"].isin(married).groupby([found["woman"], found["time"]]).cumsum() > 0
         events.append(found[["woman", "time"]].assign(cause=found["to"], turn=np.where(ending, 2, 0)))
+    if clash := [name for name in histories or {} if name in _OWN_COLUMNS]:
+        raise InputError(f"Episodes have a column `{clash[0]}` of their own. Give that history another name.")
+    changes = {name: changes_in(records, name, history) for name, history in (histories or {}).items()}
     if faults == "list":
-        return histories.faults()
-    histories.report(drop=faults == "drop")
+        return records.faults()
+    records.report(drop=faults == "drop")
 
     dies = died <= np.fmin(left, np.inf)
     last = pd.DataFrame({"woman": np.arange(len(table)), "time": np.fmin(np.fmin(left, died), np.inf), "turn": 3})
     events.append(last.assign(cause=np.where(dies, _DEATH, reason)))
-    lives = _lives(pd.concat(events, ignore_index=True), histories, last["time"].to_numpy())
+    for name, (dated, _) in changes.items():
+        woman = dated["woman"].to_numpy()
+        time = np.maximum(dated["time"].to_numpy(), records.born[woman])
+        cuts = pd.DataFrame({"woman": woman, "time": time, "turn": _CHANGE, _change_of(name): np.arange(len(dated))})
+        events.append(cuts.loc[time < last["time"].to_numpy()[woman]])
+    lives = _lives(pd.concat(events, ignore_index=True), records, last["time"].to_numpy())
     # An exit that is itself an event belongs to the window, with all else on its date, whichever end is closed.
     closes = np.where(dies | pd.notna(reason), closes, np.fmin(closes, left))
-    woman, spells = _observed(lives, histories.born, opens, closes, closed, first_status)
+    woman, spells = _observed(lives, records.born, opens, closes, closed, first_status, changes)
     if marital is None:
         del spells["marital"], spells["since_status"]
     if not len(woman):
         raise InputError("No woman is left who is ever observed. Check the dates, dates=, the window and any faults.")
-    if len(unseen := np.flatnonzero(~histories.faulty & (np.bincount(woman, minlength=len(table)) == 0))):
-        ids = listing(histories.ids.take(unseen), 4)
+    if len(unseen := np.flatnonzero(~records.faulty & (np.bincount(woman, minlength=len(table)) == 0))):
+        ids = listing(records.ids.take(unseen), 4)
         remark("outside-window", f"{len(unseen):,} of {len(table):,} women are never in the window: id {ids}.")
-    return pd.DataFrame(_carried(histories, woman) | spells, copy=False)
+    return pd.DataFrame(_carried(records, woman, [*_OWN_COLUMNS, *changes]) | spells, copy=False)
 
 
 def _lives(events: pd.DataFrame, histories: Histories, last: Ticks) -> pd.DataFrame:
@@ -189,7 +202,13 @@ def _lives(events: pd.DataFrame, histories: Histories, last: Ticks) -> pd.DataFr
 
 
 def _observed(
-    lives: pd.DataFrame, born: Ticks, opens: Ticks, closes: Ticks, closed: str, first_status: str
+    lives: pd.DataFrame,
+    born: Ticks,
+    opens: Ticks,
+    closes: Ticks,
+    closed: str,
+    first_status: str,
+    changes: Mapping[str, Changes],
 ) -> tuple[np.ndarray, dict[str, np.ndarray | pd.Categorical]]:
     """The part within the window of the episode that each event ends: its woman, and its columns."""
     woman, time, turn = (lives[name].to_numpy() for name in ("woman", "time", "turn"))
@@ -223,6 +242,10 @@ def _observed(
         known = np.append(pd.Index(categories).get_indexer(names), otherwise)
         return pd.Categorical.from_codes(known[codes[keep]], pd.Index(categories))
 
+    covariates = {}
+    for name, history in changes.items():
+        number = lives[_change_of(name)].to_numpy(float, na_value=-1).astype(int)
+        covariates[name] = history.column(np.append(number, -1)[latest(number >= 0)[keep]])
     return woman[keep], {
         "parity": (births_before - births_before[first_row])[keep],
         "marital": named(np.where(move >= 0, cause[move], -1), statuses, 0),
@@ -232,17 +255,22 @@ def _observed(
         "since_status": (begin - since(move))[keep] / YEAR,
         "length": (end - begin)[keep] / YEAR,
         "cause": named(np.where(counted, cause, -1), causes, -1),
-    }
+    } | covariates
 
 
-def _carried(histories: Histories, woman: np.ndarray) -> dict[str, ExtensionArray]:
+def _change_of(name: str) -> str:
+    """The column of the events that holds the number of each change in a covariate."""
+    return f"change of {name}"
+
+
+def _carried(histories: Histories, woman: np.ndarray, made: Sequence[str]) -> dict[str, ExtensionArray]:
     """The women's columns for each episode, with `id` first and text as categories."""
     table = histories.table
     id = find_column(table, histories.key[0]) if len(histories.key) == 1 else None
     names = {name: name for name in table.columns if name != id}
-    if taken := [name for name in names if name in _OWN_COLUMNS]:
+    if taken := [name for name in names if name in made]:
         for name in taken:
-            while names[name] in table.columns:
+            while names[name] in (*table.columns, *made):
                 names[name] += "_woman"
         renamed = listing(f"{name} as {names[name]}" for name in taken)
         remark(

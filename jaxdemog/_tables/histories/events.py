@@ -26,15 +26,15 @@ def birth_events(
     births = histories.records(table, {"time": date}, {"order": (order, coded_numbers)} if order else {})
     _check_dates(histories, table, births, death, "a birth")
     if order:
-        births = _sorted(births, "order", "time")
-        step = births["order"] - _previous(births, "order").fillna(0)
-        wait = births["time"] - _previous(births, "time")
+        births = in_order(births, "order", "time")
+        step = births["order"] - previous(births, "order").fillna(0)
+        wait = births["time"] - previous(births, "time")
         together = _one_confinement(births)
         histories.fault(table, births, step.isna(), "a birth has no order")
         histories.fault(table, births, wait < 0, "a birth is dated before that of the order before it")
         histories.fault(table, births, step > 1, "a gap in the birth orders: an earlier birth is missing")
         histories.fault(table, births, (step < 1) & ~together, "a birth order is repeated, or is under 1")
-    births = _sorted(births, "time")
+    births = in_order(births, "time")
 
     age = (births["time"].to_numpy() - histories.born[births["woman"]]) / YEAR
     if (odd := ((age > 0) & (age < 8)) | (age > 70)).any():
@@ -84,13 +84,15 @@ def marital_events(
     if not columns["end"] and not columns["status"]:
         events = events.assign(status=MARRIED)
     events = events.rename(columns={"start": "time", "status": "to"})
-    events = _from_spells(histories, table, events, np.fmin(death, exit)) if columns["end"] else _sorted(events, "time")
+    events = (
+        _from_spells(histories, table, events, np.fmin(death, exit)) if columns["end"] else in_order(events, "time")
+    )
     histories.fault(table, events, events["to"].isna(), "a marital record has no status")
     # A history may open by stating the status in which everyone starts.
-    events = events.loc[events["to"].notna() & ~((events["to"] == first) & _previous(events, "woman").isna())]
+    events = events.loc[events["to"].notna() & ~((events["to"] == first) & previous(events, "woman").isna())]
     _check_dates(histories, table, events, death, "a marital event")
 
-    events = events.assign(**{"from": _previous(events, "to").fillna(first)})
+    events = events.assign(**{"from": previous(events, "to").fillna(first)})
     remark_on_lookalikes([first, *events["to"].unique()], "statuses")
     pairs = pd.MultiIndex.from_frame(events[["from", "to"]])
     kinds = events.groupby(["from", "to"], sort=False).ngroup().to_numpy()
@@ -109,7 +111,7 @@ def _allowed(old: str, new: str, first: str, moves: Collection[tuple[str, str]] 
 
 def _from_spells(histories: Histories, table: pd.DataFrame, spells: pd.DataFrame, last_seen: Ticks) -> pd.DataFrame:
     """An event for the start of each spell, and one for its end if that leads to another status."""
-    spells = _sorted(spells, "time", "end")
+    spells = in_order(spells, "time", "end")
     if "ended" not in spells:
         spells = spells.assign(ended=None)
         spells.loc[spells["end"].notna() & ("to" not in spells), "ended"] = DISSOLVED
@@ -137,16 +139,16 @@ def _check_dates(histories: Histories, table: pd.DataFrame, events: pd.DataFrame
 
 def _one_confinement(births: pd.DataFrame) -> np.ndarray:
     """Which births are on the date of the one before or, for twins born round midnight, on the next day."""
-    earlier, time = _previous(births, "time").to_numpy(), births["time"].to_numpy()
+    earlier, time = previous(births, "time").to_numpy(), births["time"].to_numpy()
     return (time == earlier) | next_day(earlier, time)
 
 
-def _sorted(records: pd.DataFrame, *keys: str) -> pd.DataFrame:
+def in_order(records: pd.DataFrame, *keys: str) -> pd.DataFrame:
     """Each woman's records together and in order of `keys`, missing ones last. Ties keep their order."""
     order = np.lexsort([records[key].to_numpy() for key in reversed(["woman", *keys])])
     return records.take(order).reset_index(drop=True)
 
 
-def _previous(records: pd.DataFrame, name: str) -> Any:
+def previous(records: pd.DataFrame, name: str) -> Any:
     """The field of the same woman's record before."""
     return records[name].shift().where(records["woman"].diff() == 0)
