@@ -206,7 +206,7 @@ class Episodes(Data):
             weights=by_population(weights, 0),
             survey=design,
             events=by_population(events, 0),
-            most=padded_size(int(events.max()) + 9),
+            most=4 * padded_size(int(events.max()) // 4 + 1),
             scaled=tuple(block for name, block in blocks.items() if name in model._scaled_forces),
             others=tuple(block for name, block in blocks.items() if name not in model._scaled_forces),
             unobserved=tuple(unobserved),

@@ -1,6 +1,7 @@
-"""Derivatives in the coefficients of covariates that have many levels.
+"""Derivatives of one force, in as few directions as can be.
 
-A record is at one level of a covariate, so one derivative serves for all its levels (Curtis, Powell and Reid 1974).
+Only its own parameters move it. And a record is at one level of a covariate, so one derivative serves for all its
+levels (Curtis, Powell and Reid 1974).
 """
 
 from collections import Counter
@@ -22,21 +23,22 @@ _SAVING = 6  # the factor by which the derivatives must be fewer, for to scatter
 
 
 class Slopes(NamedTuple):
-    """Derivatives at some records. If they have `places`, each is in the element that has that place at its record."""
+    """Derivatives at some records. Each is in the element that has its place, at all records or at its own."""
 
     values: Float[Array, "directions *nodes records"]
-    places: Int[Array, "directions records"] | None
+    places: Int[Array, "directions records"] | Int[np.ndarray, " directions"]
     free: int
 
     def total(self) -> Point:
-        if self.places is None:
-            return self.values.reshape(self.free, -1).sum(1)
-        return jnp.zeros(self.free, self.values.dtype).at[self.places].add(_by_record(self.values, 1), mode="drop")
+        totals = _by_record(self.values, 1)
+        totals = totals.sum(1) if self.places.ndim == 1 else totals
+        return jnp.zeros(self.free, totals.dtype).at[self.places].add(totals, mode="drop")
 
     def gram(self, weights: Float[Array, "*nodes records"]) -> Float[Array, "free free"]:
-        if self.places is None:
-            return gram(self.values.reshape(self.free, -1), weights.ravel())
-        products = _by_record(self.values[:, None] * (self.values * weights), 2)
+        if self.places.ndim == 1:
+            products = gram(self.values.reshape(len(self.places), -1), weights.ravel())
+        else:
+            products = _by_record(self.values[:, None] * (self.values * weights), 2)
         empty = jnp.zeros((self.free, self.free), products.dtype)
         return empty.at[self.places[:, None], self.places].add(products, mode="drop")
 
@@ -64,10 +66,18 @@ class Directions(NamedTuple):
             # A coefficient that is shared within the force also acts on records at other levels.
             if all(name in leaders and uses[leaders[name]] == 1 for name in names):
                 of_levels.setdefault(covariate, np.array([free, *(places.get(leaders[name], free) for name in names)]))
-        others = np.setdiff1d(np.arange(free), np.concatenate([[], *of_levels.values()]))
-        if (len(others) + len(of_levels)) * _SAVING > free:
-            return cls(np.arange(free), {}, free)
+        # A shared parameter's bounds may move with the other parameters of the law that holds its leader.
+        laws = {leader.rpartition(".")[0] for leader in leaders.values()}
+        moving = np.array([place for name, place in places.items() if name.rpartition(".")[0] in laws] or [0])
+        others = np.setdiff1d(moving, np.concatenate([[], *of_levels.values()]))
+        if (len(others) + len(of_levels)) * _SAVING > len(moving):
+            return cls(moving, {}, free)
         return cls(others, of_levels, free)
+
+    def without_levels(self) -> Self:
+        """One for each element."""
+        elements = np.union1d(self.others, np.concatenate([self.others[:0], *self.of_levels.values()]))
+        return self._replace(others=elements[elements < self.free], of_levels={})
 
     @property
     def size(self) -> int:
@@ -81,7 +91,7 @@ class Directions(NamedTuple):
         # Without the barrier XLA would work them out again in every sum.
         values, slopes = jax.lax.optimization_barrier((values, slopes))
         if not self.of_levels:
-            return values, Slopes(slopes, None, self.free)
+            return values, Slopes(slopes, self.others, self.free)
         places = [jnp.asarray(places)[readings[name].astype(int)] for name, places in self.of_levels.items()]
         return values, Slopes(slopes, jnp.stack(jnp.broadcast_arrays(*self.others, *places)), self.free)
 

@@ -160,13 +160,17 @@ class Observations(Likelihood[ModelT]):
     def loss(self, model: ModelT) -> Float[Array, ""]:
         return -dot(self.weights, self.log_probabilities(model))
 
+    def linearised(self, space: Space[ModelT], u: Point) -> tuple[Array, Float[Array, "free observations"]]:
+        """The log-probabilities and their derivatives."""
+        return linearise(lambda u: self.log_probabilities(space.model(u)), u)
+
     def local(self, space: Space[ModelT], u: Point) -> Local:
-        values, scores = linearise(lambda u: self.log_probabilities(space.model(u)), u)
+        values, scores = self.linearised(space, u)
         return Local(-dot(self.weights, values), -dot(scores, self.weights), gram(scores, self.weights))
 
     def evidence(self, space: Space[ModelT], u: Point) -> Evidence:
         def gradient(u: Point) -> tuple[Array, tuple[Array, Array]]:
-            values, scores = linearise(lambda u: self.log_probabilities(space.model(u)), u)
+            values, scores = self.linearised(space, u)
             return -dot(scores, self.weights), (values, scores)
 
         information, (values, scores) = jax.jacfwd(gradient, has_aux=True)(u)
@@ -179,7 +183,7 @@ class Observations(Likelihood[ModelT]):
         )
 
     def scores(self, space: Space[ModelT], u: Point) -> Scores:
-        _, scores = linearise(lambda u: self.log_probabilities(space.model(u)), u)
+        _, scores = self.linearised(space, u)
         roots = scores * jnp.sqrt(self.weights)
         if self.survey is None:  # a weight then counts as so many people
             return Scores(roots, roots, None, people=self.weights.sum())

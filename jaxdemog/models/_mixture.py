@@ -35,6 +35,17 @@ def log_rising(variance: Scalar, most: int) -> Float[Array, "... counts"]:
     return jnp.cumsum(jnp.log1p(jnp.expand_dims(variance, -1) * np.maximum(np.arange(-1, most), 0)), axis=-1)
 
 
+def _log_rising_to(variance: Array, count: Int[Array, " women"], most: int) -> Array:
+    """The same for one count for each woman. Four terms share a logarithm, which takes most of the time."""
+
+    def add(so_far: Array, first: Array) -> tuple[Array, None]:
+        a, b, c, d = (jnp.where(first + i < count, first + i, 0) * variance for i in range(4))
+        ab, cd = a + b + a * b, c + d + c * d
+        return so_far + jnp.log1p(ab + cd + ab * cd), None
+
+    return jax.lax.scan(add, 0 * count * variance, np.arange(1, most, 4))[0]
+
+
 def log_moment(count: Int[Array | np.ndarray, "..."] | int, expected: Array, variance: Scalar, rising: Array) -> Array:
     """log E[Z^count exp(-Z expected)] for a gamma Z with mean 1. It is smooth down to a variance of 0."""
     spread = variance * expected
@@ -53,7 +64,7 @@ class Mixture(NamedTuple):
     variances: Float[Array, "classes #women"]  # over the squared mean
 
     def _log_moments(self, events: Int[Array, " women"], expected: Float[Array, " women"], most: int) -> Array:
-        rising = jnp.take_along_axis(log_rising(self.variances, most), events[None, :, None], axis=-1)[..., 0]
+        rising = _log_rising_to(self.variances, events, most)
         fecund = self.means > 0
         scale = events * jnp.log(jnp.where(fecund, self.means, 1))
         logs = scale + log_moment(events, self.means * expected, self.variances, rising)
@@ -74,7 +85,7 @@ class Mixture(NamedTuple):
         """Among those who have had no event."""
         joint, _ = self._joint(jnp.zeros(expected.shape, int), expected, 0)
         means = self.means / (1 + self.variances * self.means * expected)
-        return Mixture(joint / joint.sum(0), means, jnp.broadcast_to(self.variances, means.shape))
+        return Mixture(joint / joint.sum(0), means, self.variances)
 
     def draw(self, rng: np.random.Generator, women: Int[np.ndarray, " lives"]) -> Float[np.ndarray, " lives"]:
         """A multiplier for each life, from the distribution of the woman whom it stands for."""

@@ -1,9 +1,11 @@
 """The exact likelihood of fully observed episodes: the log force at each event, less the force's integral over all."""
 
 import dataclasses
+import functools
 import math
+import operator
 from collections.abc import Callable, Sequence
-from typing import ClassVar, Self, TypeVar
+from typing import ClassVar, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -33,7 +35,6 @@ _T = TypeVar("_T")
 _R = TypeVar("_R", bound="Moments")
 
 _BLOCK_NUMBERS, _FEWEST_IN_A_BLOCK = 2**17, 1024
-_NUMBERS_BY_WOMAN = 32  # for each record, with the derivatives of a usual model
 
 
 class Moments(eqx.Module):
@@ -49,6 +50,13 @@ class Pieces(Moments):
     """Stretches of time at risk within which a force is smooth: their starts, weighted by their person-years."""
 
     lengths: Float[Array, " moments"]
+
+
+class ByWoman(NamedTuple):
+    """Sums over each woman's records."""
+
+    log_rates: Float[Array, "... women"]
+    expected: Float[Array, "... women"]
 
 
 class AtRisk(eqx.Module):
@@ -92,11 +100,30 @@ class AtRisk(eqx.Module):
         at_risk = _summed(of_pieces, self.pieces, self.nodes * directions.size)
         return Local(at_risk.loss - log_rates, at_risk.gradient - scores, at_risk.curvature)
 
-    def log_rates_by_woman(self, model: Rated, women: int) -> Float[Array, " women"]:
-        return _by_woman(lambda events: self.log_rates(model, events), self.events, women)
+    def by_woman(self, model: Rated, women: int) -> ByWoman:
+        return ByWoman(
+            log_rates=_added_by_woman(lambda events: self.log_rates(model, events), self.events, women, 1),
+            expected=_added_by_woman(lambda pieces: self._by_piece(model, pieces), self.pieces, women, self.nodes),
+        )
 
-    def expected_by_woman(self, model: Rated, women: int) -> Float[Array, " women"]:
-        return _by_woman(lambda pieces: _possible(self.expected(model, pieces)).sum(0), self.pieces, women)
+    def linearised_by_woman(self, space: Space, u: Point, women: int) -> tuple[ByWoman, ByWoman]:
+        """Also the derivatives, with the parameters along a first axis."""
+        directions = Directions.of(space.template, self.force).without_levels()
+
+        def added(fn: Callable[[Rated, _R], Array], records: _R, nodes: int) -> tuple[Array, Array]:
+            def with_slopes(records: _R) -> Float[Array, "records 1+directions"]:
+                values, slopes = directions.linearise(lambda u: fn(space.model(u), records), u, {})
+                return jnp.vstack([values, slopes.values]).T
+
+            sums = _added_by_woman(with_slopes, records, women, nodes * directions.size).T
+            return sums[0], jnp.zeros((len(u), women), u.dtype).at[directions.others].set(sums[1:])
+
+        both = added(self.log_rates, self.events, 1), added(self._by_piece, self.pieces, self.nodes)
+        values, slopes = map(ByWoman, *both)
+        return values, slopes
+
+    def _by_piece(self, model: Rated, pieces: Pieces) -> Float[Array, " pieces"]:
+        return functools.reduce(operator.add, _possible(self.expected(model, pieces)))
 
     def information(self, space: Space, u: Point, factors: Float[Array, " women"]) -> Float[Array, "free free"]:
         """The curvature of `local`, with each woman's time at risk multiplied by her factor."""
@@ -168,14 +195,13 @@ def _summed(fn: Callable[[_R], _T], records: _R, numbers: int) -> _T:
     return jax.lax.scan(lambda so_far, block: (total([so_far, fn(block)]), None), zero, blocks)[0]
 
 
-def _by_woman(fn: Callable[[_R], Array], records: _R, women: int) -> Float[Array, " women"]:
-    """Likewise, if it has a value for each, and these are added up for each woman."""
-
-    def add(so_far: Array, block: _R) -> tuple[Array, None]:
-        return so_far.at[block.woman].add(jax.checkpoint(fn)(block)), None
-
-    zero, blocks = jnp.zeros(women, records.weights.dtype), _in_blocks(records, _NUMBERS_BY_WOMAN)
-    return (add(zero, records) if blocks is None else jax.lax.scan(add, zero, blocks))[0]
+def _added_by_woman(fn: Callable[[_R], Array], records: _R, women: int, numbers: int) -> Array:
+    """Likewise, if it has a row for each, and these are added up for each woman."""
+    blocks = _in_blocks(records, numbers) or jax.tree.map(lambda values: values[None], records)
+    fn = jax.jit(jax.checkpoint(fn))
+    shape = jax.eval_shape(fn, jax.tree.map(lambda values: values[0], blocks))
+    zero = jnp.zeros((women, *shape.shape[1:]), shape.dtype)
+    return jax.lax.scan(lambda so_far, block: (so_far.at[block.woman].add(fn(block)), None), zero, blocks)[0]
 
 
 def _joined(fn: Callable[[_R], _T], records: _R, numbers: int) -> _T:
