@@ -38,7 +38,7 @@ def _latest(array: object) -> tuple[str, ...] | None:
     return next((labels for recorded, labels in reversed(_LABELS.get() or ()) if recorded is array), None)
 
 
-def labelled_by(array: _T, arguments: Mapping[str, object]) -> _T:
+def labelled_by(array: _T, arguments: Mapping[str, Any]) -> _T:
     """`array`, whose first axes are those of the `arguments` broadcast together. Its last may have labels already."""
     unknown = [value for value in arguments.values() if is_traced(value)]
     if not is_recording() or any(getattr(value, "ndim", 1) for value in unknown):

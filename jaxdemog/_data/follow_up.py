@@ -67,11 +67,8 @@ class FollowUp:
         return Seen(self.person[found], self.state[found], seen)
 
 
-def follow_up(data: Episodes | Panel, request: Request) -> FollowUp:
+def follow_up(data: Episodes | Panel, model: Model | Frailty, request: Request) -> FollowUp:
     """That of one population."""
-    model = request.model
-    if not isinstance(model, Model | Frailty):
-        raise InputError("A lone force has no states to compare. `tabulate` the episodes, and give those counts.")
     return _of_episodes(data, model, request) if isinstance(data, Episodes) else _of_visits(data, model, request)
 
 

@@ -70,8 +70,8 @@ class Sample(Mix):
     def _kinds(self, levels: Mapping[str, Levels]) -> tuple[dict[str, object], Float[np.ndarray, "*groups kinds"]]:
         if unread := [name for name in self._assigned if name not in levels]:
             raise InputError(f"No force reads {listing(unread)}. The model's covariates are [{listing(levels)}].")
-        for name in (name for name, value in self._assigned.items() if np.ndim(np.array(value, object))):
-            raise InputError(f"`assign` gives everyone one value of `{name}`, or one path. For more, change the table.")
+        if several := [name for name, value in self._assigned.items() if np.ndim(np.array(value, object))]:
+            raise InputError(f"`assign` gives all one value or path of {listing(several)}. For more, change the table.")
         read = {name: self._covariate(name, known) for name, known in levels.items() if name not in self._assigned}
         kind, examples = factorise([self._group, *read.values()], len(self._group))
         check_limit(len(examples), _MOST_KINDS, "The sample", "kinds of people", "Round its numeric covariates.")

@@ -88,7 +88,7 @@ def _entered_model(women: Women, model: Frailty) -> Float[np.ndarray, " women"]:
     """For a woman in the first state, the age at which her durations began, as they do at marriage in some tables."""
     age = numbers(women.entries, "age")
     known = [d for d in DURATIONS if d in women.table.columns and 0 not in model._graph.after_restart(d)]
-    began = [age - pd.to_numeric(women.entries[duration], errors="coerce").to_numpy(float) for duration in known]
+    began = [age - np.asarray(pd.to_numeric(women.entries[duration], errors="coerce"), float) for duration in known]
     unknown = age if model._graph.starts_married and "since_status" not in known else 0 * age
     return functools.reduce(np.fmax, began, unknown)
 

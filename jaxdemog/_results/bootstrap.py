@@ -40,9 +40,8 @@ def _refitted(
         for group, ((objective, rows),) in by_size([(fit._objective, populations)]):
             numbers = sum(leaf[0].size for leaf in jax.tree.leaves(objective))
             member, draw = np.divmod(np.arange(len(group) * draws), draws)
-            for slab in np.array_split(
-                np.arange(len(member)), min(1 + len(member) * numbers // _MOST_NUMBERS, len(member))
-            ):
+            slabs = min(1 + len(member) * numbers // _MOST_NUMBERS, len(member))
+            for slab in np.array_split(np.arange(len(member)), slabs):
                 whose = populations[group[member[slab]]]
                 batches = (objective, rows[member[slab]]), (seeds, draw[slab]), (dispersion, whose)
                 batch = map_objective(_resampled, *batches, settings=(errors,))
@@ -68,8 +67,8 @@ def bootstrapped(
     frame = pd.DataFrame(values.swapaxes(0, 1).reshape(draws, -1))
     lost = frame.isna().mean().to_numpy()
     lower, upper = frame.quantile([(1 - level) / 2, (1 + level) / 2]).to_numpy()
-    replaced = np.isfinite(table["value"]) & ~table["status"].isin([statuses.BOUNDARY])
-    if (unsound := (replaced & (lost > _FEW_LOST)).to_numpy().reshape(len(fit._u), -1).any(1)).any():
+    replaced = np.asarray(np.isfinite(table["value"]) & (table["status"] != statuses.BOUNDARY))
+    if (unsound := (replaced & (lost > _FEW_LOST)).reshape(len(fit._u), -1).any(1)).any():
         remark(
             "draws-lost",
             f"In {describe(fit._keys, unsound)} up to {lost[replaced].max():.0%} of the draws gave no value, so the "

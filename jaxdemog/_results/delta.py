@@ -273,7 +273,8 @@ def delta_method(
 
 def statuses_of(derived: Derived, status: np.ndarray) -> np.ndarray:
     """Each quantity's, from each population's. Only what rests on a parameter at a bound is a `boundary`."""
-    status = np.where((status == statuses.BOUNDARY)[:, None] & ~derived.at_bound, statuses.CONVERGED, status[:, None])
+    clear = (status == statuses.BOUNDARY)[:, None] & ~derived.at_bound & np.isfinite(derived.value)
+    status = np.where(clear, statuses.CONVERGED, status[:, None])
     return np.where(derived.undefined & (status == statuses.CONVERGED), statuses.UNDEFINED, status).astype(object)
 
 

@@ -141,7 +141,7 @@ def _module_class(name: str) -> type:
     return found[-1]
 
 
-def _build(cls: type, fields: dict[str, object]) -> Any:
+def _build(cls: type, fields: dict[str, Any]) -> Any:
     fields = _defaults(cls) | fields
     if set(fields) != set(_fields(cls)):
         raise InputError(

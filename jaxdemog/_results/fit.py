@@ -12,7 +12,7 @@ import pandas as pd
 from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
-from .._core.components import core_shape, element_names, slots, with_values
+from .._core.components import element_names, slots, with_values
 from .._core.errors import InputError, remark
 from .._core.precision import precision
 from .._core.progress import job
@@ -23,7 +23,7 @@ from .._engine.batches import single
 from .._engine.chunks import map_rows
 from .._engine.search import Method
 from .._inference.covariance import reported_covariance
-from .._inference.space import free_names, free_places, free_slots
+from .._inference.space import free_names
 from .._tables.formats.reading import Source
 from ..models._graph import Grouping
 from . import storage
@@ -52,20 +52,6 @@ class Fit(Record):
     @functools.cached_property
     def _parameters(self) -> dict[str, np.ndarray]:
         return self._by_name(self._reported)
-
-    def _by_name(self, vectors: np.ndarray) -> dict[str, np.ndarray]:
-        """Every parameter and setting, with a row per population, given the free ones."""
-        template, size = self._space.template, len(self._keys)
-        ends = np.cumsum([len(free_places(slot)) for slot in free_slots(template)])
-        free = dict(zip((slot.name for slot in free_slots(template)), np.split(vectors, ends[:-1], 1), strict=True))
-        values = {}
-        for slot in slots(template):
-            array = np.array(np.broadcast_to(slot.value, (size, *core_shape(slot))), order="C")
-            if slot.role == "free":
-                array = array.astype(vectors.dtype)
-                array.reshape(size, -1)[:, free_places(slot)] = free[slot.leader or slot.name]
-            values[slot.name] = array
-        return values
 
     @functools.cached_property
     def model(self) -> Any:

@@ -29,7 +29,7 @@ from .._inference.likelihoods.lives import Lives as LivesLikelihood
 from .._solvers.simulation import Lives, Moves, Simulator
 from .._tables.columns import as_names
 from ..models._frailty import Frailty
-from ..models._graph import Grouping
+from ..models._graph import COLUMN_OF, Grouping
 from ..models._mixture import Mixture
 from ..models._model import Model
 from . import statuses
@@ -41,7 +41,6 @@ Shares = Float[np.ndarray, "groups states"]
 _LIVES, _FEWEST_COPIES = 2**18, 8  # in all, which leaves an error of at most 0.001; and of each person
 _STEP = 0.5  # years, for the expected ways out
 _FAR, _WIDE = 4.0, 0.02  # a residual and a gap that together call for a remark
-_COLUMNS = {"state": "state", "parity": "parity", "status": "marital"}
 
 
 class _Copies:
@@ -135,15 +134,11 @@ def _compare(
     exits = zip(_observed_exits(seen, group, ages, shape), left[np.searchsorted(steps, ages)], strict=True)
     for age, both in zip(ages, exits, strict=True):
         now = seen.at(age)
-        of_people = group[now.person], weight[now.person]
-        living = (
-            _shares(of_people[0], now.state, of_people[1], shape),
-            among_the_living(now, age, copies.states(now.person, now.age)),
-        )
+        whose, weights = group[now.person], weight[now.person]
+        expected = among_the_living(now, age, copies.states(now.person, now.age))
+        living = _shares(whose, now.state, weights, shape), expected
         shares = [gone + (1 - gone.sum(1, keepdims=True)) * here for gone, here in zip(both, living, strict=True)]
-        people, total, squares = (
-            np.bincount(of_people[0], w, shape[0]) for w in (of_people[1] > 0, of_people[1], of_people[1] ** 2)
-        )
+        people, total, squares = (np.bincount(whose, terms, shape[0]) for terms in (weights > 0, weights, weights**2))
         rows.append((*shares, people, total**2 / np.maximum(squares, 1e-300)))
     observed, expected, people, effective = map(np.array, zip(*rows, strict=True))
     return observed, expected, people, effective
@@ -169,7 +164,7 @@ def _of_population(
 ) -> pd.DataFrame:
     request = Request(model, Rows(np.zeros(len(data.table), int), 1), [])
     with recording_remarks(silently=True):  # the fit has made them
-        seen = follow_up(data, request)
+        seen = follow_up(data, model, request)
         likelihood = single(data._prepare(request).likelihood) if isinstance(model, Frailty) else None
     mixture = _at_entry(likelihood, model) if isinstance(likelihood, LivesLikelihood) else None
     keys, (groups,) = split([data.table.iloc[seen.row[seen.first]]], by)
@@ -180,17 +175,18 @@ def _of_population(
     spread = np.sqrt(np.maximum(expected * (1 - expected), 1 / _LIVES) / effective[age, group])
     columns = {
         "age": ages[age],
-        _COLUMNS[of]: pd.Series(labels).to_numpy()[label],
+        COLUMN_OF[of]: pd.Series(labels).to_numpy()[label],
         "people": people[age, group].astype(int),
+        "observed": observed,
+        "expected": expected,
+        "residual": (observed - expected) / spread,
     }
-    columns |= {"observed": observed, "expected": expected, "residual": (observed - expected) / spread}
     return keys.iloc[group].reset_index(drop=True).assign(**columns)
 
 
 def _usual_ages(data: Episodes | Panel) -> np.ndarray:
-    start = np.asarray(
-        pd.to_numeric(data.table.get(data.time if isinstance(data, Panel) else "age", [0]), errors="coerce")
-    )
+    time = data.table.get(data.time if isinstance(data, Panel) else "age", [0])
+    start = np.asarray(pd.to_numeric(time, errors="coerce"))
     end = start if isinstance(data, Panel) else start + pd.to_numeric(data.table[data.length], errors="coerce")
     first, last = np.nanmin(start), np.nanmax(end)
     step = 1.0 if last - first >= 4 else 10 ** math.floor(math.log10(max(last - first, 1e-6) / 4))
@@ -214,16 +210,15 @@ def prevalence(
     if not ages.size or not np.isfinite(ages).all():
         raise InputError(f"`ages` must be one or more finite ages, but is {ages}.")
     by = [name for name in as_names(by) if name not in fitted_by]
-    if clash := {"age", _COLUMNS[of], "people", "observed", "expected", "residual"} & {*by, *fitted_by}:
+    if clash := {"age", COLUMN_OF[of], "people", "observed", "expected", "residual"} & {*by, *fitted_by}:
         raise InputError(f"The result has its own column called {listing(clash)}. Rename the column named in `by`.")
     keys, (rows,) = split([data.table], fitted_by)
     values, tables = fit._by_name(fit._values), []
     for number, position in enumerate(positions_in(fit, keys)):
         part, estimated = copy.copy(data), np.isfinite(fit._values[position]).all()
         part.table = data.table.loc[rows.population == number]
-        model = with_values(
-            template, {name: np.asarray(v[position], float) for name, v in values.items()} if estimated else {}
-        )
+        estimates = {name: np.asarray(of_all[position], float) for name, of_all in values.items()}
+        model = with_values(template, estimates) if estimated else template
         with precision("float64"):
             table = _of_population(model, part, of, ages, by, seed)
         table = table if estimated else table.assign(expected=np.nan, residual=np.nan)
@@ -232,20 +227,18 @@ def prevalence(
     table = pd.concat(tables, ignore_index=True)
     if table.empty:
         raise InputError(f"Nobody is followed at the ages {listing(ages)}. Choose others.")
-    _remark_on_misfit(table, [*fitted_by, *by, "age", _COLUMNS[of]])
+    _remark_on_misfit(table, [*fitted_by, *by, "age", COLUMN_OF[of]])
     return table
 
 
 def _remark_on_misfit(table: pd.DataFrame, labels: list[str]) -> None:
-    gap = (table["observed"] - table["expected"]).abs()
-    if (far := (table["residual"].abs() > _FAR) & (gap > _WIDE)).any():
-        worst = table.loc[table["residual"].abs().where(far).idxmax()]
-        where = ", ".join(
-            f"{name} {worst[name]:g}" if isinstance(worst[name], float) else f"{name} {worst[name]}" for name in labels
-        )
+    observed, expected, residual = table[["observed", "expected", "residual"]].to_numpy().T
+    if (far := (abs(residual) > _FAR) & (abs(observed - expected) > _WIDE)).any():
+        worst = np.argmax(np.where(far, abs(residual), 0))
+        where = ", ".join(f"{name} {table[name].iloc[worst]}".removesuffix(".0") for name in labels)
         remark(
             "misfit",
             f"The model misses {far.sum():,} of {len(table):,} shares by far more than chance would. At {where} it "
-            f"expects {worst['expected']:.1%}, and {worst['observed']:.1%} are observed. Try frailty, a share who are "
+            f"expects {expected[worst]:.1%}, and {observed[worst]:.1%} are observed. Try frailty, a share who are "
             "sterile, or more flexible forces.",
         )

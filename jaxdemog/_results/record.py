@@ -9,6 +9,7 @@ import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import ArrayLike
 
+from .._core.components import core_shape, slots
 from .._core.devices import describe_devices, devices_at_work
 from .._core.errors import InputError, Remark
 from .._core.identity import Traced
@@ -17,7 +18,7 @@ from .._engine.constraints import figures_in
 from .._engine.search import Optima
 from .._inference.objective import Objective
 from .._inference.optimisers import Optimiser
-from .._inference.space import Space
+from .._inference.space import Space, free_places, free_slots
 from .._schedules.outcome import Status
 from . import statuses
 from .edges import Edges, find_edges, moved_to
@@ -132,6 +133,20 @@ class Record:
             device=describe_devices(devices_at_work()),
             _problem=problem,
         )
+
+    def _by_name(self, vectors: np.ndarray) -> dict[str, np.ndarray]:
+        """Every parameter and setting, with a row per population, given the free ones."""
+        template, size = self._space.template, len(self._keys)
+        ends = np.cumsum([len(free_places(slot)) for slot in free_slots(template)])
+        free = dict(zip((slot.name for slot in free_slots(template)), np.split(vectors, ends[:-1], 1), strict=True))
+        values = {}
+        for slot in slots(template):
+            array = np.array(np.broadcast_to(slot.value, (size, *core_shape(slot))), order="C")
+            if slot.role == "free":
+                array = array.astype(vectors.dtype)
+                array.reshape(size, -1)[:, free_places(slot)] = free[slot.leader or slot.name]
+            values[slot.name] = array
+        return values
 
     def _only(self, position: int) -> Self:
         """One population's record, with no labels."""

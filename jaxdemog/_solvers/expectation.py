@@ -166,9 +166,8 @@ def _solve_markov(
     def attempt(harder: bool) -> Answer:
         if not isinstance(model, Frailty):
             return run(markov.forward, model, problem, tolerance, (max_steps or MAX_STEPS) if harder else None)
-        steps = max_steps or (
-            2 * MAX_STEPS if harder else MAX_STEPS // 4
-        )  # the women with the largest multipliers need many
+        # The women with the largest multipliers need many steps.
+        steps = max_steps or (2 * MAX_STEPS if harder else MAX_STEPS // 4)
         settings = mixing.MixingSettings(markov.forward, steps, steps, _TYPES[0] * 3**harder)
         return run(mixed, model, problem, tolerance, settings)
 
@@ -252,10 +251,10 @@ def run(solver: Solver, model: Process, problem: Problem, tolerance: Numbers, se
             initial, x, since, y, clockwork, past = structure.unflatten(leaves)
             return one(model, Problem(initial, x, since, y, clockwork, problem.tally, problem.stops, past))
 
-        varies = [bool(axes) for axes in shapes]
+        mapped, varies = single, [bool(axes) for axes in shapes]
         for axis, size in enumerate(reversed(shape)):
             in_turns = not axis and isinstance(model, Frailty) and size > _MIXTURES_AT_ONCE
-            single = _in_turns(single, varies) if in_turns else jax.vmap(single, ([0 if v else None for v in varies],))
-        return single(leaves)
+            mapped = _in_turns(mapped, varies) if in_turns else jax.vmap(mapped, ([0 if v else None for v in varies],))
+        return mapped(leaves)
 
     return over_batch(of_population, model)

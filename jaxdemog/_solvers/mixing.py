@@ -45,8 +45,8 @@ def _faults(answer: Answer) -> Array:
     return jnp.where(aside, Verdict.SOLVED, answer.verdict).max()
 
 
-def _on_first_axis(weights: Float[Array, " types"], like: Array) -> Array:
-    return weights.reshape(-1, *[1] * (like.ndim - 1))
+def _on_first_axis(weights: Float[Array | np.ndarray, " types"], like: Array) -> Array:
+    return jnp.reshape(weights, (-1, *[1] * (like.ndim - 1)))
 
 
 def type_weights(model: Frailty, problem: Problem, tolerance: Numbers, settings: MixingSettings) -> Answer:

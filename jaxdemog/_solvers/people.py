@@ -53,7 +53,7 @@ def _averaged(answer: Answer, shares: Float[np.ndarray, "*groups kinds"]) -> Ans
     """Purging leaves more of the kinds that survive best."""
     weights = shares.reshape((1,) * (answer.verdict.ndim - shares.ndim) + shares.shape + (1,))
     weights = weights if answer.survivors is None else weights * answer.survivors
-    total = weights.sum(-2)
+    total = jnp.sum(weights, -2)
 
     def mean(values: Array) -> Array:
         return jnp.sum(values * weights[..., None], axis=-3) / total[..., None]

@@ -36,7 +36,8 @@ class _Gated(Force):
         return self._evolve(force=self.force.on(clock))
 
     def _acts(self, readings: list[Array]) -> Array:
-        return (sum(jnp.where(reading >= 0, 1, 0) for reading in readings) == 1) == self.within
+        passed = sum(jnp.where(reading >= 0, 1, 0) for reading in readings)
+        return jnp.equal(passed, 1) == self.within
 
     def _rate(self, clocks: Clocks) -> Float[Array, "..."]:
         return self.force._rate(clocks) * self._acts([clocks[end] for end in self.ends])

@@ -186,7 +186,7 @@ def _in_no_time(mean: Array, most: int) -> Float[Array, "... counts"]:
 def log_chance(count: Int[Array | np.ndarray, "..."] | int, mean: Array, heterogeneity: Scalar, rising: Array) -> Array:
     """The negative binomial, in a form that tends smoothly to the Poisson. `rising` is log Γ(k + n) / (Γ(k) k^n)."""
     power = count * jnp.log(jnp.where(count > 0, mean, 1)) - gammaln(count + 1.0)
-    return power + log_moment(count, mean, heterogeneity, rising)
+    return log_moment(count, mean, heterogeneity, rising) + power
 
 
 @compiled

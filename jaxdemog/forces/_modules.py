@@ -80,8 +80,6 @@ def held(value: PyTree, field: str) -> PyTree:
         return value
     if outermost(Component):
         raise InputError(f"`{field}` holds a force together with an Equinox module. Give the force a field of its own.")
-    if any(
-        jax.dtypes.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key) for leaf in jax.tree.leaves(value)
-    ):
+    if any(jnp.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key) for leaf in jax.tree.leaves(value)):
         raise InputError(f"`{field}` holds a random key, but a force is not random. Use the key only to build it.")
     return HeldModule.of(value)

@@ -5,7 +5,7 @@ whether that has happened, and any solver for the model's own probabilities give
 """
 
 import dataclasses
-from typing import Unpack
+from typing import Any, Unpack
 
 import jax.numpy as jnp
 import numpy as np
@@ -88,7 +88,7 @@ def _within(
     model = model._evolve(baseline=halved, _fixed=(), _shared=()) if isinstance(model, Frailty) else halved
     windows = {ends_of(duration, closes=False)[0]: most - y for duration, most in limits.items()}
     if past is not None:  # on the way to the start these windows have yet to open
-        shut = past.clockwork.running | dict.fromkeys(windows, np.array(-_NEVER))
+        shut: Any = past.clockwork.running | dict.fromkeys(windows, np.array(-_NEVER))
         past = dataclasses.replace(past, clockwork=Clockwork(shut, past.clockwork.still))
     clockwork, tally = Clockwork(clockwork.running | windows, clockwork.still), Tally(_weights(members, len(limits)))
     answer = solve_model(

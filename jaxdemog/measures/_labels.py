@@ -16,7 +16,7 @@ _T = TypeVar("_T")
 _AGES = {"start": "first age", "x": "from age", "y": "age", "ages": "age", "waits": "wait"}
 
 
-def keywords_that_vary(options: Mapping[str, Any]) -> dict[str, object]:
+def keywords_that_vary(options: Mapping[str, Any]) -> dict[str, Any]:
     """Those that broadcast against the ages, by the words that name them."""
     covariates = options.get("covariates", {})
     if isinstance(covariates, Mix):

@@ -174,7 +174,7 @@ def survival(model: Process | Force | float, x: Numbers, y: Numbers, **options: 
         return chance_of_living(model, x, y, options)
 
     def surviving(model: Model, options: Options, x: Numbers, y: Numbers) -> Array:
-        return jnp.exp(-_intervals(*model._forces, x, y, x, options)[0])
+        return jnp.exp(-_intervals(model._forces[0], x, y, x, options)[0])
 
     return _of_everyone(surviving, as_force(model, "`model`"), options, *checked_ages(x, y, options))
 

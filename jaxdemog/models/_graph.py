@@ -18,6 +18,7 @@ CLOCKS = ("age", "year", *DURATIONS, "age_at_status", "cohort")
 MOST_STATES = 10_000
 
 Grouping = Literal["state", "parity", "status"]
+COLUMN_OF = {"state": "state", "parity": "parity", "status": "marital"}  # in a table of results
 
 
 class State(NamedTuple):

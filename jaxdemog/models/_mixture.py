@@ -43,7 +43,7 @@ def _log_rising_to(variance: Array, count: Int[Array, " women"], most: int) -> A
         ab, cd = a + b + a * b, c + d + c * d
         return so_far + jnp.log1p(ab + cd + ab * cd), None
 
-    return jax.lax.scan(add, 0 * count * variance, np.arange(1, most, 4))[0]
+    return jax.lax.scan(add, 0 * count * variance, jnp.arange(1, most, 4))[0]
 
 
 def log_moment(count: Int[Array | np.ndarray, "..."] | int, expected: Array, variance: Scalar, rising: Array) -> Array:

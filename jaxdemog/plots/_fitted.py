@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
@@ -44,11 +43,12 @@ def fitted(
     keys, (rows,) = split([table], groups)
     if len(chosen := np.flatnonzero(selected(keys, select))) > _MOST_PANELS:
         raise too_many(keys, chosen, _MOST_PANELS)
-    largest = pd.Series(table[["observed", "expected"]].max(axis=1)).groupby(table[states], sort=False).max()
-    shown = [label for label in largest.index if label in largest[largest > 0].nlargest(_MOST_LINES).index]
+    largest = table.groupby(states, sort=False)[["observed", "expected"]].max().max(axis=1)
+    common = set(largest.loc[largest > 0].nlargest(_MOST_LINES).index)
+    shown = [label for label in largest.index if label in common]
 
     axes, entries = style.panels(len(chosen), ax), {}
-    for panel, number in zip(axes, chosen, strict=True):
+    for panel, number in zip(axes, chosen.tolist(), strict=True):
         group = table.loc[rows.population == number]
         for i, label in enumerate(shown):
             of_state, look = group.loc[group[states] == label], style.line(i)

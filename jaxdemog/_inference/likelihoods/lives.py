@@ -83,7 +83,9 @@ class Lives(Observations[Frailty]):
         return self._gathered(of_blocks, self._entering(model))
 
     def _linearised_sums(self, space: Space, u: Point) -> tuple[_Sums, _Sums]:
-        of_blocks = zip(*(block.linearised_by_woman(space, u, len(self.weights)) for block in self._blocks), strict=True)
+        of_blocks = zip(
+            *(block.linearised_by_woman(space, u, len(self.weights)) for block in self._blocks), strict=True
+        )
         sums, slopes = map(self._gathered, of_blocks, linearise(lambda u: self._entering(space.model(u)), u))
         return sums, slopes
 

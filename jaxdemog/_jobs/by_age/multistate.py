@@ -20,17 +20,16 @@ from ..._results.fit import Fit
 from ..._results.intervals import critical_value
 from ..._results.quantities import Quantities
 from ..._solvers.expectation import expectation, graph_of, start_of
-from ..._solvers.problem import Mix, Options, Tally, check_keywords
-from ...forces._paths import is_path
+from ..._solvers.problem import Options, Tally, check_keywords
+from ...measures._labels import keywords_that_vary
 from ...measures._states import ratio
-from ...models._graph import Grouping
+from ...models._graph import COLUMN_OF, Grouping
 from ...models._model import Process
 
 _ENDS = (100.0, 110.0, 120.0, 130.0, 140.0, 150.0, 200.0, 300.0, 500.0, 1000.0, 3000.0)  # that are tried in turn
 _NOBODY_LEFT = 1e-6  # as a share of those at the table's last age
 _FEW = 1e-9  # the solver keeps shares above this accurate relatively
 _ALL = "all"
-_COLUMNS = {"state": "state", "parity": "parity", "status": "marital"}
 
 
 class _Cohort:
@@ -105,9 +104,9 @@ def multistate_life_table(
     with precision(model._u.dtype if isinstance(model, Fit) else "float64"):
         end = _end_of_life(model, cohort) if last_age is None else float(last_age)
         keys, columns = _of_fit(model, cohort, end, level) if isinstance(model, Fit) else _of_model(model, cohort, end)
-    if clash := set(keys.columns) & {"age", _COLUMNS[of], *columns}:
+    if clash := set(keys.columns) & {"age", COLUMN_OF[of], *columns}:
         raise InputError(f"The result has its own column called {listing(clash)}. Rename the column named in `by`.")
-    rows = pd.DataFrame({"age": ages}).merge(pd.DataFrame({_COLUMNS[of]: cohort.labels}), how="cross")
+    rows = pd.DataFrame({"age": ages}).merge(pd.DataFrame({COLUMN_OF[of]: cohort.labels}), how="cross")
     return keys.merge(rows, how="cross").assign(**{name: np.ravel(values) for name, values in columns.items()})
 
 
@@ -120,21 +119,11 @@ def _checked(
         raise InputError(f"`ages` must be increasing, and under any `last_age`, but they are {ages}.")
     if mix is not None and {"state", "parity", "status"} & set(options):
         raise InputError("Give `mix`, or one state to start from, not both.")
-    if mix is not None and not (
-        isinstance(mix, Mapping) and min(mix.values(), default=0) >= 0 and abs(sum(mix.values()) - 1) < 1e-6
-    ):
+    shares = list(mix.values()) if isinstance(mix, Mapping) else []
+    if mix is not None and not (abs(sum(shares) - 1) < 1e-6 and min(shares) >= 0):
         raise InputError(f"`mix` must map states to shares that add up to 1, but is {mix!r}.")
-    given: Any = dict(options)
-    covariates = given.pop("covariates", {})
-    values = [covariates._groups] if isinstance(covariates, Mix) else [v for v in covariates.values() if not is_path(v)]
-    if (
-        batch_shape(model)
-        or any(np.ndim(value) for key, value in given.items() if key != "state")
-        or any(map(np.ndim, values))
-    ):
-        raise InputError(
-            "A table is of one kind of people. Give one value for each keyword, and a model of one population."
-        )
+    if batch_shape(model) or any(np.ndim(value) for value in keywords_that_vary(options).values()):
+        raise InputError("A table is of one kind of people. Give one value for each keyword, and one model.")
     return ages
 
 

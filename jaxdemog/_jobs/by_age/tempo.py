@@ -74,11 +74,12 @@ def tempo_table(
     shown, worst = np.zeros((len(keys), len(years)), bool), np.zeros((len(keys), len(years)), np.int8)
     np.logical_or.at(shown, rows.population, status != Status.NO_DATA)
     np.maximum.at(worst, rows.population, np.where(status == Status.NO_DATA, Status.NOT_IDENTIFIED, status))
-    totals = np.zeros((2, len(keys), len(years), 3))
-    np.add.at(totals, (slice(None), rows.population), [value, variance * (1 if grids.counted else np.nan)])
+    totals, variances = np.zeros((2, len(keys), len(years), 3))
+    np.add.at(totals, rows.population, value)
+    np.add.at(variances, rows.population, variance if grids.counted else np.nan)
 
     columns: dict[str, np.ndarray] = {"year": years[None]}
     for i, name in enumerate(("tfr", "adjusted_tfr", "mean_age")[: 2 + by_order]):
-        total, se = totals[0, ..., i], np.sqrt(np.where(totals[1, ..., i] > 0, totals[1, ..., i], np.nan))
+        total, se = totals[..., i], np.sqrt(np.where(variances[..., i] > 0, variances[..., i], np.nan))
         columns |= {name: total, f"{name}_se": se} | limits(name, total, se, level, "log")
     return to_frame(keys, [Piece(np.arange(len(keys)), columns | {"status": worst}, shown)], _MEANINGS)

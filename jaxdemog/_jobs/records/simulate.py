@@ -12,7 +12,7 @@ from jax.typing import DTypeLike
 
 from ..._core.arrays import Numbers, as_numbers
 from ..._core.components import Levels, batch_shape
-from ..._core.errors import InputError, check_limit
+from ..._core.errors import InputError, check_limit, listing
 from ..._core.precision import precision
 from ..._core.progress import progress_bar
 from ..._solvers.expectation import check, solve_model, start_of
@@ -86,8 +86,8 @@ def _paths(model: Process, start: Start) -> dict[str, Force]:
     given, levels = start.get("covariates", {}), model._covariates()
     names = [name for name in levels if isinstance(given, Mapping) and is_path(given.get(name))]
     paths = {name: as_path(name, given[name], levels[name]) for name in names}  # pyright: ignore
-    for name in (name for name, path in paths.items() if not path._stepwise or set(path.clocks) - {"age"}):
-        raise InputError(f"A covariate keeps one value in an episode, so the path of `{name}` must be in steps of age.")
+    if others := [name for name, path in paths.items() if not path._stepwise or set(path.clocks) - {"age"}]:
+        raise InputError(f"An episode has one value of {listing(others)}, so give its path in steps of age.")
     return paths
 
 
