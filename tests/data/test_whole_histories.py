@@ -97,14 +97,10 @@ def test_a_batch_with_a_barren_neighbour_and_float32(lives, fit):
 
 
 def assert_recovers(fit, truth):
+    table = fit.estimate(lambda model: model.parameters, method="symmetric")
+    table["truth"] = np.hstack([truth.parameters[name] for name in table["quantity"].unique()])
     assert fit.status == "converged"
-    found = np.hstack([np.ravel(model.parameters[name]) for model in (fit.model, truth) for name in free(fit)])
-    gaps = np.subtract(*np.split(found, 2))
-    assert stats.chi2.sf(gaps @ np.linalg.solve(fit.covariance, gaps), len(gaps)) > 0.001, fit
-
-
-def free(fit):
-    return list(dict.fromkeys(name.partition("[")[0] for name in fit.names))
+    assert (abs(table["value"] - table["truth"]) <= 3.5 * table["se"]).all(), table
 
 
 def from_age(lives, entry):
@@ -185,9 +181,9 @@ write.csv(data.frame(value = c(f$history[[1]]$theta, coef(f))), row.names = FALS
 
 
 @pytest.mark.slow
-@pytest.mark.remarks("boundary")
+@pytest.mark.remarks("boundary", "unseen-births")
 def test_swedish_histories_against_r(data):
-    """A baseline in 60 steps is nearly Cox's."""
+    """A baseline in many steps is nearly Cox's. Twins make some parities jump."""
     if not shutil.which("Rscript"):
         pytest.skip("R is not installed")
     path = data / "histories/eha_fert/fert.csv"
@@ -196,10 +192,10 @@ def test_swedish_histories_against_r(data):
 
     rows = pd.read_csv(path).query("parity > 0")
     rows = rows.assign(since_birth=0.0, older=rows["age"] - 30, lower=1.0 * (rows["ses"] == "lower"))
-    edges = np.r_[0, rows.loc[rows["event"] == 1, "next.ivl"].quantile(np.arange(1, 60) / 60) + 5e-4, np.inf]
-    force = Piecewise(edges, np.full(60, 0.3)).on("since_birth") * Effects(older=0.0, lower=0.0)
+    edges = np.r_[0, np.r_[0.6, 0.75:4:0.125, 4, 4.5, 5, 6, 7, 8, 10, 12, 17.665, np.inf] + 5e-4]
+    force = Piecewise(edges, np.full(len(edges) - 1, 0.3)).on("since_birth") * Effects(older=0.0, lower=0.0)
     model = frailty(jd.models.age(force), start="entry")
     fit = jd.fit(model, jd.Episodes(rows, length="next.ivl", event="event"))
     found = fit.to_frame().filter(regex="(variance|older|lower)$").iloc[0]
     errors = fit.to_frame().filter(regex="(variance|older|lower)_se$").iloc[0]
-    assert np.all(abs(found.to_numpy() - reference) < 0.25 * errors.to_numpy()), (found, reference)
+    assert np.all(abs(found.to_numpy() - reference) < 0.1 * errors.to_numpy()), (found, reference)

@@ -39,6 +39,7 @@ def test_a_linear_layer_is_fitted_as_gompertzs_law(tmp_path):
     assert jd.load(tmp_path / "fit").model(70.0) == fit.model(70.0)
 
 
+@pytest.mark.remarks("overdispersion")
 def test_a_law_without_guesses_needs_a_start():
     class Level(Law):
         rate: float = parameter(0.0)
@@ -63,11 +64,11 @@ def test_a_network_is_fitted_and_bootstrapped():
     assert 0.8 * least < row["se"] < np.sqrt(row["value"] / 2e4)
 
 
+@pytest.mark.remarks("no-data", "statuses", "no-exposure")
 def test_the_bootstrap_agrees_with_poissons_error():
     counts = pd.DataFrame({"area": ["a", "b", "c"], "age": 20, "events": [400, 25, 0], "exposure": [1e3, 1e3, 0]})
-    with pytest.warns(jd.Remark):
-        fit = jd.fit(Constant, counts.assign(age_width=1), "area")
-        table, again = (fit.estimate(lambda law: law.rate, method="bootstrap", draws=2000) for _ in range(2))
+    fit = jd.fit(Constant, counts.assign(age_width=1), "area")
+    table, again = (fit.estimate(lambda law: law.rate, method="bootstrap", draws=2000) for _ in range(2))
     np.testing.assert_allclose(table["se"], [0.02, 0.005, np.nan], rtol=0.06)
     np.testing.assert_allclose(table.loc[0, ["lower", "upper"]].astype(float), [0.361, 0.44], atol=0.005)
     pd.testing.assert_frame_equal(table, again)

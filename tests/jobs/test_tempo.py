@@ -14,7 +14,7 @@ def postponed(years=range(2000, 2004)):
     rows = pd.MultiIndex.from_product([years, [1, 2], range(12, 55)], names=["year", "order", "age"]).to_frame(False)
     mean = 24 + 3 * rows["order"] + 0.2 * (rows["year"] - 2000)
     rates = 0.8 * (1.2 - 0.3 * rows["order"]) * stats.norm.pdf(rows["age"] + 0.5, mean, 3)
-    return rows.assign(events=5000 * rates, exposure=5000.0)
+    return rows.assign(events=5000 * rates, exposure=5000.0, age_width=1)
 
 
 @pytest.mark.remarks("undefined")

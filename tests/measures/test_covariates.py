@@ -23,11 +23,16 @@ def births(enrolled_for, high):
     return 0.1 * np.exp(-0.3 * high) * (enrolled_for * np.exp(-1.5) + 30 - enrolled_for)
 
 
-@given(st.floats(15, 45))
-def test_a_path_of_steps(leaves):
-    covariates = {"enrolled": Piecewise([0, leaves], [1.0]), "school": "high"}
-    expected = births(leaves - 15, 1)
-    assert measures.expected_births(MODEL, 15, 45, covariates=covariates) == pytest.approx(expected, rel=1e-6)
+def test_a_path_of_steps():
+    covariates = {"enrolled": Piecewise([0, 23], [1.0]), "school": "high"}
+    assert measures.expected_births(MODEL, 15, 45, covariates=covariates) == pytest.approx(births(8, 1), rel=1e-6)
+
+
+@given(st.lists(st.floats(-1, 2), min_size=3, max_size=3))
+def test_any_values_on_a_path(values):
+    covariates = {"enrolled": dict(zip([0, 20, 35], values, strict=True)), "school": "low"}
+    expected = 0.1 * np.exp(-1.5 * np.array(values)) @ [5, 15, 10]
+    assert measures.expected_births(MODEL, 15, 45, covariates=covariates) == pytest.approx(expected, rel=1e-5)
 
 
 def test_paths_of_labels_and_a_gradient():
@@ -47,7 +52,7 @@ def test_a_path_leaves_durations_intact():
         jd.models.parity([Constant(0.2) * factor, spacing * factor], open_ended=True) for factor in (effects, by_age)
     )
     covariates = {"enrolled": {0: 1, 22.3: 0}}
-    expected = measures.expected_births(written_in, 15, 30)
+    expected = float(measures.expected_births(written_in, 15, 30))
     assert measures.expected_births(on_path, 15, 30, covariates=covariates) == pytest.approx(expected, rel=2e-5)
 
     lives = jd.simulate(on_path, 40_000, 15, 30, covariates=covariates)

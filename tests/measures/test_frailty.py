@@ -82,7 +82,7 @@ def test_ratios_are_taken_after_averaging():
     np.testing.assert_allclose(measures.parity_progression(model, 12, 50), reached[1:] / reached[:-1], rtol=1e-5)
     births = weights * measures.expected_births(risky(z), 12, 50)
     mean_age = births @ measures.mean_age_at_birth(risky(z), 12, 50) / births.sum()
-    assert measures.mean_age_at_birth(model, 12, 50) == pytest.approx(mean_age, rel=1e-5)
+    assert measures.mean_age_at_birth(model, 12, 50) == pytest.approx(float(mean_age), rel=1e-5)
 
 
 def test_purging_selects():
@@ -90,7 +90,7 @@ def test_purging_selects():
     alive = weights @ measures.parity_distribution(risky(z), 12, 50, alive=True)
     np.testing.assert_allclose(measures.parity_distribution(model.purged(50), 12, 50), alive / alive.sum(), atol=3e-6)
     lives = jd.simulate(model.purged(50), 20_000, 12, 50)
-    survivors = weights * measures.survival(risky(z), 12, 50)
+    survivors = weights * np.asarray(measures.survival(risky(z), 12, 50))
     assert lives.groupby("id")["multiplier"].first().mean() == pytest.approx(survivors @ z / survivors.sum(), abs=0.012)
     assert survivors @ z / survivors.sum() < 0.95
 

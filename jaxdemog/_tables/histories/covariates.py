@@ -96,4 +96,5 @@ def _while_any_lasts(spells: pd.DataFrame) -> pd.DataFrame:
     """Spells with no values of their own may overlap, as two jobs do."""
     ends = spells.loc[spells["end"].notna()].assign(time=lambda ended: ended["end"]) if "end" in spells else spells[:0]
     events = in_order(pd.concat([spells.assign(step=1), ends.assign(step=-1)]), "time")
-    return events.assign(value=1.0 * (events.groupby("woman")["step"].cumsum() > 0))
+    events = events.assign(value=1.0 * (events.groupby("woman")["step"].cumsum() > 0))
+    return events.loc[previous(events, "value") != events["value"]]
