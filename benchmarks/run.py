@@ -20,6 +20,7 @@ SUITE = [
     "duration",
     "tabulate",
     "panel",
+    "frailty",
     "joint_rate",
     "delay",
     "calibration",
