@@ -14,6 +14,7 @@ nav:
       - guides/many-populations.md
       - guides/small-areas.md
       - guides/survey.md
+      - guides/education.md
       - guides/register.md
       - guides/net-gross-purged.md
       - guides/reproductivity.md
@@ -31,6 +32,7 @@ nav:
       - remarks.md
       - records.md
       - models.md
+      - frailty.md
       - time.md
       - reproduction.md
       - conception.md

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import jaxdemog as jd
-from jaxdemog.forces import CoaleMcNeil, Constant, Hadwiger
+from jaxdemog.forces import CoaleMcNeil, Constant, Effects, Hadwiger
 
 FOLDER = Path(jd.examples.__file__).parent
 AGES = np.arange(111) + 0.5
@@ -111,6 +111,27 @@ def register():
     save(lives.loc[lives["cause"] != "birth", ["id", "date", "cause"]].rename(columns={"cause": "status"}), "marriages")
 
 
+def survey_of_schooling():
+    effects = Effects(enrolled=-1.5, education={"lower": 0, "higher": -0.1})
+    forces = [Hadwiger(4.5, 27.0, 6.0) * effects, Hadwiger(2.0, 30.0, 5.0) * effects]
+    model = jd.models.frailty(jd.models.parity(forces, open_ended=True), variance=0.3, sterile=0.08)
+    women, births = [], []
+    for education, leaves in [("lower", 16), ("lower", 18), ("higher", 21), ("higher", 23), ("higher", 25)]:
+        born, first = 2020 - rng.uniform(26, 50, 500).round(2), 500 * len(women) + 1
+        covariates = {"education": education, "enrolled": {0: 1, leaves: 0}}
+        lives = jd.simulate(model, 500, 12, 2020 - born, seed=leaves, covariates=covariates).dropna(subset="cause")
+        dates = born[lives["id"]] + lives["age"] + lives["length"]
+        births.append(pd.DataFrame({"id": first + lives["id"], "date": dates.round(3)}))
+        traits = {"education": education, "born": born, "left_school": born + leaves, "interview": 2020.0}
+        women.append(pd.DataFrame({"id": first + np.arange(500)} | traits))
+    table = pd.concat(women)
+    save(
+        table.assign(cluster=rng.integers(100, size=len(table)), weight=rng.choice([0.7, 1.3], len(table))),
+        "respondents",
+    )
+    save(pd.concat(births).drop_duplicates(), "deliveries")
+
+
 if __name__ == "__main__":
-    for write in (deaths_and_population, areas, births, survey, register):
+    for write in (deaths_and_population, areas, births, survey, register, survey_of_schooling):
         write()

@@ -37,6 +37,7 @@ class Domain:
     unit: float = 1.0  # if it has no bounds, a change as large as a factor of e in one that is positive
     per: str | None = None  # the covariate that it multiplies, whose spread tells its natural size
     listed: bool = True  # whether results list it; a network's weights mean nothing one by one
+    mixing: bool = False  # whether it says how women differ, as a variance of frailty or a share sterile does
 
     def bounds(self, siblings: Mapping[str, Numbers]) -> tuple[Numbers | None, Numbers | None]:
         others = SimpleNamespace(**siblings)
@@ -67,6 +68,11 @@ def parameter(
     that alters the force by about a factor of e.
     """
     return eqx.field(converter=as_numbers, metadata={"domain": Domain(above, below, closed, ndim, unit)}, **field)
+
+
+def mixing_parameter(below: Bound = None, *, closed: bool = True) -> Any:
+    """Declare one that says how women differ."""
+    return eqx.field(converter=as_numbers, metadata={"domain": Domain(0.0, below, closed, mixing=True)})
 
 
 class Slot(NamedTuple):

@@ -17,6 +17,7 @@ from .._core.precision import precision
 from .._core.progress import progress_bar
 from .._data.populations import describe
 from . import statuses
+from .ellipsoid import along_the_ridge
 from .intervals import critical_value, critical_values
 from .quantities import Quantities
 from .record import Estimates
@@ -72,14 +73,14 @@ def variances_of(part: Estimates, population: int, slopes: Float[np.ndarray, "qu
 
 
 def _in_range(
-    quantities: Quantities, populations: np.ndarray, value: Table, se: Table, steps: Slopes
+    quantities: Quantities, populations: np.ndarray, value: Table, se: Table, steps: list[Slopes]
 ) -> tuple[Table, Table]:
-    """`steps` lead from the estimates to the edge of the confidence ellipsoid."""
+    """`steps` lead from the estimates down, and up, to the edge of the confidence ellipsoid."""
     lower, upper = (np.where(np.isnan(se), np.nan, value) for _ in range(2))
     row, quantity = np.nonzero(np.isfinite(value) & (se > 0))
     # A quantity that turns back on the way has its extreme somewhere before the end.
     for share in (1, 1 / 2, 1 / 4):
-        points = quantities.u[populations[row]] + share * np.array([-1, 1])[:, None, None] * steps[row, quantity]
+        points = quantities.u[populations[row]] + share * np.stack([way[row, quantity] for way in steps])
         ends = quantities.at(np.tile(populations[row], 2), points.reshape(2 * len(row), points.shape[-1]))
         down, up = ends[np.arange(2 * len(row)), np.tile(quantity, 2)].reshape(2, -1)
         lower[row, quantity] = np.minimum(lower[row, quantity], np.minimum(down, np.fmin(up, down)))
@@ -190,6 +191,14 @@ def _derive(quantities: Quantities, populations: Int[np.ndarray, " rows"], level
         (part, rows[populations], slopes[..., columns])
         for part, rows, columns in zip(quantities.parts, quantities.rows, quantities.columns, strict=True)
     ]
+
+    def steps(scale: Table) -> Slopes:
+        each = [
+            along_the_ridge(part, rows, direction * scale[..., None], share * scale**2)
+            for (part, rows, _), direction, share in zip(parts, along, variances, strict=True)
+        ]
+        return np.concatenate(each, axis=-1)
+
     with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
         variances, along = zip(
             *(_variances(part_slopes, part.covariance[rows]) for part, rows, part_slopes in parts), strict=True
@@ -206,8 +215,7 @@ def _derive(quantities: Quantities, populations: Int[np.ndarray, " rows"], level
         )
         reach = critical_values(level, 1 / np.nan_to_num(noise))
         if limits == "in range":
-            steps = np.concatenate(along, axis=-1) * (reach / se)[..., None]
-            lower, upper = _in_range(quantities, populations, value, se, steps)
+            lower, upper = _in_range(quantities, populations, value, se, [steps(-reach / se), steps(reach / se)])
         else:
             lower, upper = value - reach * se, value + reach * se
         derived = Derived(value, se, lower, upper, undefined, np.zeros_like(undefined))

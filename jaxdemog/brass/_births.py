@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from .._core.arrays import Numbers, Scalar, as_numbers, is_traced
 from .._core.compiling import compiled
-from .._core.components import Component, Edges, over_batch, parameter
+from .._core.components import Component, Edges, mixing_parameter, over_batch, parameter
 from .._core.errors import InputError
 from ..models._mixture import log_moment, log_rising
 from ._arguments import amount, require, size
@@ -27,7 +27,7 @@ class Brass(Component):
     """
 
     rate: Scalar = parameter(0.0)
-    heterogeneity: Scalar = parameter(0.0, closed=True)
+    heterogeneity: Scalar = mixing_parameter()
 
     formula: ClassVar[str] = "births in t years are negative binomial, with mean rate t and shape 1 / heterogeneity"
     _level: ClassVar[tuple[str, ...]] = ("rate",)

@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 
 from .._core.arrays import Scalar, as_numbers, is_traced
-from .._core.components import Domain, Edges, parameter
+from .._core.components import Domain, Edges, mixing_parameter
 from .._core.errors import InputError, listing
 from ..forces._force import Constant, Force, as_force, refuse_clashes
 from ..models._graph import BIRTH, CLOCKS, DEATH, Graph, Move, State
@@ -49,8 +49,8 @@ class Conception(Process):
     mortality: Force | None
     terminal: Force | None
     parities: int = eqx.field(static=True)
-    sterile: Scalar | None = parameter(0.0, 1.0, closed=True)
-    heterogeneity: Scalar | None = parameter(0.0)
+    sterile: Scalar | None = mixing_parameter(1.0)
+    heterogeneity: Scalar | None = mixing_parameter(closed=False)
 
     def __init__(
         self,

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._core.arrays import Numbers, Scalar, as_numbers, is_traced, side_by_side
-from .._core.components import Component, Domain, Edges, parameter
+from .._core.components import Component, Domain, Edges, mixing_parameter
 from .._core.errors import InputError
 from ..forces._base import Clocks
 from ..forces._force import Force
@@ -63,8 +63,8 @@ class Frailty(Process):
     _shares: tuple[Scalar, ...] | None  # of the classes after the first, which has the rest
     on: tuple[str, ...] = eqx.field(static=True)
     start: float | Literal["entry"] | None = eqx.field(static=True)
-    variance: Scalar | None = parameter(0.0, closed=True)
-    sterile: Scalar = parameter(0.0, 1.0, closed=True)
+    variance: Scalar | None = mixing_parameter()
+    sterile: Scalar = mixing_parameter(1.0)
 
     def __repr__(self) -> str:
         values = ", ".join(f"{name}={np.round(value, 5)}" for name, value, _ in self._own() if not is_traced(value))
@@ -77,9 +77,10 @@ class Frailty(Process):
     def _own(self) -> Iterator[tuple[str, Numbers, Domain]]:
         yield from super()._own()
         for i, multiplier in enumerate(self._multipliers or ()):
-            yield f"multiplier_{i}", multiplier, Domain(0.0, closed=True)
+            yield f"multiplier_{i}", multiplier, Domain(0.0, closed=True, mixing=True)
         for i, share in enumerate(self._shares or (), 1):
-            yield f"share_{i}", share, Domain(0.0, 1.0 if i == 1 else functools.partial(_left_for, i), closed=True)
+            most = 1.0 if i == 1 else functools.partial(_left_for, i)
+            yield f"share_{i}", share, Domain(0.0, most, closed=True, mixing=True)
 
     def _parts(self) -> dict[str, Component]:
         return {"": self.baseline}

@@ -64,6 +64,24 @@ def test_estimates_and_saved_fits(fit, tmp_path):
     pd.testing.assert_frame_equal(found, fit.estimate(closed_form, method="symmetric"), rtol=1e-4)
 
 
+@pytest.mark.slow
+@pytest.mark.remarks("*")
+@pytest.mark.parametrize("sterile", [0.02, 0.1])
+def test_intervals_hold_where_a_variance_and_a_share_sterile_make_up_for_each_other(sterile):
+    def childless(model):
+        return model.sterile + (1 - model.sterile) * (1 + model.variance * 35 * model.forces["fertility"].rates[0]) ** (
+            -1 / model.variance
+        )
+
+    truth = constant(0.06, variance=0.4, sterile=sterile)
+    lives = recorded(jd.simulate(truth, 400_000, 15, 50)).eval("sample = id // 1000")
+    table = jd.fit(truth, jd.Episodes(lives), "sample").estimate(childless).query("status == 'converged'")
+    true = float(childless(truth))
+    assert 0.005 < (table["upper"] < true).mean() < 0.05
+    assert 0.005 < (table["lower"] > true).mean() < 0.05
+    np.testing.assert_allclose(table["value"] - table["lower"], 1.96 * table["se"], rtol=0.3)
+
+
 def test_weights_are_copies_of_women_and_the_rows_may_be_in_any_order(lives, fit):
     few = lives[lives["id"] < 1500]
     copied = pd.concat([few, few[few["id"] % 3 == 0].eval("id = id + 5000")]).sample(frac=1, random_state=0)

@@ -12,11 +12,8 @@ from ..._data.populations import Rows, describe, split
 from ..._results import statuses
 from ..._results.fit import Fit
 from ..._results.tests import chi_squared
-from ...brass import Brass
-from ...conception import Conception
 from ...forces import Constant, Gompertz, Hadwiger, HadwigerMixture, Kannisto, Makeham, Siler
 from ...forces._general import Table
-from ...models import Frailty
 
 _NO_GAIN = 1e-6  # a statistic this small is that of an estimate on its bound
 
@@ -106,14 +103,7 @@ def likelihood_ratio_test(restricted: Fit, full: Fit) -> pd.DataFrame:
 
 def _free_differences(model: Component) -> set[str]:
     """The free parameters that make women differ, and that are 0 if they do not."""
-    if not isinstance(model, Frailty | Brass | Conception):
-        return set()
-    kinds = ("variance", "heterogeneity", "sterile", "multiplier_", "share_")
-    return {
-        slot.name
-        for slot in slots(model)
-        if slot.role == "free" and "." not in slot.name and slot.name.startswith(kinds)
-    }
+    return {slot.name for slot in slots(model) if slot.role == "free" and slot.domain.mixing}
 
 
 def _laws(model: Component) -> Iterator[Component]:
