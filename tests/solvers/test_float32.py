@@ -147,6 +147,7 @@ def marriage_wave(s):
 
 FEW_ARGUMENTS = (
     *("expected_births", "mean_age_at_birth", "mean_wait", "mean_wait_for_birth", "parity_attainment"),
+    "childlessness",
     *("parity_distribution", "parity_progression", "state_probabilities", "survival", "time_spent"),
     *("transition_probabilities", "average_force"),
 )
