@@ -29,16 +29,15 @@ if TYPE_CHECKING:
     from ._data.waits import ParityCounts as ParityCounts
     from ._inference.unconstrained import unconstrain as unconstrain
     from ._jobs.by_age.fertility import fertility_table as fertility_table
-    from ._jobs.by_age.life_table import life_table as life_table
     from ._jobs.by_age.multistate import multistate_life_table as multistate_life_table
     from ._jobs.by_age.parity import parity_table as parity_table
     from ._jobs.by_age.rates import rates as rates
     from ._jobs.by_age.rates import rates_test as rates_test
     from ._jobs.by_age.splitting import split_ages as split_ages
     from ._jobs.by_age.tempo import tempo_table as tempo_table
+    from ._jobs.decomposing.decompose import decompose as decompose
     from ._jobs.fitting.calibrate import calibrate as calibrate
     from ._jobs.fitting.compare import compare as compare
-    from ._jobs.fitting.decompose import decompose as decompose
     from ._jobs.fitting.density import log_density as log_density
     from ._jobs.fitting.fit import fit as fit
     from ._jobs.fitting.likelihood_ratio import likelihood_ratio_test as likelihood_ratio_test
@@ -49,6 +48,7 @@ if TYPE_CHECKING:
     from ._jobs.future.forecast import forecast as forecast
     from ._jobs.future.forecast_table import forecast_table as forecast_table
     from ._jobs.future.projecting.table import projection_table as projection_table
+    from ._jobs.life_tables.table import life_table as life_table
     from ._jobs.records.aalen_johansen import aalen_johansen as aalen_johansen
     from ._jobs.records.logrank import logrank_test as logrank_test
     from ._jobs.records.simulate import simulate as simulate
@@ -83,7 +83,7 @@ _HOMES: dict[str, str] = {
     "Target": "._data.targets",
     "aalen_johansen": "._jobs.records.aalen_johansen",
     "calibrate": "._jobs.fitting.calibrate",
-    "decompose": "._jobs.fitting.decompose",
+    "decompose": "._jobs.decomposing.decompose",
     "episodes": "._tables.histories.episodes",
     "estimate": "._results.fit",
     "fit": "._jobs.fitting.fit",
@@ -91,7 +91,7 @@ _HOMES: dict[str, str] = {
     "ArrayFit": "._schedules.arrays",
     "fit_in_parts": "._jobs.fitting.parts",
     "likelihood_ratio_test": "._jobs.fitting.likelihood_ratio",
-    "life_table": "._jobs.by_age.life_table",
+    "life_table": "._jobs.life_tables.table",
     "fertility_table": "._jobs.by_age.fertility",
     "split_ages": "._jobs.by_age.splitting",
     "compare": "._jobs.fitting.compare",

@@ -8,6 +8,7 @@ import typer
 
 from . import (
     counts,
+    decompose,
     demo,
     dhs,
     fertility,
@@ -16,6 +17,7 @@ from . import (
     life_table,
     parity,
     project,
+    rates,
     reproduction,
     simulate,
     tabulate,
@@ -52,6 +54,8 @@ for _function in (
     life_table.life_table,
     fertility.fertility,
     tempo.tempo,
+    rates.rates,
+    decompose.decompose,
     fit.fit,
     forecast.forecast,
     project.project,

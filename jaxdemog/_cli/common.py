@@ -47,6 +47,12 @@ Backtest = Annotated[
 Standard = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Counts or rates as the standard of TOPALS, in place of the total.")
 ]
+PoolOn = Annotated[
+    str | None, typer.Option(metavar="COLS", help="Pool toward areas alike in these columns, or in size.")
+]
+Standardise = Annotated[
+    str | None, typer.Option(metavar="NAME|FILE", help="The standard ages: esp2013, who2000, us2000, total, or a file.")
+]
 ExposureFile = Annotated[
     Path | None, typer.Argument(metavar="[EXPOSURE]", help="The exposure, if in a file of its own.")
 ]
@@ -179,6 +185,13 @@ def standard_in(path: Path | None) -> "pd.DataFrame | None":
         return None
     table = read_table(path)
     return table if {"age", "age_width", "mx"} <= set(table.columns) else read_counts(path)
+
+
+def population_in(text: str | None) -> Any:
+    """A standard population's name, or the table in its file."""
+    from .._tables.counts.reading import read_counts
+
+    return read_counts(Path(text)) if text is not None and (Path(text).suffix or Path(text).exists()) else text
 
 
 def age_range(text: str) -> tuple[float, float]:

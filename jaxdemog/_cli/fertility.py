@@ -15,10 +15,9 @@ def fertility(
     by: common.By = None,
     by_age: Annotated[bool, typer.Option("--by-age", help="Give the rates, with a row for each age.")] = False,
     pool: common.Pool = False,
+    pool_on: common.PoolOn = None,
     standard: common.Standard = None,
-    standardise: Annotated[
-        str | None, typer.Option(metavar="FILE|total", help="A population by age, to standardise the rate directly.")
-    ] = None,
+    standardise: common.Standardise = None,
     level: common.Level = 0.95,
     output: common.Output = None,
     plot: common.Plot = None,
@@ -27,12 +26,11 @@ def fertility(
 ) -> None:
     """Total fertility and the mean and spread of the age at birth, with errors that need no law."""
     from .._jobs.by_age.fertility import fertility_table
-    from .._tables.counts.reading import read_counts
 
     options: dict[str, Any] = {"by_age": by_age, "pool": pool, "level": level, "dtype": dtype}
-    options["standardise"] = standardise if standardise in (None, "total") else read_counts(Path(str(standardise)))
-    options["standard"] = common.standard_in(standard)
-    table = fertility_table(reading.counts(births_file, exposure_file), common.names(by), **options)
+    options["standardise"] = common.population_in(standardise)
+    options |= {"standard": common.standard_in(standard), "pool_on": common.names(pool_on)}
+    table = fertility_table(reading.counts(births_file, exposure_file, options["pool_on"]), common.names(by), **options)
     if plot is not None:
         common.plotting().draw_fertility(table, plot)
     common.emit(table, output)

@@ -3,7 +3,7 @@
 import functools
 import inspect
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -64,7 +64,7 @@ class Reading:
     ] = None
     share_over: Annotated[str | None, _flag("For a stock alone, give shares over this column.", "COL")] = None
 
-    def counts(self, events_file: Path, exposure_file: Path | None) -> "pd.DataFrame":
+    def counts(self, events_file: Path, exposure_file: Path | None, keep: Sequence[str] = ()) -> "pd.DataFrame":
         from .._tables.counts.reading import read_counts
         from .._tables.formats.file import File
 
@@ -82,7 +82,7 @@ class Reading:
             path and File(path, **self._options_of(role))
             for path, role in zip((events_file, exposure_file), _ROLES, strict=True)
         )
-        return read_counts(*files, **options)
+        return read_counts(*files, **options, keep=keep or None)
 
     def _options_of(self, role: str | None) -> dict[str, Any]:
         """Those for all files, or for one. Its own marks and labels add to those for all."""

@@ -66,6 +66,8 @@ class Counts(Data):
             raise InputError(f"`start` must be an age, 0 or more, but is {start!r}.")
         self._bands: dict[str, tuple[np.ndarray, np.ndarray]] = {}
         self._weighting, self._start, table = weighting, start, self.table
+        if {"qx", "lx"} & set(table.columns) and not {"events", "rate"} & set(table.columns):
+            raise InputError("This needs counts or rates. Make a `life_table` first, and give its `mx` as `rate`.")
         self._rates_alone = "rate" in table.columns and not {"events", "exposure"}.intersection(table.columns)
         if "rate" in table.columns and "events" not in table.columns:
             exposure = _NOMINAL_EXPOSURE if self._rates_alone else numbers(table, "exposure", least=0)

@@ -1,6 +1,7 @@
 """From a counts table to grids: the one place where the jobs on tables read their input."""
 
-from collections.abc import Iterator, Sequence
+import functools
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -13,13 +14,15 @@ from .._tables.columns import as_names, factorise, numbers, refuse_rows, spellin
 from .._tables.counts.sexes import SHARE_MALE, sex_column
 from .._tables.counts.years import year_bands, year_column
 from .._tables.formats.reading import Source
-from . import meanings
+from . import meanings, survivors
+from .base import as_table
 from .cells import band_of, edges_of
 from .counts import NO_ERRORS, Counts
 from .overlaps import check_shared_exposure
 from .populations import Rows, split
 
 Axis = Literal["year", "parity"]
+_Places = tuple[slice | np.ndarray, slice | np.ndarray]  # some rows, and the cell of each
 
 _MOST_CELLS = 2**29
 _HIGHEST_PARITY = 100
@@ -44,6 +47,7 @@ class Grids(NamedTuple):
     sexes: np.ndarray  # of each population: FEMALE, MALE or None
     data: Counts
     period: int  # the years in each step of an axis of years
+    carried: list[dict[str, np.ndarray]]  # for each part, further sums over the rows of each cell
 
     @property
     def counted(self) -> bool:
@@ -84,6 +88,8 @@ def to_grid(
     sex: str | None = None,
     open_ended: bool | None = None,
     lone_sex: bool = True,
+    carried: Mapping[str, np.ndarray] | None = None,
+    halves: bool = False,
 ) -> Grids:
     """Whatever the table does not say is guessed for each population by itself.
 
@@ -95,8 +101,15 @@ def to_grid(
         sex: That of a table with no such column.
         open_ended: Whether the oldest groups are open, where the table does not mark them so.
         lone_sex: Whether a column of sexes is among the labels even if it has one value.
+        carried: Further numbers for each row, to be added up by cell.
+        halves: For a table of qx or lx, whether those who die live half of the group.
     """
-    data = Counts(counts)
+    given_table, carried = as_table(counts), dict(carried or {})
+    in_place = survivors.column_in_place_of_rates(given_table) if kind in (None, Kind.DEATHS) else None
+    as_rates, ex = (given_table, None) if in_place is None else survivors.as_if_rates(given_table, in_place)
+    if in_place in ("qx", "lx") and ex is not None:
+        kind, carried = Kind.DEATHS, carried | {"ex": ex}
+    data = Counts(as_rates)
     table, by = refuse_summary(data.table), labels_of(data.table, by, along, lone_sex)
     keys, (rows,) = split([table], by)
     sexes, (step, period) = (
@@ -105,19 +118,25 @@ def to_grid(
     )
     columns = _columns(data, by)
     kinds = meanings.kinds(data, rows, *columns[:2], *columns[3:]) if kind is None else np.full(len(keys), kind)
-    if data._rates_alone and kind != Kind.OTHER:
+    if data._rates_alone and kind != Kind.OTHER and "ex" not in carried:
         meanings.check_unit(table, rows, columns.lo, columns.events / columns.exposure)
     if (kinds == Kind.BIRTHS).any():  # nothing thins mothers as death thins the old, so their groups all end
         of_births = kinds[rows.population] == Kind.BIRTHS
         data._refuse_endless(np.flatnonzero(of_births))
         columns = columns._replace(is_open=columns.is_open & ~of_births)
 
-    parts, repeats = [], False
+    parts, sums, repeats = [], [], False
     for populations in _alike(rows, columns, [kinds, *([rows.pad(step, 0).max(1)] if along == "parity" else [])]):
-        edges, steps, given, cells = _laid_out(table, rows, populations, columns, step // period, along)
+        edges, steps, given, cells, cells_of_rows = _laid_out(
+            table, rows, populations, columns, step // period, along, carried
+        )
         male = np.array([SHARE_MALE[sex] for sex in sexes[populations]])
         male = np.broadcast_to(male.reshape(-1, *[1] * (given.ndim - 2)), given.shape[:-1])
         grid = Grid(*cells[:2], given > 0, cells[2], male, edges, Kind(kinds[populations[0]]), not data._rates_alone)
+        sums.append(dict(zip(carried, cells[3:], strict=True)))
+        if in_place in ("qx", "lx"):
+            refuse = functools.partial(_refuse_cells, given_table, in_place, cells_of_rows)
+            grid = survivors.with_rates(grid, in_place, sums[-1]["ex"] / np.maximum(given, 1), halves, refuse)
         parts.append(Part(populations, grid, steps * period + step[0] % period))
         repeats |= given.max() > 1
     if repeats:
@@ -126,12 +145,20 @@ def to_grid(
             check_shared_exposure(table, rows, [*by, *as_names(along)])
         data._remark_on_pooling(rows, [*by, *as_names(year_column(table) if along == "year" else along)])
 
+    if "ex" in carried:
+        return Grids(keys, parts, sexes, data, period, sums)
     if open_ended is None and "age_open" not in table.columns:
         guesses = meanings.open_groups([part.grid for part in parts])
     else:
         guesses = [part.grid.open | (bool(open_ended) & part.grid.given.any(-1)) for part in parts]
     parts = [part._replace(grid=part.grid.replace(open=guess)) for part, guess in zip(parts, guesses, strict=True)]
-    return Grids(keys, parts, sexes, data, period)
+    return Grids(keys, parts, sexes, data, period, sums)
+
+
+def _refuse_cells(table: pd.DataFrame, name: str, cells_of_rows: _Places, bad: np.ndarray, remedy: str) -> None:
+    marks = np.zeros(len(table), bool)
+    marks[cells_of_rows[0]] = bad.ravel()[cells_of_rows[1]]
+    refuse_rows(table, marks, name, remedy)
 
 
 def refuse_summary(table: pd.DataFrame) -> pd.DataFrame:
@@ -208,12 +235,22 @@ def _is_rectangular(rows: Rows, columns: _Columns) -> bool:
 
 
 def _laid_out(
-    table: pd.DataFrame, rows: Rows, populations: np.ndarray, columns: _Columns, step: np.ndarray, along: Axis | None
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """The edges, the steps, the number of rows in each cell, and the events, exposure and marks of open groups."""
+    table: pd.DataFrame,
+    rows: Rows,
+    populations: np.ndarray,
+    columns: _Columns,
+    step: np.ndarray,
+    along: Axis | None,
+    carried: Mapping[str, np.ndarray],
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, tuple[np.ndarray, ...], _Places]:
+    """The edges, the steps, the number of rows in each cell, the sums by cell, and where the rows went.
+
+    The sums are the events, the exposure, the marks of open groups, and those `carried`.
+    """
     if along is None and len(populations) == rows.populations and _is_rectangular(rows, columns):
         lo, hi, is_open, events, exposure = (values.reshape(rows.populations, -1) for values in columns)
-        return np.append(lo[0], hi[0, -1]), step[:1], np.ones(lo.shape, bool), (events, exposure, is_open[:, -1])
+        sums = events, exposure, is_open[:, -1], *(values.reshape(lo.shape) for values in carried.values())
+        return np.append(lo[0], hi[0, -1]), step[:1], np.ones(lo.shape, bool), sums, (np.s_[:], np.s_[:])
 
     chosen = np.isin(rows.population, populations)
     taken = np.s_[:] if chosen.all() else chosen  # a slice copies nothing
@@ -235,12 +272,14 @@ def _laid_out(
     check_limit(np.prod(shape, dtype=float), _MOST_CELLS, "The table", "cells", "Take fewer populations at a time.")
     place = np.searchsorted(populations, rows.population[taken]), step[taken] - steps[0]
     cell = np.ravel_multi_index((*place, group), shape)
-    given, marks, events, exposure = (
-        np.bincount(cell, values, np.prod(shape)).reshape(shape) for values in (None, is_open, events, exposure)
+    terms = None, is_open, events, exposure, *(values[taken] for values in carried.values())
+    given, marks, events, exposure, *further = (
+        np.bincount(cell, values, np.prod(shape)).reshape(shape) for values in terms
     )
     last = shape[-1] - 1 - np.argmax(given[..., ::-1] > 0, axis=-1)
     refuse(
         is_open & (edges[last[place]] > lo + ROUNDING), "It is an open group, but there are older ones. Drop either."
     )
     axes = np.s_[:, 0] if along is None else np.s_[:]
-    return edges, steps, given[axes], (events[axes], exposure[axes], marks.any(-1)[axes])
+    sums = tuple(values[axes] for values in (events, exposure, marks.any(-1), *further))
+    return edges, steps, given[axes], sums, (taken, cell)

@@ -158,3 +158,21 @@ def position(keys: pd.DataFrame, which: Hashable, labels: Mapping[str, Hashable]
     if chosen.sum() != 1:
         raise InputError(f"{chosen.sum():,} populations have {dict(labels)}. Choose one by {listing(keys.columns)}.")
     return int(np.argmax(chosen))
+
+
+def matched(each: Sequence[pd.DataFrame], what: str) -> tuple[pd.DataFrame, list[np.ndarray]]:
+    """The populations that result from matching some keys on their common columns, and the row of each for them."""
+    rows = [f"row of {what} {i}" for i in range(len(each))]
+
+    def match(left: pd.DataFrame, right: pd.DataFrame) -> pd.DataFrame:
+        common = [name for name in left.columns if name in right.columns]
+        return left.merge(right, on=common, how="outer") if common else left.merge(right, how="cross")
+
+    tables = [keys.assign(**{row: np.arange(len(keys))}) for keys, row in zip(each, rows, strict=True)]
+    joined = functools.reduce(match, tables)
+    keys = joined.drop(columns=rows)
+    if (unmatched := joined[rows].isna().any(axis=1).to_numpy()).any():  # pyright: ignore[reportAttributeAccessIssue]
+        raise InputError(
+            f"Not every {what} has {describe(keys, unmatched)}. Give each the same values of {listing(keys.columns)}."
+        )
+    return keys, [joined[row].to_numpy(int) for row in rows]

@@ -1,20 +1,17 @@
 """A user's function of one or more fits, evaluated and differentiated over a batch."""
 
-import functools
 from collections.abc import Callable, Hashable, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._core.components import Component, element_labels
-from .._core.errors import InputError, listing
 from .._core.identity import Traced, differentiable
 from .._core.labels import labelled, labels_of, recording_labels
 from .._core.products import exact_products
-from .._data.populations import describe
+from .._data.populations import matched
 from .._engine.batches import single
 from .._engine.chunks import map_rows
 from .._inference.likelihood import SOLVER_COST
@@ -24,24 +21,6 @@ from .record import Estimates, Parametrised
 Points = Float[np.ndarray, "rows free"]
 
 _FEW_DERIVATIVES = 256  # up to so many needless ones cost less than compiling a program without them
-
-
-def _aligned(parts: Sequence[Estimates]) -> tuple[pd.DataFrame, list[np.ndarray]]:
-    """The populations that result from matching the parts' keys, and the row of each part for each."""
-    rows = [f"row of fit {i}" for i in range(len(parts))]
-
-    def match(left: pd.DataFrame, right: pd.DataFrame) -> pd.DataFrame:
-        common = [name for name in left.columns if name in right.columns]
-        return left.merge(right, on=common, how="outer") if common else left.merge(right, how="cross")
-
-    tables = [part.keys.assign(**{row: np.arange(len(part.keys))}) for part, row in zip(parts, rows, strict=True)]
-    joined = functools.reduce(match, tables)
-    keys = joined.drop(columns=rows)
-    if (unmatched := joined[rows].isna().any(axis=1).to_numpy()).any():  # pyright: ignore[reportAttributeAccessIssue]
-        raise InputError(
-            f"Not every fit has {describe(keys, unmatched)}. Fit the same values of {listing(keys.columns)}."
-        )
-    return keys, [joined[row].to_numpy(int) for row in rows]
 
 
 def _values(spaces: Sequence[Parametrised], u: Float[Array, " free"], fn: Traced) -> Float[Array, " quantities"]:
@@ -67,7 +46,7 @@ class Quantities:
     """
 
     def __init__(self, fn: Callable[..., PyTree], parts: Sequence[Estimates], arguments: Sequence[int]) -> None:
-        self.parts, (self.keys, self.rows) = parts, _aligned(parts)
+        self.parts, (self.keys, self.rows) = parts, matched([part.keys for part in parts], "fit")
         ends = np.cumsum([part.u.shape[1] for part in parts])
         self.columns = [slice(end - part.u.shape[1], end) for part, end in zip(parts, ends, strict=True)]
         self.u = np.hstack([part.u[rows] for part, rows in zip(parts, self.rows, strict=True)])

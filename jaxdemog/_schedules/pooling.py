@@ -1,5 +1,6 @@
 """Populations that borrow strength from one another, as offsets of TOPALS from one standard."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -8,15 +9,19 @@ from jaxtyping import Bool, Float, Int
 from .._core.errors import InputError
 from .._engine.batches import shared
 from .._engine.pooling import pooled
-from .._engine.search import MOST_SCORING_STEPS, Method
+from .._engine.search import MOST_SCORING_STEPS, Method, Optima, optimise
+from .._inference.objective import Objective, Prior
 from .._inference.scoring import Scoring
-from .._inference.space import Space
+from .._inference.space import Space, free_names
 from ..forces._force import Force
 from ..forces._general import Piecewise, Topals
 from .fitting import counts_of, objective_of, status_of
 from .grid import Grid
 from .outcome import Status
 
+Traits = Float[np.ndarray, "populations traits"]
+
+_METHOD = Method(Scoring(MOST_SCORING_STEPS), "poisson")
 _KNOTS_ALONE, _MOST_KNOTS_POOLED = 7, 5
 _POPULATIONS_PER_KNOT = 4  # a pool has to estimate how the offsets vary together
 _FIRST_SHARE, _LAST_SHARE = 0.001, 0.99  # of all the events, that come before the first knot and before the last
@@ -85,11 +90,14 @@ def absurd_counts(grid: Grid) -> Bool[np.ndarray, " populations"]:
     return 2 * abs(np.sqrt(events) - np.sqrt(nearest)) > _ABSURD  # the root of a Poisson count has an error of 1/2
 
 
-def goes_with_size(grid: Grid) -> bool:
-    """Whether large populations differ from small ones, so that a pool draws the small toward the wrong level."""
+def goes_with_size(grid: Grid, traits: Traits) -> bool:
+    """Whether large populations differ from small ones of like traits, so that the small are drawn the wrong way."""
     _, expected, levels = _levels(grid)
-    sizes, levels = np.log(expected[expected > 0]), levels[expected > 0]
-    if len(sizes) < 4 or np.std(sizes) < _UNLIKE_SIZES or not np.ptp(levels):
+    if np.sum(seen := expected > 0) < 4 + traits.shape[1]:
+        return False
+    both, known = np.column_stack([np.log(expected[seen]), levels[seen]]), np.column_stack([seen, traits])[seen]
+    sizes, levels = (both - known @ np.linalg.lstsq(known, both)[0]).T
+    if np.std(sizes) < _UNLIKE_SIZES or np.ptp(levels) < 1e-12:
         return False
     return abs(np.corrcoef(sizes, levels)[0, 1]) * np.sqrt(len(sizes) - 1) > _TRENDING
 
@@ -98,12 +106,30 @@ def without(grid: Grid, left_out: Bool[np.ndarray, " populations"]) -> Grid:
     return grid.replace(events=grid.events * ~left_out[:, None], exposure=grid.exposure * ~left_out[:, None])
 
 
-def pool(standard: Force, grid: Grid, absurd: Bool[np.ndarray, " populations"]) -> Pooled:
-    """The `absurd` populations have already lost their counts."""
-    law = topals(standard, grid.total(), len(grid), pooled=True)
+def pool(
+    standard: Force, grid: Grid, absurd: Bool[np.ndarray, " populations"], traits: Traits, is_learned: bool = False
+) -> Pooled:
+    """The `absurd` populations have already lost their counts. A standard that `is_learned` has its own shapes."""
+    objective = _objective(standard if is_learned else topals(standard, grid.total(), len(grid), pooled=True), grid)
+    _, optima, _, settled = pooled(objective, len(grid), _METHOD, traits, is_learned)
+    return _results(objective, optima, grid, absurd, settled)
+
+
+def each_alone(shapes: Force, grid: Grid) -> Pooled:
+    """Each population is taken to be one more of the schedules from which the shapes were learned."""
+    size = len(free_names(shapes))
+    objective = dataclasses.replace(_objective(shapes, grid), prior=Prior(np.zeros((1, size)), np.eye(size)[None]))
+    return _results(
+        objective, optimise(objective, np.arange(len(grid)), _METHOD), grid, np.zeros(len(grid), bool), True
+    )
+
+
+def _objective(law: Force, grid: Grid) -> Objective:
     objective = objective_of(Space(law, {}), counts_of(grid))
-    objective = objective.replace(space=shared(objective.space))
-    _, optima, _, settled = pooled(objective, len(grid), Method(Scoring(MOST_SCORING_STEPS), "poisson"))
+    return objective.replace(space=shared(objective.space))
+
+
+def _results(objective: Objective, optima: Optima, grid: Grid, absurd: np.ndarray, settled: bool) -> Pooled:
     status = np.where(absurd, np.int8(Status.IMPOSSIBLE), status_of(optima, np.any(grid.exposure > 0, axis=1)))
     sound = status <= Status.BOUNDARY
     u, covariance = np.where(sound[:, None], optima.u, np.nan), np.nan_to_num(optima.optimum.covariance)

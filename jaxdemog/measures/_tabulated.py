@@ -114,6 +114,27 @@ def within_groups(
     return a, jnp.where(is_open, 1, q), jnp.where(is_open, 1 / jnp.where(is_open, m, 1), width - (width - a) * q)
 
 
+def rates_of_chances(q: ByAge, edges: Float[Array, " ages+1"], male: Array, halves: bool) -> ByAge:
+    """Those under which closed groups have these chances of dying, by Newton's method."""
+    width = jnp.diff(edges)
+
+    def miss(m: ByAge) -> ByAge:
+        return m - q / (width - (width - years_before_death(m, edges, male, halves)) * q)
+
+    def nearer(_: object, m: ByAge) -> ByAge:
+        value, slope = jax.jvp(miss, (m,), (jnp.ones_like(m),))
+        return jnp.clip(m - value / slope, m / 2, 2 * m)
+
+    return jax.lax.fori_loop(0, 6, nearer, q / (width * (1 - q / 2)))
+
+
+def variance_from_parameters(
+    gradient: Float[Array, "free measures"], overlap: Float[Array, "free measures"], covariance: Array
+) -> Float[Array, " measures"]:
+    """Given the effects of the `slopes` and of the `overlaps` of some `Rates`."""
+    return jnp.sum(gradient * dot(covariance, gradient + 2 * overlap), axis=0)
+
+
 def period_table(
     rates: Rates,
     edges: Float[Array, " ages+1"],
@@ -138,7 +159,7 @@ def period_table(
     effect = lived_slope - jnp.where(is_open, 0, q_slope * jnp.roll(e, -1))  # of each rate on its own age's e
     of_observed = from_the_end(effect**2 * rates.variances, (1 - q) ** 2)
     gradient, overlap = jnp.split(from_the_end(effect * jnp.vstack([rates.slopes, rates.overlaps]), 1 - q), 2)
-    of_law = jnp.sum(gradient * dot(rates.covariance, gradient + 2 * overlap), axis=0)
+    of_law = variance_from_parameters(gradient, overlap, rates.covariance)
 
     survivors = jnp.cumprod(jnp.where(group <= first, 1, jnp.roll(1 - q, 1)))
     survivors = jnp.where(group < first, jnp.nan, survivors)

@@ -1,5 +1,6 @@
 """Figures of fits, measures and models. None shows itself or changes a setting of Matplotlib."""
 
+from ._decomposition import decomposition
 from ._diagram import states
 from ._fitted import fitted
 from ._future import fan, pyramid
@@ -11,6 +12,7 @@ from ._residuals import residuals
 from ._tables import fertility, life_table
 
 __all__ = [
+    "decomposition",
     "fan",
     "fertility",
     "fitted",

@@ -17,6 +17,7 @@ from .._data.populations import split
 from .._results.fit import Fit
 from . import _style as style
 from ._choice import varying_among
+from ._decomposition import decomposition
 from ._future import fan, pyramid
 from ._measure import key_columns, measure
 from ._rates import rates
@@ -97,6 +98,11 @@ def draw_life_table(table: pd.DataFrame, path: Path) -> None:
 
 def draw_fertility(table: pd.DataFrame, path: Path) -> None:
     _save(fertility(table), path)
+
+
+def draw_decomposition(table: pd.DataFrame, path: Path) -> None:
+    before = next(name for name in ("cause", "order", "age") if name in table.columns)
+    _save(np.ravel(np.array(decomposition(_a_few(table, before)), object))[0].figure, path)
 
 
 def draw_forecast(table: pd.DataFrame, path: Path) -> None:

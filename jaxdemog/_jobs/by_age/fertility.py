@@ -21,6 +21,7 @@ from ..._results.record import Estimates
 from ..._schedules import fertility, pooling
 from ..._schedules.grid import Grid, Kind
 from ..._schedules.outcome import Status, for_each, worst
+from ..._tables.columns import as_names
 from ..._tables.counts.sexes import FEMALE
 from ..._tables.formats.reading import Source
 from ...forces._force import Force
@@ -50,6 +51,7 @@ def fertility_table(
     standardise: Population | None = None,
     level: float = 0.95,
     dtype: DTypeLike = "float64",
+    pool_on: str | Sequence[str] = (),
 ) -> pd.DataFrame:
     """Each population's `tfr`, and the `mean_age` and `sd_age` of its schedule, with errors that need no law.
 
@@ -65,8 +67,11 @@ def fertility_table(
         standardise: A standard population, as in `rates`. It adds the births per woman there, `standardised_rate`.
         level: The coverage of the limits.
         dtype: As in `fit`.
+        pool_on: As in `life_table`.
     """
     critical_value(level)
+    traits = as_names(pool_on)
+    pool = pool or bool(traits)
     if standard is not None and not pool:
         raise InputError(
             "`standard` is for pooled tables. Give `pool` too. For a standard population, see `standardise`."
@@ -82,7 +87,7 @@ def fertility_table(
 
     def piece(populations: np.ndarray, grid: Grid) -> Piece:
         if pool:
-            columns = _pooled(grids, standard, by_age, level, dtype)
+            columns = _pooled(grids, standard, traits, by_age, level, dtype)
         else:
             columns = poisson_rates(grid.events, grid.exposure, level) if by_age else _observed(grid, level)
         if standardise is not None:
@@ -140,14 +145,17 @@ def _observed(grid: Grid, level: float) -> Columns:
     return columns | {"status": status}
 
 
-def _pooled(grids: Grids, standard: Force | Source | None, by_age: bool, level: float, dtype: DTypeLike) -> Columns:
+def _pooled(
+    grids: Grids, standard: Force | Source | None, traits: list[str], by_age: bool, level: float, dtype: DTypeLike
+) -> Columns:
     absurd = pooling.absurd_counts(grids.together())
     grid, force = pooling.without(grids.together(), absurd), standard
     if not isinstance(force, Force):
         sex = grids.sexes[0] or FEMALE
         force = pooling.piecewise(grid.total() if force is None else standards.grid_of(force, Kind.BIRTHS, sex))
-    pool = pooling.pool(force, grid, absurd)
-    standards.remark_on_pool(grids.keys, grid, pool)
+    design = standards.design_of(standards.traits_of(grids, traits))
+    pool = pooling.pool(force, grid, absurd, design)
+    standards.remark_on_pool(grids.keys, grid, pool, design)
     edges, widest = grid.edges, float(grid.widths.max())
 
     def measures(force: Force) -> Array:

@@ -101,7 +101,8 @@ def rates(
         edges: Wider bands for some clocks, as in `{"age": [15, 30, 50]}`. For each cause to have its own, give such a
             dictionary by cause.
         level: The coverage of the limits.
-        standardise: A standard population by age, as a table or a dictionary, or `"total"` for all the exposure. Each
+        standardise: A standard population by age, as a table or a dictionary; `"total"` for all the exposure; or
+            `"esp2013"`, `"who2000"` or `"us2000"` for the European, the WHO's and that of the United States. Each
             population then has one row, with its directly standardised rate and Fay and Feuer's limits.
     """
     critical_value(level)

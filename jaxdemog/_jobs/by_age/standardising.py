@@ -1,21 +1,52 @@
 """Directly standardised rates."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from ..._core.errors import InputError, remark
+from ..._core.errors import InputError, listing, remark
 from ..._data.base import as_table
+from ..._schedules.closing import FEW_LEFT
 from ..._schedules.grid import Grid
 from ..._tables.columns import factorise, numbers, refuse_rows
 from ..._tables.formats.reading import Source
 
-Population: TypeAlias = Literal["total"] | Mapping[float, float] | pd.Series | Source
+Population: TypeAlias = Literal["total", "esp2013", "who2000", "us2000"] | Mapping[float, float] | pd.Series | Source
 
 _LAST_BIRTHS = 60.0
+# By the age at which each group begins: Eurostat (2013), Ahmad and others (2001), and Klein and Schoenborn (2001).
+NAMED = {
+    "esp2013": dict(zip((0, 1, *range(5, 96, 5)), (
+        1000, 4000, 5500, 5500, 5500, 6000, 6000, 6500, 7000, 7000, 7000, 7000, 6500, 6000, 5500, 5000, 4000, 2500,
+        1500, 800, 200), strict=True)),
+    "who2000": dict(zip(range(0, 101, 5), (
+        8860, 8690, 8600, 8470, 8220, 7930, 7610, 7150, 6590, 6040, 5370, 4550, 3720, 2960, 2210, 1520, 910, 440, 150,
+        40, 5), strict=True)),
+    "us2000": dict(zip((0, 1, *range(5, 86, 5)), (
+        13818, 55317, 72533, 73032, 72169, 66478, 64529, 71044, 80762, 81851, 72118, 62716, 48454, 38793, 34264, 31773,
+        26999, 17842, 15508), strict=True)),
+}  # fmt: skip
+
+
+def _in_groups_of(ages: Iterable[float], grid: Grid) -> Grid:
+    """A table's narrower groups are added up into a standard's. Rates alone count by the years lived at them."""
+    starts = np.flatnonzero(np.isin(grid.edges[:-1].round(9), list(ages)) | (grid.groups == 0))
+    if not grid.counted:
+        hazards = np.nan_to_num(grid.rates) * grid.widths * (grid.edges[-1] > _LAST_BIRTHS)
+        lived = np.where(grid.is_open, grid.widths / np.maximum(hazards, 1e-9), grid.widths * np.exp(-hazards / 2))
+        lived *= np.exp(hazards - np.cumsum(hazards, axis=-1))
+        grid = grid.replace(events=grid.events * lived, exposure=grid.exposure * lived)
+    events, exposure, given = (
+        np.add.reduceat(1.0 * v, starts, axis=-1) for v in (grid.events, grid.exposure, grid.given)
+    )
+    # Below great age, a group that lacks a part is not known.
+    lacking = np.add.reduceat(1.0 * (grid.within & ~grid.given & (grid.edges[:-1] < FEW_LEFT)), starts, axis=-1) > 0
+    edges = np.append(grid.edges[starts], grid.edges[-1])
+    return grid.replace(edges=edges, events=events, exposure=exposure * ~lacking, given=given > 0)
 
 
 def _weights(population: Population, grid: Grid) -> Float[np.ndarray, " ages"]:
@@ -51,6 +82,20 @@ def standardised(grid: Grid, population: Population, level: float) -> dict[str, 
     """The `rate`, its `se`, and Fay and Feuer's (1997) limits. All are NaN if a group with weight has no exposure."""
     from scipy.special import gammaincinv  # slow to import
 
+    if isinstance(population, str) and population.lower() in NAMED:
+        population = NAMED[population.lower()]
+        if grid.edges[0] not in population or not (
+            grid.open.any() or grid.edges[-1] in population or grid.edges[-1] > max(population)
+        ):
+            raise InputError(
+                f"The table's ages, from {grid.edges[0]:g} to {grid.edges[-1]:g}, begin or end within one of the "
+                "standard's groups. Keep whole groups of five years, with `ages` in `read_counts`."
+            )
+        grid = _in_groups_of(population, grid)
+    elif isinstance(population, str) and population != "total" and not Path(population).exists():
+        raise InputError(
+            f"`standardise` must be a table, its path, or one of total, {listing(NAMED)}, but is {population!r}."
+        )
     weights = np.zeros(grid.events.shape)
     if isinstance(population, str) and population == "total":
         weights[:] = grid.total().exposure

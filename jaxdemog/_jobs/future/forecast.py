@@ -23,7 +23,7 @@ from ..._schedules.future import noise
 from ..._schedules.future.outlooks import Outlooks, in_groups
 from ..._schedules.future.recipes import RECIPES
 from ..._schedules.grid import Cells, Edges, Kind
-from ..._schedules.life_table import life_tables
+from ..._schedules.life_tables.table import life_tables
 from ..._schedules.outcome import Status, for_each
 from ..._tables.formats.reading import Source
 from ...forces._force import Force

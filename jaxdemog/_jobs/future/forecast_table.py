@@ -11,7 +11,7 @@ from ..._core.progress import job
 from ..._data.grids import Part
 from ..._results.frames import Piece, to_frame
 from ..._schedules.grid import Grid, Kind
-from ..._schedules.life_table import life_tables
+from ..._schedules.life_tables.table import life_tables
 from ..._schedules.outcome import Outcome, Status, worst
 from ..._tables.formats.reading import Source
 from ...forces._force import Force

@@ -20,8 +20,8 @@ from ..._schedules.grid import Cells, Grid, Kind
 from ..._schedules.splitting import SINGLE_AGES, cut_at
 from ..._tables.counts.sexes import sex_column
 from ..._tables.formats.reading import Source
+from ..by_age.assumptions import remark_on_assumptions
 from ..by_age.fertility import remark_on_short_ages
-from ..by_age.life_table import remark_on_assumptions
 from .options import Options, is_year
 
 

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from ..._core.products import dot
 from ...measures._tabulated import from_the_end, within_groups
+from ..cohorts import years_in_cells
 from ..grid import Cells, Edges, Kind
 from . import old_age
 from .recipes import RECIPES, Spread, basis_on
@@ -157,6 +158,23 @@ def births_to_come(outlook: Outlook, noise: Noise, frame: Frame) -> Float[Array,
 
     draws = along_cohorts(_in_each_step(lambda rates: rates, outlook, noise, frame))
     return _as_observed(draws, along_cohorts(central), along_cohorts(_count_variances(outlook, central)), noise)
+
+
+def deaths_to_come(outlook: Outlook, noise: Noise, frame: Frame, groups: int) -> tuple[Array, Array, Array]:
+    """The central rates by step and age, and those of an open group from each age.
+
+    Also the covariance of the errors in the logarithms of each living cohort's rates in the first `groups`. The
+    cohorts are those born at the start of the jump-off's step, of the one before, and so on.
+    """
+    edges, central = np.array(frame.edges), central_rates(outlook, frame)
+    born = -frame.step * np.arange(len(central))
+    years = years_in_cells(born, frame.step * np.arange(1, len(central) + 1), frame.step, edges[: groups + 1])
+    shares = (years / np.diff(edges[: groups + 1])[:, None, None]).astype(np.float32)
+    drawn = errors(outlook, noise, frame)
+    drawn = dot(frame.basis[:groups].astype(np.float32), drawn - drawn.mean(-1, keepdims=True))
+    drawn = dot(shares, drawn.swapaxes(0, 1)).swapaxes(0, 1)
+    covariance = dot(drawn, drawn.swapaxes(1, 2)) / drawn.shape[-1]
+    return central, old_age.open_rates(central, edges), covariance
 
 
 def by_age(outlook: Outlook, noise: Noise, frame: Frame) -> Float[Array, "2 steps ages"]:

@@ -12,6 +12,7 @@ from .cells import Cells, check_distinct, usable, without_unused
 from .grouping import combine
 from .joining import age_groups, join, shared_groups
 from .options import Options
+from .roles import among, as_list
 
 
 def counts_table(top: Cells, bottom: Cells | None, options: Options, *, from_birth: bool = False) -> pd.DataFrame:
@@ -62,6 +63,8 @@ def counts_table(top: Cells, bottom: Cells | None, options: Options, *, from_bir
         columns["rate"] = events[cell, parity]
     else:
         columns |= {"events": events[cell, parity], "exposure": exposure[cell, parity]}
+    for name in (name for name in among(top.table, as_list(options.keep)) if name not in columns):
+        columns[name] = top.table[name].array.take(rows[cell])
     is_open = (top.kind[rows] == AND_OVER) | (other.kind[partners] == AND_OVER)
     is_open &= (age >= OPEN_FROM - 0.5) | ("age_open" in top.table.columns)
     # If the open group's values are missing, the column still says that the last group which is left is not open.

@@ -32,6 +32,7 @@ class Choices:
     overlap: str
     negatives: str
     scale: Scale = None
+    kept: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -165,7 +166,12 @@ def read_cells(
 ) -> Cells:
     """The cells of `table`, with the counts in the columns `names`, of which the first `leading` hold `role`."""
     pairs = clock_columns(table, age_column, needed=not choices or choices.negatives != "keep")  # totals of migrants
-    taken = [*names, *(name for pair in pairs.values() for name in pair if name), "age_open"]
+    taken = [
+        *names,
+        *(name for pair in pairs.values() for name in pair if name),
+        "age_open",
+        *(choices.kept if choices else ()),
+    ]
     tidy = names in (["events", "exposure"], ["rate"]) and all(width for _, width in pairs.values())
     values = np.column_stack(numeric_columns(table, names, flags=True))
     if choices and (role != "rates" or choices.scale):

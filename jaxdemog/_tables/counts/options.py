@@ -30,6 +30,7 @@ class Options:
     per: float | None
     tfr: float | Source | None
     share_over: str | None
+    keep: Columns | None
     # These three leave a tidy table's shape as it is.
     ages: tuple[float, float] | None
     overlap: str
@@ -56,6 +57,8 @@ class Options:
             raise InputError(
                 "per= is for rates and tfr= for a distribution over ages. Give one alone, and no exposure."
             )
+        if self.keep is not None and self.sum_over is not None:
+            raise InputError("The columns in keep= cannot be added up. Leave out it or sum_over=.")
         if self.select is not None and not hasattr(self.select, "items"):
             raise InputError('select= must give the labels for each column, as in {"geo": ["SE", "NO"]}.')
 

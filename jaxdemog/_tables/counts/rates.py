@@ -27,18 +27,30 @@ def _is_distribution(cells: Cells, run: np.ndarray, whole: float) -> np.ndarray:
     return ((count == 0) | ((count > 2) & (abs(sums / whole - 1) < 0.004)))[run]
 
 
+def _subject(cells: Cells, name: str) -> str:
+    source = origin(cells.table)
+    return f"The values in {source.name}" if source.across else f"The values of {name!r} in {source.name}"
+
+
+def stated_unit(cells: Cells, name: str) -> float | None:
+    """What the column's name or the file's title says that the values are per."""
+    if not (match := _UNIT.search(name) or _UNIT.search(origin(cells.table).title)):
+        return None
+    per = float(re.sub(r"\D", "", match[0]) or 1000)
+    remark(
+        "units",
+        f"{_subject(cells, name)} are read as rates per {per:,g} person-years, for it says {match[0]!r}. If not, give "
+        "per=.",
+    )
+    return per
+
+
 def unit(cells: Cells, name: str, run: np.ndarray, *, tidy: bool) -> float:
     """The person-years that the rates in column `name` are per: as the file says, or else 1 if that is plausible."""
-    source, positive = origin(cells.table), cells.values[cells.values > 0]
-    subject = f"The values in {source.name}" if source.across else f"The values of {name!r} in {source.name}"
+    subject, positive = _subject(cells, name), cells.values[cells.values > 0]
     if is_database(cells.table) or not len(positive):
         return 1.0
-    if match := _UNIT.search(name) or _UNIT.search(source.title):
-        per = float(re.sub(r"\D", "", match[0]) or 1000)
-        remark(
-            "units",
-            f"{subject} are read as rates per {per:,g} person-years, for it says {match[0]!r}. If not, give per=.",
-        )
+    if per := stated_unit(cells, name):
         return per
     for whole in (100, 1):
         if not tidy and _is_distribution(cells, run, whole).all():

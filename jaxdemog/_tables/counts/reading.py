@@ -16,6 +16,7 @@ from ..formats.file import File, as_file
 from ..formats.origin import origin, rows_named
 from ..formats.reading import Source, read_table
 from . import matching, rates, stocks
+from .ages import OPEN_FROM
 from .assembly import counts_table
 from .cells import Cells, Choices, read_cells
 from .databases import check_pair, check_title, says_births, says_deaths, says_net_migration, says_rates
@@ -23,11 +24,13 @@ from .derived import exposure_from_stock, remark_on_totals, summed
 from .options import Options
 from .preparing import age_definition, prepared
 from .roles import (
+    LIFE_TABLE_COLUMNS,
     Columns,
     age_columns,
     among,
     are_orders_of_all_women,
     as_list,
+    life_table_column,
     plain,
     rate_columns,
     stock_column,
@@ -66,6 +69,7 @@ def read_counts(
     labels: Mapping[Any, str] | None = None,
     scale: float | Mapping[str, float] | None = None,
     share_over: str | None = None,
+    keep: Columns | None = None,
 ) -> pd.DataFrame:
     """Read events and exposure, or rates alone, from the files of databases and statistical offices or tidy tables.
 
@@ -99,12 +103,13 @@ def read_counts(
         header, rows, separator, missing, zero, labels, scale: As in `File`, for every file. To give any option to one
             file alone, pass that file as a `File`.
         share_over: For a stock alone, the column over whose labels to give each count's `share`.
+        keep: Further columns of `events_file` to carry along, if it has them, such as a prevalence.
 
     Returns:
         A row for each cell: the grouping columns, `age`, `age_width`, any other clock and its width, then `events`
-        and `exposure`, or else `rate`, or for a stock alone `count`. Births by order also give `parity`, the parity
-        before the birth, or with the exposure of all women `order`. A last column `age_open` marks open groups from
-        age 60 up, such as 85+, if there are any.
+        and `exposure`, or else `rate`, `qx` or `lx`, or for a stock alone `count`. Births by order also give
+        `parity`, the parity before the birth, or with the exposure of all women `order`. A last column `age_open`
+        marks open groups from age 60 up, such as 85+, if there are any.
 
     Raises:
         InputError: A file is ambiguous or wrong. The message names the line and the remedy.
@@ -220,6 +225,10 @@ class _Reader:
                 f"Left out the rates that repeat an earlier row in every column ({rows_named(table, copies)}).",
             )
             table = table.loc[~copies]
+        if options.tfr is None and (meaning := life_table_column(names[0])):
+            return replace(self, options=replace(options, keep=[*as_list(options.keep), "ex"]))._of_life_table(
+                table, names[0], meaning
+            )
         cells = self._cells(table, names, len(names), "rates")
         if options.tfr is None:
             tidy = names == ["rate"] and "age_width" in table
@@ -229,6 +238,21 @@ class _Reader:
             values = rates.births_in_groups(cells, cells.runs(), options.tfr, reading)
         counts = counts_table(replace(cells, values=values), None, options, from_birth=says_deaths(table, names))
         return _of_sex(counts, names[0])
+
+    def _of_life_table(self, table: pd.DataFrame, name: str, meaning: str) -> pd.DataFrame:
+        """The chances of dying, or the survivors."""
+        others = [column for column in table.columns if column != name and plain(column) in LIFE_TABLE_COLUMNS - {"ex"}]
+        cells, per = self._cells(table.drop(columns=others), [name], 1, "rates"), self.options.per
+        if meaning != "lx" and self.options.events is None and 0 < cells.age.min() <= cells.age.max() < OPEN_FROM:
+            raise InputError(
+                f"Column {name!r} of {origin(table).name} holds probabilities. Give rates or counts. If they are those "
+                f"of dying, say so with events={name!r}."
+            )
+        values = cells.values / (per or (1 if meaning == "lx" else rates.stated_unit(cells, name) or 1))
+        counts = counts_table(
+            replace(cells, values=1 - values if meaning == "px" else values), None, self.options, from_birth=True
+        )
+        return _of_sex(counts.rename(columns={"rate": "lx" if meaning == "lx" else "qx"}), name)
 
     def events_and_exposure(self, first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:
         options = self.options
@@ -263,7 +287,9 @@ class _Reader:
         ages = options.age_column if options.age_column and among(table, [options.age_column]) else None
         if options.negatives == "keep" and role != "counts":
             raise InputError(f'negatives="keep" is for net migrants alone, and not for {role}. Leave it out.')
-        choices = Choices(options.limits, options.overlap, options.negatives, file.scale)
+        choices = Choices(
+            options.limits, options.overlap, options.negatives, file.scale, tuple(among(table, as_list(options.keep)))
+        )
         cells = read_cells(table, names, leading, role, ages, by, choices)
         if not cells.has_age and any(option is not None for option in (options.ages, options.age_at, options.tfr)):
             raise InputError(f"There are no ages in {origin(table).name}, so leave out ages=, age_at= and tfr=.")

@@ -34,7 +34,8 @@ _STOCKS = {"population", "pop", "women"}
 _RATE = re.compile(
     r"(.*[\W_])?(birth|death|fertility|mortality)?rates?([\W_].*)?|.*(per[\W_]*(10|thous)|‰).*|as[fm]r|n?[fm]x", re.I
 )
-_PROBABILITY = re.compile(r"n?[qp]x|.*probabilit.*", re.I)
+_PROBABILITY = re.compile(r"n?[qp]\(?x\)?|.*probabilit.*|(?-i:l\(?x\)?)|(number of )?survivors.*", re.I)
+LIFE_TABLE_COLUMNS = {f"{n}{letter}x" for letter in "mqpaldte" for n in ("", "n")}
 _VALUES = {"botot", "obsflag", "confstatus"}.union(
     *_NAMES.values(), _SEXES, _ANY_COUNT, _STOCKS, (name.lower() for name in _ORDERS + _PARITIES)
 )
@@ -56,6 +57,15 @@ def measure_columns(table: pd.DataFrame) -> list[str]:
     """The columns whose names say that they hold events, exposure or rates."""
     rates = [name for name in table.columns if _RATE.fullmatch(name) and not re.search(rf"{PERIOD}$", name)]
     return [*among(table, _NAMES["events"] | _NAMES["exposure"]), *rates]
+
+
+def life_table_column(name: str) -> str | None:
+    """Which of "qx", "px" and "lx" a name stands for."""
+    if not _PROBABILITY.fullmatch(name):
+        return None
+    if re.fullmatch(r"lx|(numberof)?survivors.*", plain(name)):
+        return "lx"
+    return "px" if re.fullmatch(r"n?px|.*surviv.*", plain(name)) else "qx"
 
 
 def is_count(name: str) -> bool:
@@ -102,7 +112,11 @@ def stock_column(table: pd.DataFrame, events: Columns | None) -> str | None:
         return None
     named = [find_column(table, name) for name in as_list(events)]
     found = named or among(table, _STOCKS) or unnamed_values(table)
-    others = [*measure_columns(table), *among(table, _STOCKS | set(_ORDERS + _PARITIES))]
+    others = [
+        *measure_columns(table),
+        *filter(life_table_column, table.columns),
+        *among(table, _STOCKS | set(_ORDERS + _PARITIES)),
+    ]
     return found[0] if len(found) == 1 and not set(others) - set(among(table, _STOCKS)).intersection(found) else None
 
 
@@ -299,6 +313,9 @@ def rate_columns(table: pd.DataFrame, events: Columns | None, declared: bool) ->
         if len(found := among(table, _RATES_BY_PARITY)) == len(_RATES_BY_PARITY):
             return sorted(found, key=plain)
         found = [name for name in table.columns if _RATE.fullmatch(name)]
+        found = (
+            found or sorted(filter(life_table_column, table.columns), key=lambda n: life_table_column(n) != "qx")[:1]
+        )
         if not found and (found := unnamed_values(table)) and not (declared or titled):
             values: Any = table[found[0]]
             fractions = (
@@ -307,15 +324,12 @@ def rate_columns(table: pd.DataFrame, events: Columns | None, declared: bool) ->
                 else values.astype(str).str.contains(r"\d[.,]\d").any()
             )
             found = found if fractions and not among(table, _NAMES["exposure"]) else []
-        found = found or [name for name in table.columns if _PROBABILITY.fullmatch(name)][:1]
         if len(found) > 1 or (not found and (declared or titled)):
             raise _ask(table, "column of rates", "events", found or among(table, _SEXES))
         for name in found:
             _remark_on_both_sexes(table, name)
     if len(found) > 1:
         raise InputError("Rates by parity need a row for each cell, and a column parity. Give events= one column.")
-    if found and _PROBABILITY.fullmatch(found[0]):
-        raise InputError(f"Column {found[0]!r} of {origin(table).name} holds probabilities. Give rates, or counts.")
     return found
 
 

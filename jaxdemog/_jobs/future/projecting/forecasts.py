@@ -28,7 +28,7 @@ from ...._schedules.projecting.shocks import OfForce, OfOutlook, Streams, rates_
 from ...._tables.columns import numbers, refuse_rows
 from ...._tables.counts.sexes import FEMALE, MALE, sex_column
 from ...._tables.counts.years import has_years, year_column
-from ...by_age.life_table import remark_on_assumptions
+from ...by_age.assumptions import remark_on_assumptions
 from ..futures import outlooks_of
 from ..histories import Series, names_of, without_sex
 from ..options import MOST_NUMBERS, Options

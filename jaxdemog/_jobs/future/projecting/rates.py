@@ -13,13 +13,13 @@ from ...._data.serving import Dates, Served, serving
 from ...._data.stocks import Base, of_sex, one_each
 from ...._schedules.fertility import unknown_rates
 from ...._schedules.grid import Grid, Kind
-from ...._schedules.life_table import life_tables, regrouped
+from ...._schedules.life_tables.table import life_tables, regrouped
 from ...._schedules.outcome import Codes, Status, worst
 from ...._schedules.projecting.shocks import Shocks, Streams
 from ...._schedules.splitting import SINGLE_AGES, cut_at, split
 from ...._tables.counts.sexes import FEMALE, MALE
+from ...by_age.assumptions import remark_on_assumptions
 from ...by_age.fertility import remark_on_short_ages
-from ...by_age.life_table import remark_on_assumptions
 
 MOTHERS = 61  # the ages at which fertility is followed, unless there is some later
 NAMES = {Kind.BIRTHS: "fertility", Kind.DEATHS: "mortality"}

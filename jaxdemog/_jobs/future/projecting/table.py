@@ -16,7 +16,7 @@ from ...._schedules.outcome import Status
 from ...._schedules.projecting.summaries import FLOWS
 from ...._tables.formats.reading import Source
 from ....forces._force import Force
-from ...by_age.life_table import MEANINGS as OF_LIFE_TABLES
+from ...by_age.assumptions import MEANINGS as OF_LIFE_TABLES
 from ..options import Options
 from .derivatives import derivatives
 from .plan import Plan, Premises

@@ -1,7 +1,7 @@
 """The difference in a measure between two models, shared out among their forces and ages."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import equinox as eqx
@@ -21,11 +21,14 @@ from ..._core.precision import precision
 from ..._core.products import exact_products
 from ..._core.progress import job
 from ..._results.fit import Fit, estimate
+from ..._results.intervals import critical_value
 from ..._results.statuses import CONVERGED
 from ...forces._base import Clocks
 from ...forces._force import Force
 from ...forces._quadrature import Landmarks, Rule
+from .tables import gaps
 
+_USUAL_AGES = range(0, 115, 5)
 _NODES = (8, 16, 32, 64, 128)
 _ROUNDINGS = 200  # of the measure, by which the contributions may miss besides the tolerance. It matters in float32
 
@@ -67,14 +70,15 @@ def _named(component: Component, prefix: str = "") -> dict[str, Force | Numbers]
 
 @job("Decomposing")
 def decompose(
-    measure: Callable[[Any], Numbers],
+    measure: Callable[[Any], Numbers] | str,
     first: Any,
     second: Any,
     *,
-    ages: Numbers = range(0, 115, 5),
+    ages: Numbers = _USUAL_AGES,
     tolerance: float = 1e-6,
     dtype: DTypeLike = "float64",
     level: float = 0.95,
+    by: str | Sequence[str] | None = None,
 ) -> pd.DataFrame:
     """What each force, in each band of age, contributes to `measure(second) - measure(first)`.
 
@@ -88,10 +92,21 @@ def decompose(
 
     Given fits, which are taken to be independent, it adds `se`, `lower` and `upper`. Their populations are matched as
     in `estimate`.
+
+    Given two counts tables, `measure` is `"ex"` for life expectancy at their first age, one such as `"e65"`, or
+    `"tfr"`. There is a row for each of their own age groups, unless `ages` are given, and for each `cause` or birth
+    `order` if they have that column. Populations are matched on the columns in `by` that both have, so one table may
+    be a reference for many.
     """
     edges = np.asarray(ages, float)
     if edges.ndim != 1 or not edges.size or not np.all(np.diff(edges) > 0) or not np.isfinite(edges).all():
         raise InputError(f"`ages` must be finite, increasing edges, but is {ages}.")
+    if isinstance(measure, str):
+        critical_value(level)
+        with precision(dtype):
+            return gaps(measure, first, second, by, None if ages is _USUAL_AGES else edges, level)
+    if by is not None or isinstance(first, pd.DataFrame) or isinstance(second, pd.DataFrame):
+        raise InputError("`by` and tables go with a `measure` that is named: 'ex', one such as 'e65', or 'tfr'.")
     if isinstance(first, Fit) or isinstance(second, Fit):
         return _of_fits(measure, (first, second), edges, tolerance, level)
     first, second = _checked(first, second)

@@ -1,0 +1,1 @@
+"""The parts of a difference: between two models, or between two tables."""

@@ -1,0 +1,131 @@
+"""Measures of the length of life besides its mean, each for those who are alive at the start of each age group."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import stop_gradient
+from jaxtyping import Array, Bool, Float
+
+from ..._core.products import dot
+from ..._inference.linalg import solve
+from ...forces._quadrature import Rule
+from ...measures._tabulated import from_the_end
+from ..grid import Edges
+from .rates import ByAge, Groups
+
+_ADULT = 30.0  # the mode is sought above this age
+_BANDWIDTH, _DEGREE = 7.0, 4  # in years, of the polynomial that smooths the deaths about the mode
+_CLEAR = 2.5  # years of deaths that must be known on each side of it
+
+
+class Lifespans(NamedTuple):
+    """Within a closed group the density of deaths is a line, with the mean `a`. In a level one the force is."""
+
+    edges: Edges
+    is_level: Bool[Array, " ages"]
+
+    @property
+    def _widths(self) -> Float[np.ndarray, " ages"]:
+        return np.diff(self.edges)
+
+    def _tilt(self, groups: Groups) -> ByAge:
+        return jnp.clip(3 - 6 * groups.a / self._widths, -1, 1)
+
+    def _dead(self, groups: Groups, part: Float[np.ndarray, "points ages"]) -> Float[Array, "points ages"]:
+        """Of those who enter a closed group, by this part of the way through it."""
+        return groups.q[None] * (part + self._tilt(groups)[None] * part * (1 - part))
+
+    def _mean_of(self, values: Float[Array, "points ages"]) -> ByAge:
+        return jnp.sum(Rule(3).points()[1][:, None] * values, 0)
+
+    @property
+    def _points(self) -> Float[np.ndarray, "points ages"]:
+        return Rule(3).points()[0][:, None] + 0 * self._widths
+
+    def _hazards(self, groups: Groups) -> ByAge:
+        """Over each closed group."""
+        return -jnp.log1p(-jnp.where(self.is_level | (groups.q >= 1), 0, groups.q))
+
+    def healthy_ex(self, groups: Groups, ill: ByAge) -> ByAge:
+        """Sullivan's (1971)."""
+        return from_the_end(groups.lived * (1 - ill), 1 - groups.q)
+
+    def chance_of_cause(self, groups: Groups, of_deaths: ByAge) -> ByAge:
+        return from_the_end(groups.q * of_deaths, 1 - groups.q)
+
+    def temporary_ex(self, groups: Groups, until: Float[Array, ""]) -> ByAge:
+        years = until - self.edges[:-1]
+        part = jnp.clip(years / self._widths, 0, 1)
+        lost = groups.q * (part**2 / 2 + self._tilt(groups) * (part**2 / 2 - part**3 / 3))
+        in_closed = jnp.where(part < 1, self._widths * (part - lost), groups.lived)
+        lived = jnp.where(self.is_level, -jnp.expm1(-groups.m * years) / groups.m, in_closed)
+        return from_the_end(jnp.where(years > 0, lived, 0), jnp.where(years > self._widths, 1 - groups.q, 0))
+
+    def annuity(self, groups: Groups, interest: Float[Array, ""]) -> ByAge:
+        """Of 1 at the start of each year."""
+        years, discount = np.arange(np.ceil(self._widths.max()))[:, None], 1 / (1 + interest)
+        paid = discount**years * (1 - self._dead(groups, years / self._widths)) * (years < self._widths)
+        kept = discount * jnp.exp(-groups.m)
+        for_ever = jnp.where(kept < 1, 1 / (1 - kept), jnp.nan)
+        return from_the_end(jnp.where(self.is_level, for_ever, paid.sum(0)), discount**self._widths * (1 - groups.q))
+
+    def continuous_annuity(self, groups: Groups, interest: Float[Array, ""]) -> ByAge:
+        force = jnp.log1p(interest)
+        lost = self._mean_of(-jnp.expm1(-force * self._points * self._widths) * (1 - self._dead(groups, self._points)))
+        for_ever = jnp.where(groups.m + force > 0, 1 / (groups.m + force), jnp.nan)
+        paid = jnp.where(self.is_level, for_ever, groups.lived - self._widths * lost)
+        return from_the_end(paid, jnp.exp(-force * self._widths) * (1 - groups.q))
+
+    def disparity(self, groups: Groups) -> ByAge:
+        """e†, the mean years that a death takes away (Vaupel and Canudas-Romo 2003): the integral of -l log l."""
+        dead, later = self._dead(groups, self._points), jnp.roll(from_the_end(groups.lived, 1 - groups.q), -1)
+        # To first order the integrand is the share who have died, whose integral is known exactly.
+        rest = self._mean_of(-(1 - dead) * jnp.log1p(-dead) - dead)
+        within = jnp.where(self.is_level, groups.lived, self._widths * (1 + rest) - groups.lived)
+        beyond = jnp.where(groups.q >= 1, 0, (1 - groups.q) * self._hazards(groups) * later)
+        return from_the_end(within + beyond, 1 - groups.q)
+
+    def median_age(self, groups: Groups) -> ByAge:
+        hazards, group = self._hazards(groups), np.arange(len(self._widths))
+        unknown = jnp.isnan(hazards)
+        hazards = jnp.where(unknown, 0, hazards)
+        before = jnp.cumsum(hazards) - hazards
+        halved = (before + hazards)[None] > before[:, None] + np.log(2)
+        stops = (halved | ((groups.q >= 1) | unknown)[None]) & (group >= group[:, None])
+        then = jnp.argmax(stops, axis=1)
+        left, tilt = before + np.log(2) - before[then], self._tilt(groups)[then]
+        share = -jnp.expm1(-left) / groups.q[then]
+        part = 2 * share / (1 + tilt + jnp.sqrt((1 + tilt) ** 2 - 4 * tilt * share))
+        years = jnp.where(self.is_level[then], left / groups.m[then], jnp.asarray(self._widths)[then] * part)
+        return jnp.asarray(self.edges)[then] + years
+
+    def modal_age(self, groups: Groups) -> Float[Array, " 1"]:
+        """The top of a polynomial through the adult deaths near their peak. One age's count would be mostly noise."""
+        (lo, hi), hazards = (self.edges[:-1], self.edges[1:]), self._hazards(groups)
+        usable = ~self.is_level & (lo >= _ADULT) & ~jnp.isnan(hazards)
+        hazards = jnp.where(usable, hazards, 0)
+        density = jnp.exp(hazards - jnp.cumsum(hazards)) * -jnp.expm1(-hazards) / self._widths
+        near = stop_gradient(self._widths * (density / density.max()) ** 6)
+        centre = jnp.sum(near * (lo + hi) / 2) / near.sum()
+
+        powers, (left, right) = np.arange(_DEGREE + 1), ((ends - centre) / _BANDWIDTH for ends in (lo, hi))
+        means = jnp.stack([(right ** (k + 1) - left ** (k + 1)) / ((k + 1) * (right - left)) for k in powers.tolist()])
+        weighted = means * (usable * self._widths * jnp.exp(-(((left + right) / 2) ** 2) / 2))[None]
+        terms = dot(solve(dot(weighted, means.T), weighted)[0], density)
+
+        def slope_and_bend(at: Array, terms: Array) -> tuple[Array, Array]:
+            slope = (terms * powers)[1:]
+            bend = (slope * powers[:-1])[1:]
+            return jnp.polyval(slope[::-1], at, unroll=8), jnp.polyval(bend[::-1], at, unroll=8)
+
+        def nearer(_: object, at: Array) -> Array:
+            slope, bend = slope_and_bend(at, stop_gradient(terms))
+            return at + jnp.clip(slope / abs(bend), -0.3, 0.3)
+
+        top = jax.lax.fori_loop(0, 8, nearer, jnp.zeros_like(centre))
+        slope, bend = slope_and_bend(top, terms)
+        mode = centre + _BANDWIDTH * (top - slope / bend)
+        flanked = jnp.any(usable & (lo < mode - _CLEAR)) & jnp.any(usable & (hi > mode + _CLEAR))
+        return jnp.where(flanked & (bend < 0) & (abs(slope / bend) < 0.01), mode, jnp.nan)[None]
