@@ -48,6 +48,10 @@ class Prepared:
     checksum: Float[np.ndarray, " populations"] | float = np.nan  # a sum over the rows, which tells data from others
 
 
+def frailty_start(model: Component) -> float | None:
+    return model.start if isinstance(model, Frailty) and isinstance(model.start, float) else None
+
+
 def as_table(source: Source) -> pd.DataFrame:
     table = source if isinstance(source, pd.DataFrame) else read_table(source)
     if table.empty:

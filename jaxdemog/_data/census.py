@@ -7,7 +7,7 @@ from .._solvers.expectation import graph_of
 from .._tables.columns import factorise, numbers, refuse_rows
 from .._tables.formats.reading import Source
 from ..forces._quadrature import Rule
-from .base import Data, Prepared, Request, survey
+from .base import Data, Prepared, Request, frailty_start, survey
 from .moves import state_numbers
 
 
@@ -44,7 +44,8 @@ class Census(Data):
 
     def _prepare(self, request: Request) -> Prepared:
         graph, table, rows = graph_of(request.model), self.table, request.rows
-        age = numbers(table, self.age, " of ages", least=self.start)
+        start = max(float(self.start), frailty_start(request.model) or 0.0)
+        age = numbers(table, self.age, " of ages", least=start)
         grouped = f"{self.age}_width" in table.columns
         width = numbers(table, f"{self.age}_width", least=0) if grouped else 0 * age
         group, first = factorise([age, width], len(table))
@@ -65,7 +66,7 @@ class Census(Data):
         likelihood = Survivors(
             rows.pad(weights, 0),
             survey(self._clusters(request), rows.pad),
-            float(self.start),
+            start,
             tuple(map(tuple, ages.tolist())),
             tuple(shares.tolist()),
             rows.pad(group),

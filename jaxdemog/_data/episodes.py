@@ -194,7 +194,7 @@ class Episodes(Data):
             women.remark_on_gaps(np.bincount(births, minlength=len(self.table)) > 0)
 
         # The wait in the first state is as one more episode, which ends in nothing, before a woman's first.
-        entries = entries_of(women, model)
+        entries = entries_of(women, model, records.covariates)
         waiting = np.zeros(len(self.table))
         waiting[women.first] = entries.waited
         before, unobserved = records.before(waiting), []

@@ -23,6 +23,7 @@ Index = Int[np.ndarray, " rows"]
 Ages = Float[np.ndarray, " rows"]
 
 ROUNDING = 1e-7  # years
+_MOST_OVERLAP = 1.0  # which ages in whole years can cause
 
 
 class Seen(NamedTuple):
@@ -47,12 +48,20 @@ class FollowUp:
     people: People  # as they stand at its start
     gone: Bool[np.ndarray, " states"]  # those in which nobody is followed
     recorded: Bool[np.ndarray, " states"]  # those of them that people can be seen to enter
+    timed: Bool[np.ndarray, " states"]  # those whose entry is dated, and not merely found at the next visit
     continuous: bool  # whether the state is known throughout a stretch, or only at its start
 
     @property
     def first(self) -> Index:
         """Each person's first stretch."""
         return np.flatnonzero(np.diff(self.person, prepend=-1))
+
+    def last_visit(self, age: float) -> Ages:
+        """Each person's, up to this age."""
+        visits, found = np.full(self.person[-1] + 1, -np.inf), ~self.timed[self.exit] & (self.exit >= 0)
+        for times in (self.start, np.where(found, self.end, np.inf)):
+            np.maximum.at(visits, self.person, np.where(times < age + ROUNDING, times, -np.inf))
+        return visits
 
     def at(self, age: float) -> Seen:
         """An event at this very age has not happened yet, but a visit has."""
@@ -99,7 +108,10 @@ def _of_episodes(data: Episodes, model: Model | Frailty, request: Request) -> Fo
     state, assigned = states_of(table, model), data._assign(request)
     refuse_rows(table, state < 0, next(iter(named), "id"), "The model has no such living state.")
 
-    gone = ~graph.alive | (absorbing & ~np.isin(np.arange(len(absorbing)), state))
+    # Follow-up may stop at some state, as when only the first two births are studied.
+    entered = [move.target for move in graph.moves if move.source in state[assigned.get(move.force, ((), []))[1]]]
+    each = np.arange(len(absorbing))
+    gone = ~graph.alive | ((absorbing | np.isin(each, entered)) & ~np.isin(each, state))
     exit, recorded = np.full(len(table), -1), np.zeros(len(gone), bool)
     for move in (move for move in graph.moves if gone[move.target] and move.force in assigned):
         ending, recorded[move.target] = assigned[move.force][1], True
@@ -107,8 +119,13 @@ def _of_episodes(data: Episodes, model: Model | Frailty, request: Request) -> Fo
     row = women.order
     start = numbers(table, "age", " at the start of each episode")[row]
     end = start + numbers(table, data.length)[row]
+    overlapping = np.zeros(len(table), bool)
+    overlapping[row[1:]] = (np.diff(women.woman[row]) == 0) & (start[1:] < end[:-1] - _MOST_OVERLAP)
+    refuse_rows(table, overlapping, "id", "It overlaps another episode of hers. Give each woman her own id.")
     people, weights = _people(data, request, row, state[row], start, end), data._weights(data.weight)[row]
-    return FollowUp(row, women.woman[row], start, end, state[row], exit[row], weights, people, gone, recorded, True)
+    return FollowUp(
+        row, women.woman[row], start, end, state[row], exit[row], weights, people, gone, recorded, gone, True
+    )
 
 
 def _of_visits(data: Panel, model: Model | Frailty, request: Request) -> FollowUp:
@@ -120,8 +137,7 @@ def _of_visits(data: Panel, model: Model | Frailty, request: Request) -> FollowU
     row, following = order[~gone[state[order]]], following[~gone[state[order]]]
     exit = np.where(gone[state[following]], state[following], -1)
     timed = np.array([any(same(known, name) for name in data.exact) for known in model.states])
-    # A way out that is seen only at the next visit is put half-way there.
-    end = np.where((exit >= 0) & ~timed[exit], (time[row] + time[following]) / 2, time[following])
+    end = time[following] - 3 * ROUNDING * ((exit >= 0) & ~timed[exit])  # what a visit finds has happened by then
     # What holds from each visit until the next need not be given at a last visit.
     opening = row[np.maximum.accumulate(np.where(following != row, np.arange(len(row)), 0))]
     kept = person[opening] == person[row]
@@ -131,7 +147,7 @@ def _of_visits(data: Panel, model: Model | Frailty, request: Request) -> FollowU
     in_turn, request = np.arange(len(row)), dataclasses.replace(request, rows=request.rows[opening])
     people, weights = _people(visits, request, in_turn, state[row], time[row], end), visits._weights(data.weight)
     person = factorise([person[row]], len(row))[0]
-    return FollowUp(row, person, time[row], end, state[row], exit, weights, people, gone, gone, False)
+    return FollowUp(row, person, time[row], end, state[row], exit, weights, people, gone, gone, timed, False)
 
 
 def _years_at(table: pd.DataFrame, time: Ages, row: Index, opening: Index) -> dict[str, np.ndarray]:

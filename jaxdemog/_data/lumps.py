@@ -11,7 +11,7 @@ from .._tables.columns import factorise, refuse_rows
 from ..models._frailty import baseline_of
 from ..models._graph import BIRTH, CLOCKS
 from ..models._model import Model, Process
-from .base import Request
+from .base import Request, frailty_start
 from .cells import Layout
 from .moves import Match, states_with
 
@@ -30,8 +30,10 @@ def is_lumped(model: Process, match: Match) -> bool:
 
 
 def _start(request: Request, given: float | None, youngest: float) -> float:
-    if given is not None or request.start is not None:
-        return float(request.start if given is None else given)  # pyright: ignore[reportArgumentType]
+    if known := [
+        age for age in (request.start if given is None else given, frailty_start(request.model)) if age is not None
+    ]:
+        return float(max(known))
     model: Any = request.model
     start = 0.0 if isinstance(baseline_of(model), Model) else youngest  # the conception model begins at marriage
     remark(

@@ -21,16 +21,21 @@ _MOST_KINDS = 20_000
 class Sample(Mix):
     """People with their own covariates. As the `covariates` of a measure, they make it that of them all together.
 
+    They are the people at the measure's first age, in the state that it starts from.
+
     Args:
         people: A table, or its path, with a row for each person. Rows that share an `id` are one person's.
         weight: A column of weights.
-        by: Columns that divide the people into groups, each of which then has an element of the result.
+        by: Columns that divide the people into groups, each of which then has an element of the result. They
+            broadcast against any array of ages.
     """
 
     def __init__(self, people: Source, *, weight: str | None = None, by: str | Sequence[str] | None = None) -> None:
         self.table = table = as_table(people)
         self._assigned: dict[str, object] = {}
         self._keys, (rows,) = split([table], as_names(by))
+        if "id" in table.columns:
+            refuse_rows(table, table["id"].isna().to_numpy(), "id", "Every row needs its person, or drop the column.")
         person = table["id"] if "id" in table.columns else np.arange(len(table))
         self._person, self._first = factorise([person], len(table))
         self._group = self._each_persons(rows.population, next(iter(self._keys.columns), ""), "")

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from .._core.errors import remark
+from .._core.errors import InputError, listing, remark
 from .._engine.batches import padded_size
 from .._solvers.duration.entrants import Entrants, cell_numbers
 from .._solvers.problem import Clockwork, start_clocks
@@ -87,7 +87,7 @@ class Women:
 def _entered_model(women: Women, model: Frailty) -> Float[np.ndarray, " women"]:
     """For a woman in the first state, the age at which her durations began, as they do at marriage in some tables."""
     age = numbers(women.entries, "age")
-    known = [d for d in DURATIONS if d in women.table.columns and 0 not in model._graph.after_restart(d)]
+    known = [duration for duration in model._entry_clocks if duration in women.table.columns]
     began = [age - np.asarray(pd.to_numeric(women.entries[duration], errors="coerce"), float) for duration in known]
     unknown = age if model._graph.starts_married and "since_status" not in known else 0 * age
     return functools.reduce(np.fmax, began, unknown)
@@ -111,15 +111,26 @@ def with_start(women: Women, model: Frailty) -> Frailty:
                 "the women as they enter, whatever their state. To say so yourself, give `start='entry'`.",
             )
         return model._evolve(start="entry")
-    age, began = numbers(women.entries, "age"), _entered_model(women, model)[first]
-    if np.ptp(began) > _SAME_AGE:
-        return model
-    # Forces that do not read the age cannot say when risk begins, but a cohort that enters together can.
-    youngest = age < age.min() + _SAME_AGE
+    age, began = numbers(women.entries, "age"), _entered_model(women, model)
     by_age = any("age" in timed_clocks(model.forces[name]) for name in model._scaled_forces)
+    populations = pd.Series(age).groupby(women.rows.population).indices.values()
+    starts = {_start_of(age[some], began[some], first[some], by_age) for some in populations if first[some].any()}
+    if len(starts) > 1:
+        raise InputError(
+            "The women of the populations seem to begin their risk at different ages. Give `frailty` that age as "
+            "`start`, or `start='entry'` if each woman's begins when she enters."
+        )
+    return model._evolve(start=starts.pop())
+
+
+def _start_of(age: np.ndarray, began: np.ndarray, first: np.ndarray, by_age: bool) -> float | None:
+    """In one population. Forces that do not read the age cannot say when risk begins, but a cohort that enters can."""
+    if np.ptp(began := began[first]) > _SAME_AGE:
+        return None
+    youngest = age < age.min() + _SAME_AGE
     together = not by_age and first[youngest].all() and (youngest.sum() > 1 or youngest.all())
     start = age.min() if together and began[0] < _SAME_AGE else began[0]
-    return model._evolve(start=round(float(start), 9)) if start > _SAME_AGE else model
+    return round(float(start), 6) if start > _SAME_AGE else None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -128,7 +139,7 @@ class Entries:
     later: Bool[np.ndarray, " women"]  # whether a solver must tell how she came to her state
 
 
-def entries_of(women: Women, model: Frailty) -> Entries:
+def entries_of(women: Women, model: Frailty, covariates: dict[str, np.ndarray]) -> Entries:
     nobody = np.zeros(len(women.first), bool)
     if model.start == "entry":
         return Entries(0.0 * nobody, nobody)
@@ -149,6 +160,19 @@ def entries_of(women: Women, model: Frailty) -> Entries:
             "late-entry",
             f"{selected.sum():,} of {len(age):,} women enter late, and are taken to be those of a cohort that has been "
             "at risk until then. If their risk begins when they enter, give `frailty` `start='entry'`.",
+        )
+    late = later | (waited > _SAME_AGE)
+    if late.any() and not state_columns(women.table, model) and len(set(graph.sources)) > 1:
+        raise InputError(
+            f"{late.sum():,} women enter late, and their states then tell of their frailty. Add a column `parity` or "
+            "`from`, or give `frailty` `start='entry'`."
+        )
+    changing = [name for name, values in covariates.items() if np.any(values != values[women.first][women.woman])]
+    if late.any() and changing:
+        remark(
+            "late-entry",
+            f"The {late.sum():,} women who enter late are taken to have always had the {listing(changing)} that they "
+            "have then. If that has changed, the fit is biased: give their whole histories.",
         )
     return Entries(np.where(later | (waited <= _SAME_AGE), 0, waited), later)
 

@@ -16,6 +16,7 @@ from .._engine.search import Method, is_large, map_objective, optimise
 from .._inference.covariance import Errors
 from .._inference.objective import Objective
 from . import statuses
+from .intervals import critical_value, critical_values
 from .quantities import Quantities
 from .record import Record
 
@@ -66,7 +67,12 @@ def bootstrapped(
 
     frame = pd.DataFrame(values.swapaxes(0, 1).reshape(draws, -1))
     lost = frame.isna().mean().to_numpy()
-    lower, upper = frame.quantile([(1 - level) / 2, (1 + level) / 2]).to_numpy()
+    lower, middle, upper = frame.quantile([(1 - level) / 2, 0.5, (1 + level) / 2]).to_numpy()
+    # Errors that rest on few clusters or cells are as uncertain here as by the delta method.
+    wider = np.repeat(critical_values(level, fit._statistics["freedom"]) / critical_value(level), quantities.size)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        in_logs = [middle * (end / middle) ** wider for end in (lower, upper)]
+    lower, upper = np.where(lower > 0, in_logs, [middle + wider * (end - middle) for end in (lower, upper)])
     replaced = np.asarray(np.isfinite(table["value"]) & (table["status"] != statuses.BOUNDARY))
     if (unsound := (replaced & (lost > _FEW_LOST)).reshape(len(fit._u), -1).any(1)).any():
         remark(

@@ -141,7 +141,19 @@ def _at_bounds(
         outward = part.heading[in_fit, element, None] * part.flat[in_fit, element]
         terms = slopes[row][..., columns] * outward[:, None]
         change = np.where(abs(terms.sum(-1)) > _FLAT * abs(terms).sum(-1), terms.sum(-1), 0)
-        yield _AtBounds(row, change, shift, held - value[row])
+        direct = held - value[row]
+        if len(several := np.flatnonzero(np.bincount(row) > 1)):
+            # A product of two rates of 0 moves only when both do, and each then has half of the allowance.
+            joint, together = quantities.u[populations].astype(float), np.zeros(value.shape)
+            np.add.at(
+                joint[:, columns], row, points[len(row) :, columns] - joint[row][:, columns] + np.log(2) * outward
+            )
+            together[several] = quantities.at(populations[several], joint[several]) - value[several]
+            apart = np.zeros(value.shape)
+            np.fmax.at(apart, row, abs(shift))
+            needs_both = (change != 0) & (_FLAT * abs(together) > apart)[row]
+            shift, direct = (np.where(needs_both, together[row], values) for values in (shift, direct))
+        yield _AtBounds(row, change, shift, direct)
 
 
 def _is_endless(value: np.ndarray, change: np.ndarray, shift: np.ndarray) -> np.ndarray:
@@ -152,16 +164,19 @@ def _is_endless(value: np.ndarray, change: np.ndarray, shift: np.ndarray) -> np.
 
 def _effects(value: np.ndarray, bounds: Iterable[_AtBounds]) -> _Effects:
     total = _Effects(*(np.zeros(value.shape, kind) for kind in (bool, bool, bool, float, float, float, float)))
+    to_zero = np.zeros(value.shape, bool)
     for row, change, shift, direct in bounds:
         endless = _is_endless(value[row], change, shift)
         np.logical_or.at(total.to_plus, row, endless & (change > 0))
         np.logical_or.at(total.to_minus, row, endless & (change < 0))
         np.logical_or.at(total.rests, row, change != 0)
+        np.logical_or.at(to_zero, row, ~endless & (-change * np.sign(value[row]) > _VANISHING * abs(value[row])))
         np.add.at(total.drift, row, change)
         np.maximum.at(total.rise, row, np.where(np.isnan(shift), np.where(change < 0, np.nan, 0), shift))
         np.maximum.at(total.fall, row, np.where(np.isnan(shift), np.where(change > 0, np.nan, 0), -shift))
         np.maximum.at(total.direct, row, np.where(np.isnan(direct), np.where(change != 0, np.inf, 0), abs(direct)))
-    return total
+    either = (total.to_plus | total.to_minus) & to_zero  # as 0 / 0 is
+    return total._replace(to_plus=total.to_plus | either, to_minus=total.to_minus | either)
 
 
 def _allow_for_bounds(derived: Derived, effects: _Effects) -> None:
@@ -260,7 +275,8 @@ def derive(
             keys.loc[lost],
         )
     if (
-        lost := np.any((derived.se > 0) & np.isnan(derived.lower + derived.upper), 1) & (status == statuses.CONVERGED)
+        lost := np.any((derived.se > 0) & (np.isnan(derived.lower) | np.isnan(derived.upper)), 1)
+        & (status == statuses.CONVERGED)
     ).any():
         remark(
             "no-limit",

@@ -193,7 +193,8 @@ class Fit(Record):
         """`counts` with each row's `expected` events, `residual` and `status`. Rows that `fit` leaves out have NaN.
 
         For `Episodes` or a `Panel` there is instead a row for each age and state, with the `people` who are followed
-        then, the `observed` share, the share `expected` of the same people, and their gap in standard errors.
+        then, the `observed` share, the share `expected` of the same people, and their gap in standard errors. Where
+        people leave for good, as by death, both are those of a cohort that is followed from the youngest age.
 
         Args:
             counts: A counts table, `Episodes` or a `Panel`.

@@ -10,6 +10,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
@@ -24,7 +25,7 @@ from .._data.episodes import Episodes
 from .._data.follow_up import ROUNDING, FollowUp, Seen, follow_up
 from .._data.panel import Panel
 from .._data.populations import Rows, split
-from .._engine.batches import single
+from .._engine.batches import single, take
 from .._inference.likelihoods.lives import Lives as LivesLikelihood
 from .._solvers.simulation import Lives, Moves, Simulator
 from .._tables.columns import as_names
@@ -40,6 +41,7 @@ Shares = Float[np.ndarray, "groups states"]
 
 _LIVES, _FEWEST_COPIES = 2**18, 8  # in all, which leaves an error of at most 0.001; and of each person
 _STEP = 0.5  # years, for the expected ways out
+_MOVED = 0.01  # by which a share must change with a parameter that has no data, to be unknown
 _FAR, _WIDE = 4.0, 0.02  # a residual and a gap that together call for a remark
 
 
@@ -74,7 +76,10 @@ class _Copies:
         life, age, self._state = map(np.concatenate, zip(*record, strict=True))
         self._origin, self._span = seen.start.min() - 1, last_age.max() - seen.start.min() + 2
         order = np.argsort(keys := self._keys(life, np.maximum(age, self._origin)), kind="stable")
-        self._sorted, self._state = keys[order], self._state[order]
+        life, keys, state = life[order], keys[order], self._state[order]
+        left = np.cumsum(seen.gone[state]) - seen.gone[state]
+        followed = left == left[np.searchsorted(life, life)]  # a life stays in the state by which it left
+        self._sorted, self._state, self._seen = keys[followed], state[followed], seen
 
     def _keys(self, life: np.ndarray, age: np.ndarray) -> np.ndarray:
         return life + (age - self._origin) / self._span
@@ -82,6 +87,13 @@ class _Copies:
     def states(self, person: np.ndarray, age: ArrayLike) -> Int[np.ndarray, "people copies"]:
         life = person[:, None] * self.each + np.arange(self.each)
         return self._state[np.searchsorted(self._sorted, self._keys(life, np.reshape(age, (-1, 1))), "right") - 1]
+
+    def as_known(self, person: np.ndarray, age: float) -> Int[np.ndarray, "people copies"]:
+        """A way out that has no date is known only from the next visit on."""
+        states, seen = self.states(person, age), self._seen
+        if not (unknown := seen.gone[states] & ~seen.timed[states]).any():
+            return states
+        return np.where(unknown, self.states(person, seen.last_visit(age)[person]), states)
 
 
 def _shares(group: np.ndarray, state: np.ndarray, weights: np.ndarray, shape: tuple[int, int]) -> Shares:
@@ -118,7 +130,7 @@ def _compare(
     shape, weight = (group.max() + 1, len(seen.gone)), seen.weights[seen.first]
 
     def among_the_living(now: Seen, age: float, states: np.ndarray, counted: np.ndarray | bool = True) -> Shares:
-        living = ~seen.gone[copies.states(now.person, age)] & counted
+        living = ~seen.gone[copies.as_known(now.person, age)] & counted
         weights = weight[now.person, None] * living / np.maximum(living.sum(1, keepdims=True), 1)
         return _shares(group[now.person, None], states, weights, shape)
 
@@ -126,7 +138,7 @@ def _compare(
     left = np.zeros((len(steps), *shape))
     for i in range(len(steps) - 1) if seen.recorded.any() else ():
         now = seen.at(steps[i] + 2 * ROUNDING)
-        then = copies.states(now.person, steps[i + 1])
+        then = copies.as_known(now.person, steps[i + 1])
         chances = among_the_living(now, steps[i], then, ~seen.gone[then] | seen.recorded[then])
         left[i + 1] = left[i] + (1 - left[i].sum(1, keepdims=True)) * np.nan_to_num(chances) * seen.gone
 
@@ -221,6 +233,13 @@ def prevalence(
         model = with_values(template, estimates) if estimated else template
         with precision("float64"):
             table = _of_population(model, part, of, ages, by, seed)
+            if estimated and (uninformed := fit._uninformed[position]).any():
+                space = single(take(fit._space, np.array([position])))
+                other = jax.tree.map(np.asarray, space.model(fit._u[position].astype(float) + 2 * uninformed))
+                arbitrary = (
+                    abs(_of_population(other, part, of, ages, by, seed)["expected"] - table["expected"]) > _MOVED
+                )
+                table.loc[arbitrary, ["expected", "residual"]] = np.nan
         table = table if estimated else table.assign(expected=np.nan, residual=np.nan)
         labels = keys.iloc[np.full(len(table), number)].reset_index(drop=True)
         tables.append(statuses.appended(labels.join(table), np.full(len(table), fit._status[position])))

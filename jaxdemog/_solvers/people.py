@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.arrays import Numbers, as_numbers
+from .._core.arrays import Numbers, as_numbers, is_traced
 from .._core.errors import InputError, listing
 from ..forces._base import map_forces
 from ..forces._paths import as_path, is_path, on_paths
@@ -21,7 +21,7 @@ _T = TypeVar("_T")
 NUMBERS = (*DURATIONS, "cohort", "period")  # the keywords that broadcast against the ages
 
 
-def with_paths(model: _P, options: _T) -> tuple[_P, _T]:
+def with_paths(model: _P, options: _T, x: Numbers | None) -> tuple[_P, _T]:
     """The model whose forces follow any covariates that are given as paths, and the keywords without those."""
     keywords: Any = options
     given, levels = keywords.get("covariates", {}), model._covariates()
@@ -29,6 +29,12 @@ def with_paths(model: _P, options: _T) -> tuple[_P, _T]:
         return model, options
     paths = {name: as_path(name, v, levels[name]) for name, v in given.items() if is_path(v) and name in levels}
     for name, path in paths.items():
+        if (
+            isinstance(given[name], Mapping)
+            and not is_traced(x)
+            and min(given[name]) > (age := np.min(0 if x is None else x))
+        ):
+            raise InputError(f"The path of `{name}` has no value at age {age:g}. Begin it with one from age 0.")
         if unknown := [clock for clock in path.clocks if clock not in CLOCKS]:
             raise InputError(f"The path of `{name}` reads {listing(unknown)}. Choose from {listing(CLOCKS)}.")
     if not paths:
@@ -41,11 +47,11 @@ def for_everyone(solve: Callable[..., Answer], model: Process, options: Options,
     """`solve(model, options, *ages)`, averaged over the kinds of people in a sample if the covariates are one."""
     sample = options.get("covariates")
     if not isinstance(sample, Mix):
-        return solve(*with_paths(model, options), *ages)
+        return solve(*with_paths(model, options, ages[0]), *ages)
     covariates, shares = sample._kinds(model._covariates())
     keywords: Any = {key: as_numbers(v)[..., None] if key in NUMBERS else v for key, v in options.items()}
     by_kind = [None if age is None else age[..., None] + np.zeros(shares.shape) for age in ages]
-    answer = solve(*with_paths(model, keywords | {"covariates": covariates}), *by_kind)
+    answer = solve(*with_paths(model, keywords | {"covariates": covariates}, ages[0]), *by_kind)
     return _averaged(answer, shares)
 
 

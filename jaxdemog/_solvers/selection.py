@@ -51,7 +51,7 @@ def past_of(model: Process, x: Numbers, state: int, start: Start, several: bool 
     xp = namespace_of((x, now))
     restarts = {duration: state in baseline._graph.after_restart(duration) for duration in DURATIONS}
     # A duration that no move can have restarted began when she entered the model.
-    entered = [-now[duration] for duration in DURATIONS if not restarts[duration]]
+    entered = [-now[duration] for duration in model._entry_clocks if not restarts[duration]]
     origin = xp.minimum(functools.reduce(xp.maximum, entered, np.asarray(model._first_age)), x)
 
     keywords: Any = {key: value for key, value in start.items() if key not in _NAMING_A_START}
@@ -67,7 +67,7 @@ def past_of(model: Process, x: Numbers, state: int, start: Start, several: bool 
         if not (counts or (several and any(spread))):
             continue
         began = -now[duration]
-        never = began <= origin
+        never = (began <= origin) | (not restarts[duration])
         # Of a birth and a change of status that are both said to be just past, the birth is the later.
         last = xp.where(never, x, xp.minimum(began + width / 2, x - (turn - 1) * width))
         opening, closing = ends_of(duration, closes=True)

@@ -56,7 +56,7 @@ def transition_forces(
     if isinstance(model, Frailty) or isinstance(options.get("covariates"), Mix):
         flows = expectation(model, ages, ages, Tally(flows=np.eye(size)[:, graph.targets]), options, starts=range(size))
         return from_each_state(model, flows.value)
-    model, options = with_paths(model, options)
+    model, options = with_paths(model, options, ages)
     clockwork = start_clocks(model, ages, start_of(model, options), options)
     remark_on_tables(model, clockwork, ages, ages)
     rates = _rates(model, clockwork, ages)

@@ -81,7 +81,7 @@ def _dying(mortality: Force) -> Model:
 
 def _intervals(mortality: Force, x: Numbers, y: Numbers, origin: Numbers, options: Options) -> tuple[Array, ...]:
     check_keywords(options, Options)
-    model, options = with_paths(_dying(mortality), options)
+    model, options = with_paths(_dying(mortality), options, x)
     clockwork = start_clocks(model, origin, 0, options)
     remark_on_tables(model, clockwork, x, y)
     tolerance = np.asarray(options.get("tolerance", TOLERANCE[0]))

@@ -17,7 +17,7 @@ from .._core.errors import InputError
 from ..forces._base import Clocks
 from ..forces._force import Force
 from ..forces._quadrature import Point, Spread
-from ._graph import Graph
+from ._graph import DURATIONS, Graph
 from ._mixture import Mixture, gamma_rule
 from ._model import Model, Process, sharing_what_is_left
 
@@ -165,6 +165,14 @@ class Frailty(Process):
         begins = [force._support("age").first for force in leaving]
         given = self.start if isinstance(self.start, float) else 0.0
         return given if is_traced(begins) or not begins else max(given, float(np.min(begins)))
+
+    @property
+    def _entry_clocks(self) -> list[str]:
+        """The durations that began when a woman came into the first state, if her forces there make that matter."""
+        graph = self._graph
+        read = {clock for move in graph.moves if move.source == 0 for clock in self.forces[move.force].clocks}
+        read |= {"since_status"} if graph.starts_married or "age_at_status" in read else set()
+        return [duration for duration in DURATIONS if duration in read and 0 not in graph.after_restart(duration)]
 
     @property
     def _mixture(self) -> Mixture:

@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias, TypeVar, Unpack
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
@@ -17,6 +16,7 @@ from .._solvers.expectation import expectation
 from .._solvers.people import with_paths
 from .._solvers.problem import Clockwork, Options, Tally, check_keywords, remark_on_tables, start_clocks
 from ..forces._force import Force, as_force
+from ..measures._labels import keywords_that_vary
 from ..models._graph import DURATIONS
 from ..models._model import Model, Process, with_names
 from ._maternity import NetMaternity, assemble
@@ -52,8 +52,8 @@ def measure(fn: Callable[..., _T], parents: Sequence[tuple[Any, Any]], settings:
         raise InputError(f"The net maternity function is already made. Pass {listing(settings)} to `net_maternity`.")
     options: Any = dict(settings)
     end, step = checked_end(options.pop("end", None)), options.pop("step", None)
-    if many := [key for key, value in options.items() if any(map(np.ndim, jax.tree.leaves(value)))]:
-        raise InputError(f"`{many[0]}` must be one value. Use `jax.vmap` for several.")
+    if many := [key or "covariates" for key, value in keywords_that_vary(options).items() if np.ndim(value)]:
+        raise InputError(f"`{many[0]}` must be one value, or one group. Use `jax.vmap` or a loop for several.")
 
     def attempt(step: float | None) -> tuple[_T, Int[Array, "*batch"]]:
         result: Any = fn(*(_made(fertility, mortality, end, step, options) for fertility, mortality in parents))
@@ -96,7 +96,7 @@ def as_one_model(pairs: Sequence[tuple[Force | float, Mortality]], options: Opti
         raise InputError(f"A force reads `{durations[0]}`. Build a model with `jaxdemog.models`, and pass that.")
     if unused := [key for key in options if key not in ("cohort", "period", "covariates")]:
         raise InputError(f"`{unused[0]}` applies to a model, not to a pair of forces. Leave it out.")
-    lives, options = with_paths(lives, options)
+    lives, options = with_paths(lives, options, 0.0)
     return lives, start_clocks(lives, 0.0, 0, options)
 
 

@@ -160,7 +160,8 @@ def test_a_census_of_parities():
     law = stats.nbinom(2, 1 / (1 + 0.5 * 0.08 * (ages - 15)))
     shares = 0.1 * (parities == 0) + 0.9 * np.where(parities < 3, law.pmf(parities), law.sf(2))
     census = pd.DataFrame({"age": ages.repeat(4), "parity": np.tile(parities, 4), "women": 1e5 * shares.ravel()})
-    fit = jd.fit(constant(variance=0.2, sterile=0.2), jd.Census(census))
+    model = frailty(jd.models.age(Constant(0.1), parities=3), 0.2, 0.2, start=15)
+    fit = jd.fit(model, jd.Census(census))
     np.testing.assert_allclose(np.hstack(list(fit.model.parameters.values())), [0.5, 0.1, 0.08], rtol=1e-3)
 
 
@@ -181,6 +182,26 @@ def test_a_variance_of_zero_and_its_test():
     test = jd.likelihood_ratio_test(plain, frail).iloc[0]
     assert test["statistic"] > 1
     assert test["p_value"] == pytest.approx(stats.chi2.sf(test["statistic"], 1) / 2)
+
+
+@pytest.mark.slow
+@pytest.mark.remarks("late-entry")
+def test_what_late_entry_may_rest_on(lives, fit):
+    late = from_age(lives, np.random.default_rng(0).uniform(15, 20, 3000))
+    late = late[late.groupby("id")["parity"].transform("min") == 0]
+    both = [jd.fit(fit.model, jd.Episodes(rows)).loglik for rows in (late, late.assign(since_birth=0, since_status=0))]
+    assert both[0] == pytest.approx(both[1], abs=1e-6)
+    with pytest.raises(jd.InputError, match="Add a column `parity`"):
+        jd.fit(fit.model, jd.Episodes(late.drop(columns=["parity", "from", "to"])))
+    model = frailty(jd.models.age(Piecewise([15, 50], [0.1]) * Effects(working=0.0), parities=3), start=15)
+    with pytest.warns(jd.Remark, match="always had the working"):
+        jd.log_density(model, jd.Episodes(late.eval("working = parity % 2")))
+
+
+def test_populations_that_begin_at_different_ages_need_a_start(lives):
+    both = pd.concat([lives.assign(area="a"), lives.eval("age = age + 10").assign(area="b")])
+    with pytest.raises(jd.InputError, match="begin their risk at different ages"):
+        jd.fit(frailty(jd.models.age(Constant(0.1), parities=3)), jd.Episodes(both), "area")
 
 
 def test_each_episode_needs_its_woman(lives):

@@ -77,6 +77,7 @@ def test_the_bootstrap_agrees_with_poissons_error():
 
 
 @pytest.mark.slow
+@pytest.mark.remarks("*")
 def test_the_bootstrap_draws_whole_clusters():
     rng = np.random.default_rng(0)
     village = np.arange(4000) % 200
@@ -84,6 +85,9 @@ def test_the_bootstrap_draws_whole_clusters():
     fit = jd.fit(Constant(1.0), jd.Episodes(rows), cluster="village")
     errors = [fit.estimate(lambda law: law.rate, method=how, draws=600)["se"][0] for how in ("delta", "bootstrap")]
     assert errors[1] == pytest.approx(errors[0], rel=0.1)
+    few = jd.fit(Constant(1.0), jd.Episodes(rows.eval("village = village % 6")), cluster="village")
+    row = few.estimate(lambda law: law.rate, method="bootstrap", draws=600).iloc[0]
+    assert row["upper"] - row["lower"] > 2 * 2.3 * row["se"]  # Student's t has 2.57 for five degrees of freedom
     assert errors[1] > 1.8 * fit.model.rate / np.sqrt(4000)
 
 

@@ -49,6 +49,19 @@ def test_a_missing_order_is_not_taken_for_no_births():
 
 
 @pytest.mark.remarks("*")
+def test_the_orders_must_divide_the_births_of_all_women():
+    counts = postponed()
+    for extra in ("Total", "2+"):
+        with pytest.raises(jd.InputError, match="Keep each order once"):
+            jd.tempo_table(pd.concat([counts.astype({"order": str}), counts.query("order == 2").assign(order=extra)]))
+    with pytest.raises(jd.InputError, match="different exposures"):
+        jd.tempo_table(counts.eval("exposure = exposure / order"))
+    areas = {"both": counts, "first": counts.query("order == 1"), "second": counts.query("order == 2")}
+    table = jd.tempo_table(pd.concat(areas, names=["area"]).reset_index("area"), by="area").query("year == 2001")
+    np.testing.assert_allclose(table["tfr"], [1.2, np.nan, np.nan], rtol=1e-5)
+
+
+@pytest.mark.remarks("*")
 def test_the_databases_own_figures(data):
     files = [data / "hfd" / f"DEUTE{name}.txt" for name in ("birthsRRbo", "exposRR")]
     published = pd.read_csv(data / "hfd/DEUTEadjtfrRRbo.txt", sep=r"\s+", skiprows=2, na_values=".").set_index("Year")

@@ -90,6 +90,13 @@ def test_groups_counterfactuals_and_their_labels():
     assert list(table["label"][3:5]) == ["school low, parity 3", "school high, parity 0"]
 
 
+def test_reproduction_rates_take_a_path_and_no_groups():
+    on_path = {"enrolled": Piecewise([0, 23], [1.0]), "school": "low"}
+    assert jd.reproduction.gross_reproduction_rate(FORCE, covariates=on_path) == pytest.approx(births(8, 0), rel=1e-5)
+    with pytest.raises(jd.InputError, match="one group"):
+        jd.reproduction.gross_reproduction_rate(MODEL, covariates=jd.Sample(PEOPLE, by="area"))
+
+
 def test_survivors_of_a_sample_are_a_selection():
     model = jd.models.age(FORCE, Constant(0.01) * Effects(enrolled=2.0), parities=3).purged(45)
     weights = np.exp(-0.3 * np.exp(2 * PEOPLE["enrolled"]))
@@ -98,6 +105,8 @@ def test_survivors_of_a_sample_are_a_selection():
 
 
 def test_a_person_with_several_rows_counts_once():
+    with pytest.raises(jd.InputError, match="needs its person"):
+        jd.Sample(PEOPLE.assign(id=[1, 2, None, None]))
     rows = PEOPLE.assign(id=[1, 2, 2, 3])
     with pytest.raises(jd.InputError, match=r"assign\(enrolled=...\)"):
         measures.expected_births(MODEL, 15, 45, covariates=jd.Sample(rows))
@@ -108,6 +117,7 @@ def test_a_person_with_several_rows_counts_once():
 @pytest.mark.parametrize(
     ("covariates", "message"),
     [
+        ({"enrolled": {18: 1, 23: 0}, "school": "low"}, "no value at age 15"),
         ({"enrolled": {}, "school": "low"}, "must map ages to values"),
         ({"enrolled": 0, "school": Piecewise([0, 20], [1.0])}, "its value from each age on"),
         ({"enrolled": 0, "school": {0: "low", 20: "higher"}}, "higher"),

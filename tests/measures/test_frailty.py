@@ -41,6 +41,8 @@ def test_a_later_parity_tells_of_the_multiplier():
         assert measures.expected_births(model, 30, 50, parity=parity) == pytest.approx(2 * mean, rel=1e-5)
     forces = measures.transition_forces(model, 30.0)
     np.testing.assert_allclose(np.diag(forces, 1)[:5], 0.1 * (1 + variance * np.arange(5)) / 1.75, rtol=1e-5)
+    unread = measures.expected_births(model, 30, 50, parity=3, since_status=1)
+    assert unread == pytest.approx(2 * mean, rel=1e-5)
     at_entry = frailty(POISSON, 0.5, start="entry")
     assert measures.expected_births(at_entry, 30, 50, parity=3) == pytest.approx(2, rel=1e-5)
 

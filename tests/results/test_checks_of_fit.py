@@ -59,6 +59,36 @@ def test_the_dead_against_kaplan_and_meier():
     np.testing.assert_allclose(table.groupby("age")[["observed", "expected"]].sum(), 1)
 
 
+def test_follow_up_that_stops_at_a_birth(lives, fit):
+    early = jd.Episodes(lives.query("parity < 2"))
+    assert fit.fitted(early)["residual"].abs().max() < 4
+    with pytest.raises(jd.InputError, match="her own id"):
+        fit.fitted(jd.Episodes(lives.eval("id = id // 2")))
+
+
+@pytest.mark.slow
+def test_deaths_that_are_found_at_visits():
+    model = jd.Model({("well", "ill"): Constant(0.2), ("ill", "dead"): Constant(0.15)})
+    lives, times = jd.simulate(model, 5000, 0, 12.001), pd.DataFrame({"time": [0, 4, 8, 12]})
+    seen = lives.merge(times, how="cross").query("age <= time < age + length").eval("state = `from`")
+    found = lives[lives["to"] == "dead"].assign(
+        state="dead", time=lambda rows: 4 * np.ceil(rows.eval("age + length") / 4)
+    )
+    visits = jd.Panel(pd.concat([seen, found.query("time <= 12")]), time="time")
+    assert jd.fit(model, visits).fitted(visits)["residual"].abs().max() < 4
+
+
+@pytest.mark.slow
+@pytest.mark.remarks("not-identified")
+def test_a_share_that_rests_on_a_rate_without_data_is_unknown():
+    rows = pd.DataFrame({"id": range(40), "parity": 0, "age": 20.0, "length": 5.0, "cause": None})
+    first = rows[:10].assign(length=2.0, cause="birth")
+    episodes = jd.Episodes(pd.concat([first, first.assign(parity=1, age=22.0, length=3.0, cause=None), rows[10:]]))
+    second = Piecewise([20, 22, 25], [0.3, 0.1]).fix(rates_1=0.0)
+    table = jd.fit(jd.models.parity([Constant(0.1), second]), episodes).fitted(episodes, ages=[24])
+    assert list(table["expected"].isna()) == [False, True, True]
+
+
 def test_a_panel_against_the_matrix_exponential():
     rates = {("well", "ill"): 0.2, ("ill", "well"): 0.1, ("ill", "dead"): 0.15}
     model = jd.Model({move: Constant(rate) for move, rate in rates.items()})
@@ -78,18 +108,18 @@ def test_a_panel_against_the_matrix_exponential():
 
 @pytest.mark.slow
 @pytest.mark.remarks("*")
-def test_too_few_childless_women_in_the_nsfg(data):
+def test_the_childless_women_of_the_nsfg(data):
     folder = data / "histories/nsfg2002"
     names = {"id": "caseid", "born": "cmbirth", "exit": "cmintvw", "birth": "datend"}
     rows = jd.episodes(folder / "women.csv", folder / "live_births.csv", dates="cmc", ages=(10, None), **names)
     episodes = jd.Episodes(rows, weight="finalwgt")
-    model = jd.models.parity([Piecewise([10, 18, 46], [0.02, 0.1]), Constant(0.1)], open_ended=True)
-    with pytest.warns(jd.Remark, match="The model misses"):
-        plain = jd.fit(model, episodes).fitted(episodes).query("age == 40").iloc[0]
-    frail = jd.fit(jd.models.frailty(model, 0, 0.05), episodes).fitted(episodes, ages=[40]).iloc[0]
-    at_40 = rows.query("age < 40 <= age + length")
-    assert plain["observed"] == pytest.approx(np.average(at_40["parity"] == 0, weights=at_40["finalwgt"]))
-    assert abs(frail["residual"]) < 2 < plain["residual"]
+    level, by_age = (Piecewise(edges, np.full(len(edges) - 1, 0.1)) for edges in ([10, 46], [*range(10, 41, 2), 46]))
+    with pytest.warns(jd.Remark, match="parity 0 it expects"):
+        jd.fit(jd.models.parity([level]), jd.Episodes(rows.query("parity == 0"), weight="finalwgt")).fitted(episodes)
+    table = jd.fit(jd.models.parity([by_age, level], open_ended=True), episodes).fitted(episodes, ages=[20, 30, 40])
+    childless, at_40 = table.query("parity == 0"), rows.query("age < 40 <= age + length")
+    assert childless["observed"].iloc[-1] == pytest.approx(np.average(at_40["parity"] == 0, weights=at_40["finalwgt"]))
+    assert childless["residual"].abs().max() < 2
 
 
 def test_the_plot_draws_the_table(lives, fit):
@@ -114,6 +144,8 @@ def test_a_wald_test_against_the_closed_form(lives, fit):
         return {"middle": middle, "high": high, "gap": high - middle}
 
     pd.testing.assert_series_equal(jd.wald_test(fit, all_pairs).iloc[0], test)
+    with pytest.warns(jd.Remark, match="contradict"):
+        assert jd.wald_test(fit, lambda model: all_pairs(model)["high"] + np.array([0.1, 0.3]))["p_value"].isna().all()
     with pytest.raises(jd.InputError, match="0 is not inside the range"):
         jd.wald_test(fit, "*rates")
 
@@ -140,3 +172,17 @@ def test_an_empty_cell_marks_only_what_rests_on_it():
         "older": "converged",
         "all": "boundary",
     }
+
+
+@pytest.mark.remarks("boundary", "statuses")
+def test_quantities_that_rest_on_two_empty_cells():
+    """The log-likelihood falls by 1,000 times each rate, and may fall by 1.92 in all."""
+    counts = pd.DataFrame({"age": [10, 15, 20], "age_width": 5, "events": [0, 0, 90], "exposure": 1000.0})
+
+    def of_both(force):
+        first, second = force.rates[:2]
+        return {"product": first * second, "least": force.rates[:2].min(), "ratio": first / second}
+
+    table = jd.fit(Piecewise, counts).estimate(of_both)
+    np.testing.assert_allclose(table["value"], [0, 0, np.nan])
+    np.testing.assert_allclose(table["upper"], [0.00096**2, 0.00096, np.inf], rtol=0.01)

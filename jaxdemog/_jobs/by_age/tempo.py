@@ -10,7 +10,7 @@ from ..._core.errors import InputError, listing
 from ..._core.precision import precision
 from ..._core.progress import job
 from ..._data.base import as_table
-from ..._data.grids import to_grid
+from ..._data.grids import Grids, to_grid
 from ..._data.populations import split
 from ..._results.frames import Piece, limits, to_frame
 from ..._results.intervals import critical_value
@@ -23,7 +23,7 @@ from ..._tables.formats.reading import Source
 from .fertility import remark_on_short_ages
 
 _MEANINGS = {
-    Status.NOT_IDENTIFIED: "some age has no exposure, or some order has no rows in that year",
+    Status.NOT_IDENTIFIED: "some age has no exposure, or some order has no rows",
     Status.IMPOSSIBLE: "an order has no births in a year beside it, or its mean age rises by a year or more each year",
 }
 
@@ -56,9 +56,11 @@ def tempo_table(
     counts = as_table(births) if exposure is None else read_by_order(births, exposure)
     order = find_column(counts, "order", " of birth orders. Read the births by order, as in events=['B1', 'B2', ...]")
     grids = to_grid(counts, [*(name for name in as_names(by) if name != order), order], Kind.BIRTHS, along="year")
+    _check_exposure(grids, order)
     grids.remark_on_errors()
     remark_on_short_ages(grids)
     keys, (rows,) = split([grids.keys], [name for name in grids.keys.columns if by_order or name != order])
+    incomplete = _lacking_orders(grids.keys, order)
     years = np.unique(np.concatenate([part.steps for part in grids.parts]))
     if len(years) < 3:
         raise InputError(f"The adjustment needs a year on each side, but the table has only {listing(years)}.")
@@ -71,6 +73,8 @@ def tempo_table(
             found, codes = for_each(fertility.tempo_table, grid, cost=8 * grid.events[0].size, settings=(grids.period,))
             cells = np.ix_(populations, np.searchsorted(years, steps))
             value[cells], variance[cells], status[cells] = found["value"], found["variance"], codes
+    if not by_order:
+        value[incomplete], status[incomplete] = np.nan, np.maximum(status[incomplete], Status.NOT_IDENTIFIED)
     shown, worst = np.zeros((len(keys), len(years)), bool), np.zeros((len(keys), len(years)), np.int8)
     np.logical_or.at(shown, rows.population, status != Status.NO_DATA)
     np.maximum.at(worst, rows.population, np.where(status == Status.NO_DATA, Status.NOT_IDENTIFIED, status))
@@ -83,3 +87,30 @@ def tempo_table(
         total, se = totals[..., i], np.sqrt(np.where(variances[..., i] > 0, variances[..., i], np.nan))
         columns |= {name: total, f"{name}_se": se} | limits(name, total, se, level, "log")
     return to_frame(keys, [Piece(np.arange(len(keys)), columns | {"status": worst}, shown)], _MEANINGS)
+
+
+def _lacking_orders(keys: pd.DataFrame, order: str) -> np.ndarray:
+    """Whether the orders in each one's population fail to run from 1 to the highest, or to an open one."""
+    labels = keys[order].astype(str)
+    number = pd.to_numeric(labels.str.extract(r"(\d+)")[0]).to_numpy(float)
+    rows = split([keys], [name for name in keys.columns if name != order])[1][0]
+    repeated = pd.MultiIndex.from_arrays([rows.population, number]).duplicated(keep=False)
+    if (odd := np.isnan(number) | repeated).any():
+        raise InputError(
+            f"The birth order {listing(labels[odd].unique())} is a total, or is unknown, or overlaps another. Keep "
+            "each order once, from 1 up."
+        )
+    highest, has_open = rows.pad(number, 0).max(1), rows.totals(labels.str.contains(r"\d\s*[^\d.]").to_numpy()) > 0
+    return ((rows.counts < highest) | ((highest < number.max()) & ~has_open))[rows.population]
+
+
+def _check_exposure(grids: Grids, order: str) -> None:
+    rows = split([grids.keys], [name for name in grids.keys.columns if name != order])[1][0]
+    for populations, grid, _ in grids.parts:
+        _, first, group = np.unique(rows.population[populations], return_index=True, return_inverse=True)
+        other = grid[first[group]]
+        if np.any(grid.given & other.given & (abs(grid.exposure - other.exposure) > 1e-6 * grid.exposure)):
+            raise InputError(
+                "The birth orders have different exposures. Give each that of all women, or for exposure by parity use "
+                "`parity_table`."
+            )

@@ -42,14 +42,14 @@ def wald_test(fit: Fit, what: str | Sequence[str] | Callable[[Any], PyTree]) -> 
 
     freedom = fit._statistics["freedom"]
     left = freedom - (df - 1) * (fit.errors == "sandwich")
-    known &= (left > 0) & (df > 0)
+    known &= (left > 0) & (df > 0) & ~np.isnan(statistic)
     status = np.where((of_fit == statuses.BOUNDARY) & ~derived.at_bound.any(1), statuses.CONVERGED, of_fit)
     status = np.where(~known & (status == statuses.CONVERGED), statuses.UNDEFINED, status)
     if not known.all():
         remark(
             "no-test",
             f"In {describe(fit._keys, ~known)} there is no test: a quantity is fixed or has no standard error, or the "
-            "quantities outnumber the clusters. See `estimate`, and test fewer.",
+            "quantities contradict one another or outnumber the clusters. See `estimate`, and test fewer.",
             fit._keys.loc[~known],
         )
     table = chi_squared(fit._keys, np.where(known, statistic, np.nan), df, status)
@@ -67,6 +67,8 @@ def _quadratic_forms(
     sizes, directions = np.linalg.eigh(covariance / scale[:, None] / scale[..., None])
     along, free = np.einsum("pq,pqd->pd", values / scale, directions), sizes > _DEPENDENT
     statistic = np.sum(np.where(free, along**2 / np.where(free, sizes, 1), 0), axis=1)
+    at_odds = np.any(~free & (abs(along) > 1e-3 * (1 + np.sqrt(statistic)[:, None])), axis=1)
+    statistic = np.where(at_odds, np.nan, statistic)
     return np.where(np.any((se == 0) & (values != 0), axis=1), np.inf, statistic), free.sum(1)
 
 

@@ -65,7 +65,7 @@ def simulate(
         raise InputError(f"`n` must be a whole number of people, 1 or more, but is {n!r}.")
     check_limit(n, 10**8, "The simulation", "people", "Simulate them in several calls, each with its own seed.")
     paths, levels = _paths(model, start), model._covariates()
-    model, start = with_paths(model, start)
+    model, start = with_paths(model, start, as_numbers(x))
     people = _people(model, n, x, y, start)
     z = -np.inf if model.purged_at is None else float(model.purged_at)
     with precision(dtype), progress_bar("Simulating", n, progress) as done:

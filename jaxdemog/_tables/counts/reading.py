@@ -147,7 +147,7 @@ def read_counts(
 def read_by_order(births: Source, exposure: Source) -> pd.DataFrame:
     """From a file with a column of births for each order, named as the Human Fertility Database does."""
     table = read_table(births)
-    if len(orders := [name for name in table.columns if re.fullmatch(r"[bB]\d+[p+]?", str(name))]) < 2:
+    if len(orders := [name for name in table.columns if re.fullmatch(r"[bB]\d+\D*", str(name))]) < 2:
         raise InputError(
             f"{origin(table).name} has no columns B1, B2 and so on. Read it with `read_counts`, naming the columns of "
             "the birth orders in events=, and give that table alone."

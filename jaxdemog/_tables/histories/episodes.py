@@ -174,7 +174,14 @@ def episodes(
         woman = dated["woman"].to_numpy()
         time = np.maximum(dated["time"].to_numpy(), records.born[woman])
         cuts = pd.DataFrame({"woman": woman, "time": time, "turn": _CHANGE, _change_of(name): np.arange(len(dated))})
-        events.append(cuts.loc[time < last["time"].to_numpy()[woman]])
+        before_exit = time < last["time"].to_numpy()[woman]
+        if len(cuts) and not np.any(before_exit & (time > records.born[woman])):
+            remark(
+                "outside-window",
+                f"No date of `{name}` falls between a woman's birth and her exit, so it never changes. Its columns "
+                "must hold dates of the same kind as the others, and not ages.",
+            )
+        events.append(cuts.loc[before_exit])
     lives = _lives(pd.concat(events, ignore_index=True), records, last["time"].to_numpy())
     # An exit that is itself an event belongs to the window, with all else on its date, whichever end is closed.
     closes = np.where(dies | pd.notna(reason), closes, np.fmin(closes, left))

@@ -45,6 +45,7 @@ def test_several_histories_leave_the_clocks_running():
 YEARS = st.integers(1960, 2004)
 
 
+@pytest.mark.remarks("outside-window")
 @given(st.lists(st.tuples(YEARS, st.integers(0, 12)), min_size=1, max_size=5), st.sets(st.integers(1976, 2000)))
 def test_time_and_births_in_work_against_a_calendar(spells, born_in):
     jobs = pd.DataFrame([(1, float(start), float(start + years)) for start, years in spells], columns=["id", "a", "b"])
@@ -75,6 +76,11 @@ def spells(**columns):
 def test_faulty_histories(history, message):
     with pytest.raises(jd.InputError, match=message):
         episodes(work=history)
+
+
+def test_ages_in_place_of_dates_are_remarked_on():
+    with pytest.warns(jd.Remark, match="not ages"):
+        episodes(work=History(spells(a=[18.0, 25.0]), start="a", value="v"))
 
 
 def test_a_history_may_not_take_the_name_of_a_clock():
