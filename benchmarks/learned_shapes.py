@@ -1,7 +1,8 @@
 """Small areas whose schedules are smoothed by the shapes of other countries', and pools that know of their sizes.
 
 The true schedules are the 222 of Schmertmann (2021), whose best D-spline and TOPALS have the published errors below.
-Each is scaled down and drawn three times. The shapes are learned without the schedule's own country.
+Each is scaled down and drawn three times, as there; or 30, for three leave an error of 0.03 in the mean for e0.
+The shapes are learned without the schedule's own country.
 """
 
 import warnings
@@ -22,10 +23,10 @@ def truths():
     return table.assign(country=country, rate=np.exp(table["log_rate"]), share=share, age_width=1.0)
 
 
-def drawn(true, size, seed):
-    areas = true.merge(pd.DataFrame({"draw": range(3)}), how="cross").sort_values(["schedule", "draw", "age"])
+def drawn(true, size, draws):
+    areas = true.merge(pd.DataFrame({"draw": range(draws)}), how="cross").sort_values(["schedule", "draw", "age"])
     exposure = size * areas["share"]
-    return areas.assign(exposure=exposure, events=np.random.default_rng(seed).poisson(exposure * areas["rate"]))
+    return areas.assign(exposure=exposure, events=np.random.default_rng(0).poisson(exposure * areas["rate"]))
 
 
 def fitted(areas, **options):
@@ -81,10 +82,11 @@ def main():
     warnings.simplefilter("ignore", jd.Remark)
     true = truths()
     for size, published in PUBLISHED.items():
-        areas = drawn(true, size, 0)
+        areas = drawn(true, size, 3)
         print(f"  {size:,} person-years. The best D-spline has {published}")
         for name, tables in {
             "each alone, by other countries' shapes": by_other_countries(true, areas),
+            "the same, with 30 draws": by_other_countries(true, drawn(true, size, 30)),
             "and pooled within its country": by_other_countries(true, areas, pool=True),
             "all in one pool, with no standard": fitted(areas, pool=True),
         }.items():

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from .._core.errors import InputError, listing, remark
 from .._tables.columns import factorise, numbers, refuse_rows
 from .._tables.counts.grouping import total_among
-from .._tables.counts.roles import GROUPS, plain
+from .._tables.counts.roles import YEARS, plain
 from ..models._graph import BIRTH, DEATH
 
 _TOTAL = re.compile(r"(all|total)(causes?|deaths|births|orders)?(ofdeath)?|allcausemortality")
@@ -60,7 +60,7 @@ def gathered(table: pd.DataFrame, name: str, by: Sequence[str]) -> Causes:
     values = numbers(table, value, "; see `read_counts`", least=0)
 
     def labels_cells(column: str) -> bool:
-        return column in ("age", *by) or plain(column) in GROUPS
+        return column in ("age", *by) or plain(column) in {*YEARS, "cohort", "sex"}
 
     columns = [column for column in table.columns if column not in (name, "events", "exposure", "rate")]
     columns = [column for column in columns if labels_cells(column) or table[column].dtype.kind != "f"]

@@ -16,7 +16,6 @@ from .grid import Edges
 
 FEWEST_SCHEDULES = 20
 _MOST_SHAPES = 8
-_WIDER = 1.2  # the schedules are a sample, so a new one may well differ by more than they do
 
 
 class _Shapes(_OnEdges):
@@ -45,4 +44,4 @@ def learned(edges: Edges, rates: Float[np.ndarray, "schedules ages"]) -> _Shapes
     logs = np.log(rates)
     gaps = (logs - logs.mean(0)) / np.sqrt(len(logs) - 1)
     _, sizes, directions = np.linalg.svd(np.vstack([gaps, np.full(logs.shape[1], 0.1)]), full_matrices=False)
-    return _Shapes(edges, logs.mean(0), _WIDER * (directions.T * sizes)[:, :_MOST_SHAPES])
+    return _Shapes(edges, logs.mean(0), (directions.T * sizes)[:, :_MOST_SHAPES])

@@ -125,7 +125,7 @@ def rates_of_chances(q: ByAge, edges: Float[Array, " ages+1"], male: Array, halv
         value, slope = jax.jvp(miss, (m,), (jnp.ones_like(m),))
         return jnp.clip(m - value / slope, m / 2, 2 * m)
 
-    return jax.lax.fori_loop(0, 6, nearer, q / (width * (1 - q / 2)))
+    return jax.lax.fori_loop(0, 10, nearer, q / (width * (1 - q / 2)))
 
 
 def variance_from_parameters(

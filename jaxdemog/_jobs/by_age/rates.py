@@ -25,6 +25,8 @@ from .standardising import Population, standardised
 
 Edges = Mapping[Any, Any]
 
+_CELLS = "age", "age_width", "age_open", "events", "exposure"
+
 
 def _clocks(table: pd.DataFrame) -> list[str]:
     return [name for name in table.columns if f"{name}_width" in table.columns]
@@ -106,28 +108,35 @@ def rates(
             population then has one row, with its directly standardised rate and Fay and Feuer's limits.
     """
     critical_value(level)
-    table = _summed(counts, by, edges)
+    table = as_table(counts)
+    if standardise is not None and edges is None and "rate" in table.columns and "events" not in table.columns:
+        others = [name for name in table.columns if name not in (*_CELLS, "rate")]
+        by = others if by is None else [*spelling(table, by, "by"), *{"cause"} & set(others)]
+        return _standardised(table, list(dict.fromkeys(by)), standardise, level)
+    table = _summed(table, by, edges)
     if standardise is not None:
-        return _standardised(table, standardise, level)
+        table = table.assign(**({"age_open": table["age_open"] > 0} if "age_open" in table.columns else {}))
+        return _standardised(table, [name for name in table.columns if name not in _CELLS], standardise, level)
     *columns, (_, status) = poisson_rates(table["events"].to_numpy(), table["exposure"].to_numpy(), level).items()
     last = {"age_open": table.pop("age_open") > 0} if "age_open" in table.columns else {}
     return statuses.appended(table.assign(**dict(columns), **last), statuses.WORDS[status])
 
 
-def _standardised(cells: pd.DataFrame, population: Population, level: float) -> pd.DataFrame:
-    labels = [name for name in cells.columns if name not in ("age", "age_width", "age_open", "events", "exposure")]
-    marks = {"age_open": cells["age_open"] > 0} if "age_open" in cells.columns else {}
-    grids = to_grid(cells.assign(**marks), labels, Kind.OTHER)
+def _standardised(cells: pd.DataFrame, labels: list[str], population: Population, level: float) -> pd.DataFrame:
+    grids = to_grid(cells, labels, Kind.OTHER)
     grid, keys = grids.together(), grids.keys
     columns = {"events": grid.events.sum(1), "exposure": grid.exposure.sum(1)} | standardised(grid, population, level)
-    unknown = np.isnan(columns["rate"])
+    unknown, unobserved = np.isnan(columns["rate"]), columns["exposure"] == 0
+    if not grids.counted:
+        grids.remark_on_errors()
+        columns = {name: values * (1 if name == "rate" else np.nan) for name, values in columns.items()}
     if unknown.any():
         remark(
             "missing-cells",
             f"In {describe(keys, unknown)} an age group has no exposure, so the rate is NaN. Use wider `edges`.",
             keys.loc[unknown],
         )
-    tests = {statuses.NO_DATA: columns["exposure"] == 0, statuses.NOT_IDENTIFIED: unknown}
+    tests = {statuses.NO_DATA: unobserved, statuses.NOT_IDENTIFIED: unknown}
     status = statuses.first_that_holds(tests | {statuses.BOUNDARY: columns["rate"] == 0})
     return statuses.appended(keys.assign(**columns), status)
 

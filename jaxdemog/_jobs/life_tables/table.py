@@ -98,16 +98,16 @@ def life_table(
         grids, causes = read(counts, by, options)
         if grids.counted or not (options.prevalence or options.complete):
             grids.remark_on_errors()
-        remark_on_assumptions(grids, sex, options.pool or standard is not None)
+        by_law, by_year = options.pool or standard is not None, grids.parts[0].grid.open.ndim > 1
+        remark_on_assumptions(grids, sex, by_law or (options.cohort and not by_year))
         keys, meanings = grids.keys, MEANINGS | {Status.UNDEFINED: _UNDEFINED}
         batches = [Deaths(*part[:2], carried) for part, carried in zip(grids.parts, grids.carried, strict=True)]
-        if options.cohort and grids.parts[0].grid.open.ndim > 1:
+        if by_year:
             keys, batches = cohorts.completed(grids) if options.complete else cohorts.observed(grids)
             meanings |= {} if options.complete else {Status.NOT_IDENTIFIED: _UNFINISHED}
         elif options.cohort:
             batches = [cohorts.as_given(deaths, options.complete) for deaths in batches]
             meanings |= {Status.NOT_IDENTIFIED: _UNFINISHED}
-        by_law = options.pool or standard is not None
         tables = smoothed(grids, batches, options) if by_law else _apart(keys, batches, options)
         return to_frame(keys, (_piece(*table, options, causes) for table in tables), meanings, compact=True)
 

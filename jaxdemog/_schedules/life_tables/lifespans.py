@@ -1,5 +1,8 @@
 """Measures of the length of life besides its mean, each for those who are alive at the start of each age group."""
 
+import functools
+import math
+import operator
 from typing import NamedTuple
 
 import jax
@@ -91,18 +94,19 @@ class Lifespans(NamedTuple):
         hazards, group = self._hazards(groups), np.arange(len(self._widths))
         unknown = jnp.isnan(hazards)
         hazards = jnp.where(unknown, 0, hazards)
-        before = jnp.cumsum(hazards) - hazards
-        halved = (before + hazards)[None] > before[:, None] + np.log(2)
-        stops = (halved | ((groups.q >= 1) | unknown)[None]) & (group >= group[:, None])
-        then = jnp.argmax(stops, axis=1)
-        left, tilt = before + np.log(2) - before[then], self._tilt(groups)[then]
-        share = -jnp.expm1(-left) / groups.q[then]
+        after = jax.lax.scan(lambda total, hazard: (total + hazard,) * 2, 0 * hazards[0], hazards)[1]
+        before = after - hazards
+        stops = (after[None] > before[:, None] + np.log(2)) | ((groups.q >= 1) | unknown)[None]
+        then = jnp.argmax(stops & (group >= group[:, None]), axis=1)
+        earlier, tilt, q, m = jnp.stack([before, self._tilt(groups), groups.q, groups.m])[:, then]
+        left = before + np.log(2) - earlier
+        share = -jnp.expm1(-left) / q
         part = 2 * share / (1 + tilt + jnp.sqrt((1 + tilt) ** 2 - 4 * tilt * share))
-        years = jnp.where(self.is_level[then], left / groups.m[then], jnp.asarray(self._widths)[then] * part)
+        years = jnp.where(self.is_level[then], left / m, jnp.asarray(self._widths)[then] * part)
         return jnp.asarray(self.edges)[then] + years
 
     def modal_age(self, groups: Groups) -> Float[Array, " 1"]:
-        """The top of a polynomial through the adult deaths near their peak. One age's count would be mostly noise."""
+        """One age's deaths are noisy, so those near the peak are smoothed, by a polynomial in their logarithm."""
         (lo, hi), hazards = (self.edges[:-1], self.edges[1:]), self._hazards(groups)
         usable = ~self.is_level & (lo >= _ADULT) & ~jnp.isnan(hazards)
         hazards = jnp.where(usable, hazards, 0)
@@ -110,15 +114,20 @@ class Lifespans(NamedTuple):
         near = stop_gradient(self._widths * (density / density.max()) ** 6)
         centre = jnp.sum(near * (lo + hi) / 2) / near.sum()
 
-        powers, (left, right) = np.arange(_DEGREE + 1), ((ends - centre) / _BANDWIDTH for ends in (lo, hi))
-        means = jnp.stack([(right ** (k + 1) - left ** (k + 1)) / ((k + 1) * (right - left)) for k in powers.tolist()])
-        weighted = means * (usable * self._widths * jnp.exp(-(((left + right) / 2) ** 2) / 2))[None]
-        terms = dot(solve(dot(weighted, means.T), weighted)[0], density)
+        places, heights = ((lo + hi) / 2 - centre) / _BANDWIDTH, stop_gradient(density / density.max())
+        powers = jnp.stack([places**power for power in range(_DEGREE + 1)])
+        weighted = powers * (self._widths * jnp.exp(-(places**2) / 2) * heights**2)[None]
+        fitting, logs = solve(dot(weighted, powers.T), weighted)[0], jnp.log(jnp.where(density > 0, density, 1))
 
-        def slope_and_bend(at: Array, terms: Array) -> tuple[Array, Array]:
-            slope = (terms * powers)[1:]
-            bend = (slope * powers[:-1])[1:]
-            return jnp.polyval(slope[::-1], at, unroll=8), jnp.polyval(bend[::-1], at, unroll=8)
+        def slope_and_bend(at: Array, terms: Array) -> list[Array]:
+            each = [[terms[k] * math.perm(k, n) * at ** (k - n) for k in range(n, _DEGREE + 1)] for n in (1, 2)]
+            return [functools.reduce(operator.add, parts) for parts in each]
+
+        # A group's mean density is not quite that at its middle.
+        slope, bend = slope_and_bend(places, stop_gradient(dot(fitting, logs)))
+        terms = dot(
+            fitting, logs - jnp.log1p(jnp.clip((self._widths / _BANDWIDTH) ** 2 / 24 * (bend + slope**2), -0.5, 0.5))
+        )
 
         def nearer(_: object, at: Array) -> Array:
             slope, bend = slope_and_bend(at, stop_gradient(terms))
