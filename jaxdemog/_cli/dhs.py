@@ -1,10 +1,11 @@
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from .._core.errors import InputError
 from . import common
+from .reading import selection
 
 
 def _column(help: str) -> typer.models.OptionInfo:
@@ -16,6 +17,10 @@ def dhs(
     births_file: Annotated[
         Path | None, typer.Argument(metavar="[BIRTHS]", help="The births, if in a file of their own.")
     ] = None,
+    by: Annotated[str | None, typer.Option(help="The women's columns to give rates by, such as v025.")] = None,
+    select: Annotated[
+        list[str] | None, typer.Option(metavar="COL=LABELS", help="Keep these women, as in v025=urban.")
+    ] = None,
     months: Annotated[int, typer.Option(help="How many months before the month of interview count.")] = 36,
     faults: Annotated[str, typer.Option(help="For faulty histories: raise, drop or list.")] = "raise",
     id: Annotated[str | None, _column("What identifies a woman, such as v001,v002,v003; caseid or id.")] = None,
@@ -24,7 +29,7 @@ def dhs(
     birth: Annotated[str | None, _column("The dates of births; b3_* among the women's, or b3 in BIRTHS.")] = None,
     weight: Annotated[str, _column("Her weight.")] = "v005",
     cluster: Annotated[str, _column("Her cluster.")] = "v021",
-    strata: Annotated[str, _column("Her stratum.")] = "v024",
+    strata: Annotated[str | None, _column("Her stratum; v022, or else v024.")] = None,
     all_women: Annotated[str | None, _column("The all-women factor of an ever-married sample; awfactt.")] = None,
     output: common.Output = None,
     decimal: common.Decimal = None,
@@ -49,6 +54,6 @@ def dhs(
         all_women=all_women,
     )
     reading = {"decimal": decimal, "encoding": encoding, "sheet": sheet}
-    common.emit(
-        dhs_rates(women_file, births_file, recode, months=months, faults=faults, dtype=dtype, **reading), output
-    )
+    groups: Any = {"by": common.names(by), "select": selection(select or [])}
+    table = dhs_rates(women_file, births_file, recode, months=months, faults=faults, dtype=dtype, **groups, **reading)
+    common.emit(table, output)

@@ -42,6 +42,9 @@ class Reading:
     overlap: Annotated[str, _flag("Which to keep of age groups and their parts.", "narrow|wide")] = "narrow"
     stock: Annotated[str | None, _flag("Make exposure of a population counted then.", "end|start|mid")] = None
     per: Annotated[float | None, _flag("The values are rates per this many person-years.", "NUMBER")] = None
+    holds: Annotated[
+        str | None, _flag("What the values of a file without counts are.", "rates|qx|lx|contributions")
+    ] = None
     tfr: Annotated[str | None, _flag("The total fertility of a distribution over ages.", "NUMBER|FILE")] = None
     negatives: Annotated[str, _flag("What to do with negative counts.", "raise|drop|keep")] = "raise"
     decimal: Decimal = None

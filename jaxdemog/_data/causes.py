@@ -14,7 +14,9 @@ from .._tables.counts.grouping import total_among
 from .._tables.counts.roles import YEARS, plain
 from ..models._graph import BIRTH, DEATH
 
-_TOTAL = re.compile(r"(all|total)(causes?|deaths|births|orders)?(ofdeath)?|allcausemortality")
+_TOTAL = re.compile(
+    r"all(causes?|deaths).*|(all|total)(causes?|deaths|births|orders)?(ofdeath)?(a00\w*)?|a00[uyz]\d\d|arvy"
+)
 _NOMINAL = 1e5  # people, whose deaths stand for a rate
 _ROUNDING = 0.005  # the share by which published causes may exceed their total
 
@@ -49,8 +51,11 @@ def _says_the_same(column: pd.Series, cause: np.ndarray, causes: int) -> bool:
     return len(first) > 1 and len(factorise([codes, cause], len(cause))[1]) == max(len(first), causes)
 
 
-def gathered(table: pd.DataFrame, name: str, by: Sequence[str]) -> Causes:
-    """By the labels in the column `name`. One that a cell lacks has no events there."""
+def gathered(table: pd.DataFrame, name: str, by: Sequence[str], alike: Sequence[str] = ()) -> Causes:
+    """By the labels in the column `name`. One that a cell lacks has no events there.
+
+    The columns `alike` describe a cell's people.
+    """
     refuse_rows(table, table[name].isna().to_numpy(), name, "Give it a label, such as 'unknown'.")
     cause, labels = pd.factorize(table[name], sort=table[name].dtype.kind in "iuf")
     if len(labels) > 1 and {BIRTH, DEATH} & set(labels):
@@ -85,6 +90,9 @@ def gathered(table: pd.DataFrame, name: str, by: Sequence[str]) -> Causes:
         )
         total, events, labels = events[place], np.delete(events, place, 0), labels[:place] + labels[place + 1 :]
 
+    for column in alike:
+        codes = pd.factorize(table[column])[0]
+        refuse_rows(table, codes != codes[first][cell], column, f"It must be the same for each {name} of a cell.")
     cells = table.iloc[first].drop(columns=[name, *twins, *{"rate"} & set(table.columns) - {value}])
     people = _NOMINAL
     if "exposure" in table.columns:

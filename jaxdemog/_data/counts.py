@@ -349,7 +349,7 @@ class Counts(Data):
         """Several rows for one cell are fine, but may mean that a column is missing from `by`."""
         table = self.table
         used = [find_column(table, name) for name in ("events", "exposure", *used) if name is not None]
-        others = [name for name in table.columns if name not in (*used, "age_open")]
+        others = [name for name in table.columns if name not in (*used, "age_open", "rate")]
         others = [name for name in others if not str(name).endswith("_width") and f"{name}_width" not in table.columns]
         if varying := [name for name in others if np.any(table[name].groupby(rows.population).nunique() > 1)]:
             totals = " Those marked Total count everyone again." * any(

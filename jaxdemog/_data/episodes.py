@@ -14,7 +14,7 @@ from .._core.errors import InputError, listing, remark
 from .._engine.batches import padded_size
 from .._inference.likelihoods.episodes import Spells
 from .._inference.likelihoods.lives import Lives
-from .._tables.columns import column, numbers, refuse_rows
+from .._tables.columns import column, numbers, refuse_rows, refuse_unknown_events
 from .._tables.formats.reading import Source
 from ..forces._force import Force
 from ..models._frailty import Frailty, baseline_of
@@ -87,6 +87,7 @@ class Episodes(Data):
     def _assign(self, request: Request) -> dict[Any, tuple[Index, Index]]:
         """For each force, the rows at risk of it and the rows that end by it."""
         model, table = request.model, self.table
+        refuse_unknown_events(table, self.event)
         if isinstance(model, Force):
             return {None: (np.arange(len(table)), np.flatnonzero(happened(table, self.event, self.cause)))}
         model = require_model(baseline_of(model), "Episode")

@@ -106,9 +106,14 @@ def to_grid(
     """
     given_table, carried = as_table(counts), dict(carried or {})
     in_place = survivors.column_in_place_of_rates(given_table) if kind in (None, Kind.DEATHS) else None
-    as_rates, ex = (given_table, None) if in_place is None else survivors.as_if_rates(given_table, in_place)
-    if in_place in ("qx", "lx") and ex is not None:
-        kind, carried = Kind.DEATHS, carried | {"ex": ex}
+    as_rates = given_table
+    if in_place is not None:
+        labels = [
+            *labels_of(given_table, by, along, lone_sex),
+            *([year_column(given_table)] if along == "year" else []),
+        ]
+        as_rates, ex = survivors.as_if_rates(given_table, in_place, labels)
+        kind, carried = (kind, carried) if in_place == "mx" else (Kind.DEATHS, carried | {"ex": ex})
     data = Counts(as_rates)
     table, by = refuse_summary(data.table), labels_of(data.table, by, along, lone_sex)
     keys, (rows,) = split([table], by)
@@ -132,7 +137,9 @@ def to_grid(
         )
         male = np.array([SHARE_MALE[sex] for sex in sexes[populations]])
         male = np.broadcast_to(male.reshape(-1, *[1] * (given.ndim - 2)), given.shape[:-1])
-        grid = Grid(*cells[:2], given > 0, cells[2], male, edges, Kind(kinds[populations[0]]), not data._rates_alone)
+        grid = Grid(
+            cells[0], cells[1], given > 0, cells[2], male, edges, Kind(kinds[populations[0]]), not data._rates_alone
+        )
         sums.append(dict(zip(carried, cells[3:], strict=True)))
         if in_place in ("qx", "lx"):
             refuse = functools.partial(_refuse_cells, given_table, in_place, cells_of_rows)

@@ -1,6 +1,6 @@
 """Tables that give the chances of dying, or the survivors, in place of rates."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +9,9 @@ from jaxtyping import Array
 
 from .._schedules.grid import Cells, Grid
 from .._schedules.outcome import for_each
-from .._tables.columns import numbers, numeric_column, refuse_rows
+from .._tables.columns import factorise, numbers, numeric_column, refuse_rows
+from .._tables.counts.age_labels import EDGE
+from .._tables.counts.ages import fill_widths
 from .._tables.counts.roles import among
 from ..measures._tabulated import rates_of_chances
 
@@ -23,7 +25,7 @@ def column_in_place_of_rates(table: pd.DataFrame) -> str | None:
     return next((name for name in ("mx", "qx", "lx") if name in table.columns), None)
 
 
-def as_if_rates(table: pd.DataFrame, name: str) -> tuple[pd.DataFrame, np.ndarray]:
+def as_if_rates(table: pd.DataFrame, name: str, labels: Sequence[str]) -> tuple[pd.DataFrame, np.ndarray]:
     """The table with that column for its rates. And each row's life expectancy if it is given, or else 0."""
     values = numbers(table, name, least=0)
     if name == "qx":
@@ -36,9 +38,10 @@ def as_if_rates(table: pd.DataFrame, name: str) -> tuple[pd.DataFrame, np.ndarra
         if c in table and name == "lx"
     ]
     if not among(table, ["age_width"]):
-        ages, place = np.unique(numbers(table, "age"), return_inverse=True)
-        widths = np.diff(ages) if len(ages) > 1 else np.ones(1)
-        table = table.assign(age_width=np.append(widths, widths[-1])[place])
+        run, age = factorise([table[label] for label in labels], len(table))[0], numbers(table, "age")
+        cell, first = factorise([run, age], len(table))
+        _, widths, _ = fill_widths(np.full(len(first), EDGE), age[first], np.full(len(first), np.nan), run[first])
+        table = table.assign(age_width=widths[cell])
     others = ["mx", "qx", "px", "ax", "lx", "dx", "Lx", "Tx", "ex", "ex_se", "ex_lower", "ex_upper", "exposure"]
     return table.drop(columns=others, errors="ignore").assign(rate=values), np.nan_to_num(
         given[0]

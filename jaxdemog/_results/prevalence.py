@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
@@ -235,7 +236,7 @@ def prevalence(
             table = _of_population(model, part, of, ages, by, seed)
             if estimated and (uninformed := fit._uninformed[position]).any():
                 space = single(take(fit._space, np.array([position])))
-                other = jax.tree.map(np.asarray, space.model(fit._u[position].astype(float) + 2 * uninformed))
+                other = jax.tree.map(np.asarray, space.model(jnp.asarray(fit._u[position] + 2 * uninformed, float)))
                 arbitrary = (
                     abs(_of_population(other, part, of, ages, by, seed)["expected"] - table["expected"]) > _MOVED
                 )

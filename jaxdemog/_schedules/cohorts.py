@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .grid import ROUNDING, Edges, Grid
+from .grid import ROUNDING, Cells, Edges, Grid, Marks
 
 Counts = Float[np.ndarray, "populations *steps ages"]
 
@@ -30,7 +30,7 @@ class Cohorts(NamedTuple):
     unfinished: Bool[np.ndarray, "populations cohorts"]
 
 
-def _summed(weights: Float[np.ndarray, "ages cohorts steps"], values: np.ndarray) -> Counts:
+def _summed(weights: Float[np.ndarray, "ages cohorts steps"], values: Cells | Marks) -> Counts:
     return (weights @ np.ascontiguousarray(values.T, float)).T
 
 
@@ -57,7 +57,7 @@ def by_cohort(
 
     of_closed, of_open = weights(in_closed), weights(in_open)
 
-    def along(values: np.ndarray) -> Counts:
+    def along(values: Cells) -> Counts:
         closed, open = (_summed(w, values * marks) for w, marks in ((of_closed, is_closed), (of_open, is_open)))
         return np.where(enters_open, open, closed) * given
 

@@ -29,6 +29,7 @@ _FIRST_SHARE, _LAST_SHARE = 0.001, 0.99  # of all the events, that come before t
 # A count is absurd if it lies this many of its own errors beyond any level that the other populations make likely:
 # so many of their standard deviations from their median, and at least a factor of 3.
 _ABSURD, _SPREADS, _LEAST_FACTOR = 5.0, 4.0, 3.0
+_UNHEARD_OF = 40.0  # by which the squared weights of the learned shapes exceed their mean in one of millions
 _TRENDING = 4.0  # errors by which the levels must go with the sizes
 _UNLIKE_SIZES = 0.25  # a smaller spread in their logarithms may be the doing of the levels themselves
 
@@ -119,9 +120,8 @@ def each_alone(shapes: Force, grid: Grid) -> Pooled:
     """Each population is taken to be one more of the schedules from which the shapes were learned."""
     size = len(free_names(shapes))
     objective = dataclasses.replace(_objective(shapes, grid), prior=Prior(np.zeros((1, size)), np.eye(size)[None]))
-    return _results(
-        objective, optimise(objective, np.arange(len(grid)), _METHOD), grid, np.zeros(len(grid), bool), True
-    )
+    optima = optimise(objective, np.arange(len(grid)), _METHOD)
+    return _results(objective, optima, grid, np.sum(optima.u**2, axis=1) > size + _UNHEARD_OF, True)
 
 
 def _objective(law: Force, grid: Grid) -> Objective:

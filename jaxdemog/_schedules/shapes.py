@@ -23,13 +23,13 @@ class _Shapes(_OnEdges):
 
     mean: Vector = parameter(ndim=1)
     shapes: Numbers = parameter(ndim=2)
-    weights: Vector = parameter(ndim=1)
+    weights: Numbers = parameter(ndim=1)
 
     _settings: ClassVar[tuple[str, ...]] = ("mean", "shapes")
 
     def __init__(self, edges: Edges, mean: Numbers, shapes: Numbers) -> None:
         self._lay_out(edges)
-        self.mean, self.shapes, self.weights = mean, shapes, np.zeros(shapes.shape[1])
+        self.mean, self.shapes, self.weights = mean, shapes, np.zeros(np.shape(shapes)[1], float)
 
     def hazard(self, x: Float[Array, "*x"]) -> Float[Array, "*x"]:
         group = jnp.searchsorted(jnp.asarray(self.edges[1:-1]), x, "right", method="compare_all")

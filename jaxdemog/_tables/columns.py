@@ -1,6 +1,7 @@
 """The one way to find a table's column, to check its values, and to number its distinct rows."""
 
-from collections.abc import Hashable, Sequence
+import re
+from collections.abc import Collection, Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,8 @@ from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from .._core.errors import InputError, listing, remark
-from .formats.numerals import WITHHELD, first_non_number, parse_numbers, pc, without_flags, without_missing
+from .formats.coded import code_of, is_declared_missing
+from .formats.numerals import PERIOD, WITHHELD, first_non_number, parse_numbers, pc, without_flags, without_missing
 from .formats.origin import guessed, has_origin, origin, where
 
 Codes = Int[np.ndarray, " rows"]
@@ -34,12 +36,27 @@ def find_column(table: pd.DataFrame, name: Hashable, role: str = "") -> str:
         return name  # pyright: ignore[reportReturnType]
     source, folded = origin(table).name, str(name).strip().casefold()
     matches = [header for header in table.columns if str(header).casefold() == folded]
+    matches = matches or (columns_of_years(table) if folded == "year" else [])
     if len(matches) == 1:
         return matches[0]
     if matches:
         raise InputError(f"{name!r} may be {' or '.join(matches)} in {source}. Give the exact name.")
     wanted = f"`{name}`{role}," if role else repr(name)
     raise InputError(f"There is no column {wanted} in {source}. It has {listing(table.columns, 40)}.{guessed(table)}")
+
+
+def are_years(labels: Any) -> bool:
+    """Whether they are calendar years or periods, and not amounts that merely fall among those."""
+    distinct = [str(value).removesuffix(".0") for value in pd.unique(labels[:100_000])[:600]]
+    if not distinct or not all(re.fullmatch(rf"{PERIOD}[-+]?", text) for text in distinct):
+        return False
+    return len(steps := np.diff(np.unique([int(text[:4]) for text in distinct]))) == 0 or np.median(steps) <= 10
+
+
+def columns_of_years(table: pd.DataFrame) -> list[str]:
+    """Those that hold years of the calendar, whatever their names. Years of birth are not among them."""
+    others = re.compile(r"cohort|born|birth|events|exposure|count|value|deaths|_width|^id$", re.IGNORECASE)
+    return [str(name) for name, values in table.items() if not others.search(str(name)) and are_years(values)]
 
 
 def spelling(table: pd.DataFrame, names: str | Sequence[str] | None, argument: str) -> list[str]:
@@ -61,6 +78,14 @@ def refuse_rows(table: pd.DataFrame, bad: ArrayLike, name: Hashable, remedy: str
     if has_origin(table):
         raise InputError(f"{where(table, row)}: {name!r} is {'missing' if pd.isna(value) else value}{more}. {remedy}")
     raise InputError(f"Row {row}{more} has `{name}` = {value}. {remedy}")
+
+
+def refuse_unknown_events(table: pd.DataFrame, name: Hashable, named: Collection[str] = ()) -> None:
+    """What a file declares missing is neither a cause nor the lack of one, unless it is `named` as a cause."""
+    values = column(table, name, " of events")
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        unknown = [v for v in values.cat.categories if is_declared_missing(v) and not {v, str(code_of(v))} & {*named}]
+        refuse_rows(table, values.isin(unknown).to_numpy(), name, "The file declares that missing. Leave out the row.")
 
 
 def numbers(
@@ -91,8 +116,10 @@ def numeric_columns(table: pd.DataFrame, names: Sequence[str], *, flags: bool = 
     found, texts, flagged, withheld = {}, {}, [], []
     for name in names:
         values: Any = table[name]
-        if isinstance(values.dtype, pd.CategoricalDtype) and values.cat.categories.dtype.kind in "fiub":
-            values = values.astype(float)
+        if isinstance(values.dtype, pd.CategoricalDtype):
+            values = values.cat.remove_categories(list(filter(is_declared_missing, values.cat.categories)))
+            if values.cat.categories.infer_objects().dtype.kind in "fiub" or values.cat.categories.empty:
+                values = values.astype(float)
         if pd.api.types.is_numeric_dtype(values) or pd.api.types.infer_dtype(values) in _NUMBERS:
             plain = isinstance(values.dtype, np.dtype) and values.dtype.kind != "O"
             found[name] = values.to_numpy(float) if plain else values.to_numpy(float, na_value=np.nan)

@@ -48,7 +48,8 @@ def decomposition(table: Any, *, select: Select = None, ax: Axes | None = None) 
 
 
 def _stacked(ax: Axes, pair: pd.DataFrame, parts: list[str]) -> dict[str, Any]:
-    sums = pair.groupby(["age", "age_width", "_part"], dropna=False)["contribution"].sum(min_count=1).unstack()
+    cells: Any = pair.groupby(["age", "age_width", "_part"], dropna=False)["contribution"]
+    sums = cells.sum(min_count=1).unstack()
     above, below, bars = np.zeros(len(sums)), np.zeros(len(sums)), {}
     for i, name in enumerate(parts):
         values = np.nan_to_num(sums.reindex(columns=[name]).to_numpy(float)[:, 0])

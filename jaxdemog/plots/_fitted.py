@@ -1,6 +1,7 @@
 """Observed against expected shares, for a fit to episodes or to a panel."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -43,7 +44,8 @@ def fitted(
     keys, (rows,) = split([table], groups)
     if len(chosen := np.flatnonzero(selected(keys, select))) > _MOST_PANELS:
         raise too_many(keys, chosen, _MOST_PANELS)
-    largest = table.groupby(states, sort=False)[["observed", "expected"]].max().max(axis=1)
+    shares: Any = table.groupby(states, sort=False)[["observed", "expected"]]
+    largest = shares.max().max(axis=1)
     common = set(largest.loc[largest > 0].nlargest(_MOST_LINES).index)
     shown = [label for label in largest.index if label in common]
 

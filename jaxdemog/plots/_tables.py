@@ -74,6 +74,7 @@ def life_table(table: Any, *, select: Select = None) -> Figure:
     With more than two populations, the last panel shows the first age's life expectancy in each.
     """
     table = as_table(table)
+    column(table, "lx", ". A table by cause has no such plot")
     table = table.loc[selected(table, select)]
     labels, populations = _some(table, "age")
     youngest = table.loc[table["age"] == table["age"].min()]

@@ -58,7 +58,7 @@ def test_a_recode_of_ever_married_women(tmp_path, women):
         (lambda women: women, "--months 0", "--months must be 1 or more"),
         (lambda women: women.assign(v021=np.nan), "", "line 2: 'v021' is missing"),
         (lambda women: women.assign(b3_02=9998), "", "no life could have the date: 9998"),
-        (lambda women: women[:-2], "", "seen at ages 45-49"),
+        (lambda women: women[:-4], "", "seen at ages 40-44, 45-49"),
     ],
 )
 def test_bad_input(tmp_path, women, change, options, message):

@@ -27,6 +27,7 @@ from ..._tables.formats.reading import Source
 from ...forces._force import Force
 from ...forces._quadrature import Band, Rule
 from .. import standards
+from .plausibility import remark_on_fertility
 from .poisson import exact_limits, poisson_rates
 from .standardising import Population, standardised
 
@@ -105,7 +106,10 @@ def fertility_table(
 
     with precision(dtype):
         meanings = {Status.IMPOSSIBLE: _MEANINGS[Status.IMPOSSIBLE]} if by_age else _MEANINGS
-        return to_frame(grids.keys, (piece(populations, grid) for populations, grid, _ in grids.parts), meanings)
+        table = to_frame(grids.keys, (piece(populations, grid) for populations, grid, _ in grids.parts), meanings)
+    if not by_age:
+        remark_on_fertility(table, grids)
+    return table
 
 
 def remark_on_short_ages(grids: Grids, pool: bool = False) -> None:

@@ -56,6 +56,7 @@ def _summed(
 ) -> pd.DataFrame:
     """D and M of Hoem's equations 4 and 5: the events and exposure in each band of each cause's own partition."""
     table = as_table(counts)
+    table = table.drop(columns=["rate"] * ("events" in table.columns), errors="ignore")
     table = table.assign(**{name: numbers(table, name, least=0) for name in ("events", "exposure")})
     data = Counts(table)
     data._remark_on_weights()
@@ -113,8 +114,11 @@ def rates(
         others = [name for name in table.columns if name not in (*_CELLS, "rate")]
         by = others if by is None else [*spelling(table, by, "by"), *{"cause"} & set(others)]
         return _standardised(table, list(dict.fromkeys(by)), standardise, level)
+    oldest = numbers(table, "age").max() if standardise is not None else np.inf
     table = _summed(table, by, edges)
     if standardise is not None:
+        if "age_open" not in table.columns and (table["age"] + table["age_width"]).max() <= oldest:
+            table = table.assign(age_open=False)  # the edges have cut off the older ages
         table = table.assign(**({"age_open": table["age_open"] > 0} if "age_open" in table.columns else {}))
         return _standardised(table, [name for name in table.columns if name not in _CELLS], standardise, level)
     *columns, (_, status) = poisson_rates(table["events"].to_numpy(), table["exposure"].to_numpy(), level).items()

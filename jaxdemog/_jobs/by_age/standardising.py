@@ -17,7 +17,7 @@ from ..._tables.formats.reading import Source
 
 Population: TypeAlias = Literal["total", "esp2013", "who2000", "us2000"] | Mapping[float, float] | pd.Series | Source
 
-_LAST_BIRTHS = 60.0
+_LAST_BIRTHS, _USUAL_MODE = 60.0, 88.0
 # By the age at which each group begins: Eurostat (2013), Ahmad and others (2001), and Klein and Schoenborn (2001).
 NAMED = {
     "esp2013": dict(zip((0, 1, *range(5, 96, 5)), (
@@ -36,17 +36,23 @@ def _in_groups_of(ages: Iterable[float], grid: Grid) -> Grid:
     """A table's narrower groups are added up into a standard's. Rates alone count by the years lived at them."""
     starts = np.flatnonzero(np.isin(grid.edges[:-1].round(9), list(ages)) | (grid.groups == 0))
     if not grid.counted:
-        hazards = np.nan_to_num(grid.rates) * grid.widths * (grid.edges[-1] > _LAST_BIRTHS)
+        # The rates may be those of one cause, which alone would leave nearly everyone alive.
+        usual = 0.11 * np.exp(0.11 * (grid.edges[:-1] + grid.widths / 2 - _USUAL_MODE))
+        hazards = np.fmax(grid.rates, np.minimum(usual, 1)) * grid.widths * (grid.edges[-1] > _LAST_BIRTHS)
+        if len(starts) < len(grid.groups):
+            remark("ages-merged", "Rates within a group of the standard are weighted by an assumed survival.")
         lived = np.where(grid.is_open, grid.widths / np.maximum(hazards, 1e-9), grid.widths * np.exp(-hazards / 2))
         lived *= np.exp(hazards - np.cumsum(hazards, axis=-1))
         grid = grid.replace(events=grid.events * lived, exposure=grid.exposure * lived)
     events, exposure, given = (
         np.add.reduceat(1.0 * v, starts, axis=-1) for v in (grid.events, grid.exposure, grid.given)
     )
-    # Below great age, a group that lacks a part is not known.
-    lacking = np.add.reduceat(1.0 * (grid.within & ~grid.given & (grid.edges[:-1] < FEW_LEFT)), starts, axis=-1) > 0
+    # All get the same ages. Below great age, a group that lacks a part is not known.
+    lacking = np.add.reduceat(1.0 * (~grid.given & (grid.edges[:-1] < FEW_LEFT)), starts, axis=-1) > 0
     edges = np.append(grid.edges[starts], grid.edges[-1])
-    return grid.replace(edges=edges, events=events, exposure=exposure * ~lacking, given=given > 0)
+    return grid.replace(
+        edges=edges, events=events, exposure=exposure * ~lacking, given=given >= 0, open=grid.open | grid.open.any()
+    )
 
 
 def _weights(population: Population, grid: Grid) -> Float[np.ndarray, " ages"]:
@@ -83,15 +89,14 @@ def standardised(grid: Grid, population: Population, level: float) -> dict[str, 
     from scipy.special import gammaincinv  # slow to import
 
     if isinstance(population, str) and population.lower() in NAMED:
-        population = NAMED[population.lower()]
-        if grid.edges[0] not in population or not (
-            grid.open.any() or grid.edges[-1] in population or grid.edges[-1] > max(population)
-        ):
+        population = named = NAMED[population.lower()]
+        ends_well = grid.open.any() or grid.edges[-1] in named or grid.edges[-1] > max(named)
+        if grid.edges[0] not in named or not ends_well:
             raise InputError(
                 f"The table's ages, from {grid.edges[0]:g} to {grid.edges[-1]:g}, begin or end within one of the "
                 "standard's groups. Keep whole groups of five years, with `ages` in `read_counts`."
             )
-        grid = _in_groups_of(population, grid)
+        grid = _in_groups_of(named, grid)
     elif isinstance(population, str) and population != "total" and not Path(population).exists():
         raise InputError(
             f"`standardise` must be a table, its path, or one of total, {listing(NAMED)}, but is {population!r}."
@@ -102,6 +107,8 @@ def standardised(grid: Grid, population: Population, level: float) -> dict[str, 
     else:
         first, last = np.asarray(grid.first), np.asarray(grid.last)
         span, examples = factorise([first, last, grid.open * 1], len(grid))
+        if len(examples) > 1 and (np.ptp(first) or grid.edges[last.min() + 1] < FEW_LEFT < grid.edges[-1]):
+            remark("standard-cut", "The populations' ages differ, so each has the standard at its own ages alone.")
         for kind, i in enumerate(examples):
             weights[span == kind, first[i] : last[i] + 1] = _weights(
                 population, grid[i : i + 1].between(first.item(i), last.item(i))

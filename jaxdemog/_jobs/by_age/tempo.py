@@ -92,7 +92,7 @@ def tempo_table(
 def _lacking_orders(keys: pd.DataFrame, order: str) -> np.ndarray:
     """Whether the orders in each one's population fail to run from 1 to the highest, or to an open one."""
     labels = keys[order].astype(str)
-    number = pd.to_numeric(labels.str.extract(r"(\d+)")[0]).to_numpy(float)
+    number = np.asarray(labels.str.extract(r"(\d+)")[0], float)
     rows = split([keys], [name for name in keys.columns if name != order])[1][0]
     repeated = pd.MultiIndex.from_arrays([rows.population, number]).duplicated(keep=False)
     if (odd := np.isnan(number) | repeated).any():
@@ -100,7 +100,7 @@ def _lacking_orders(keys: pd.DataFrame, order: str) -> np.ndarray:
             f"The birth order {listing(labels[odd].unique())} is a total, or is unknown, or overlaps another. Keep "
             "each order once, from 1 up."
         )
-    highest, has_open = rows.pad(number, 0).max(1), rows.totals(labels.str.contains(r"\d\s*[^\d.]").to_numpy()) > 0
+    highest, has_open = rows.pad(number, 0).max(1), rows.totals(np.asarray(labels.str.contains(r"\d\s*[^\d.]"))) > 0
     return ((rows.counts < highest) | ((highest < number.max()) & ~has_open))[rows.population]
 
 

@@ -22,6 +22,7 @@ from ..._schedules.life_tables.table import layout_of
 from ..._schedules.outcome import Outcome, Status, for_each, worst
 from ..._tables.columns import as_names
 from ..._tables.counts.roles import among
+from ..._tables.counts.sexes import sex_column, sex_named
 from ..._tables.formats.reading import Source
 from ..by_age.assumptions import MEANINGS, remark_on_assumptions
 from ..by_age.fertility import remark_on_short_ages
@@ -33,30 +34,32 @@ _MEANINGS = MEANINGS | {Status.NOT_IDENTIFIED: "one of the two lacks some ages, 
 class _Table(NamedTuple):
     grids: Grids
     labels: list[Hashable]  # of its causes or orders
+    partial: bool  # whether they fall short of its total
 
     def batch(self, part: int, labels: Sequence[Hashable]) -> tuple[Grid, np.ndarray | None]:
         """With all its events, and then those of each of these causes."""
         populations, grid, _ = self.grids.parts[part]
         if not labels:
             return grid, None
-        return grid, Deaths(populations, grid, self.grids.carried[part]).causes[
-            :, [0, *(1 + self.labels.index(label) for label in labels)]
-        ]
+        events = Deaths(populations, grid, self.grids.carried[part]).causes
+        rest = np.maximum(events[:, 0] - events[:, 1:].sum(1), 0)
+        parts = (events[:, 1 + self.labels.index(label)] if label in self.labels else rest for label in labels)
+        return grid, np.stack([events[:, 0], *parts], axis=1)
 
 
 def _read(source: Source, by: list[str], kind: Kind, column: str) -> _Table:
     table = as_table(source)
+    partial = False
     by, labels, carried = labels_of(table, among(table, by), None, lone_sex=False), [], {}
     if name := next((name for name in among(table, [column]) if name not in by), None):
         causes = gathered(table, name, by)
         table, labels, carried = causes.table, causes.labels, causes.carried
-        if np.any((rest := causes.events[0] - causes.events[1:].sum(0)) * np.sign(rest) > 1e-9 * causes.events[0]):
-            labels, carried = [*labels, "the rest"], carried | {f"cause {len(labels) + 1}": rest}
+        partial = bool(np.any(causes.events[1:].sum(0) < (1 - 1e-9) * causes.events[0]))
     grids = to_grid(table, by, kind, lone_sex=False, carried=carried)
     grids.data._remark_on_weights()
     remark_on_assumptions(grids, None)
     remark_on_short_ages(grids)
-    return _Table(grids, labels)
+    return _Table(grids, labels, partial)
 
 
 def gaps(
@@ -73,7 +76,7 @@ def gaps(
     if not (old.counted and new.counted):
         some = old.counted or new.counted
         remark("some-errors" if some else "no-errors", "Rates without counts are taken to be exact.")
-    keys, rows = matched([old.keys, new.keys], "table")
+    keys, rows = matched(_with_sexes_alike(old, new), "table")
 
     def pieces() -> Iterator[Piece]:
         (part, place), (other_part, other_place) = (_places(t.grids)[:, r] for t, r in zip(tables, rows, strict=True))
@@ -94,7 +97,19 @@ def _common_labels(tables: list[_Table], column: str) -> list[Hashable]:
         return []
     if unmatched := [label for label in (*first, *second) if label not in first or label not in second]:
         raise InputError(f"Only one table has the {column} {listing(unmatched)}. Name them alike, or add rows of 0.")
-    return first
+    return [*first, *["the rest"] * any(table.partial for table in tables)]
+
+
+def _with_sexes_alike(old: Grids, new: Grids) -> list[pd.DataFrame]:
+    """The keys of each. One sex may be compared with the other, but not with each of both."""
+    first, second = (sex_column(grids.keys) for grids in (old, new))
+    if first and second:
+        spelt = {sex_named(label): label for label in old.keys[first].unique() if sex_named(label)}
+        labels = [spelt.get(sex_named(label), label) for label in new.keys[second]]
+        return [old.keys, new.keys.drop(columns=second).assign(**{first: labels})]
+    if (first and pd.notna(new.sexes).all()) or (second and pd.notna(old.sexes).all()):
+        raise InputError("One table has both sexes, and the other one. Keep one sex in each, or both.")
+    return [old.keys, new.keys]
 
 
 def _places(grids: Grids) -> np.ndarray:

@@ -81,11 +81,8 @@ def _completed(part: Part, found: Outlooks, options: Options) -> Iterator[tuple[
         rates = np.where(grid.is_open, *(np.take_along_axis(v[..., :groups], step, 1) for v in (open, closed)))
         known = (ahead < 0) | sound[:, None]
         events = np.where(ahead[..., None] < 0, grid.events, np.nan_to_num(rates) * grid.exposure)
-        cells = {
-            name: values * known[..., None]
-            for name, values in (("events", events), ("exposure", grid.exposure), ("given", grid.given))
-        }
-        grid = grid.replace(**cells, open=grid.open & known)
+        events, exposure, given = (values * known[..., None] for values in (events, grid.exposure, grid.given))
+        grid = grid.replace(events=events, exposure=exposure, given=given, open=grid.open & known)
 
         deaths, born = _of_part(Part(np.arange(len(rows)), grid, years), {}, period)
         row, age = deaths.populations, years[last][deaths.populations] + period - born

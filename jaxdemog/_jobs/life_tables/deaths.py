@@ -25,6 +25,7 @@ from .options import Options
 
 Carried = dict[str, np.ndarray]
 
+_MANY_PEOPLE = 50.0
 _ALL_CAUSES, _WOMEN = "cause 0", ("women's events", "women's exposure")
 
 
@@ -72,11 +73,12 @@ def read(counts: Source, by: str | Sequence[str] | None, options: Options) -> tu
     along = "year" if options.cohort and not among(table, ["cohort"]) else None
     by = labels_of(table, by, along, lone_sex=True)
     by = [*by, *(name for name in among(table, ["cohort"]) if options.cohort and name not in by)]
+    of_survey = among(table, [options.prevalence, f"{options.prevalence}_se", "surveyed"] if options.prevalence else [])
     column = next((name for name in among(table, ["cause"]) if name not in by), None)
     if column is None and (options.by_cause or options.without):
         raise InputError("`without` and `by_cause` need a column `cause`. Add one, and leave it out of `by`.")
     if column is not None and (options.by_cause or options.without or len(table[column].unique()) > 1):
-        causes = gathered(table, column, by)
+        causes = gathered(table, column, by, of_survey)
         table = causes.without(options.without) if options.without else causes.table
         labels, carried = (causes.labels, causes.carried) if options.by_cause else ([], {})
         carried |= {_ALL_CAUSES: causes.events[0]} if options.without else {}
@@ -84,7 +86,7 @@ def read(counts: Source, by: str | Sequence[str] | None, options: Options) -> tu
             remark("causes-added", f"The table is of all these causes together: {listing(causes.labels)}.")
     if options.prevalence is not None:
         carried |= prevalence.sums_of(table, options.prevalence)
-        table = table.drop(columns=among(table, [options.prevalence, f"{options.prevalence}_se", "surveyed"]))
+        table = table.drop(columns=of_survey)
     name, hmd = sex_column(table), options.method == "hmd"
     together = options.sex == "both" and name is not None and any(map(sex_named, table[name].unique()))
     sex = None if together else options.sex
@@ -128,17 +130,22 @@ def _added(grid: Grid, sums: Carried, women: np.ndarray, men: np.ndarray) -> tup
     first, second = grid[women], grid[men]
     if np.any((first.last != second.last) & (grid.edges[np.minimum(first.last, second.last)] < closing.FEW_LEFT)):
         raise InputError("The ages of the two sexes end differently, so they cannot be added up. Give both the same.")
+    # Many people of one sex and none of the other means that a cell is missing.
+    fewer, more = (choose(first.exposure, second.exposure) for choose in (np.minimum, np.maximum))
+    known = np.asarray((fewer > 0) | (more < _MANY_PEOPLE) | (grid.edges[:-1] >= closing.FEW_LEFT))
+    known &= np.any(fewer > 0, axis=-1, keepdims=True)
+    first, second = (one.replace(events=one.events * known, exposure=one.exposure * known) for one in (first, second))
     events = first.events + second.events
     male = np.where(events[..., 0] > 0, second.events[..., 0] / np.maximum(events[..., 0], 1e-300), 0.5)
     both = first.replace(
         events=events,
         exposure=first.exposure + second.exposure,
-        given=first.given | second.given,
+        given=(first.given | second.given) & (known.any(-1, keepdims=True) | (grid.open.ndim == 1)),
         open=np.where(first.last >= second.last, first.open, second.open),
         male=male,
     )
     added = {key: values[women] + values[men] for key, values in sums.items()}
-    return both, added | dict(zip(_WOMEN, (first.events, first.exposure), strict=True))
+    return both, added | dict(zip(_WOMEN, map(np.asarray, (first.events, first.exposure)), strict=True))
 
 
 def hmd_ages(

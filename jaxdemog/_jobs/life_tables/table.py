@@ -20,6 +20,7 @@ from ..._tables.formats.reading import Source
 from ...forces._force import Force
 from ...measures._tabulated import Columns
 from ..by_age.assumptions import MEANINGS, remark_on_assumptions
+from ..by_age.plausibility import remark_on_life_expectancy
 from . import cohorts
 from .deaths import Deaths, hmd_ages, read
 from .options import Options
@@ -109,7 +110,10 @@ def life_table(
             batches = [cohorts.as_given(deaths, options.complete) for deaths in batches]
             meanings |= {Status.NOT_IDENTIFIED: _UNFINISHED}
         tables = smoothed(grids, batches, options) if by_law else _apart(keys, batches, options)
-        return to_frame(keys, (_piece(*table, options, causes) for table in tables), meanings, compact=True)
+        table = to_frame(keys, (_piece(*table, options, causes) for table in tables), meanings, compact=True)
+    if not (options.cohort or options.without or options.by_cause or "cause" in keys.columns):
+        remark_on_life_expectancy(table, grids)
+    return table
 
 
 def _apart(keys: pd.DataFrame, batches: list[Deaths], options: Options) -> Tables:

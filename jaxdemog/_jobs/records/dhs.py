@@ -1,15 +1,19 @@
 """Fertility rates as the Demographic and Health Surveys define them, with errors by the survey's design."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from ..._core.errors import InputError, listing, remark
-from ..._tables.columns import find_column, numbers, refuse_rows
+from ..._tables.columns import column, find_column, numbers, refuse_rows, spelling
+from ..._tables.counts.stubs import selected
 from ..._tables.formats.origin import origin
 from ..._tables.formats.reading import Source, read_table
+from ..._tables.histories.codes import coded_numbers
 from ..._tables.histories.episodes import episodes
 from ..._tables.histories.naming import slots
 from ..._tables.lexis.tabulate import tabulate
@@ -20,6 +24,7 @@ _WIDTH = 5
 _EDGES = range(15, 55, _WIDTH)
 _V005_UNIT = 1e6  # the standard weight has six implied decimals
 _FACTOR_UNIT = 100  # and the all-women factor has two
+_FEW_WOMEN = 0.05  # the share who may lack a birth, as those do who gave birth in the month of interview
 
 
 @dataclass(frozen=True)
@@ -32,52 +37,128 @@ class Recode:
     birth: str | None
     weight: str
     cluster: str
-    strata: str
+    strata: str | None
     all_women: str | None
 
 
 def dhs_rates(
-    women: Source, births: Source | None, recode: Recode, *, months: int, faults: Any, dtype: str, **reading: Any
+    women: Source,
+    births: Source | None,
+    recode: Recode,
+    *,
+    months: int,
+    faults: Any,
+    dtype: str,
+    by: Sequence[str] = (),
+    select: Mapping[str, object] | None = None,
+    **reading: Any,
 ) -> pd.DataFrame:
-    """A row for total fertility and one for each age group's rate, in the `months` before the month of interview."""
-    table = read_table(women, **reading)
-    spells = _episodes(table, births, recode, months, faults, reading)
+    """A row for total fertility and one for each age group's rate, in the `months` before the month of interview.
+
+    The groups in `by`, and the women that are selected, are domains of the whole survey's design.
+    """
+    table, select = read_table(women, **reading), select or {}
+    by, strata = spelling(table, by, "by"), _strata(table, recode)
+    spelling(table, list(select), "select")
+    for name in by:
+        refuse_rows(table, table[name].isna(), name, "Every woman needs a group. Fill it in, or name another column.")
+    recode = replace(recode, strata=strata)
+    domains = {f"domain {i}": table[name] for i, name in enumerate(by)}
+    domains["chosen"] = pd.Series(table.index.isin(selected(table, select).index), table.index)
+    spells = _episodes(table.assign(**domains), births, recode, list(domains), months, faults, reading)
     if faults == "list":
         return spells
+    _check_children(table, spells)
     counts = tabulate(
-        spells, by=["stratum", "cluster", "factor"], clocks={"age": _EDGES}, weight="weight", closed="left"
+        spells, by=[*domains, "stratum", "cluster", "factor"], clocks={"age": _EDGES}, weight="weight", closed="left"
     )
     counts["exposure"] *= counts.pop("factor")
-    cells: Any = counts.groupby(["stratum", "cluster", "age", "age_width"], observed=True)
+    cells: Any = counts.groupby([*domains, "stratum", "cluster", "age", "age_width"], observed=True)
     counts = cells[["events", "exposure"]].sum().reset_index()
-    totals: Any = counts.groupby("age")[["events", "exposure"]].sum().reindex(_EDGES[:-1], fill_value=0)
-    if len(unseen := totals.index[totals["exposure"] == 0]):
-        groups = listing(f"{age}-{age + _WIDTH - 1}" for age in unseen)
-        raise InputError(
-            f"No woman of {origin(table).name} is seen at ages {groups}, so there is no total fertility. "
-            "Check born= and interview=, or give more months=."
-        )
+    ages = _ages_seen(table, counts)
     _remark_on_design(table, counts, recode)
+    if (by or select) and recode.all_women is None and (spells["factor"] > 1).any():
+        remark(
+            "all-women-factor",
+            "The factor awfactt is that of the whole country. For groups, name their own in all_women=.",
+        )
 
-    fitted = maximised(Piecewise, counts, [], Options(cluster="cluster", strata="stratum", dtype=dtype))
-    estimates = fitted.estimate(lambda force: {"tfr": _WIDTH * force.rates.sum(), "asfr": force.rates})
-    estimates = estimates.sort_values("quantity", key=lambda names: names != "tfr", kind="stable", ignore_index=True)
-    rows = {
-        "quantity": ["tfr", *["asfr"] * len(totals)],
-        "age": [_EDGES[0], *totals.index],
-        "age_width": [_EDGES[-1] - _EDGES[0], *[_WIDTH] * len(totals)],
-    }
-    sums = {name: [column.sum(), *column] for name, column in totals.items()}
-    return pd.DataFrame(rows).join(estimates[["value", "se", "lower", "upper", "status"]]).assign(**sums)
+    keys = list(domains) if by or select else []
+    start = Piecewise(np.append(ages, ages[-1] + _WIDTH), np.full(len(ages), 0.1))
+    fitted = maximised(start, counts, keys, Options(cluster="cluster", strata="stratum", start="data", dtype=dtype))
+    rows = fitted.estimate(lambda force: jnp.append(_WIDTH * force.rates.sum(), force.rates))
+    of_age = rows.pop("element").to_numpy() - 1
+    rows = rows.assign(
+        quantity=np.where(of_age < 0, "tfr", "asfr"),
+        age=ages[np.maximum(of_age, 0)],
+        age_width=np.where(of_age < 0, _WIDTH * len(ages), _WIDTH),
+    )
+    both = [counts.assign(quantity="asfr"), counts.assign(quantity="tfr", age=ages[0])]
+    sums: Any = pd.concat(both).groupby([*keys, "quantity", "age"], observed=True)[["events", "exposure"]].sum()
+    rows = rows.merge(sums.reset_index(), how="left").fillna({"events": 0.0, "exposure": 0.0})
+    rows = rows.loc[rows["chosen"].to_numpy()] if keys else rows
+    names = ["quantity", "age", "age_width", "value", "se", "lower", "upper", "status", "events", "exposure"]
+    return rows.rename(columns=dict(zip(domains, by, strict=False)))[[*by, *names]].reset_index(drop=True)
+
+
+def _strata(table: pd.DataFrame, recode: Recode) -> str:
+    """The sampling strata `v022`, unless they cannot be the survey's."""
+    if recode.strata is not None or not (found := _present(table, "v022")):
+        return recode.strata or "v024"
+    strata, clusters = table[found[0]], column(table, recode.cluster, ", named in `cluster`")
+    if strata.isna().any():
+        why = "it is missing for some women"
+    elif (strata.groupby(clusters, observed=True).nunique() > 1).any():
+        why = "some clusters lie in several of them"
+    elif (clusters.groupby(strata, observed=True).nunique() == 1).any():
+        why = "one of them has a single cluster, which shows no spread"
+    else:
+        return found[0]
+    remark("survey-design", f"The strata are the regions v024, and not {found[0]}, for {why}.")
+    return "v024"
+
+
+def _ages_seen(table: pd.DataFrame, counts: pd.DataFrame) -> np.ndarray:
+    """Some surveys stop at age 44."""
+    ages = np.array(_EDGES[:-1])
+    unseen = np.setdiff1d(ages, counts.loc[counts["exposure"] > 0, "age"])
+    if list(unseen) == [ages[-1]]:
+        remark("short-ages", f"No woman is seen at ages {ages[-1]} and over, so total fertility is for the ages below.")
+        return ages[:-1]
+    if len(unseen):
+        raise InputError(
+            f"No woman of {origin(table).name} is seen at ages {listing(f'{age}-{age + _WIDTH - 1}' for age in unseen)}, "
+            "so there is no total fertility. Check born= and interview=, or give more months=."
+        )
+    return ages
+
+
+def _check_children(table: pd.DataFrame, spells: pd.DataFrame) -> None:
+    """A file of young or of living children lacks some births. Those in the month of interview are in no episode."""
+    if not (found := _present(table, "v201")):
+        return
+    last = spells.groupby("id", observed=True).tail(1)
+    recorded = last["parity"] + last["cause"].eq("birth").fillna(False)
+    if np.sum(fewer := np.asarray(recorded < last["children"])) > _FEW_WOMEN * len(last):
+        raise InputError(
+            f"{np.sum(fewer):,} of {len(last):,} women have fewer births than {found[0]} says, as in a file of young or "
+            "of living children. Give the whole histories, from the women's file or that of births."
+        )
 
 
 def _episodes(
-    table: pd.DataFrame, births: Source | None, recode: Recode, months: int, faults: Any, reading: dict[str, Any]
+    table: pd.DataFrame,
+    births: Source | None,
+    recode: Recode,
+    kept: list[str],
+    months: int,
+    faults: Any,
+    reading: dict[str, Any],
 ) -> pd.DataFrame:
     """The episodes in the window, with the design but none of a recode's thousands of other columns."""
     id = recode.id or _present(table, "caseid", "id")[:1]
     born, interview = (find_column(table, getattr(recode, n), f", named in `{n}`") for n in ("born", "interview"))
-    needed = [*(find_column(table, name, ", named in `id`") for name in id), born, interview]
+    needed = [*(find_column(table, name, ", named in `id`") for name in id), born, interview, *kept]
     birth = recode.birth or "b3"
     if births is None:
         birth = recode.birth or ("b3$*" if _present(table, "b3$01") else "b3_*")  # SPSS files have the first
@@ -88,6 +169,7 @@ def _episodes(
             )
         needed += [name for (name,) in slots(table, birth)]
     women: Any = table[list(dict.fromkeys(needed))].assign(**_design(table, recode))
+    women = women.assign(children=next((coded_numbers(table, name) for name in _present(table, "v201")), 0))
     women.attrs = table.attrs
     return episodes(
         women,
@@ -115,7 +197,18 @@ def _design(table: pd.DataFrame, recode: Recode) -> dict[str, pd.Series | np.nda
     weight = numbers(table, recode.weight, ", named in `weight`", least=0, kind="a weight")
     design["weight"] = weight / _V005_UNIT if recode.weight.casefold() == "v005" else weight
     design["factor"] = np.ones(len(table))
-    for name in [recode.all_women] if recode.all_women else _present(table, "awfactt"):
+    factors = (
+        [recode.all_women]
+        if recode.all_women
+        else [n for n in _present(table, "awfactt") if table[n].notna().to_numpy().any()]
+    )
+    if not factors and any((coded_numbers(table, name) == 1).all() for name in _present(table, "v020")):
+        remark(
+            "all-women-factor",
+            "By v020 the sample is of ever-married women, but it has no all-women factor. So these are their rates, "
+            "far above those of all women. Name the factor in all_women=.",
+        )
+    for name in factors:
         factor = numbers(table, name, ", named in `all_women`", least=_FACTOR_UNIT, kind="an all-women factor")
         design["factor"] = factor / _FACTOR_UNIT
         if (factor > _FACTOR_UNIT).any():
@@ -128,7 +221,7 @@ def _design(table: pd.DataFrame, recode: Recode) -> dict[str, pd.Series | np.nda
 
 def _remark_on_design(table: pd.DataFrame, counts: pd.DataFrame, recode: Recode) -> None:
     units = counts[["stratum", "cluster"]].drop_duplicates()
-    others = [name for name in _present(table, "v022", "v023") if name.casefold() != recode.strata.casefold()]
+    others = [name for name in _present(table, "v022", "v023") if name.casefold() != str(recode.strata).casefold()]
     advice = f" If the survey's report stratifies by {' or '.join(others)}, name it in strata=." if others else ""
     remark(
         "survey-design",

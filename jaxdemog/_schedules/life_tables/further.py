@@ -70,10 +70,12 @@ def further_columns(grid: Grid, law: Closing, further: Further, table: Closed, l
         name: getattr(spans, name) for name in layout.columns if name in OF_RATES_ALONE
     }
     if further.until is not None:
-        measures["temporary_ex"] = functools.partial(spans.temporary_ex, until=further.until)
+        measures["temporary_ex"] = functools.partial(spans.temporary_ex, until=jnp.asarray(further.until))
     if further.interest is not None:
-        measures["annuity"] = functools.partial(spans.annuity, interest=further.interest)
-        measures["continuous_annuity"] = functools.partial(spans.continuous_annuity, interest=further.interest)
+        measures["annuity"] = functools.partial(spans.annuity, interest=jnp.asarray(further.interest))
+        measures["continuous_annuity"] = functools.partial(
+            spans.continuous_annuity, interest=jnp.asarray(further.interest)
+        )
     found, columns = {name: with_errors(measure, mortality) for name, measure in measures.items()}, {}
     if further.ill is not None:
         ill, variances, sample = map(jnp.asarray, further.ill)

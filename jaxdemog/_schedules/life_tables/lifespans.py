@@ -20,7 +20,7 @@ from .rates import ByAge, Groups
 
 _ADULT = 30.0  # the mode is sought above this age
 _BANDWIDTH, _DEGREE = 7.0, 4  # in years, of the polynomial that smooths the deaths about the mode
-_CLEAR = 2.5  # years of deaths that must be known on each side of it
+_WIDEST, _CLEAR = 5.0, 0.5  # of a group that shows the mode; and the hazard in closed groups that must lie beyond it
 
 
 class Lifespans(NamedTuple):
@@ -94,7 +94,7 @@ class Lifespans(NamedTuple):
         hazards, group = self._hazards(groups), np.arange(len(self._widths))
         unknown = jnp.isnan(hazards)
         hazards = jnp.where(unknown, 0, hazards)
-        after = jax.lax.scan(lambda total, hazard: (total + hazard,) * 2, 0 * hazards[0], hazards)[1]
+        after = jax.lax.scan(lambda total, hazard: (total + hazard, total + hazard), 0 * hazards[0], hazards)[1]
         before = after - hazards
         stops = (after[None] > before[:, None] + np.log(2)) | ((groups.q >= 1) | unknown)[None]
         then = jnp.argmax(stops & (group >= group[:, None]), axis=1)
@@ -136,5 +136,7 @@ class Lifespans(NamedTuple):
         top = jax.lax.fori_loop(0, 8, nearer, jnp.zeros_like(centre))
         slope, bend = slope_and_bend(top, terms)
         mode = centre + _BANDWIDTH * (top - slope / bend)
-        flanked = jnp.any(usable & (lo < mode - _CLEAR)) & jnp.any(usable & (hi > mode + _CLEAR))
+        nearby = jnp.sum(usable & (self._widths <= _WIDEST) & (abs((lo + hi) / 2 - mode) < 2 * _BANDWIDTH))
+        beyond = jnp.sum(hazards * jnp.clip((hi - mode) / self._widths, 0, 1))
+        flanked = jnp.any(usable & (hi < mode)) & (nearby > _DEGREE) & (beyond > _CLEAR)
         return jnp.where(flanked & (bend < 0) & (abs(slope / bend) < 0.01), mode, jnp.nan)[None]

@@ -27,6 +27,7 @@ _WORDS = re.compile(
     r"^(?:y_?(?=\d|[lg][te]|open)|aged? ?(?=\d|under)|from (?=.* to ))"
     r"|(?<=[\d+-]) ?(?:years?(?: old)?|yrs?|år|ans?|jahre?|años?)\b"
 )
+# A number after words is that of a footnote.
 # Each pattern, its kind, and what to add to its last number to get an age in completed years.
 _PATTERNS = [
     (_AGE, EDGE, 0),
@@ -39,13 +40,13 @@ _PATTERNS = [
     (rf"{_AGE} ?(?:\+|plus|(?:and|or|&) (?:over|older|above|more))", AND_OVER, 0),
     (r"(?:>=|≥|ge) ?(\d+)", AND_OVER, 0),
     (r"(?:>|gt) ?(\d+)", AND_OVER, 1),
-    (r"(?:(?:grand |sub-?)?totals?|tot|all|sum)(?:,? (?:all )?ages)?:?", TOTAL, 0),
+    (r"(?:(?:grand |sub-?)?totals?|tot|all|sum)(?:,? (?:all )?ages)?:?(?: \d\d?)?", TOTAL, 0),
     (
-        r"(?:age |data )?(?:unk|unknown|not (?:known|stated|specified|available)|unspecified|missing)(?: age)?",
+        r"(?:age |data )?(?:unk|unknown|not (?:known|stated|specified|available)|unspecified|missing)(?: age)?(?: \d\d?)?",
         UNKNOWN,
         0,
     ),
-    (r"open", UNKNOWN, 0),  # Eurostat's last group, whose first age is not given
+    (r"open(?:-ended age class)?", UNKNOWN, 0),  # Eurostat's last group, whose first age is not given
 ]
 
 
@@ -83,10 +84,34 @@ def _shared_words(labels: Sequence[str]) -> str:
     return max((start for start in starts if all(label.startswith(start) for label in labels)), key=len, default="")
 
 
+def _intervals(labels: Sequence[str]) -> list[Group | None]:
+    """Labels such as (14, 19] and [85, inf), from `cut` in pandas or R.
+
+    Those that hold their upper end are of whole ages, unless the ends are round, as those of exact ages are.
+    """
+    matches = [re.fullmatch(r"([(\[])(-?[\d.]+|-inf), ?([\d.]+|inf)([)\]])", label, re.IGNORECASE) for label in labels]
+    try:
+        ends = [match and (float(match[2]), float(match[3])) for match in matches]
+    except ValueError:
+        return [None] * len(labels)
+    inner = [hi for _, hi in filter(None, ends) if 1 < hi < _OLDEST]
+    whole = not all(hi % 5 == 0 for hi in inner) and all(hi % 1 == 0 for hi in inner)
+
+    def group(match: re.Match[str], lo: float, hi: float) -> Group | None:
+        shift = whole and match[4] == "]"
+        lo, hi = max(np.floor(lo) + 1 if shift and match[1] == "(" else lo, 0), hi + shift
+        return (
+            None if not lo < hi or lo > _OLDEST else Group(AND_OVER, lo) if hi > _OLDEST else Group(RANGE, lo, hi - lo)
+        )
+
+    return [match and pair and group(match, *pair) for match, pair in zip(matches, ends, strict=True)]
+
+
 def read_labels(labels: Sequence[str]) -> list[Group | None]:
     """The groups that some distinct labels name, and None for any that is not understood."""
     shared = _shared_words([label for label in labels if label])
     groups = [known_form(label) or known_form(label.removeprefix(shared)) for label in labels]
+    groups = [cut or group for cut, group in zip(_intervals(labels), groups, strict=True)]
     numbers = [_numbers(label) if group is None else [] for label, group in zip(labels, groups, strict=True)]
 
     # Two numbers are the ends of a group. The second is outside it if other groups begin there.

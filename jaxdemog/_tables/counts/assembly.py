@@ -6,7 +6,7 @@ from pandas.api.extensions import ExtensionArray
 
 from ..._core.errors import InputError
 from ..formats.origin import origin
-from .age_labels import AND_OVER
+from .age_labels import AND_OVER, RANGE
 from .ages import OPEN_FROM
 from .cells import Cells, check_distinct, usable, without_unused
 from .grouping import combine
@@ -31,7 +31,7 @@ def counts_table(top: Cells, bottom: Cells | None, options: Options, *, from_bir
     rows, partners, run, age, width = (values[keep] for values in (rows, partners, run, age, width))
     kinds = top.values.shape[1] // (2 if bottom is top else 1)
     events = top.values[rows, :kinds] / (
-        width[:, None] if options.tfr is not None else 1
+        width[:, None] if options.tfr is not None or options.holds == "contributions" else 1
     )  # from births in a whole group
     exposure = None if bottom is None else np.where(partners[:, None] < 0, np.nan, bottom.values[partners, -kinds:])
     if options.age_at == "year-end":
@@ -68,4 +68,7 @@ def counts_table(top: Cells, bottom: Cells | None, options: Options, *, from_bir
     is_open = (top.kind[rows] == AND_OVER) | (other.kind[partners] == AND_OVER)
     is_open &= (age >= OPEN_FROM - 0.5) | ("age_open" in top.table.columns)
     # If the open group's values are missing, the column still says that the last group which is left is not open.
-    return pd.DataFrame(columns | ({"age_open": is_open[cell]} if is_open.any() else {}), copy=False)
+    # So does a last label such as 80-84.
+    oldest = age == age.max()
+    says = is_open.any() or (age.max() >= OPEN_FROM and np.all((top.kind[rows] == RANGE)[oldest] & (width[oldest] > 1)))
+    return pd.DataFrame(columns | ({"age_open": is_open[cell]} if says else {}), copy=False)

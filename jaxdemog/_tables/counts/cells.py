@@ -17,7 +17,7 @@ from ..labels import remark_on_lookalikes
 from .age_labels import AND_OVER, EDGE, RANGE, TOTAL, UNKNOWN, UP_TO, parse_ages
 from .ages import counted_twice, nestings
 from .grouping import combine, grouping_columns
-from .roles import clock_columns, plain
+from .roles import among, clock_columns, plain
 from .units import Scale, scales
 
 _OPEN_CODE = 99  # a width of this, or one under 0, marks an open group
@@ -47,6 +47,7 @@ class Cells:
     age: np.ndarray
     width: np.ndarray
     values: np.ndarray  # a column for each column of counts
+    total: float = 0.0  # the sum of the rows of totals, which are left out
 
     def take(self, rows: np.ndarray) -> "Cells":
         groups = {name: labels.iloc[rows] for name, labels in self.groups.items()}
@@ -183,6 +184,7 @@ def read_cells(
         kind, age, width = np.full(len(table), EDGE), _edges(table, ages), np.full(len(table), np.nan)
     else:
         kind, age, width = parse_ages(table, ages, values[:, 0])
+    total = origin(table).total + np.nansum(values[kind == TOTAL])
     if not (keep := kind < TOTAL).all():
         table = _without_non_ages(table, kind, values[:, :leading], role)
         kind, age, width, values = kind[keep], age[keep], width[keep], values[keep]
@@ -206,7 +208,9 @@ def read_cells(
         edges = [age, *clocks.values(), *([kind, width] if nested else [])]
         groups = grouping_columns(table, taken, edges, tidy=tidy)
     else:
-        groups = [find_column(table, name) for name in by]
+        groups = [
+            name if name in table.columns else (among(table, [name]) or [find_column(table, name)])[0] for name in by
+        ]
         if clash := [name for name in groups if name in {*taken, "age", "age_width", "events", "exposure"}]:
             raise InputError(
                 f"Column {clash[0]!r} holds a clock or counts, so it cannot group. Take it out of groups=."
@@ -220,7 +224,9 @@ def read_cells(
                 f"{where(table, listing(blank, 3))}: {name} is missing, which counts as a label of its own.",
             )
         remark_on_slips(column)
-    cells = _without_negatives(Cells(table, labels, clocks, ages is not None, kind, age, width, values), names, choices)
+    cells = _without_negatives(
+        Cells(table, labels, clocks, ages is not None, kind, age, width, values, total), names, choices
+    )
     return _without_subtotals(cells, str(ages), leading, choices) if nested else cells
 
 

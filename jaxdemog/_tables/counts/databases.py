@@ -15,7 +15,7 @@ _REFUSED = {
     r"triangle": "Lexis triangles, not age squares",
     r"vertical parallelogram|\bARDY\b": "ages reached during the year, not age squares",
 }
-_RATES = re.compile(r"\brates?\b|life tables?|\bper (1[\d ,.]*0|thousand)\b|‰", re.I)
+_RATES = re.compile(r"\brates?\b|\btaux\b|\btasas?\b|life tables?|\bper (1[\d ,.]*0|thousand)\b|‰", re.I)
 _STOCK = re.compile(r"population|\bstock\b|residents|inhabitants|folkmängd|bevölkerung", re.I)
 _ON_A_DAY = re.compile(
     r"\b0?1(st)?\.? jan|jan(uary)? 1\b|\b31(st)?\.? de[cz]|dec(ember)? 31|year[- ]end|end of (the )?year", re.I
@@ -67,7 +67,7 @@ def check_column(table: pd.DataFrame, role: str, column: str, *, named: bool) ->
             f"{source.name} holds rates, by its title. Give it alone, or if it holds counts, name their column "
             f'with {role}="{column}".'
         )
-    stock = _STOCK.search(words) and not _OVER_A_YEAR.search(words)
+    stock = (_STOCK.search(words) and not _OVER_A_YEAR.search(words)) or source.day in ("12-31", "01-01")
     if role == "exposure" and stock and (not named or _ON_A_DAY.search(words) or "population size" in words.casefold()):
         raise InputError(
             f"{source.name} seems to hold a population on one day, not exposure. Say when it was counted: "

@@ -78,6 +78,9 @@ def summed(cells: Cells, over: Sequence[str], exposure_from: int | None = None) 
 def exposure_from_stock(cells: Cells, stock: str, by_age_reached: bool) -> Cells:
     """A year's exposure as the mean of two stocks, which for ages reached in the year are of the same people."""
     source = origin(cells.table).name
+    dated = {"12-31": "end", "01-01": "start", "06-30": "mid", "07-01": "mid"}.get(origin(cells.table).day, stock)
+    if dated != stock:
+        raise InputError(f'By its dates {source} was counted {STOCKS[dated]}. Give stock="{dated}".')
     years, ages = int(stock != "mid"), int(by_age_reached)  # how far back the earlier stock lies
     if not (years or ages):
         return cells
@@ -98,18 +101,27 @@ def exposure_from_stock(cells: Cells, stock: str, by_age_reached: bool) -> Cells
             for column in (texts.str.rstrip("+-").astype(int), ~texts.str.endswith("-"), ~texts.str.endswith("+"))
         )
         cells = replace(cells, groups=cells.groups | {str(name): pd.Series(year, cells.table.index)})
-    dated = cells.with_twins([str(name)] * years)
+    of_years = cells.with_twins([str(name)] * years)
     cells = replace(
-        cells, groups={column: labels for column, labels in cells.groups.items() if column not in dated[1:]}
+        cells, groups={column: labels for column, labels in cells.groups.items() if column not in of_years[1:]}
     )
-    rest = [labels for other, labels in cells.groups.items() if other not in dated]
+    rest = [labels for other, labels in cells.groups.items() if other not in of_years]
     place = np.tile(combine([*rest, *cells.clocks.values()], size), 2)
     run = combine([place, np.append(year, year - years)], 2 * size)
-    key = combine([run, np.append(cells.age, cells.age - ages), np.tile(cells.width, 2) * (not ages)], 2 * size)
-    other = np.append(np.flatnonzero(opens), -1)[pd.Index(key[:size][opens]).get_indexer(pd.Index(key[size:]))]
+
+    def earlier_cell(younger: int) -> np.ndarray:
+        key = combine([run, np.append(cells.age, cells.age - younger), np.tile(cells.width, 2) * (not ages)], 2 * size)
+        return np.append(np.flatnonzero(opens), -1)[pd.Index(key[:size][opens]).get_indexer(pd.Index(key[size:]))]
+
+    other = earlier_cell(ages)
     is_open = cells.kind == AND_OVER
-    paired = (other >= 0) & (is_open == is_open[other]) & ~(is_open & bool(ages))
-    values = np.where(paired[:, None], (cells.values + cells.values[other]) / 2, np.nan)
+    paired = (other >= 0) & (is_open == is_open[other] if not ages else ~is_open[other])
+    before = np.where(paired[:, None], cells.values[other], np.nan)
+    if ages:  # those who reach age 0 were not yet born, and an open group also keeps its own people
+        same = earlier_cell(0)
+        before[cells.age == 0] = 0
+        before[is_open] += np.where((same >= 0) & is_open[same], cells.values[same].T, np.nan).T[is_open]
+    values = (cells.values + before) / 2
 
     neighboured = np.isin(run[size:], run[:size][opens]) & closes
     if not neighboured.any():

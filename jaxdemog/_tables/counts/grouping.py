@@ -1,6 +1,5 @@
 """Which columns tell populations apart, and which of their labels are totals. Arithmetic decides, not names."""
 
-import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..._core.errors import listing, remark
-from ..formats.numerals import PERIOD
+from ..columns import are_years
 from ..formats.origin import origin
 from .databases import is_database
 from .roles import GROUPS, YEARS, holds_values, plain
@@ -32,11 +31,7 @@ def follows_from(column: Any, codes: np.ndarray) -> bool:
 
 def year_column(groups: Mapping[str, pd.Series]) -> str | None:
     """By its name, or else by its labels."""
-
-    def has_years(labels: pd.Series) -> bool:
-        return all(re.fullmatch(rf"{PERIOD}[-+]?", str(label)) for label in labels.unique()[:300])
-
-    found = [name for name in groups if plain(name) in YEARS] or [name for name in groups if has_years(groups[name])]
+    found = [name for name in groups if plain(name) in YEARS] or [name for name in groups if are_years(groups[name])]
     return found[0] if found else None
 
 

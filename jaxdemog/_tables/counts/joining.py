@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..._core.errors import InputError, listing, remark
 from ..formats.origin import origin
+from ..labels import label
 from .age_labels import AND_OVER, AND_UNDER, EDGE, RANGE, UP_TO
 from .ages import ROUNDING, fill_widths, next_age
 from .cells import Cells, check_distinct, counted
@@ -19,7 +20,7 @@ from .roles import GROUPS, plain
 def stacked(first: Any, second: Any) -> np.ndarray:
     """Codes for two columns of labels, end to end. Labels that print alike match, whatever their types."""
     (a, a_labels), (b, b_labels) = (column.factorize(use_na_sentinel=False) for column in (first, second))
-    shared = pd.factorize(np.array(["" if pd.isna(x) else str(x) for x in (*a_labels, *b_labels)], dtype=object))[0]
+    shared = pd.factorize(np.array(["" if pd.isna(x) else label(x) for x in (*a_labels, *b_labels)], dtype=object))[0]
     return shared[np.concatenate([a, b + len(a_labels)])]
 
 
@@ -151,21 +152,21 @@ def age_groups(
         cells, row = (top, rows[i]) if rows[i] >= 0 else (bottom, partners[i])
         return f"{cells.place(row)} ({cells.describe(row)})"
 
-    label, kind = np.fmax(*sides("age", np.nan)), np.maximum(*sides("kind", EDGE))
+    stated, kind = np.fmax(*sides("age", np.nan)), np.maximum(*sides("kind", EDGE))
     top_width, bottom_width = sides("width", np.nan)
-    order = np.lexsort((label, run))
+    order = np.lexsort((stated, run))
     back = np.empty_like(order)
     back[order] = np.arange(len(order))
-    filled = fill_widths(kind[order], label[order], np.fmax(top_width, bottom_width)[order], run[order], from_birth)
-    age, width, doubt, following = (values[back] for values in (*filled, next_age(label[order], run[order])))
+    filled = fill_widths(kind[order], stated[order], np.fmax(top_width, bottom_width)[order], run[order], from_birth)
+    age, width, doubt, following = (values[back] for values in (*filled, next_age(stated[order], run[order])))
 
     low, high = limits
     keep = (age + width > low + ROUNDING) & (age < high - ROUNDING)
     if not keep.any():
         raise InputError(f"No cell lies within ages {low:g} to {high:g}: they run from {age.min():g} to {age.max():g}.")
     # An open group of events beyond all the exposure is a cell without any, and no sign that the groups differ.
-    beyond = ((kind == UP_TO) & (label < bottom.age.min())) | (
-        (kind == AND_OVER) & (label >= np.max(bottom.age + np.fmax(bottom.width, 1))) & (bottom.kind != AND_OVER).all()
+    beyond = ((kind == UP_TO) & (stated < bottom.age.min())) | (
+        (kind == AND_OVER) & (stated >= np.max(bottom.age + np.fmax(bottom.width, 1))) & (bottom.kind != AND_OVER).all()
     )
     line_up = "Give both files the same age groups, or keep the ages they share with ages=."
     faults: list[tuple[np.ndarray, Callable[[int], str]]] = [
@@ -201,7 +202,7 @@ def age_groups(
         i = found[0]
         remark(
             "ages-read",
-            f"The first group, under {label[i] + 1:g}, is taken to begin at {age[i]:g}. For another age, give labels= "
-            f"that turn it into one such as {age[i]:g}-{label[i]:g}.",
+            f"The first group, under {stated[i] + 1:g}, is taken to begin at {age[i]:g}. For another age, give labels= "
+            f"that turn it into one such as {age[i]:g}-{stated[i]:g}.",
         )
     return keep, age, width

@@ -1,6 +1,7 @@
 """Bringing the cells of two files to one shape: the same sexes, years and age groups."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from .age_labels import AND_OVER, EDGE, RANGE, UP_TO
 from .ages import ROUNDING
 from .cells import Cells
 from .derived import summed
-from .grouping import combine, totals_by, year_column
+from .grouping import combine, total_among, totals_by, year_column
 from .joining import at_fertile_ages, shared_groups
 from .roles import among, is_sex, plain
 
@@ -27,6 +28,7 @@ def matched(events: Cells, exposure: Cells, births: bool) -> tuple[Cells, Cells]
                 "whose-sex",
                 "The births' sex is taken for the parent's. If it is the child's, rename it child_sex with labels=.",
             )
+    events, exposure = _with_parts_matched(events, exposure)
     return _in_common_groups(events, _in_every_year(events, exposure))
 
 
@@ -70,10 +72,33 @@ def _in_every_year(events: Cells, exposure: Cells) -> Cells:
         f"{origin(exposure.table).name} has no years, so it is taken as the exposure of each of the {len(years):,} in "
         f'{origin(events.table).name}. If it is that of all together, give sum_over="{name}".',
     )
-    size = len(exposure.age)
-    repeated = exposure.take(np.tile(np.arange(size), len(years)))
-    labels = pd.Series(pd.array(years).take(np.repeat(np.arange(len(years)), size)), repeated.table.index)
-    return replace(repeated, groups=repeated.groups | {name: labels})
+    return _repeated(exposure, {name: pd.array(years)})
+
+
+def _repeated(exposure: Cells, labels: dict[str, Any]) -> Cells:
+    """Once for each row of these columns of labels."""
+    size, times = len(exposure.age), len(next(iter(labels.values())))
+    repeated, which = exposure.take(np.tile(np.arange(size), times)), np.repeat(np.arange(times), size)
+    columns = {name: pd.Series(values.take(which), repeated.table.index) for name, values in labels.items()}
+    return replace(repeated, groups=repeated.groups | columns)
+
+
+def _with_parts_matched(events: Cells, exposure: Cells) -> tuple[Cells, Cells]:
+    """Where only the events are divided: causes all have the whole exposure, and otherwise only a total has it."""
+    shared = shared_groups(events, exposure)
+    for name in (name for name in events.groups if name not in shared and name != year_column(events.groups)):
+        labels, twins = events.groups[name], events.with_twins([name])
+        if plain(name) == "cause":
+            first = np.flatnonzero(~labels.duplicated().to_numpy())
+            return events, _repeated(exposure, {twin: events.groups[twin].array.take(first) for twin in twins})
+        if found := total_among(labels, events.cell_without(twins), events.values[:, 0]):
+            remark(
+                "totals",
+                f"{origin(exposure.table).name} has no {name}, so it is set against {found[0]!r}, the total in "
+                f"{origin(events.table).name}.",
+            )
+            return _with_parts_matched(events.take(np.flatnonzero(np.asarray(labels == found[0]))), exposure)
+    return events, exposure
 
 
 def _spans(cells: Cells) -> tuple[np.ndarray, np.ndarray] | None:

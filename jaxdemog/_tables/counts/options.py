@@ -3,13 +3,14 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from numbers import Real
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 
 from ..._core.errors import InputError
 from ..formats.reading import Source
 from .derived import STOCKS
+from .meaning import Holds
 from .roles import Columns
 
 AgeAt = Literal["event", "year-end"] | None
@@ -31,6 +32,7 @@ class Options:
     tfr: float | Source | None
     share_over: str | None
     keep: Columns | None
+    holds: Holds | None
     # These three leave a tidy table's shape as it is.
     ages: tuple[float, float] | None
     overlap: str
@@ -42,6 +44,7 @@ class Options:
             ("negatives", ("raise", "drop", "keep")),
             ("age_at", (None, "event", "year-end")),
             ("stock", (None, *STOCKS)),
+            ("holds", (None, *get_args(Holds))),
         ):
             if (value := getattr(self, name)) not in allowed:
                 raise InputError(f"{name}= must be {' or '.join(filter(None, allowed))}, not {value!r}.")
@@ -53,10 +56,12 @@ class Options:
             )
         if self.per is not None and not (isinstance(self.per, Real) and 0 < float(self.per) < np.inf):
             raise InputError(f"per= must be a number above 0, such as 1000, not {self.per!r}.")
-        if (two_files or self.has_exposure) + (self.per is not None) + (self.tfr is not None) > 1:
+        if (two_files or self.stock is not None) + (self.per is not None) + (self.tfr is not None) > 1:
             raise InputError(
                 "per= is for rates and tfr= for a distribution over ages. Give one alone, and no exposure."
             )
+        if self.holds is not None and (two_files or self.stock is not None or self.tfr is not None):
+            raise InputError("holds= says what the values of one file are. Leave it out, or give that file alone.")
         if self.keep is not None and self.sum_over is not None:
             raise InputError("The columns in keep= cannot be added up. Leave out it or sum_over=.")
         if self.select is not None and not hasattr(self.select, "items"):
@@ -68,7 +73,7 @@ class Options:
 
     @property
     def declares_rates(self) -> bool:
-        return self.per is not None or self.tfr is not None
+        return any(given is not None for given in (self.per, self.tfr, self.holds))
 
     @property
     def reshapes(self) -> bool:

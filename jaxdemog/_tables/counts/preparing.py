@@ -1,33 +1,44 @@
 """From tables as they were published to tables with a row for each cell that is wanted."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
 from ..._core.errors import InputError, listing, remark
-from ..columns import find_column
+from ..columns import columns_of_years, find_column
 from ..formats.file import File
-from ..formats.origin import origin
+from ..formats.origin import origin, with_origin
 from . import matching
 from .age_labels import TOTAL, read_labels
 from .databases import says_births, says_deaths
 from .options import AgeAt, Options
-from .roles import age_columns, among, as_list
-from .stubs import filled_down, selected, unpacked, with_measures_across, with_sections
+from .roles import YEARS, age_columns, among, as_list, is_sex, plain
+from .sexes import sex_named
+from .stubs import filled_down, selected, unpacked, with_measures_across, with_sections, with_years_for_dates
 from .wide import lengthened
 
 _AGE_DEFINITIONS: dict[str, AgeAt] = {"COMPLET": "event", "ACY": "event", "REACH": "year-end", "ARDY": "year-end"}
+_END = r"end of (the )?year|year.end|31\.? de[cz]|årets (slut|utgang|udgang)|fin d.année|jahresende"
+_YEAR_END = re.compile(_END, re.IGNORECASE)
+_REACHED = re.compile(
+    r"\bage \(?(reached|attained)|attained age|âge atteint|erreicht\w* alter|geburtsjahrmethode|edad alcanzada|"
+    rf"età raggiunta|\b(age|âge|alter|ålder|alder)\b( \w+){{0,3}} ({_END})",
+    re.IGNORECASE,
+)
 
 
 def prepared(tables: Sequence[pd.DataFrame], files: Sequence[File], options: Options) -> list[pd.DataFrame]:
     named = [*as_list(options.events), *as_list(options.exposure)]
-    tables = [with_sections(unpacked(table)) for table in tables]
+    tables = [with_sections(with_years_for_dates(unpacked(table))) for table in tables]
     tables = [
         table if "" in as_list(file.missing) else filled_down(table) for table, file in zip(tables, files, strict=True)
     ]
     tables = [
-        with_measures_across(lengthened(table, named, options.age_column), named, file.scale is not None)
+        with_measures_across(
+            _with_clocks_named(lengthened(table, named, options.age_column), options), named, file.scale is not None
+        )
         for table, file in zip(tables, files, strict=True)
     ]
     if len(tables) > 1:
@@ -46,10 +57,43 @@ def prepared(tables: Sequence[pd.DataFrame], files: Sequence[File], options: Opt
         for name in file.select or ():
             if not among(table, [name]):
                 find_column(table, name)
+    if len(tables) > 1:
+        _check_sexes(*tables, options.select or {}, files[0].select or {})
     return [
         selected(table, {**(options.select or {}), **(file.select or {})})
         for table, file in zip(tables, files, strict=True)
     ]
+
+
+def _with_clocks_named(table: pd.DataFrame, options: Options) -> pd.DataFrame:
+    """Those under an empty corner: the ages, or the years beside ages across."""
+    if origin(table).across == "age":
+        clock, found = "year", [] if among(table, YEARS) else columns_of_years(table)
+    else:
+        clock, found = "age", [] if options.age_column else age_columns(table)
+    if len(found) != 1 or not found[0].startswith("Unnamed: "):
+        return table
+    return with_origin(table.rename(columns={found[0]: clock}), table)
+
+
+def _check_sexes(
+    events: pd.DataFrame, exposure: pd.DataFrame, select: Mapping[str, object], own: Mapping[str, object]
+) -> None:
+    """The events of one sex need the exposure of that sex, and nothing in a file without sexes says that it is."""
+    words = re.findall(r"\w+", " ".join([origin(exposure).title, *exposure.columns]))
+    labels = [label for _, column in exposure.items() if column.dtype.kind == "O" for label in column.unique()[:3]]
+    if any(map(is_sex, [*words, *labels])) or says_births(events, events.columns):
+        return
+    for name, wanted in select.items():
+        if name in own or among(exposure, [name]) or not (found := among(events, [name])):
+            continue
+        chosen, every = selected(events, {name: wanted})[found[0]].unique(), events[found[0]].dropna().unique()
+        if len(chosen) == 1 < len(every) and (is_sex(chosen[0]) or (plain(name) == "sex" and sex_named(chosen[0]))):
+            raise InputError(
+                f"The events are those of {chosen[0]!r}, but {origin(exposure).name} does not tell the sexes apart. Give "
+                "the exposure of that sex, or take the events of both. If it is of that sex already, select in the "
+                "events alone: with `File`, or on the command line after events:."
+            )
 
 
 def _with_child_sex(table: pd.DataFrame) -> pd.DataFrame:
@@ -70,7 +114,7 @@ def _with_child_sex(table: pd.DataFrame) -> pd.DataFrame:
     return table.rename(columns={sexes[0]: "child_sex"})
 
 
-def age_definition(table: pd.DataFrame, age_at: AgeAt) -> AgeAt:
+def age_definition(table: pd.DataFrame, age_at: AgeAt, ask: bool = True) -> AgeAt:
     """Eurostat and the Human Fertility Collection say how ages are defined, and may give both ways in one file."""
     for name in among(table, ["agedef"]):
         labels = set(table[name].unique())
@@ -86,4 +130,15 @@ def age_definition(table: pd.DataFrame, age_at: AgeAt) -> AgeAt:
                 f"By column {name!r} the ages are those reached during the year, so cells begin half a year earlier.",
             )
             return "year-end"
+        return age_at
+    names = " ".join(age_columns(table)).replace("_", " ")
+    if (
+        ask
+        and age_at is None
+        and (hint := _REACHED.search(f"{origin(table).title} {names}") or _YEAR_END.search(names))
+    ):
+        raise InputError(
+            f"{origin(table).name} says {hint[0]!r}, so its ages may be those reached by the end of the year, which are "
+            'half a year too high. If so, give age_at="year-end"; if they are ages at the event, age_at="event".'
+        )
     return age_at

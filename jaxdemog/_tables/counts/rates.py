@@ -17,7 +17,7 @@ from .joining import stacked
 from .roles import among
 from .wide import lengthened
 
-_UNIT = re.compile(r"per[\s_]*(thousand|mille|10{0,2}[\s,._]?000(?![,.]?\d))|‰", re.IGNORECASE)
+_UNIT = re.compile(r"(?:per|pour|por|pro|je)[\s_]*(thousand|mille?|10{0,2}[\s,._]?000(?![,.]?\d))|‰", re.IGNORECASE)
 
 
 def _is_distribution(cells: Cells, run: np.ndarray, whole: float) -> np.ndarray:
@@ -27,19 +27,22 @@ def _is_distribution(cells: Cells, run: np.ndarray, whole: float) -> np.ndarray:
     return ((count == 0) | ((count > 2) & (abs(sums / whole - 1) < 0.004)))[run]
 
 
-def _subject(cells: Cells, name: str) -> str:
+def subject_of(cells: Cells, name: str) -> str:
     source = origin(cells.table)
     return f"The values in {source.name}" if source.across else f"The values of {name!r} in {source.name}"
 
 
 def stated_unit(cells: Cells, name: str) -> float | None:
     """What the column's name or the file's title says that the values are per."""
-    if not (match := _UNIT.search(name) or _UNIT.search(origin(cells.table).title)):
+    captions = [
+        str(labels.iloc[0]) for labels in cells.groups.values() if labels.dtype == "category" and labels.nunique() == 1
+    ]
+    if not (match := _UNIT.search(" ; ".join([name, origin(cells.table).title, *captions]))):
         return None
     per = float(re.sub(r"\D", "", match[0]) or 1000)
     remark(
         "units",
-        f"{_subject(cells, name)} are read as rates per {per:,g} person-years, for it says {match[0]!r}. If not, give "
+        f"{subject_of(cells, name)} are read as rates per {per:,g} person-years, for it says {match[0]!r}. If not, give "
         "per=.",
     )
     return per
@@ -47,7 +50,7 @@ def stated_unit(cells: Cells, name: str) -> float | None:
 
 def unit(cells: Cells, name: str, run: np.ndarray, *, tidy: bool) -> float:
     """The person-years that the rates in column `name` are per: as the file says, or else 1 if that is plausible."""
-    subject, positive = _subject(cells, name), cells.values[cells.values > 0]
+    subject, positive = subject_of(cells, name), cells.values[cells.values > 0]
     if is_database(cells.table) or not len(positive):
         return 1.0
     if per := stated_unit(cells, name):

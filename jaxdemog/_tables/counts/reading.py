@@ -12,24 +12,30 @@ import pandas as pd
 
 from ..._core.errors import InputError, listing, recording_remarks, remark, say
 from ..._core.progress import job
+from ..columns import numeric_columns
 from ..formats.file import File, as_file
-from ..formats.origin import origin, rows_named
+from ..formats.origin import origin, rows_named, with_origin
 from ..formats.reading import Source, read_table
-from . import matching, rates, stocks
+from . import matching, meaning, rates, stocks
 from .ages import OPEN_FROM
 from .assembly import counts_table
-from .cells import Cells, Choices, read_cells
-from .databases import check_pair, check_title, says_births, says_deaths, says_net_migration, says_rates
+from .cells import Cells, Choices, read_cells, usable
+from .databases import check_pair, check_title, is_database, says_births, says_deaths, says_net_migration, says_rates
 from .derived import exposure_from_stock, remark_on_totals, summed
+from .grouping import combine
+from .meaning import Holds
 from .options import Options
 from .preparing import age_definition, prepared
 from .roles import (
     LIFE_TABLE_COLUMNS,
+    YEARS,
     Columns,
     age_columns,
     among,
     are_orders_of_all_women,
     as_list,
+    counts_beside_rates,
+    exposure_beside,
     life_table_column,
     plain,
     rate_columns,
@@ -38,6 +44,7 @@ from .roles import (
 )
 from .sexes import are_sexes, sex_named
 from .tidy import as_it_stands
+from .units import scales
 
 
 @job("Reading")
@@ -70,6 +77,7 @@ def read_counts(
     scale: float | Mapping[str, float] | None = None,
     share_over: str | None = None,
     keep: Columns | None = None,
+    holds: Holds | None = None,
 ) -> pd.DataFrame:
     """Read events and exposure, or rates alone, from the files of databases and statistical offices or tidy tables.
 
@@ -104,6 +112,8 @@ def read_counts(
             file alone, pass that file as a `File`.
         share_over: For a stock alone, the column over whose labels to give each count's `share`.
         keep: Further columns of `events_file` to carry along, if it has them, such as a prevalence.
+        holds: What the values of a file without counts are: "rates", the chances of dying "qx", the survivors "lx", or
+            the "contributions" of whole age groups to total fertility. By default their numbers and names tell.
 
     Returns:
         A row for each cell: the grouping columns, `age`, `age_width`, any other clock and its width, then `events`
@@ -128,13 +138,19 @@ def read_counts(
         return counts.copy() if isinstance(files[0].source, pd.DataFrame) else counts
 
     tables = prepared(tables, files, options)
-    reader = _Reader(replace(options, age_at=age_definition(tables[0], age_at)), files)
-    if len(tables) == 1 and exposure is None:
-        rated = [] if stock is not None else rate_columns(tables[0], events, options.declares_rates)
-        if (counts := reader.stock(tables[0], bool(rated))) is not None:
-            return counts
-        if rated and share_over is None:
-            return reader.rates(tables[0], rated)
+    first = tables[0]
+    rated = [] if len(tables) > 1 or stock is not None else rate_columns(first, events, options.declares_rates)
+    if (
+        len(tables) == 1
+        and exposure is None
+        and (counts := _Reader(options, files).stock(first, bool(rated))) is not None
+    ):
+        return counts
+    reader = _Reader(replace(options, age_at=age_definition(first, age_at)), files)
+    if rated and share_over is None and (exposure is None or len(rated) == 1):
+        return reader.rates(first, rated)
+    if len(tables) == 1 and (events, exposure, stock) == (None, None, None) and (pair := counts_beside_rates(first)):
+        return reader.events_and_rates(first, *pair)
     if share_over is not None:
         raise InputError("share_over= is for a table that holds a stock alone. Leave it out.")
     if are_orders_of_all_women(tables[-1], as_list(events), as_list(exposure)):
@@ -209,50 +225,109 @@ class _Reader:
         like_rates = like_rates and self.files[0].scale is None and not is_net  # thousands of people have fractions too
         with recording_remarks(silently=True) as remarks:  # rates are read afresh, and make their own
             cells = self._cells(table, [name], 1, "rates" if like_rates else "counts")
+        if (
+            options.share_over is None
+            and not is_net
+            and not among(table, ["population", "pop"])
+            and meaning.are_survivors(cells)
+        ):
+            return self.rates(table, [name])
         if like_rates and options.share_over is None and not stocks.are_shares(cells):
             return None
         say(*remarks)
+        options = replace(options, age_at=age_definition(table, options.age_at, ask=False))
         return stocks.table_of(counts_table(self._summed(cells), None, options), cells, options.share_over, is_net)
 
     def rates(self, table: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+        """Or whatever stands in their place. With an exposure beside them they give events."""
         check_title(table, "rates")
-        options, file = self.options, self.files[0]
+        options, name, exposure = self.options, names[0], exposure_beside(table, self.options.exposure)
         if options.sum_over:
-            raise InputError("Rates cannot be added up without their exposure. Use select= in place of sum_over=.")
+            raise InputError("Rates cannot be added up. Use select= in place of sum_over=.")
         if (copies := table.duplicated().to_numpy()).any():  # unlike counts, they cannot be of other people
             remark(
                 "repeated-rows",
                 f"Left out the rates that repeat an earlier row in every column ({rows_named(table, copies)}).",
             )
             table = table.loc[~copies]
-        if options.tfr is None and (meaning := life_table_column(names[0])):
-            return replace(self, options=replace(options, keep=[*as_list(options.keep), "ex"]))._of_life_table(
-                table, names[0], meaning
-            )
-        cells = self._cells(table, names, len(names), "rates")
-        if options.tfr is None:
-            tidy = names == ["rate"] and "age_width" in table
-            values = cells.values / (options.per or rates.unit(cells, names[0], cells.runs(), tidy=tidy))
-        else:
-            reading = {"decimal": file.decimal, "encoding": file.encoding, "sheet": file.sheet}
-            values = rates.births_in_groups(cells, cells.runs(), options.tfr, reading)
-        counts = counts_table(replace(cells, values=values), None, options, from_birth=says_deaths(table, names))
-        return _of_sex(counts, names[0])
+        columns = [column for column in table.columns if plain(column) in LIFE_TABLE_COLUMNS and column not in names]
+        ex = [column for column in columns if plain(column) == "ex"]
+        keep = [*as_list(options.keep), *as_list(exposure), *ex]
+        reader = replace(self, options=replace(options, keep=keep))
+        table = with_origin(table.drop(columns=[column for column in columns if column not in ex]), table)
+        cells = reader._cells(table, names, len(names), "rates")
+        holds, values = self._meaning(cells, name)
 
-    def _of_life_table(self, table: pd.DataFrame, name: str, meaning: str) -> pd.DataFrame:
-        """The chances of dying, or the survivors."""
-        others = [column for column in table.columns if column != name and plain(column) in LIFE_TABLE_COLUMNS - {"ex"}]
-        cells, per = self._cells(table.drop(columns=others), [name], 1, "rates"), self.options.per
-        if meaning != "lx" and self.options.events is None and 0 < cells.age.min() <= cells.age.max() < OPEN_FROM:
-            raise InputError(
-                f"Column {name!r} of {origin(table).name} holds probabilities. Give rates or counts. If they are those "
-                f"of dying, say so with events={name!r}."
-            )
-        values = cells.values / (per or (1 if meaning == "lx" else rates.stated_unit(cells, name) or 1))
+        from_birth = holds in ("qx", "lx") or says_deaths(table, names)
         counts = counts_table(
-            replace(cells, values=1 - values if meaning == "px" else values), None, self.options, from_birth=True
+            replace(cells, values=values), None, replace(options, keep=keep, holds=holds), from_birth=from_birth
         )
-        return _of_sex(counts.rename(columns={"rate": "lx" if meaning == "lx" else "qx"}), name)
+        if holds in ("qx", "lx"):
+            return _of_sex(counts.rename(columns={"rate": holds} | dict.fromkeys(ex, "ex")), name)
+        counts = counts.drop(columns=[column for column in ex if not among(counts[[column]], as_list(options.keep))])
+        if exposure is not None:
+            counts.attrs = table.attrs
+            people = (
+                numeric_columns(counts, [exposure], flags=True)[0]
+                * np.ravel(scales(table, [exposure], self.files[0].scale))[0]
+            )
+            counts = counts.drop(columns=exposure).assign(events=counts["rate"] * people, exposure=people)
+            counts = counts.loc[usable(counts["events"].to_numpy(), people)].reset_index(drop=True)
+            counts.attrs = {}
+        return _of_sex(counts, name)
+
+    def _meaning(self, cells: Cells, name: str) -> tuple[Holds, np.ndarray]:
+        """What the values are, and they themselves for one person."""
+        options, file = self.options, self.files[0]
+        if options.tfr is not None:
+            reading = {"decimal": file.decimal, "encoding": file.encoding, "sheet": file.sheet}
+            return "rates", rates.births_in_groups(cells, cells.runs(), options.tfr, reading)
+        tidy, named = name == "rate" and "age_width" in cells.table, life_table_column(name)
+        guessing = options.holds is None and not (tidy or is_database(cells.table))
+        certain, holds = meaning.unit_of_chances(cells, name), options.holds or named
+        if guessing and named is None:
+            holds = "lx" if meaning.are_survivors(cells) else "qx" if certain else None
+        if holds == "lx":
+            per = 1.0
+        elif holds in ("qx", "px"):
+            per = options.per or certain or rates.stated_unit(cells, name) or 1.0
+        elif (
+            (per := options.per or rates.stated_unit(cells, name)) is None
+            and not holds
+            and guessing
+            and meaning.are_contributions(cells, 1)
+            and np.nanmax(cells.values) < 5
+        ):
+            per = 1.0
+        per = per or (1.0 if holds == "contributions" else rates.unit(cells, name, cells.runs(), tidy=tidy))
+        if guessing and holds is None and meaning.are_contributions(cells, per):
+            holds = "contributions"
+        if guessing and holds is None:
+            meaning.refuse_chances(cells, cells.values[:, 0] / per, name)
+        elif guessing and named is None:
+            meaning.remark_on_guess(cells, name, holds)
+        elif (
+            guessing and named != "lx" and options.events is None and 0 < cells.age.min() <= cells.age.max() < OPEN_FROM
+        ):
+            raise InputError(
+                f"Column {name!r} of {origin(cells.table).name} holds probabilities. Give rates or counts. If they are "
+                'those of dying, give holds="qx".'
+            )
+        return ("qx", 1 - cells.values / per) if holds == "px" else (holds or "rates", cells.values / per)
+
+    def events_and_rates(self, table: pd.DataFrame, events: str, rate: str) -> pd.DataFrame:
+        """The exposure is their quotient. Where there are no events it is that of the nearest rows of the same age."""
+        cells = self._cells(table, [events, rate], 1, "events")
+        of_rates = replace(cells, values=cells.values[:, 1:])
+        per = self.options.per or rates.unit(of_rates, rate, cells.runs(), tidy=True)
+        counted, rated = cells.values.T
+        exposure = pd.Series(per * counted / np.where(rated > 0, rated, np.nan))
+        alike = [labels for name, labels in cells.groups.items() if labels.dtype == "category" or plain(name) in YEARS]
+        by_age = exposure.groupby(combine([cells.age, *alike], len(exposure)))
+        exposure = exposure.mask(counted == 0, by_age.ffill().fillna(by_age.bfill()))
+        remark("stock", f"{origin(table).name} has no exposure, so it is taken as the events over their rates.")
+        both = self._summed(replace(cells, values=np.column_stack([counted, exposure])))
+        return counts_table(both, both, self.options, from_birth=True)
 
     def events_and_exposure(self, first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:
         options = self.options

@@ -29,6 +29,14 @@ _AGES = re.compile(
     r"ages?(groups?|grp|class|band|(in)?(completed)?years)?|age(of|at).*|((mo|fa)thers?|[mp]aternal)age.*"
 )
 _SEXES = {"female", "male"}
+WOMEN = {
+    *("female", "females", "woman", "women", "girls", "weiblich", "frauen", "femmes", "féminin", "mujeres", "femenino"),
+    *("mulheres", "feminino", "femmine", "donne", "vrouwen", "kvinnor", "kvinner", "kvinder", "naiset", "kobiety"),
+}
+MEN = {
+    *("male", "males", "man", "men", "boys", "männlich", "männer", "hommes", "masculin", "hombres", "varones"),
+    *("homens", "masculino", "maschi", "uomini", "mannen", "män", "menn", "mænd", "miehet", "mężczyźni"),
+}
 _ANY_COUNT = {"total", "count", "counts", "value", "values", "obsvalue", "number", "n", "netmigration", "netmigrants"}
 _STOCKS = {"population", "pop", "women"}
 _RATE = re.compile(
@@ -44,8 +52,8 @@ GROUPS = {"code", "country", "region", "geo", "sex", "childsex", "parity", "coho
 
 
 def plain(name: str) -> str:
-    """A name without its case, spaces and punctuation."""
-    return re.sub(r"[\W_]", "", str(name).casefold())
+    """A name without its case, spaces and punctuation. A column that has none goes by label_0 and so on."""
+    return re.sub(r"[\W_]", "", re.sub(r"^Unnamed: ", "label", str(name)).casefold())
 
 
 def among(table: pd.DataFrame, names: Iterable[str]) -> list[str]:
@@ -84,7 +92,7 @@ def holds_values(name: str) -> bool:
 
 
 def is_sex(label: object) -> bool:
-    return plain(str(label)) in _SEXES | {"females", "males", "men", "women", "boys", "girls"}
+    return plain(str(label)) in WOMEN | MEN
 
 
 def unnamed_values(table: pd.DataFrame) -> list[str]:
@@ -133,6 +141,7 @@ def _holding_ages(table: pd.DataFrame) -> list[str]:
             column.dtype.kind in "Oi"
             and not holds_values(str(name))
             and plain(str(name)) not in GROUPS
+            and not re.search(r"\d", re.sub(r"^Unnamed: \d+|[_.]\d$", "", str(name)))  # as a column for one age has
             and f"{name}_width" not in table
         ):
             labels = column.dropna().unique()
@@ -187,14 +196,33 @@ def _value_column(table: pd.DataFrame, role: str, name: str | None, alone: bool,
     raise _ask(table, f"column of {role}", role, found or among(table, _SEXES | set(_PARITIES)))
 
 
+def are_under_one(column: Any) -> bool:
+    """As rates mostly are, and counts are not."""
+    values = np.asarray(pd.to_numeric(column, errors="coerce"), float)
+    return bool(np.sum((values > 0) & (values < 1)) > 4 * np.sum(values >= 1))
+
+
+def exposure_beside(table: pd.DataFrame, named: Columns | None) -> str | None:
+    """The column of exposure in a table of rates."""
+    return next(iter([find_column(table, name) for name in as_list(named)] or among(table, _NAMES["exposure"])), None)
+
+
+def counts_beside_rates(table: pd.DataFrame) -> tuple[str, str] | None:
+    """The columns of events and of their rates, in a table that has no exposure."""
+    rates = [name for name in table.columns if _RATE.fullmatch(name)]
+    events = among(table, _NAMES["events"] | {"deathcounts", "birthcounts"})
+    lacking = not among(table, [*_NAMES["exposure"], *_STOCKS])
+    return (events[0], rates[0]) if lacking and len(events) == len(rates) == 1 else None
+
+
 def _check_unnamed(table: pd.DataFrame, role: str, column: str) -> None:
     """Nothing says what this column holds but the place of its file among the arguments."""
-    source, values = origin(table).name, table[column].to_numpy()
+    source = origin(table).name
     if role == "exposure":
         remark(
             "stock", f"The values in {source} are taken as person-years. If they count people on one day, give stock=."
         )
-    elif values.dtype.kind == "f" and np.sum((values > 0) & (values < 1)) > 4 * np.sum(values >= 1):
+    elif are_under_one(table[column]):
         raise InputError(
             f"The values in {source} are mostly under 1, so they look like rates. Give it alone, or if it holds "
             f'counts, name their column with events="{column}".'
@@ -305,7 +333,9 @@ def rate_columns(table: pd.DataFrame, events: Columns | None, declared: bool) ->
     if is_database(table) and not (titled or declared):
         return []
     found = [find_column(table, name) for name in as_list(events)]
-    if found and not (declared or titled or all(_RATE.fullmatch(n) or _PROBABILITY.fullmatch(n) for n in found)):
+    alone = not among(table, [*_NAMES["exposure"], *_STOCKS, *_PARITIES])
+    named = all(_RATE.fullmatch(n) or _PROBABILITY.fullmatch(n) or (alone and are_under_one(table[n])) for n in found)
+    if found and not (declared or titled or named):
         return []
     if not found:
         if among(table, [*_NAMES["events"], *_ORDERS]) and not declared:

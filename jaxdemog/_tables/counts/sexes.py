@@ -2,11 +2,10 @@
 
 import pandas as pd
 
-from .roles import among, plain
+from .roles import MEN, WOMEN, among, is_sex, plain
 
 FEMALE, MALE = "female", "male"
-WORDS = dict.fromkeys(["f", "female", "females", "woman", "women", "girls"], FEMALE)
-WORDS |= dict.fromkeys(["m", "male", "males", "man", "men", "boys"], MALE)
+WORDS = dict.fromkeys(["f", *WOMEN], FEMALE) | dict.fromkeys(["m", *MEN], MALE)
 SHARE_MALE = {FEMALE: 0.0, MALE: 1.0, None: 0.5}
 
 
@@ -20,4 +19,11 @@ def are_sexes(names: list[str]) -> bool:
 
 
 def sex_column(table: pd.DataFrame) -> str | None:
-    return next(iter(among(table, ["sex", "gender"])), None)
+    """By its name, or else by its labels, unless they are a child's."""
+
+    def has_both(column: pd.Series) -> bool:
+        labels = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else ()
+        return len(labels) <= 3 and {sex_named(label) for label in labels if is_sex(label)} == {FEMALE, MALE}
+
+    others = (str(name) for name, column in table.items() if "child" not in plain(str(name)) and has_both(column))
+    return next(iter(among(table, ["sex", "gender"])), None) or next(others, None)

@@ -9,14 +9,16 @@ import pandas as pd
 
 from ..._core.errors import InputError, listing, remark
 from ..columns import as_text, numeric_columns
+from ..formats.layout import LEVELS
 from ..formats.numerals import PERIOD, pc, typed_columns
 from ..formats.origin import origin, where, with_origin
 from ..formats.text import PACKED
-from ..labels import label
+from ..labels import label, spellings
 from .grouping import combine, follows_from
-from .roles import among, is_count, is_measure, measure_columns, plain, unnamed_values
+from .roles import YEARS, among, is_count, is_measure, measure_columns, plain, unnamed_values
 from .units import multiples
 
+_CODE_AND_LABEL = re.compile(r"([\w.+-]+): ?\S.*")
 _MOST_MEASURES = 200  # a column with more labels than this is not one of measures
 
 
@@ -24,7 +26,7 @@ def unpacked(table: pd.DataFrame) -> pd.DataFrame:
     """Give each of the labels that Eurostat packs into one field a column of its own."""
     packed = next(filter(PACKED.fullmatch, table.columns), None)
     if packed is None:
-        return table
+        return _without_sdmx_labels(table)
     names, parts = packed.partition("\\")[0].split(","), pc.split_pattern(as_text(table[packed]), ",")
     if (bad := np.asarray(pc.list_value_length(parts)) != len(names)).any():
         raise InputError(f"{where(table, table.index[bad.argmax()])}: give one label for each of {listing(names)}.")
@@ -32,6 +34,51 @@ def unpacked(table: pd.DataFrame) -> pd.DataFrame:
     labels = pd.DataFrame(typed_columns(texts, ".", str), table.index)
     rest = {str(name): column.array for name, column in table.items() if name != packed}
     return with_origin(labels.assign(**rest), table, decimal=origin(table).decimal or ".")
+
+
+def _without_sdmx_labels(table: pd.DataFrame) -> pd.DataFrame:
+    """SDMX may write a code and its label in one field, as in "Y20:20 years". The code is kept."""
+    names = {name: match[1] if (match := _CODE_AND_LABEL.fullmatch(name)) else name for name in table.columns}
+    if "OBS_VALUE" not in names.values() or len(set(names.values())) < len(names):
+        return table
+    codes = {}
+    for name, column in table.items():
+        labels = column.dropna().unique() if column.dtype.kind == "O" else []
+        if len(labels) and all(_CODE_AND_LABEL.fullmatch(str(text)) for text in labels):
+            codes[name] = pc.replace_substring_regex(as_text(column), ":.*", "")
+    return with_origin(table.assign(**typed_columns(codes, ".", str)).rename(columns=names), table)
+
+
+def with_years_for_dates(table: pd.DataFrame) -> pd.DataFrame:
+    """Dates that fall on one day of each year, across the columns or down one, become their years."""
+    across = {name: date for name in table.columns if (date := _date_in(name.rpartition(LEVELS)[2]))}
+    if len({day for _, day in across.values()}) == 1:
+        years = {name: str(year) for name, (year, _) in across.items()}
+        if len(set(years.values())) < len(years):  # the captions above them tell them apart
+            years = {name: f"{name.rpartition(LEVELS)[0]}{LEVELS}{year}" for name, year in years.items()}
+        return with_origin(table.rename(columns=years), table, day=next(iter(across.values()))[1])
+    for _, column in table.items() if not among(table, YEARS - {"time"}) else ():
+        if column.dtype.kind in "OM" and _date_in(str(column.iloc[0])):
+            dates = {label: _date_in(str(label)) for label in column.unique()}
+            if all(dates.values()) and len(days := {date[1] for date in dates.values() if date}) == 1:
+                years = column.map({label: date[0] for label, date in dates.items() if date}).astype(int)
+                return with_origin(table.assign(year=years), table, day=days.pop())
+    return table
+
+
+def _date_in(text: str) -> tuple[int, str] | None:
+    """The year of a date, and its month and day."""
+    if match := re.fullmatch(r"(\d{4})-(\d\d)-(\d\d)(?:[ T]00:00:00)?", text):
+        return int(match[1]), f"{match[2]}-{match[3]}"
+    if match := re.fullmatch(r"(\d\d?)[./-](\d\d?)[./-](\d{4})", text):
+        first, second = int(match[1]), int(match[2])
+        day, month = (second, first) if second > 12 or (first, second) == (7, 1) else (first, second)
+        return int(match[3]), f"{month:02}-{day:02}"
+    if match := re.fullmatch(
+        r"(1|31)\.? (?:de )?(jan|ene|gen|de[cz]|déc|dic)\w*\.? (?:de )?(\d{4})", text, re.IGNORECASE
+    ):
+        return int(match[3]), f"{'01' if match[2][0].lower() in 'jeg' else '12'}-{int(match[1]):02}"
+    return None
 
 
 def _is_blank(column: Any) -> np.ndarray:
@@ -142,15 +189,15 @@ def selected(table: pd.DataFrame, select: Mapping[str, object]) -> pd.DataFrame:
     for name, wanted in select.items():
         for column in [name] if name in table.columns else among(table, [name])[:1]:
             codes, labels = pd.factorize(table[column])
-            folded = [label(value).casefold() for value in labels]
+            folded = [{text.casefold() for text in spellings(value)} for value in labels]
             values = wanted if isinstance(wanted, Iterable) and not isinstance(wanted, str) else [wanted]
             asked = {label(value).casefold(): value for value in values}
-            if absent := [repr(value) for text, value in asked.items() if text not in folded] or ["nothing"] * (
-                not asked
-            ):
+            if absent := [repr(value) for text, value in asked.items() if not any(text in each for each in folded)] or [
+                "nothing"
+            ] * (not asked):
                 raise InputError(
                     f"select= asks for {listing(absent)} in column {column!r} of {origin(table).name}, "
                     f"which has {listing(labels, 20)}."
                 )
-            table = table.loc[np.append([text in asked for text in folded], False)[codes]]
+            table = table.loc[np.append([not each.isdisjoint(asked) for each in folded], False)[codes]]
     return table

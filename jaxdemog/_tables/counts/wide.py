@@ -16,7 +16,7 @@ from ..formats.limits import check_shape
 from ..formats.numerals import PERIOD, is_mark, looks_numeric
 from ..formats.origin import origin, with_origin
 from .age_labels import TOTAL, known_form, look_like_ages
-from .roles import age_columns, among, is_measure, is_sex, measure_columns, plain
+from .roles import age_columns, among, are_under_one, is_measure, is_sex, life_table_column, measure_columns, plain
 
 # 1968 and 1950-1955; X1950.1955 from R; 1960 [YR1960] from the World Bank; births1968 from Stata; 1991 Year.
 _YEAR_NAME = re.compile(rf"(\D*?)[ _.]*({PERIOD}|\d{{4}}[._ ]\d{{4}})(?:\.0)?\s*(?:[\[(].*[\])]|\*+|([^\d|]*))")
@@ -80,7 +80,7 @@ def _by_level(parts: dict[str, list[str]], may_be_ages: bool) -> Across:
             column, level = "year", [parsed[0] for parsed in map(_year, level) if parsed]
         elif may_be_ages and "age" not in taken and (look_like_ages(labels) or all(map(known_form, labels))):
             column = "age"
-        elif any(map(is_measure, labels)) and _MEASURE not in taken:
+        elif any(is_measure(label) or life_table_column(label) for label in labels) and _MEASURE not in taken:
             column = _MEASURE
         else:
             column = "sex" if any(map(is_sex, labels)) else "group"
@@ -90,15 +90,38 @@ def _by_level(parts: dict[str, list[str]], may_be_ages: bool) -> Across:
     return found
 
 
+def _are_plainly_ages(names: Sequence[str]) -> bool:
+    labels = list(dict.fromkeys(name.rpartition(LEVELS)[2] for name in names if re.search(r"\d", name)))
+    groups = [group for label in labels if (group := known_form(re.sub(r"^[A-Z](?=\d)", "", label)))]
+    return len(groups) > 2 and (any(group.width > 1 for group in groups) or groups[-1].age - groups[0].age >= 20)
+
+
 def _across(table: pd.DataFrame, age_column: str | None) -> Across:
     names = [name for name in table.columns if not name.startswith("Unnamed: ")]
-    may_be_ages = age_column is None and not age_columns(table)
+    # Codes and weeks down a column may pass for ages, but not against groups of them across the top.
+    coded = all(table[name].dtype.kind == "i" and "age" not in plain(name) for name in age_columns(table))
+    may_be_ages = age_column is None and (not age_columns(table) or (coded and _are_plainly_ages(names)))
     if len(layered := {name: name.split(LEVELS) for name in names if LEVELS in name}) > 1:
         return _by_level(layered, may_be_ages)
     years = {} if among(table, ["year"]) else _years_across(names)
     # A column named as an age group is one, however dirty its cells, which are then refused.
     candidates = [name for name in names if holds_numbers(table[name]) or (re.search(r"\d", name) and known_form(name))]
     return years or (_ages_across(candidates) if may_be_ages else {})
+
+
+def _with_counts_and_rates(table: pd.DataFrame, across: Across) -> Across:
+    """Two blocks of columns, of which one holds counts and the other small fractions, are events and their rates."""
+    blocks = {labels.get("group") for labels in across.values()}
+    if len(blocks) != 2 or None in blocks or any(_MEASURE in labels for labels in across.values()):
+        return across
+    values = {block: pd.concat([table[name] for name in across if across[name]["group"] == block]) for block in blocks}
+    meanings = {block: "rate" if are_under_one(column) else "events" for block, column in values.items()}
+    if len(set(meanings.values())) < 2:
+        return across
+    return {
+        name: {key: label for key, label in labels.items() if key != "group"} | {_MEASURE: meanings[labels["group"]]}
+        for name, labels in across.items()
+    }
 
 
 def _strays(table: pd.DataFrame, across: Across) -> list[str]:
@@ -148,7 +171,7 @@ def lengthened(table: pd.DataFrame, named: Iterable[str], age_column: str | None
         table, named
     ):
         return table
-    across, source = _across(table, age_column), origin(table).name
+    across, source = _with_counts_and_rates(table, _across(table, age_column)), origin(table).name
     new = [name for name in next(iter(across.values()), ()) if name != _MEASURE]
     sources: dict[str, dict[tuple[str, ...], str]] = {}
     for name, labels in across.items():

@@ -7,18 +7,18 @@ import pandas as pd
 from jaxtyping import Float
 
 from ..._core.errors import InputError, listing
-from ..columns import find_column, numbers, refuse_rows
+from ..columns import columns_of_years, find_column, numbers, refuse_rows
 from .roles import YEARS, among
 
 Bands = tuple[Float[np.ndarray, " rows"], Float[np.ndarray, " rows"]]
 
 
 def has_years(table: pd.DataFrame) -> bool:
-    return bool(among(table, YEARS))
+    return bool(among(table, YEARS) or columns_of_years(table))
 
 
 def year_column(table: pd.DataFrame) -> str:
-    if not (names := among(table, ["year"]) or among(table, YEARS)):
+    if not (names := among(table, ["year"]) or among(table, YEARS) or columns_of_years(table)):
         raise InputError(f"There is no column `year` among {listing(table.columns, 40)}. Add it, or rename one.")
     return names[0]
 

@@ -14,6 +14,8 @@ from .grid import Grid, extent
 from .limits import check_shape
 from .numerals import pc
 
+_TOTALS = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
+
 
 class Cut(NamedTuple):
     title: str
@@ -21,6 +23,7 @@ class Cut(NamedTuple):
     columns: dict[str, pa.Array]
     lines: np.ndarray
     guess: str  # for messages
+    total: float  # the sum of a last row of totals
 
 
 def cut_table(grid: Grid, source: str, unit: str, given: File | None = None) -> Cut:
@@ -46,7 +49,9 @@ def cut_table(grid: Grid, source: str, unit: str, given: File | None = None) -> 
         names = ["", *names]
     if _names_the_stubs(head, start, rectangle):
         names, start = [new or old for new, old in zip(head[start] + [""] * len(names), names, strict=False)], start + 1
-    names = _checked(names, f"{source}, {unit} {grid.lines[header[-1]]}", guessed=given.header is None)
+    names = _checked(
+        layout.with_blocks_apart(names), f"{source}, {unit} {grid.lines[header[-1]]}", guessed=given.header is None
+    )
 
     start = max(start, int(np.searchsorted(grid.lines, first or 0)))
     end = len(grid.lines) if last is not None else _end(grid, start, extent(names), rectangle, source, unit)
@@ -59,8 +64,12 @@ def cut_table(grid: Grid, source: str, unit: str, given: File | None = None) -> 
     _refuse_ragged(
         body, extent(names), sections, rectangle, f"{source}, {unit}", f"header on {unit} {grid.lines[header[-1]]}"
     )
+    below = grid.row(end) if end < len(grid.lines) and _TOTALS.fullmatch(grid.row(end)[0]) else []
+    total = sum(float(field.replace(",", ".")) for field in below if re.fullmatch(r"\d+([.,]\d+)?", field))
     captions = [*title, *head[: header[0]], *(head[i] for i in header if len(header) > 1)]
-    return Cut("\n".join(" ".join(row).strip() for row in captions), names, _columns(body, names), body.lines, guess)
+    return Cut(
+        "\n".join(" ".join(row).strip() for row in captions), names, _columns(body, names), body.lines, guess, total
+    )
 
 
 def _lines_above(grid: Grid, given: File, source: str, unit: str) -> int:
@@ -114,7 +123,7 @@ def _end(grid: Grid, start: int, width: int, rectangle: layout.Rectangle, source
         )
     # Such sums include those of the ages and years, so the row cannot stay as a population.
     label = grid.row(end - 1)[0]
-    total = end > start + 2 and re.fullmatch(r"(grand )?totals?:?|sum:?", label, re.IGNORECASE)
+    total = end > start + 2 and _TOTALS.fullmatch(label)
     if total and not pc.equal(grid.fields.take(grid.starts[start : end - 1]), label).true_count:
         remark("totals", f"{source}: left out the last row, of totals ({unit} {grid.lines[end - 1]}).")
         return end - 1

@@ -12,8 +12,9 @@ import pyarrow as pa
 
 from ..._core.errors import InputError, check_limit, listing, remark
 from . import limits
-from .coded import Year, with_codes
-from .readstat import read_sas, read_sas_transport, read_spss
+from .coded import Year, code_of, with_codes
+from .cubes import read_json_stat, read_px
+from .readstat import extended_missing, read_sas, read_sas_transport, read_spss
 from .text import encoding_of
 
 if TYPE_CHECKING:
@@ -31,7 +32,12 @@ def read_parquet(content: bytes | Path, source: str) -> pd.DataFrame:
             size = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
             check_limit(size, limits.PARQUET_BYTES, f"{source}, unpacked,", "bytes", limits.SPLIT)
             names = [name for name in file.schema_arrow.names if not name.startswith("__index_level_")]
-            return pd.DataFrame({name: _parquet_column(file, name) for name in names}, copy=False)
+            # pandas stores an index of ages that go up in even steps as a mere note.
+            notes = (file.schema_arrow.pandas_metadata or {}).get("index_columns", [])
+            ranges = [note for note in notes if isinstance(note, dict) and note.get("name") not in (None, *names)]
+            indices = {str(note["name"]): np.arange(note["start"], note["stop"], note["step"]) for note in ranges}
+            indices = {name: values for name, values in indices.items() if len(values) == about.num_rows}
+            return pd.DataFrame(indices | {name: _parquet_column(file, name) for name in names}, copy=False)
     except (pa.ArrowException, OSError, KeyError) as error:
         raise InputError(f"{source} is not a readable Parquet file ({error}).") from error
 
@@ -70,6 +76,12 @@ def read_stata(raw: bytes, source: str, encoding: str | None, sheet: str | None)
             frame[name] = column.mask(column == "")  # Stata's missing text
     for name, numbers in stored.items():
         frame[name] = _as_stored(frame[name], numbers)
+    for name, (codes, labels) in extended_missing(raw, source).items() if frame.isna().to_numpy().any() else ():
+        shown = frame[name].astype(object).mask(codes.notna().to_numpy(), codes.map(labels).to_numpy())
+        known = {value: code_of(value) for value in shown.dropna().unique()} | {
+            label: f".{code}" for code, label in labels.items()
+        }
+        frame[name] = with_codes(pd.Categorical(shown, pd.Index(list(known), dtype=object)), known, labels.values())
     return frame
 
 
@@ -166,4 +178,9 @@ FORMATS = {
     "spss": Format(rb"\$FL[23]@\(#\)", read_spss),
     "sas": Format(rb"\x00{12}\xc2\xea\x81\x60\xb3\x14\x11\xcf", read_sas),
     "sas transport": Format(rb"HEADER RECORD\*{7}LIB", read_sas_transport),
+    "px": Format(
+        rb'(\xef\xbb\xbf)?\s*(CHARSET|AXIS-VERSION|CODEPAGE|LANGUAGES?|CREATION-DATE|MATRIX|DECIMALS) ?= ?["\d]',
+        read_px,
+    ),
+    "json-stat": Format(rb'(\xef\xbb\xbf)?\s*\{\s*"', read_json_stat),
 }

@@ -31,7 +31,8 @@ class Rectangle(NamedTuple):
         """Whether a row may be one of data: it has a value, and is not mostly words from its first value on."""
         fields = [field for field in self.over(row) if field]
         values = [looks_numeric(field) or is_mark(field) for field in fields]
-        return any(values) and 2 * len(row) > self.length and (values[0] or 2 * sum(values) >= len(values))
+        begins = bool(fields) and values[0] and fields[0] != "x"  # which may name the ages
+        return any(values) and 2 * len(row) > self.length and (begins or 2 * sum(values) >= len(values))
 
     def is_stub(self, row: Row) -> bool:
         """Whether it has labels alone, as a section's title has."""
@@ -85,10 +86,16 @@ def find_header(rows: Sequence[Row], rectangle: Rectangle) -> int:
     """The last row of names above the data."""
     if not rectangle.columns:
         return next((i for i, row in enumerate(rows) if extent(row) == rectangle.length), 0)
-    order = [i for i, row in enumerate(rows) if not rectangle.is_stub(row)]
+    order = [i for i, row in enumerate(rows) if not rectangle.is_stub(row) or i == rectangle.rows[-1]]
     pairs = itertools.pairwise(order)
     first = next((a for a, b in pairs if a in rectangle.rows and rectangle.holds(rows[b])), rectangle.rows[-1])
     above = [i for i in order if i < first]
+    # Under a row of plain names, rows whose numbers are oddly written are data too, and are refused there.
+    for i in above:
+        if len(rows[i]) == rectangle.length and any(map(_AGE_NAME.fullmatch, rows[i])) and i + 1 < first:
+            later = [rectangle.over(rows[j]) for j in range(i + 1, first)]
+            if not _has_values(rows[i]) and all(all(re.search(r"^\W?\d", field) for field in row) for row in later):
+                return i
     if not rectangle.holds(rows[first]):
         return first
     while above and rectangle.holds(rows[above[-1]]) and not _are_years(rows[first], rectangle):
@@ -169,7 +176,18 @@ def column_names(header: Sequence[Row], rectangle: Rectangle) -> list[str]:
         if len(captions) == 1:
             level[:] = [name if j in stubs or not levels[-1][j] else "" for j, name in enumerate(level)]
     parts = [list(dict.fromkeys(filter(None, words))) for words in zip(*levels, strict=True)]
-    return [words[-1] if words and j in stubs else LEVELS.join(words) for j, words in enumerate(parts)]
+    ages = [next(filter(_AGE_NAME.fullmatch, words[::-1]), None) for words in parts]
+    return [(ages[j] or words[-1]) if words and j in stubs else LEVELS.join(words) for j, words in enumerate(parts)]
+
+
+def with_blocks_apart(names: list[str]) -> list[str]:
+    """A run of three or more names that comes twice, with nothing above it to say why, is two blocks."""
+    repeated = [j for j, name in enumerate(names) if name and names.count(name) == 2]
+    first, second = repeated[: len(repeated) // 2], repeated[len(repeated) // 2 :]
+    if len(first) < 3 or [names[j] for j in first] != [names[j] for j in second]:
+        return names
+    blocks = dict.fromkeys(first, "first") | dict.fromkeys(second, "second")
+    return [f"{blocks[j]}{LEVELS}{name}" if j in blocks else name for j, name in enumerate(names)]
 
 
 def _starts_with_digit(field: str) -> bool:
@@ -184,8 +202,11 @@ def is_footnote(row: Row, width: int) -> bool:
     words = sum(any(map(str.isalpha, field)) for field in row)
     if _NOTE.match(" ".join(row).strip()) and (len(row) != width or not _has_values(row[1:])):
         return True
-    if extent(row) > width:
-        return 2 * words > extent(row) and not _has_values(row[1:2])
+    prose = len(" ".join(row).split()) > 5 + len(row)  # which stray quotes may have cut into fields
+    if extent(row) > width or prose:
+        return 2 * words > extent(row) and not (
+            _has_values(row[1:2]) or (extent(row) <= width and _has_values(row[-1:]))
+        )
     return (
         (words > 0 or set(row[0]) <= set("-=_"))
         and (len(row) < width or extent(row) == 1 < width)

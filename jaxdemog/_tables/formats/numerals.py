@@ -36,7 +36,8 @@ _NUMERAL = re.compile(rf"[-+−]?(?:\d+(?:[.,]\d*|[{_SPACERS}]\d{{3}})*|[.,]\d+)
 
 def looks_numeric(field: str) -> bool:
     """Whether one field is a number under some decimal mark, with or without a flag."""
-    return bool(_NUMERAL.fullmatch(flagged[1] if (flagged := re.match(_FLAGGED, field)) else field))
+    bare = flagged[1] if (flagged := re.match(_FLAGGED, field)) else field
+    return bool(_NUMERAL.fullmatch(bare)) and not re.fullmatch(r"\d\d?\.\d\d?\.\d{4}", bare)
 
 
 def is_mark(field: str) -> bool:
@@ -51,7 +52,7 @@ def without_missing(texts: pa.Array) -> pa.Array:
 
 
 def without_flags(texts: pa.Array) -> pa.Array:
-    return pc.replace_substring_regex(texts, _FLAGGED, r"\1")
+    return pc.replace_substring_regex(pc.replace_substring_regex(texts, r"^:\s.*", ":"), _FLAGGED, r"\1")
 
 
 def is_number(texts: pa.Array, mark: str) -> pa.Array:

@@ -19,6 +19,8 @@ class Origin:
     decimal: str | None = None
     across: str | None = None  # the column made of what were the names of columns, if a wide table was made long
     guess: str = ""  # where the table was taken to be in its file
+    total: float = 0.0  # the sum of a last row of totals, which was left out
+    day: str = ""  # the month and day on which a stock was counted, if its dates say
 
 
 def origin(table: pd.DataFrame) -> Origin:

@@ -27,7 +27,7 @@ Source = str | os.PathLike[str] | pd.DataFrame | File | Any  # or anything with 
 def read_table(
     source: Source, *, decimal: str | None = None, encoding: str | None = None, sheet: str | None = None
 ) -> pd.DataFrame:
-    """Read text, Excel, Parquet, Stata or R data, known by content, or take a pandas, Polars or Arrow table.
+    """Read a file of any format, known by its content, or take a pandas, Polars or Arrow table.
 
     The index is the line of a text file, or the row of a sheet or of any other file counted from 1. A table in
     memory keeps an index of distinct integers, and is otherwise counted from 0.
@@ -93,7 +93,7 @@ def _from_grid(grid: Grid, source: Origin, given: File, separator: str | None) -
     )
     table = pd.DataFrame(columns, index=cut.lines, copy=False)
     guess = cut.guess + ("" if separator is None else f", and {separator!r} for the separator")
-    table.attrs["origin"] = vars(source) | {"title": cut.title, "guess": guess}
+    table.attrs["origin"] = vars(source) | {"title": cut.title, "guess": guess, "total": cut.total}
     return table
 
 
@@ -113,7 +113,7 @@ def _from_arrow(source: object) -> pd.DataFrame:
 
 
 def _from_file(frame: pd.DataFrame, source: Origin) -> pd.DataFrame:
-    table = _from_frame(frame, source)
+    table = _from_frame(frame, replace(source, title=frame.attrs.get("title", "")))
     table.index = pd.RangeIndex(1, len(table) + 1)
     return table
 

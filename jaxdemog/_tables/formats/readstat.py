@@ -3,6 +3,7 @@
 import tempfile
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
+from datetime import date, datetime
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from . import limits
 from .coded import with_codes
 
 _EXACT = 2**53  # floats hold every whole number under this
+_FIRST_DAY = datetime(1582, 10, 14)
 
 
 def read_spss(raw: bytes, source: str, encoding: str | None, sheet: str | None) -> pd.DataFrame:
@@ -21,7 +23,8 @@ def read_spss(raw: bytes, source: str, encoding: str | None, sheet: str | None) 
     frame, about = _parse("read_sav", "SPSS", raw, source, encoding=encoding, user_missing=True)
     unclear = []
     for name in frame.columns:
-        labels = _labels(frame[name], about.variable_value_labels.get(name, {}), about.missing_ranges.get(name, []))
+        absent = _declared_missing(frame[name], about.missing_ranges.get(name, []))
+        labels = _labels(frame[name], about.variable_value_labels.get(name, {}), absent)
         if not labels:
             continue
         column = pd.Categorical(frame[name])
@@ -30,7 +33,8 @@ def read_spss(raw: bytes, source: str, encoding: str | None, sheet: str | None) 
             unclear.append(name)
             shown = [f"{labels[code]} ({_plain(code)})" if code in labels else code for code in column.categories]
         codes = dict(zip(shown, map(_plain, column.categories), strict=True))
-        frame[name] = with_codes(column.rename_categories(pd.Index(shown, dtype=object)), codes)
+        missing = [label for label, code in zip(shown, column.categories, strict=True) if code in absent]
+        frame[name] = with_codes(column.rename_categories(pd.Index(shown, dtype=object)), codes, missing)
     if unclear:
         remark(
             "value-labels",
@@ -78,16 +82,40 @@ def _typed(column: pd.Series) -> pd.Series:
     return column
 
 
-def _labels(
-    column: Any, given: Mapping[Hashable, str], missing: Sequence[Mapping[str, float | str]]
-) -> dict[Hashable, str]:
-    """The label of each code in `column` that has one, or that lies in a range declared `missing`."""
-    if not (given or missing) or column.dtype.kind == "M":
+def _declared_missing(column: pd.Series, ranges: Sequence[Mapping[str, Any]]) -> list[Hashable]:
+    """The values in a column that lie in one of these ranges. SPSS counts a date in seconds from 1582."""
+
+    def number(value: Any) -> Any:
+        return (pd.Timestamp(value).to_pydatetime() - _FIRST_DAY).total_seconds() if isinstance(value, date) else value
+
+    values = column.dropna().unique().tolist() if ranges else []
+    return [
+        value for value in values if any(number(span["lo"]) <= number(value) <= number(span["hi"]) for span in ranges)
+    ]
+
+
+def _labels(column: Any, given: Mapping[Hashable, str], absent: Sequence[Hashable]) -> dict[Hashable, str]:
+    """The label of each code in `column` that has one, or that is declared missing."""
+    codes = column.dropna().unique().tolist() if given and column.dtype.kind != "M" else []
+    return {code: f"missing ({_plain(code)})" for code in absent} | {
+        code: given[code] for code in codes if given.get(code)
+    }
+
+
+def extended_missing(raw: bytes, source: str) -> dict[str, tuple[pd.Series, dict[str, str]]]:
+    """For each column of a Stata file that has any of .a to .z: each row's letter, and the label of each letter."""
+    try:
+        frame, about = _parse("read_dta", "Stata", raw, source, user_missing=True, disable_datetime_conversion=True)
+    except InputError:  # ReadStat knows fewer old versions than pandas does
         return {}
-    codes = column.dropna().unique().tolist()
-    absent = [code for code in codes if any(span["lo"] <= code <= span["hi"] for span in missing)]
-    labelled = {code: given[code] for code in codes if given.get(code)}
-    return {code: f"missing ({_plain(code)})" for code in absent} | labelled
+    found = {}
+    for name, letters in about.missing_user_values.items():
+        given = about.variable_value_labels.get(name, {})
+        found[name] = (
+            frame[name].where(frame[name].isin(letters)),
+            {code: given.get(code) or f".{code}" for code in letters},
+        )
+    return found
 
 
 def _plain(code: Hashable) -> Hashable:

@@ -11,7 +11,7 @@ from jaxtyping import Bool
 
 from ..._core.errors import InputError, listing
 from ..columns import numeric_column
-from ..formats.coded import Labelled, Year
+from ..formats.coded import Labelled, Year, is_declared_missing
 from ..formats.numerals import MISSING
 from ..formats.origin import where
 from ..labels import label, spellings
@@ -55,7 +55,7 @@ class Coding:
         name, *smaller_parts = names
         if smaller_parts:
             return self._in_parts(table[list(names)])  # pyright: ignore[reportArgumentType]
-        absent, unknown = _among(table[name], self.no_event), _among(table[name], self.unknown)
+        absent, unknown = self._coded(table[name])
         column = _without(table[name], absent | unknown)
         given, nowhere = column.dropna(), np.zeros(len(table), bool)
 
@@ -75,10 +75,16 @@ class Coding:
         time = ticks(column.mask(impossible), self.kind, place)
         return Dates(time, absent, unknown, impossible, np.isin(numbers, _NEGATIVE))
 
+    def _coded(self, column: Any) -> tuple[Marks, Marks]:
+        """Where there is no event, and where its date is unknown, as it is wherever the file declares it missing."""
+        absent, unknown = _among(column, self.no_event), _among(column, self.unknown)
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            unknown |= column.isin(list(filter(is_declared_missing, column.cat.categories))).to_numpy() & ~absent
+        return absent, unknown
+
     def _in_parts(self, parts: pd.DataFrame) -> Dates:
         """The year says whether there was an event. If there was, every part is needed."""
-        absent = np.array([_among(column, self.no_event) for _, column in parts.items()])
-        unknown = np.array([_among(column, self.unknown) for _, column in parts.items()])
+        absent, unknown = np.array([self._coded(column) for _, column in parts.items()]).swapaxes(0, 1)
         values = np.array(
             [
                 _checked_numbers(parts, str(name), _without(column, coded))
@@ -119,7 +125,7 @@ def _without(column: Any, coded: Marks) -> pd.Series:
     """The column's own values, not their labels, and none where it is `coded`."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         values = pd.Series([*map(_meant, column.cat.categories), None], dtype=object)
-        column = values.take(column.cat.codes).set_axis(column.index).infer_objects()
+        column = values.take(np.where(coded, -1, column.cat.codes)).set_axis(column.index).infer_objects()
     return column.mask(coded) if coded.any() else column
 
 

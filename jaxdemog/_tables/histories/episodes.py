@@ -136,6 +136,7 @@ def episodes(
     closes = np.fmin(period[1], records.born + span[1])
     died = records.dates(death, until=closes)
     entered, left = (records.dates(name, until=np.fmin(died, closes)) for name in (entry, exit))
+    records.fault_centenarians(np.where(np.isnan(died), left, np.nan))
     reason = read_labels(table[find_column(table, exit_cause)] if exit_cause else nobody, labels)
     opens = np.fmax(np.fmax(entered, period[0]), records.born + span[0])
     if last_months is not None:

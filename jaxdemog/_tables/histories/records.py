@@ -23,6 +23,7 @@ Reader = Callable[[pd.DataFrame, str], np.ndarray]
 
 LIFE = 130 * YEAR  # longer than any on record
 _GENERATION = 20 * YEAR  # a negative number so far before every woman's birth is a code
+_GREAT_AGE = 90 * YEAR
 
 
 class Histories:
@@ -89,6 +90,16 @@ class Histories:
         latest = np.where(until > self.born + LIFE, self.born + LIFE, np.inf)
         return self._checked(
             self.table, self.rows["woman"].to_numpy(), slot, self._coding.read(self.table, slot), latest
+        )
+
+    def fault_centenarians(self, interviewed: Ticks) -> None:
+        """A few women who were born long before all the rest have a code in place of a date."""
+        old = interviewed - self.born > _GREAT_AGE
+        earliest = np.fmin.reduce(self.born[~old], initial=np.inf)
+        coded = old & (self.born < earliest - _GENERATION) & (2 * old.sum() <= len(old))
+        self._impossible |= bool(coded.any())
+        self.fault_women(
+            coded, "she would be over 90 at her exit, and far older than any other, so her date of birth is a code"
         )
 
     def _checked(

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from ..._core.errors import InputError, check_limit, listing, remark
-from ..columns import find_column, numbers, refuse_rows
+from ..columns import find_column, numbers, refuse_rows, refuse_unknown_events
 from ..formats import limits
 from ..formats.numerals import MISSING
 from ..formats.origin import origin, where
@@ -135,6 +135,7 @@ class Events:
         """For each cause, or for None if there are no causes: the rows with events, and how many each has."""
         column: Any = table[find_column(table, self.column)]
         categorical = isinstance(column.dtype, pd.CategoricalDtype)
+        refuse_unknown_events(table, self.column, self._names or ())
         if not categorical and column.isna().all():
             self._blank = table.iloc[:1].copy()
         elif self._names is None and (column := column.infer_objects()).dtype.kind in "biuf":

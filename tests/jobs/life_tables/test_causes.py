@@ -39,7 +39,7 @@ def test_a_rare_cause_never_moves_the_age_at_which_the_law_takes_over():
 @pytest.mark.remarks("no-errors", "totals")
 def test_rates_alone_a_total_and_codes_beside_the_causes():
     expected = jd.life_table(COUNTS, without="heart")["ex"]
-    some = pd.concat([COUNTS.query("cause == 'heart'"), stationary().assign(cause="All causes")])
+    some = pd.concat([COUNTS.query("cause == 'heart'"), stationary().assign(cause="All causes (A00-Y89)")])
     for counts in (as_rates(COUNTS), some, COUNTS.assign(code=COUNTS["cause"].str[0]).sample(frac=1, random_state=0)):
         np.testing.assert_allclose(jd.life_table(counts, without="heart")["ex"], expected)
     with pytest.warns(jd.Remark, match="all these causes together"):
@@ -123,6 +123,11 @@ def test_a_gap_in_total_fertility_by_age_and_order():
         (lambda: jd.decompose("ex", COUNTS, COUNTS.replace({"heart": "lung"})), "Only one table has the cause"),
         (lambda: jd.decompose("ex", stationary(), stationary(np.r_[0, 1:100:10.0])), "different age groups"),
         (lambda: jd.decompose("e62", stationary(), stationary()), "begins at 62"),
+        (lambda: jd.life_table(COUNTS.eval("ill = events / 1e9"), without="heart", prevalence="ill"), "same for each"),
+        (
+            lambda: jd.decompose("ex", pd.concat([COUNTS.assign(sex=s) for s in "FM"]), COUNTS.assign(sex="F")),
+            "both sexes",
+        ),
         (lambda: jd.decompose("nrr", stationary(), stationary()), "must be 'ex'"),
     ],
 )

@@ -42,6 +42,13 @@ def test_de_moivres_table_beside_a_longer_one():
 
 
 @pytest.mark.slow
+def test_each_population_has_its_own_widths():
+    tables = [pd.DataFrame({"groups": len(ages), "age": ages, "lx": alive(ages)}) for ages in (ABRIDGED, SINGLE)]
+    table = jd.life_table(pd.concat(tables), "groups").query("age == 0")
+    np.testing.assert_allclose(table["ex"], integral(alive, 0), atol=0.02)
+
+
+@pytest.mark.slow
 def test_the_hmds_own_chances(data):
     published = pd.read_csv(data / "hmd/NOR.fltper_1x1.txt", sep=r"\s+", skiprows=2).query("Year >= 1990")
     counts = jd.read_counts(published[["Year", "Age", "qx", "ex"]])

@@ -60,7 +60,7 @@ def test_the_errors_are_the_spread_of_repeated_draws():
     counts["ill"] = np.random.default_rng(1).binomial(400, counts["ill"]) / 400
     table = jd.life_table(counts, "draw", **ALL)
     for age in (0, 70):
-        rows = table.query("age == @age")
+        rows = table[table["age"] == age]
         np.testing.assert_allclose(rows[[f"{name}_se" for name in NAMES]].mean(), rows[NAMES].std(), rtol=0.08)
     alone = jd.life_table(counts.query("draw == 7"), "draw", **ALL)
     pd.testing.assert_frame_equal(alone, table.query("draw == 7").reset_index(drop=True), rtol=1e-6)
@@ -96,6 +96,7 @@ def test_what_cannot_be_known_is_undefined():
     table = jd.life_table(counts, measures="modal_age")
     assert table["modal_age"].isna().all()
     assert table["ex"].notna().all()
+    assert jd.life_table(stationary(np.arange(65.0, 90, 5), mode=81), measures="modal_age")["modal_age"].isna().all()
 
 
 @pytest.mark.remarks("open-group")

@@ -38,7 +38,7 @@ def test_the_hmds_table_for_both_sexes_against_its_protocol(data):
         share = special.expit(np.polyval(np.polyfit(old.index, logits, 2, w=np.sqrt(old)), SINGLE))
         observed = ((women["events"] + men["events"]) / people).reindex(SINGLE)
         rates = np.where(
-            SINGLE < start,
+            start > SINGLE,
             observed,
             share * kannisto(women.reset_index(drop=True)) + (1 - share) * kannisto(men.reset_index(drop=True)),
         )
@@ -58,6 +58,11 @@ def test_both_sexes_are_added_up():
     pd.testing.assert_frame_equal(both.drop(columns="ax"), jd.life_table(total).drop(columns="ax"), rtol=1e-5)
     men_among_infants = men["events"][0] / total["events"][0]
     assert both["ax"][1] == pytest.approx(1.522 + men_among_infants * (1.651 - 1.522), abs=1e-3)
+    with pytest.warns(jd.Remark, match="status"):
+        gap = jd.life_table(
+            pd.concat([women.assign(sex="F"), men.query("not 60 <= age < 75").assign(sex="M")]), sex="both"
+        )
+    assert np.isnan(gap["ex"][0])
     with pytest.raises(jd.InputError, match="adds up the deaths and exposure of the two sexes"):
         jd.life_table(pd.concat([women.assign(sex="F", area=1), men.assign(sex="M", area=2)]), "area", sex="both")
 
@@ -75,11 +80,23 @@ def test_the_published_shares_under_15_and_from_65(name, young, old):
         jd.rates(counts, standardise="segi")
 
 
-@pytest.mark.remarks("no-errors")
+@pytest.mark.remarks("no-errors", "ages-merged")
 def test_a_named_standard_for_rates_alone():
     counts = stationary(SINGLE)
     rates = [jd.rates(table, standardise="us2000")["rate"][0] for table in (counts, as_rates(counts))]
     assert rates[1] == pytest.approx(rates[0], rel=1e-3)
+    usual = stationary(SINGLE, mode=87).eval("events = events / 100")
+    rates = [jd.rates(table, standardise="us2000")["rate"][0] for table in (usual, as_rates(usual))]
+    assert rates[1] == pytest.approx(rates[0], rel=0.02)
+
+
+@pytest.mark.remarks("missing-cells", "outside-edges")
+def test_all_populations_get_the_same_ages_of_a_standard():
+    counts = stationary().replace(np.inf, 5)
+    areas = pd.concat([counts.assign(area="all"), counts.query("age >= 15").assign(area="adults")])
+    assert list(jd.rates(areas, standardise="esp2013")["rate"].isna()) == [True, False]
+    young = jd.rates(counts.query("age < 75").assign(age_open=False), standardise="esp2013")["rate"]
+    np.testing.assert_allclose(jd.rates(counts, edges={"age": ABRIDGED[:17]}, standardise="esp2013")["rate"], young)
 
 
 @pytest.mark.slow
@@ -121,6 +138,9 @@ def test_shapes_from_other_countries_beat_topals(data):
     found = jd.life_table(
         areas.drop(columns="rate"), standard=standard[["schedule", "age", "age_width", "rate"]], **options
     )
+    suppressed = areas[:100].drop(columns="rate").eval("events = 0").eval("exposure = 2 * exposure")
+    schedules = standard[["schedule", "age", "age_width", "rate"]]
+    assert set(jd.life_table(suppressed, standard=schedules, **options)["status"]) == {"impossible"}
     exact = jd.life_table(areas.drop(columns=["events", "exposure"]), **options)
     assert abs(np.log(found["mx"] / exact["mx"])).mean() < 0.18
     found, exact = found.query("age == 0"), exact.query("age == 0")["ex"]
