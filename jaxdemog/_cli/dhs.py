@@ -53,7 +53,7 @@ def dhs(
         strata=strata,
         all_women=all_women,
     )
-    reading = {"decimal": decimal, "encoding": encoding, "sheet": sheet}
-    groups: Any = {"by": common.names(by), "select": selection(select or [])}
-    table = dhs_rates(women_file, births_file, recode, months=months, faults=faults, dtype=dtype, **groups, **reading)
+    options: dict[str, Any] = {"by": common.names(by), "select": selection(select or [])}
+    options |= {"decimal": decimal, "encoding": encoding, "sheet": sheet}
+    table = dhs_rates(women_file, births_file, recode, months=months, faults=faults, dtype=dtype, **options)
     common.emit(table, output)

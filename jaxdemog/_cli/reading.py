@@ -66,6 +66,7 @@ class Reading:
         list[str] | None, _flag("What the counts are in, as in 1000 or Population=1000." + _EACH, "NUMBER")
     ] = None
     share_over: Annotated[str | None, _flag("For a stock alone, give shares over this column.", "COL")] = None
+    keep: Annotated[str | None, _flag("Further columns to carry along.", "COLS")] = None
 
     def counts(self, events_file: Path, exposure_file: Path | None, keep: Sequence[str] = ()) -> "pd.DataFrame":
         from .._tables.counts.reading import read_counts
@@ -85,7 +86,8 @@ class Reading:
             path and File(path, **self._options_of(role))
             for path, role in zip((events_file, exposure_file), _ROLES, strict=True)
         )
-        return read_counts(*files, **options, keep=keep or None)
+        options["keep"] = [*names(self.keep), *keep] or None
+        return read_counts(*files, **options)
 
     def _options_of(self, role: str | None) -> dict[str, Any]:
         """Those for all files, or for one. Its own marks and labels add to those for all."""

@@ -37,7 +37,8 @@ class Domain:
     unit: float = 1.0  # if it has no bounds, a change as large as a factor of e in one that is positive
     per: str | None = None  # the covariate that it multiplies, whose spread tells its natural size
     listed: bool = True  # whether results list it; a network's weights mean nothing one by one
-    mixing: bool = False  # whether it says how women differ, as a variance of frailty or a share sterile does
+    # Whether it says how women differ, as a variance of frailty or a share sterile does.
+    mixing: bool = dataclasses.field(default=False, metadata={"optional": True})
 
     def bounds(self, siblings: Mapping[str, Numbers]) -> tuple[Numbers | None, Numbers | None]:
         others = SimpleNamespace(**siblings)

@@ -121,7 +121,10 @@ def each_alone(shapes: Force, grid: Grid) -> Pooled:
     size = len(free_names(shapes))
     objective = dataclasses.replace(_objective(shapes, grid), prior=Prior(np.zeros((1, size)), np.eye(size)[None]))
     optima = optimise(objective, np.arange(len(grid)), _METHOD)
-    return _results(objective, optima, grid, np.sum(optima.u**2, axis=1) > size + _UNHEARD_OF, True)
+    fewest = grid.exposure @ np.asarray(shapes(grid.edges[:-1])) / _LEAST_FACTOR**2
+    absurd = 2 * (np.sqrt(fewest) - np.sqrt(grid.events.sum(axis=1))) > _ABSURD
+    absurd |= np.sum(optima.u**2, axis=1) > size + _UNHEARD_OF
+    return _results(objective, optima, grid, absurd, True)
 
 
 def _objective(law: Force, grid: Grid) -> Objective:

@@ -59,7 +59,7 @@ def past_of(model: Process, x: Numbers, state: int, start: Start, several: bool 
     keywords |= {duration: xp.maximum(keywords[duration], 0) for duration in DURATIONS if duration in keywords}
     clockwork, halves = start_clocks(model, origin, 0, keywords), {}
     # An exact duration has no chance, so it is taken to within five minutes, or in float32 nine hours.
-    width = 1e-5 if jax.config.jax_enable_x64 else 1e-3  # pyright: ignore[reportAttributeAccessIssue]
+    width = 1e-5 if jax.config.jax_enable_x64 else 1e-3
     running = dict(clockwork.running)
     for turn, duration in enumerate(DURATIONS, 1):
         spread = baseline._spread_states(duration)

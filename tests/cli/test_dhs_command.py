@@ -66,3 +66,48 @@ def test_bad_input(tmp_path, women, change, options, message):
     result = run(path, *options.split())
     assert result.exit_code == 2
     assert message in result.stderr
+
+
+@pytest.fixture
+def model_survey(data, tmp_path):
+    """The model data, and a function that runs the command on other women and births."""
+
+    def command(women, births, *options):
+        for name, table in (("women", women), ("births", births)):
+            table.to_csv(tmp_path / name, index=False)
+        return run(tmp_path / "women", tmp_path / "births", *options)
+
+    return *(pd.read_csv(data / f"histories/dhs_model/{name}.csv") for name in ("women", "births")), command
+
+
+def by_months(women, births):
+    """Total fertility by the arithmetic of the Guide to DHS Statistics."""
+    births = births.merge(women, on="id").query("1 <= v008 - b3 <= 36")
+    groups = [np.maximum((women["v008"] - ago - women["v011"]) // 60, 0) for ago in range(1, 37)]
+    years = sum(np.bincount(group, women["v005"], 12) for group in groups)[3:10] / 12
+    events = np.bincount((births["b3"] - births["v011"]) // 60, births["v005"], 12)[3:10]
+    return 5 * np.sum(events[years > 0] / years[years > 0])
+
+
+@pytest.mark.slow
+def test_groups_are_domains(model_survey):
+    women, births, command = model_survey
+    grouped = printed(command(women, births, "--by", "v024"))
+    expected = [by_months(own, births) for _, own in women.groupby("v024")]
+    np.testing.assert_allclose(grouped.query("quantity == 'tfr'")["value"], expected, rtol=1e-6)
+    region = grouped["v024"][0]
+    chosen = printed(command(women, births, "--select", f"v024={region}"))
+    np.testing.assert_allclose(chosen[["value", "se"]], grouped[grouped["v024"] == region][["value", "se"]], rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_surveys_as_users_cut_them(model_survey):
+    women, births, command = model_survey
+    young = women.query("v008 - v011 < 540")
+    table = printed(command(young.assign(awfactt=np.nan), births[births["id"].isin(young["id"])]))
+    assert (table["value"][0], table["age_width"][0]) == (pytest.approx(by_months(young, births)), 30)
+    recent = births.merge(women, on="id").eval("v008 - b3").to_numpy() < 60
+    assert "fewer births than v201" in command(women, births[recent]).stderr
+    assert "no all-women factor" in command(women.assign(v020=1), births).stderr
+    assert "strata (v022)" in command(women.assign(v022=women["v021"] % 5), births).stderr
+    assert "not v022, for one of them has a single cluster" in command(women.assign(v022=women["v021"]), births).stderr

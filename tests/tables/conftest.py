@@ -1,6 +1,7 @@
 import pytest
 
 from jaxdemog import read_counts
+from tests.remedies import _remedies_work  # noqa: F401
 
 
 @pytest.fixture(autouse=True)

@@ -45,10 +45,7 @@ def remark_on_life_expectancy(table: pd.DataFrame, grids: Grids) -> None:
 def remark_on_fertility(table: pd.DataFrame, grids: Grids) -> None:
     if found := _beyond(table, "tfr", _CHILDREN):
         causes = {
-            (
-                True,
-                True,
-            ): "the exposure is in thousands, or is of one year or of the married while the births are of more",
+            (True, True): "the exposure is in thousands, or of fewer years or women than the births",
             (False, True): "the values are the births in each whole age group, or rates per 100 or 1,000",
         }
         remark(

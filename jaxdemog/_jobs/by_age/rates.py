@@ -117,7 +117,7 @@ def rates(
     oldest = numbers(table, "age").max() if standardise is not None else np.inf
     table = _summed(table, by, edges)
     if standardise is not None:
-        if "age_open" not in table.columns and (table["age"] + table["age_width"]).max() <= oldest:
+        if "age_open" not in table.columns and np.max(np.asarray(table["age"] + table["age_width"])) <= oldest:
             table = table.assign(age_open=False)  # the edges have cut off the older ages
         table = table.assign(**({"age_open": table["age_open"] > 0} if "age_open" in table.columns else {}))
         return _standardised(table, [name for name in table.columns if name not in _CELLS], standardise, level)

@@ -73,9 +73,10 @@ def gaps(
         raise InputError(f"Neither table has the column {listing(lacking)}, named in `by`.")
     tables = [_read(source, by, kind, column) for source in sources]
     labels, (old, new) = _common_labels(tables, column), (table.grids for table in tables)
-    if not (old.counted and new.counted):
-        some = old.counted or new.counted
-        remark("some-errors" if some else "no-errors", "Rates without counts are taken to be exact.")
+    if old.counted != new.counted:
+        remark("some-errors", "One table has rates without counts, which are taken to be exact.")
+    elif not old.counted:
+        remark("no-errors", "Rates without counts are taken to be exact.")
     keys, rows = matched(_with_sexes_alike(old, new), "table")
 
     def pieces() -> Iterator[Piece]:

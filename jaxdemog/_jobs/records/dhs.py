@@ -77,7 +77,7 @@ def dhs_rates(
     counts = cells[["events", "exposure"]].sum().reset_index()
     ages = _ages_seen(table, counts)
     _remark_on_design(table, counts, recode)
-    if (by or select) and recode.all_women is None and (spells["factor"] > 1).any():
+    if (by or select) and recode.all_women is None and np.any(spells["factor"].to_numpy() > 1):
         remark(
             "all-women-factor",
             "The factor awfactt is that of the whole country. For groups, name their own in all_women=.",
@@ -98,7 +98,7 @@ def dhs_rates(
     rows = rows.merge(sums.reset_index(), how="left").fillna({"events": 0.0, "exposure": 0.0})
     rows = rows.loc[rows["chosen"].to_numpy()] if keys else rows
     names = ["quantity", "age", "age_width", "value", "se", "lower", "upper", "status", "events", "exposure"]
-    return rows.rename(columns=dict(zip(domains, by, strict=False)))[[*by, *names]].reset_index(drop=True)
+    return rows.rename(columns=dict(zip(domains, by, strict=False))).loc[:, [*by, *names]].reset_index(drop=True)
 
 
 def _strata(table: pd.DataFrame, recode: Recode) -> str:
@@ -106,11 +106,11 @@ def _strata(table: pd.DataFrame, recode: Recode) -> str:
     if recode.strata is not None or not (found := _present(table, "v022")):
         return recode.strata or "v024"
     strata, clusters = table[found[0]], column(table, recode.cluster, ", named in `cluster`")
-    if strata.isna().any():
+    if strata.isna().to_numpy().any():
         why = "it is missing for some women"
-    elif (strata.groupby(clusters, observed=True).nunique() > 1).any():
+    elif np.any(np.asarray(strata.groupby(clusters, observed=True).nunique()) > 1):
         why = "some clusters lie in several of them"
-    elif (clusters.groupby(strata, observed=True).nunique() == 1).any():
+    elif np.any(np.asarray(clusters.groupby(strata, observed=True).nunique()) == 1):
         why = "one of them has a single cluster, which shows no spread"
     else:
         return found[0]
@@ -125,10 +125,10 @@ def _ages_seen(table: pd.DataFrame, counts: pd.DataFrame) -> np.ndarray:
     if list(unseen) == [ages[-1]]:
         remark("short-ages", f"No woman is seen at ages {ages[-1]} and over, so total fertility is for the ages below.")
         return ages[:-1]
-    if len(unseen):
+    if groups := listing(f"{age}-{age + _WIDTH - 1}" for age in unseen):
         raise InputError(
-            f"No woman of {origin(table).name} is seen at ages {listing(f'{age}-{age + _WIDTH - 1}' for age in unseen)}, "
-            "so there is no total fertility. Check born= and interview=, or give more months=."
+            f"No woman of {origin(table).name} is seen at ages {groups}, so there is no total fertility. Check born= "
+            "and interview=, or give more months=."
         )
     return ages
 
@@ -141,8 +141,8 @@ def _check_children(table: pd.DataFrame, spells: pd.DataFrame) -> None:
     recorded = last["parity"] + last["cause"].eq("birth").fillna(False)
     if np.sum(fewer := np.asarray(recorded < last["children"])) > _FEW_WOMEN * len(last):
         raise InputError(
-            f"{np.sum(fewer):,} of {len(last):,} women have fewer births than {found[0]} says, as in a file of young or "
-            "of living children. Give the whole histories, from the women's file or that of births."
+            f"{np.sum(fewer):,} of {len(last):,} women have fewer births than {found[0]} says, as in a file of young "
+            "or of living children. Give the whole histories, from the women's file or that of births."
         )
 
 

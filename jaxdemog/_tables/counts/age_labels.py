@@ -14,6 +14,7 @@ from ..formats.origin import origin, where
 # What a label says of its group. "15-" may be the last age of a first group or the first of any; "-15" is the last.
 EDGE, RANGE, AND_UNDER, UP_TO, AND_OVER, TOTAL, UNKNOWN = range(7)
 
+_HUGE = 1e100  # values beyond it cannot be added up, and are refused later
 _OLDEST = 150  # anything above is a code, such as 999
 _NOT_YEARS = re.compile(
     r"(?<![^\W\d])(months?|weeks?|days?|hours?|mois|semaines?|jours?|monate?n?|wochen?|tage?n?|mes(es|e|i)?|"
@@ -29,6 +30,7 @@ _WORDS = re.compile(
 )
 # A number after words is that of a footnote.
 # Each pattern, its kind, and what to add to its last number to get an age in completed years.
+_NOT_KNOWN = "unk|unknown|not (?:known|stated|specified|available)|unspecified|missing"
 _PATTERNS = [
     (_AGE, EDGE, 0),
     (r"(\d+) ?(?:[-_]|to) ?(\d+)", RANGE, 0),
@@ -41,11 +43,7 @@ _PATTERNS = [
     (r"(?:>=|≥|ge) ?(\d+)", AND_OVER, 0),
     (r"(?:>|gt) ?(\d+)", AND_OVER, 1),
     (r"(?:(?:grand |sub-?)?totals?|tot|all|sum)(?:,? (?:all )?ages)?:?(?: \d\d?)?", TOTAL, 0),
-    (
-        r"(?:age |data )?(?:unk|unknown|not (?:known|stated|specified|available)|unspecified|missing)(?: age)?(?: \d\d?)?",
-        UNKNOWN,
-        0,
-    ),
+    (rf"(?:age |data )?(?:{_NOT_KNOWN})(?: age)?(?: \d\d?)?", UNKNOWN, 0),
     (r"open(?:-ended age class)?", UNKNOWN, 0),  # Eurostat's last group, whose first age is not given
 ]
 
@@ -157,7 +155,7 @@ def _by_arithmetic(groups: list[Group | None], labels: Sequence[str], sums: np.n
     wordless = [i for i, group in enumerate(groups) if group is None and not re.search(r"\d", labels[i])]
     ages = [(group, value) for group, value in zip(groups, sums, strict=True) if group and group.kind < TOTAL]
     unknown = sum(value for group, value in zip(groups, sums, strict=True) if group and group.kind == UNKNOWN)
-    if not wordless or len(ages) < 2:
+    if not wordless or len(ages) < 2 or not np.all(abs(sums) < _HUGE):
         return
     whole, width = sum(value for _, value in ages), np.nanmax([1, *(group.width for group, _ in ages)])
     total, others = max(wordless, key=lambda i: sums[i]), sorted(wordless, key=lambda i: sums[i])[:-1]
@@ -212,11 +210,11 @@ def _written(kind: int, age: float, width: float) -> str:
     )
 
 
-def look_like_ages(labels: Sequence[str]) -> bool:
-    """Whether labels that nothing else vouches for are ages: groups of them, or a long run of single ones."""
+def look_like_ages(labels: Sequence[str], hinted: bool = False) -> bool:
+    """Whether labels are ages: groups of them, or a long run of single ones, or a few if their heading hints so."""
     groups = [group for group in read_labels(labels) if group and group.kind < TOTAL]
     if 3 * len(groups) < 2 * len(labels) - 3 or len(groups) < 2:
         return False
     steps = np.diff(np.unique([group.age for group in groups]))
     ranges = sum(group.kind == RANGE for group in groups)
-    return 2 * ranges >= len(groups) or (len(groups) > 12 and steps.max(initial=0) <= 10)
+    return hinted or 2 * ranges >= len(groups) or (len(groups) > 12 and steps.max(initial=0) <= 10)

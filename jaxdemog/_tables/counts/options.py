@@ -10,10 +10,10 @@ import numpy as np
 from ..._core.errors import InputError
 from ..formats.reading import Source
 from .derived import STOCKS
-from .meaning import Holds
 from .roles import Columns
 
 AgeAt = Literal["event", "year-end"] | None
+Holds = Literal["rates", "qx", "lx", "contributions"]
 
 
 @dataclass(frozen=True)

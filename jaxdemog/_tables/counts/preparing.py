@@ -58,7 +58,7 @@ def prepared(tables: Sequence[pd.DataFrame], files: Sequence[File], options: Opt
             if not among(table, [name]):
                 find_column(table, name)
     if len(tables) > 1:
-        _check_sexes(*tables, options.select or {}, files[0].select or {})
+        _check_sexes(tables[0], tables[1], options.select or {}, files[0].select or {})
     return [
         selected(table, {**(options.select or {}), **(file.select or {})})
         for table, file in zip(tables, files, strict=True)
@@ -90,9 +90,9 @@ def _check_sexes(
         chosen, every = selected(events, {name: wanted})[found[0]].unique(), events[found[0]].dropna().unique()
         if len(chosen) == 1 < len(every) and (is_sex(chosen[0]) or (plain(name) == "sex" and sex_named(chosen[0]))):
             raise InputError(
-                f"The events are those of {chosen[0]!r}, but {origin(exposure).name} does not tell the sexes apart. Give "
-                "the exposure of that sex, or take the events of both. If it is of that sex already, select in the "
-                "events alone: with `File`, or on the command line after events:."
+                f"The events are those of {chosen[0]!r}, but {origin(exposure).name} does not tell the sexes apart. "
+                "Give the exposure of that sex, or take the events of both. If it is of that sex already, select in "
+                "the events alone: with `File`, or on the command line after events:."
             )
 
 
@@ -120,10 +120,12 @@ def age_definition(table: pd.DataFrame, age_at: AgeAt, ask: bool = True) -> AgeA
         labels = set(table[name].unique())
         meant = {_AGE_DEFINITIONS[label] for label in labels if label in _AGE_DEFINITIONS}
         if len(meant) > 1 or (age_at and meant - {age_at}):
-            raise InputError(
-                f"Column {name!r} of {origin(table).name} has {listing(sorted(labels))}. Keep one kind of age, as in "
-                f'select={{"{name}": "{min(labels)}"}}. Ages reached in the year go with age_at="year-end".'
+            remedy = (
+                f'Keep one kind of age, as in select={{"{name}": "{min(labels)}"}}.'
+                if len(meant) > 1
+                else f'Those are other ages than you say. Give age_at="{meant.pop()}".'
             )
+            raise InputError(f"Column {name!r} of {origin(table).name} has {listing(sorted(labels))}. {remedy}")
         if meant == {"year-end"} and age_at is None:
             remark(
                 "age-reached",
@@ -138,7 +140,7 @@ def age_definition(table: pd.DataFrame, age_at: AgeAt, ask: bool = True) -> AgeA
         and (hint := _REACHED.search(f"{origin(table).title} {names}") or _YEAR_END.search(names))
     ):
         raise InputError(
-            f"{origin(table).name} says {hint[0]!r}, so its ages may be those reached by the end of the year, which are "
-            'half a year too high. If so, give age_at="year-end"; if they are ages at the event, age_at="event".'
+            f"{origin(table).name} says {hint[0]!r}, so its ages may be those reached by the end of the year, which "
+            'are half a year too high. If so, give age_at="year-end"; if they are ages at the event, age_at="event".'
         )
     return age_at

@@ -42,8 +42,8 @@ def stated_unit(cells: Cells, name: str) -> float | None:
     per = float(re.sub(r"\D", "", match[0]) or 1000)
     remark(
         "units",
-        f"{subject_of(cells, name)} are read as rates per {per:,g} person-years, for it says {match[0]!r}. If not, give "
-        "per=.",
+        f"{subject_of(cells, name)} are read as rates per {per:,g} person-years, for it says {match[0]!r}. If not, "
+        "give per=.",
     )
     return per
 

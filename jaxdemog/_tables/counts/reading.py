@@ -17,14 +17,12 @@ from ..formats.file import File, as_file
 from ..formats.origin import origin, rows_named, with_origin
 from ..formats.reading import Source, read_table
 from . import matching, meaning, rates, stocks
-from .ages import OPEN_FROM
 from .assembly import counts_table
 from .cells import Cells, Choices, read_cells, usable
-from .databases import check_pair, check_title, is_database, says_births, says_deaths, says_net_migration, says_rates
+from .databases import check_pair, check_title, says_births, says_deaths, says_net_migration, says_rates
 from .derived import exposure_from_stock, remark_on_totals, summed
 from .grouping import combine
-from .meaning import Holds
-from .options import Options
+from .options import Holds, Options
 from .preparing import age_definition, prepared
 from .roles import (
     LIFE_TABLE_COLUMNS,
@@ -36,7 +34,6 @@ from .roles import (
     as_list,
     counts_beside_rates,
     exposure_beside,
-    life_table_column,
     plain,
     rate_columns,
     stock_column,
@@ -207,6 +204,21 @@ def _of_sex(counts: pd.DataFrame, column: str) -> pd.DataFrame:
     return counts
 
 
+def _without_repeats(table: pd.DataFrame, names: list[str]) -> tuple[pd.DataFrame, list[str]]:
+    """Rates that are given twice, unlike counts, cannot be of other people.
+
+    A life table's other columns repeat them too, but for `ex`, which closes it. Its name is given back.
+    """
+    if (copies := table.duplicated().to_numpy()).any():
+        remark(
+            "repeated-rows",
+            f"Left out the rates that repeat an earlier row in every column ({rows_named(table, copies)}).",
+        )
+    others = [column for column in table.columns if plain(column) in LIFE_TABLE_COLUMNS and column not in names]
+    ex = [column for column in others if plain(column) == "ex"]
+    return with_origin(table.loc[~copies].drop(columns=[column for column in others if column not in ex]), table), ex
+
+
 @dataclass(frozen=True)
 class _Reader:
     """A method for each kind of table."""
@@ -244,76 +256,29 @@ class _Reader:
         options, name, exposure = self.options, names[0], exposure_beside(table, self.options.exposure)
         if options.sum_over:
             raise InputError("Rates cannot be added up. Use select= in place of sum_over=.")
-        if (copies := table.duplicated().to_numpy()).any():  # unlike counts, they cannot be of other people
-            remark(
-                "repeated-rows",
-                f"Left out the rates that repeat an earlier row in every column ({rows_named(table, copies)}).",
-            )
-            table = table.loc[~copies]
-        columns = [column for column in table.columns if plain(column) in LIFE_TABLE_COLUMNS and column not in names]
-        ex = [column for column in columns if plain(column) == "ex"]
-        keep = [*as_list(options.keep), *as_list(exposure), *ex]
-        reader = replace(self, options=replace(options, keep=keep))
-        table = with_origin(table.drop(columns=[column for column in columns if column not in ex]), table)
-        cells = reader._cells(table, names, len(names), "rates")
-        holds, values = self._meaning(cells, name)
+        table, ex = _without_repeats(table, names)
+        options = replace(options, keep=[*as_list(options.keep), *as_list(exposure), *ex])
+        cells = replace(self, options=options)._cells(table, names, len(names), "rates")
+        if options.tfr is None:
+            holds, values = meaning.interpreted(cells, name, options)
+        else:
+            reading = {option: getattr(self.files[0], option) for option in ("decimal", "encoding", "sheet")}
+            holds, values = "rates", rates.births_in_groups(cells, cells.runs(), options.tfr, reading)
 
         from_birth = holds in ("qx", "lx") or says_deaths(table, names)
-        counts = counts_table(
-            replace(cells, values=values), None, replace(options, keep=keep, holds=holds), from_birth=from_birth
-        )
+        counts = counts_table(replace(cells, values=values), None, replace(options, holds=holds), from_birth=from_birth)
         if holds in ("qx", "lx"):
             return _of_sex(counts.rename(columns={"rate": holds} | dict.fromkeys(ex, "ex")), name)
-        counts = counts.drop(columns=[column for column in ex if not among(counts[[column]], as_list(options.keep))])
-        if exposure is not None:
-            counts.attrs = table.attrs
-            people = (
-                numeric_columns(counts, [exposure], flags=True)[0]
-                * np.ravel(scales(table, [exposure], self.files[0].scale))[0]
-            )
-            counts = counts.drop(columns=exposure).assign(events=counts["rate"] * people, exposure=people)
-            counts = counts.loc[usable(counts["events"].to_numpy(), people)].reset_index(drop=True)
-            counts.attrs = {}
-        return _of_sex(counts, name)
+        counts = counts.drop(
+            columns=[column for column in ex if column not in among(counts, as_list(self.options.keep))]
+        )
+        return _of_sex(counts if exposure is None else self._with_events(counts, exposure, table), name)
 
-    def _meaning(self, cells: Cells, name: str) -> tuple[Holds, np.ndarray]:
-        """What the values are, and they themselves for one person."""
-        options, file = self.options, self.files[0]
-        if options.tfr is not None:
-            reading = {"decimal": file.decimal, "encoding": file.encoding, "sheet": file.sheet}
-            return "rates", rates.births_in_groups(cells, cells.runs(), options.tfr, reading)
-        tidy, named = name == "rate" and "age_width" in cells.table, life_table_column(name)
-        guessing = options.holds is None and not (tidy or is_database(cells.table))
-        certain, holds = meaning.unit_of_chances(cells, name), options.holds or named
-        if guessing and named is None:
-            holds = "lx" if meaning.are_survivors(cells) else "qx" if certain else None
-        if holds == "lx":
-            per = 1.0
-        elif holds in ("qx", "px"):
-            per = options.per or certain or rates.stated_unit(cells, name) or 1.0
-        elif (
-            (per := options.per or rates.stated_unit(cells, name)) is None
-            and not holds
-            and guessing
-            and meaning.are_contributions(cells, 1)
-            and np.nanmax(cells.values) < 5
-        ):
-            per = 1.0
-        per = per or (1.0 if holds == "contributions" else rates.unit(cells, name, cells.runs(), tidy=tidy))
-        if guessing and holds is None and meaning.are_contributions(cells, per):
-            holds = "contributions"
-        if guessing and holds is None:
-            meaning.refuse_chances(cells, cells.values[:, 0] / per, name)
-        elif guessing and named is None:
-            meaning.remark_on_guess(cells, name, holds)
-        elif (
-            guessing and named != "lx" and options.events is None and 0 < cells.age.min() <= cells.age.max() < OPEN_FROM
-        ):
-            raise InputError(
-                f"Column {name!r} of {origin(cells.table).name} holds probabilities. Give rates or counts. If they are "
-                'those of dying, give holds="qx".'
-            )
-        return ("qx", 1 - cells.values / per) if holds == "px" else (holds or "rates", cells.values / per)
+    def _with_events(self, counts: pd.DataFrame, exposure: str, table: pd.DataFrame) -> pd.DataFrame:
+        scale = np.ravel(scales(table, [exposure], self.files[0].scale))[0]
+        people = scale * numeric_columns(with_origin(counts.copy(), table), [exposure], flags=True)[0]
+        counts = counts.drop(columns=exposure).assign(events=counts["rate"] * people, exposure=people)
+        return counts.loc[usable(counts["events"].to_numpy(), people)].reset_index(drop=True)
 
     def events_and_rates(self, table: pd.DataFrame, events: str, rate: str) -> pd.DataFrame:
         """The exposure is their quotient. Where there are no events it is that of the nearest rows of the same age."""

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -25,6 +25,7 @@ _HFD = ("B1", "B2", "B3", "B4", "B5p"), ("E0x", "E1x", "E2x", "E3x", "E4px")
 _ONS = ("bo1", "bo2", "bo3", "bo4", "bo5"), ("par1", "par2", "par3", "par4", "par5")
 _ORDERS, _PARITIES = _HFD[0] + _ONS[0], _HFD[1] + _ONS[1]
 _RATES_BY_PARITY = ("m1x", "m2x", "m3x", "m4x", "m5px")
+_AGE_WORD = re.compile(r"([aâ]ge|[aå]lder|aldur|alter|edad|età|idade|ikä|leeftijd|wiek)\b", re.IGNORECASE)
 _AGES = re.compile(
     r"ages?(groups?|grp|class|band|(in)?(completed)?years)?|age(of|at).*|((mo|fa)thers?|[mp]aternal)age.*"
 )
@@ -67,8 +68,7 @@ def measure_columns(table: pd.DataFrame) -> list[str]:
     return [*among(table, _NAMES["events"] | _NAMES["exposure"]), *rates]
 
 
-def life_table_column(name: str) -> str | None:
-    """Which of "qx", "px" and "lx" a name stands for."""
+def life_table_column(name: str) -> Literal["qx", "px", "lx"] | None:
     if not _PROBABILITY.fullmatch(name):
         return None
     if re.fullmatch(r"lx|(numberof)?survivors.*", plain(name)):
@@ -151,7 +151,8 @@ def _holding_ages(table: pd.DataFrame) -> list[str]:
                 and labels[0] in (0, 1)
                 and str(name).startswith("Unnamed")
             )
-            if len(labels) <= 400 and not counts_rows and look_like_ages([str(label) for label in labels]):
+            hinted = bool(_AGE_WORD.match(str(name)))
+            if len(labels) <= 400 and not counts_rows and look_like_ages([str(label) for label in labels], hinted):
                 found.append(str(name))
     return found
 

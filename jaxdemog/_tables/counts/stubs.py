@@ -56,7 +56,9 @@ def with_years_for_dates(table: pd.DataFrame) -> pd.DataFrame:
         years = {name: str(year) for name, (year, _) in across.items()}
         if len(set(years.values())) < len(years):  # the captions above them tell them apart
             years = {name: f"{name.rpartition(LEVELS)[0]}{LEVELS}{year}" for name, year in years.items()}
-        return with_origin(table.rename(columns=years), table, day=next(iter(across.values()))[1])
+        if not (renamed := table.rename(columns=years)).columns.is_unique:
+            raise InputError(f"{origin(table).name} has two columns for one year. Leave one out, with labels=.")
+        return with_origin(renamed, table, day=next(iter(across.values()))[1])
     for _, column in table.items() if not among(table, YEARS - {"time"}) else ():
         if column.dtype.kind in "OM" and _date_in(str(column.iloc[0])):
             dates = {label: _date_in(str(label)) for label in column.unique()}

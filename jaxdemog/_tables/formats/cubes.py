@@ -108,7 +108,7 @@ def read_json_stat(raw: bytes, source: str, encoding: str | None, sheet: str | N
         sets = {"": content} if "dimension" in content else {k: v for k, v in content.items() if "dimension" in v}
         if len(sets) > 1 and sheet not in sets:
             raise InputError(f"{source} holds the data sets {listing(sets, 20)}. Choose one with sheet=.")
-        return _of_data_set(sets[sheet] if sheet in sets else next(iter(sets.values())), source)
+        return _of_data_set(sets.get(sheet or "") or next(iter(sets.values())), source)
     except InputError:
         raise
     except (ValueError, LookupError, TypeError, AttributeError, StopIteration, RecursionError):

@@ -111,10 +111,10 @@ def parse_numbers(
         values = [reading for reading in marks.values() if reading is not None]
         if not values:
             continue
-        if len(values) == 1 or values[0] is values[1] or values[0].equals(values[1]):
+        same = len(values) == 1 or values[0] is values[1] or values[0].equals(values[1])
+        if same or (row := pc.index(pc.not_equal(*values), True).as_py()) < 0:
             numbers[name] = values[0]
             continue
-        row = pc.index(pc.not_equal(*values), True).as_py()
         text = columns[name][row].as_py()
         mark = settled or (usual if usual and usual in text else None)
         if mark is None:

@@ -23,7 +23,7 @@ def read_spss(raw: bytes, source: str, encoding: str | None, sheet: str | None) 
     frame, about = _parse("read_sav", "SPSS", raw, source, encoding=encoding, user_missing=True)
     unclear = []
     for name in frame.columns:
-        absent = _declared_missing(frame[name], about.missing_ranges.get(name, []))
+        absent = _declared_missing(frame.loc[:, name], about.missing_ranges.get(name, []))
         labels = _labels(frame[name], about.variable_value_labels.get(name, {}), absent)
         if not labels:
             continue

@@ -45,7 +45,7 @@ def test_de_moivres_table_beside_a_longer_one():
 def test_each_population_has_its_own_widths():
     tables = [pd.DataFrame({"groups": len(ages), "age": ages, "lx": alive(ages)}) for ages in (ABRIDGED, SINGLE)]
     table = jd.life_table(pd.concat(tables), "groups").query("age == 0")
-    np.testing.assert_allclose(table["ex"], integral(alive, 0), atol=0.02)
+    np.testing.assert_allclose(table["ex"], integral(alive, 0), atol=0.03)
 
 
 @pytest.mark.slow

@@ -90,7 +90,7 @@ def test_a_named_standard_for_rates_alone():
     assert rates[1] == pytest.approx(rates[0], rel=0.02)
 
 
-@pytest.mark.remarks("missing-cells", "outside-edges")
+@pytest.mark.remarks("missing-cells", "outside-edges", "standard-cut")
 def test_all_populations_get_the_same_ages_of_a_standard():
     counts = stationary().replace(np.inf, 5)
     areas = pd.concat([counts.assign(area="all"), counts.query("age >= 15").assign(area="adults")])

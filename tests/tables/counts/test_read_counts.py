@@ -231,7 +231,7 @@ def test_naming_the_columns(read):
         (["year,births,py / 2000,1,9"], "age_column="),
         (["year,age,births,py / ,15,1,9 / 2000,15,1,9 / ,15,1,9"], "line 4: .* Fill in year"),
         (["age,births,population / 15,1,9"], 'stock="end".*exposure="population"'),
-        (["age,agedef,births,py / 15,REACH,1,9 / 15,COMPLET,1,9"], 'age_at="year-end"'),
+        (["age,agedef,births,py / 15,REACH,1,9 / 15,COMPLET,1,9"], "Keep one kind of age"),
         (["age,births,py / 15,1,0"], "No cell has both"),
         (["age,py / 15,9", "age,births / 15,1"], "events first"),
         (["age,births / 15,1 / 16,1", "age,py / 15,9"], r"a.csv, line 3 \(age 16\) has no exposure in .*b.csv"),

@@ -1,0 +1,1 @@
+from tests.remedies import _remedies_work  # noqa: F401

@@ -1,0 +1,95 @@
+"""What a file's numbers are. The figures are made up, from one force of mortality and one schedule of fertility."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxdemog as jd
+from tests.jobs.life_tables.gompertz import ABRIDGED, alive, stationary
+
+AGES = ABRIDGED[:-3]
+LABELS = ["0", "1-4", *(f"{age:g}-{age + 4:g}" for age in AGES[2:-1]), f"{AGES[-1]:g}+"]
+CHANCES = np.append(1 - alive(AGES[1:]) / alive(AGES[:-1]), 1)
+FERTILE = [f"{age}-{age + 4}" for age in range(15, 50, 5)]
+RATES = np.array([0.01, 0.05, 0.1, 0.09, 0.04, 0.009, 0.001])
+
+
+@given(st.sampled_from(["value", "死亡率", "Wert", "rate"]), st.sampled_from([1, 100, 1000, 100_000]))
+def test_chances_of_dying_are_known_by_their_last_value(name, unit):
+    with pytest.warns(jd.Remark, match="chances of dying"):
+        counts = jd.read_counts(pd.DataFrame({"age": LABELS, name: unit * CHANCES}))
+    np.testing.assert_allclose(counts["qx"], CHANCES)
+
+
+def test_chances_without_the_last_are_too_high_for_rates():
+    table = pd.DataFrame({"age": LABELS, "value": CHANCES})[:-1]
+    with pytest.raises(jd.InputError, match="too high for death rates"):
+        jd.read_counts(table)
+    np.testing.assert_allclose(jd.read_counts(table, holds="qx")["qx"], CHANCES[:-1])
+    np.testing.assert_allclose(jd.read_counts(table, holds="rates")["rate"], CHANCES[:-1])
+
+
+def test_survivors_are_known_by_their_fall_and_rates_stay_rates():
+    survivors = np.round(1e5 * alive(AGES))
+    np.testing.assert_allclose(jd.read_counts(pd.DataFrame({"age": LABELS, "value": survivors}))["lx"], survivors)
+    rates = stationary(AGES).eval("events / exposure")
+    np.testing.assert_allclose(jd.read_counts(pd.DataFrame({"age": LABELS, "value": rates}))["rate"], rates)
+
+
+@pytest.mark.parametrize(("factor", "total"), [(5, 1.5), (1, 1.5), (1, 0.3)])
+def test_a_row_of_totals_tells_contributions_from_rates(factor, total):
+    table = pd.DataFrame({"age": ["total", *FERTILE], "2019": [total, *factor * RATES]}).assign(**{"2020": np.nan})
+    table["2020"] = table["2019"]
+    np.testing.assert_allclose(jd.read_counts(table)["rate"], np.tile(RATES, 2))
+
+
+def test_contributions_with_no_total_can_be_declared():
+    counts = jd.read_counts(pd.DataFrame({"age": FERTILE, "value": 5000 * RATES}), holds="contributions", per=1000)
+    np.testing.assert_allclose(counts["rate"], RATES)
+
+
+@pytest.mark.parametrize("heading", ["Âge atteint dans l'année", "age reached during the year", "age_at_end_of_year"])
+def test_a_heading_that_hints_at_ages_reached(read, heading):
+    text = f"{heading};asfr / 20 ans;0,1 / 21 ans;0,2 / 22 ans;0,1"
+    with pytest.raises(jd.InputError, match='age_at="year-end"'):
+        read(text)
+    assert list(read(text, age_at="year-end")["age"]) == [19.5, 20.5, 21.5]
+    assert list(read(text, age_at="event")["age"]) == [20, 21, 22]
+
+
+def test_exposure_beside_rates_gives_events_and_events_beside_rates_exposure(read):
+    counts = read("age,asfr,exposure / 20,0.1,50 / 21,0.2,200 / 22,0.1,0")
+    assert counts[["events", "exposure"]].to_numpy().tolist() == [[5, 50], [40, 200]]
+    counts = read("age,births,rate per 1000 / 20,5,100 / 21,40,200")
+    assert counts[["events", "exposure"]].to_numpy().tolist() == [[5, 50], [40, 200]]
+
+
+def test_one_sex_in_the_events_and_not_in_the_exposure(read):
+    deaths, people = "sex,age,deaths / F,60,1 / F,61,2 / M,60,3 / M,61,4", "age,exposure / 60,100 / 61,100"
+    with pytest.raises(jd.InputError, match="does not tell the sexes apart"):
+        read(deaths, people, select={"sex": "F"})
+    assert list(read(deaths, people, sum_over="sex")["events"]) == [4, 6]
+
+
+@pytest.mark.parametrize(("last", "is_open"), [("80-84", False), ("80+", True)])
+def test_the_last_label_says_whether_the_group_is_open(read, last, is_open):
+    counts = read(f"age,deaths,exposure / 70-74,1,50 / 75-79,2,40 / {last},3,30")
+    assert list(counts["age_open"]) == [False, False, is_open]
+
+
+def test_deaths_by_age_at_the_years_end_keep_age_0(read):
+    deaths = "year,age,deaths / 2021,0,3 / 2021,1,2 / 2021,2,1"
+    stock = "year,age,population / " + " / ".join(f"{year},{age},100" for year in (2021, 2022) for age in range(3))
+    counts = read(deaths, stock, stock="start", age_at="year-end")
+    expected = [[0, 0.5, 3, 50], [0.5, 1, 2, 100], [1.5, 1, 1, 100]]
+    assert counts[["age", "age_width", "events", "exposure"]].to_numpy().tolist() == expected
+
+
+@pytest.mark.slow
+def test_results_that_no_population_has():
+    with pytest.warns(jd.Remark, match="total fertility is about 15.*per 100"):
+        jd.fertility_table(pd.DataFrame({"age": range(15, 50, 5), "age_width": 5, "rate": 10 * RATES}))
+    with pytest.warns(jd.Remark, match="hardly any population has.*in thousands"):
+        jd.life_table(stationary().eval("events = 100 * events"))
