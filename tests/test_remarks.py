@@ -18,7 +18,7 @@ SHORT = Piecewise([0, 40], [0.01])
 def test_the_manual_lists_every_code():
     source = "".join(path.read_text("utf-8") for path in ROOT.glob("jaxdemog/**/*.py"))
     used = set(re.findall(r'(?:\bremark|_remark_once)\(\s*"([\w-]+)",', source))
-    assert used == set(re.findall(r"^\| `([\w-]+)` \|", (ROOT / "docs/remarks.md").read_text("utf-8"), re.MULTILINE))
+    assert used == set(re.findall(r"`([\w-]+)`", (ROOT / "docs/remarks.md").read_text("utf-8").partition("## ")[2]))
     assert not re.findall(r'(?<!def )\bremark\(\s*+(?!"[a-z-]+",).*', source)
 
 

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import importlib.util
+import inspect
 import itertools
 import sys
 import threading
@@ -107,14 +108,24 @@ def clear_progress() -> None:
 
 
 def job(label: str) -> Callable[[Callable[_P, _T]], Callable[_P, _T]]:
-    """For a public function that may take a while. It shows `label` as `progress` says, and repeats no remark."""
+    """For a public function that may take a while. It shows `label` as `progress` says, and repeats no remark.
+
+    A table of results remembers the `level` of its limits, for a plot's title or a projection's draws.
+    """
 
     def decorate(fn: Callable[_P, _T]) -> Callable[_P, _T]:
+        level = inspect.signature(fn).parameters.get("level")
+
         @functools.wraps(fn)
         def run(*args: _P.args, **kwargs: _P.kwargs) -> _T:
             show = kwargs.get("progress")
             with remarks_once(), progress_bar(label, show=show if isinstance(show, bool) else None):
-                return fn(*args, **kwargs)
+                result = fn(*args, **kwargs)
+            if level is not None and (notes := getattr(result, "attrs", None)) is not None:
+                notes["level"] = float(
+                    inspect.signature(fn).bind(*args, **kwargs).arguments.get("level", level.default)
+                )
+            return result
 
         return run
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
+import matplotlib as mpl
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
@@ -10,10 +11,12 @@ from jaxtyping import Bool, Int
 from .._core.errors import InputError, listing
 from .._data.counts import Counts
 from .._data.moves import same
+from .._data.populations import split
 from .._results import statuses
 from .._results.fit import Fit
 from .._tables.columns import as_names, column
 from .._tables.formats.reading import Source
+from . import _style as style
 
 Select: TypeAlias = Mapping[str, Any] | None
 
@@ -79,3 +82,13 @@ def varying_among(table: pd.DataFrame, names: Iterable[str]) -> list[str]:
 def year_column(names: Sequence[str]) -> str | None:
     """The column of calendar time, if there is one."""
     return next((name for word in ("year", "period", "cohort") for name in names if str(name).lower() == word), None)
+
+
+def looks_of(keys: pd.DataFrame) -> list[dict[str, Any]]:
+    """A line for each row of labels. Time has an order, so years run through one range of colour."""
+    year = year_column(list(keys.columns))
+    if year is None or len(years := keys[year].drop_duplicates().sort_values()) < 3:
+        return [style.line(i) for i in range(len(keys))]
+    colours = mpl.colormaps["viridis"](0.9 * pd.Index(years).get_indexer(keys[year]) / (len(years) - 1))
+    _, (others,) = split([keys], [name for name in keys.columns if name != year])
+    return [style.line(i) | {"color": tuple(colour)} for i, colour in zip(others.population, colours, strict=True)]

@@ -15,7 +15,7 @@ from .._data.populations import split
 from .._results.intervals import critical_value
 from .._tables.columns import as_names, column, refuse_rows
 from . import _style as style
-from ._choice import SOUND, Select, selected, title, varying_among, year_column
+from ._choice import SOUND, Select, looks_of, selected, title, varying_among, year_column
 
 _MOST_NAMED = 16
 _ESTIMATE = ["value", "se", "lower", "upper"]
@@ -39,13 +39,13 @@ def measure(
         select: The rows to draw, as in `{"Code": ["SWE", "NOR"]}`.
         x: The column along the bottom: by default the year, or else the last column that tells populations apart.
         lines: The columns whose values each have a line. By default all the others that tell populations apart.
-        level: The coverage of intervals made from the standard errors. By default it is 0.95, unless the table has its
-            own `lower` and `upper`.
+        level: The coverage of intervals made from the standard errors. By default it is the table's own, or 0.95. A
+            table's `lower` and `upper` are drawn unless it is given.
         ax: Where to draw.
     """
-    table = as_table(table)
+    table, own_level = as_table(table), getattr(table, "attrs", {}).get("level")
     table = table.loc[selected(table, select)]
-    rows, names, coverage = _tidy(table, as_names(quantity), level)
+    rows, names, coverage = _tidy(table, as_names(quantity), level, own_level)
     keys = key_columns(table)
     varying = varying_among(table, keys)
     x = x or year_column(varying) or next((name for name in varying[::-1] if name not in as_names(lines)), None)
@@ -75,10 +75,10 @@ def measure(
         )
 
     (ax,) = style.panels(1, ax)
-    entries, marks = {}, {}
+    entries, marks, looks = {}, {}, looks_of(groups)
     for i, points in rows.groupby(members.population):
         i, points = int(i), points.sort_values("_x")  # pyright: ignore[reportArgumentType]
-        look: dict[str, Any] = style.line(0) | {"linewidth": 0.7, "alpha": 0.6} if crowded else style.line(i)
+        look: dict[str, Any] = style.line(0) | {"linewidth": 0.7, "alpha": 0.6} if crowded else looks[i]
         if categories:
             points = points.assign(_x=points["_x"] + (i - (len(groups) - 1) / 2) * min(0.15, 0.7 / len(groups)))
             look |= {"linestyle": "none", "marker": style.MARKERS[0 if crowded else (i + i // 8) % 8], "markersize": 5}
@@ -115,9 +115,12 @@ def key_columns(table: pd.DataFrame) -> list[str]:
     return [name for name in names[: next(results, 0)] if name != "quantity"]
 
 
-def _tidy(table: pd.DataFrame, names: list[str], level: float | None) -> tuple[pd.DataFrame, list[str], str]:
+def _tidy(
+    table: pd.DataFrame, names: list[str], level: float | None, own_level: float | None
+) -> tuple[pd.DataFrame, list[str], str]:
     """A row for each point, the names of the quantities, and words for the intervals."""
-    z, long = critical_value(0.95 if level is None else level), set(_ESTIMATE) <= set(table.columns)
+    drawn_level = (own_level or 0.95) if level is None else level
+    z, long = critical_value(drawn_level), set(_ESTIMATE) <= set(table.columns)
     labels = table["quantity"].to_numpy() if long and "quantity" in table.columns else None
     if long:
         present = ["value"] if labels is None else list(pd.unique(labels))
@@ -140,7 +143,7 @@ def _tidy(table: pd.DataFrame, names: list[str], level: float | None) -> tuple[p
         part = part.assign(_failed=~part["_status"].isin(SOUND) | ~np.isfinite(part["_value"]))
         # A table may have no status, and then a lone missing error is the only sign of a failed fit.
         parts.append(part.assign(_doubtful=part["_lower"].isna() & part["_lower"].notna().any() & ~part["_failed"]))
-    coverage = "with intervals" if given_limits else f"{100 * (level or 0.95):g}% intervals"
+    coverage = "limits as in the table" if given_limits and own_level is None else f"{100 * drawn_level:g}% intervals"
     return pd.concat(parts, ignore_index=True), names, coverage
 
 

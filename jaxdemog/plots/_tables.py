@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from typing import Any
 
-import matplotlib as mpl
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -17,7 +16,7 @@ from .._data.populations import split
 from .._tables.columns import column
 from .._tables.counts.sexes import sex_column
 from . import _style as style
-from ._choice import Select, selected, title, year_column
+from ._choice import Select, looks_of, selected, title
 from ._measure import measure
 
 _MOST_LINES = 8
@@ -43,9 +42,7 @@ def _some(table: pd.DataFrame, before: str) -> tuple[list[str], Iterator[tuple[s
             "plot-shows-some",
             f"The curves by age are of {len(chosen)} of the {len(keys):,} populations. Choose with `select`.",
         )
-    looks = [style.line(i) for i in range(len(chosen))]
-    if len(labels) == 1 and year_column(labels) and len(chosen) > 3:  # time has an order, so its colours do too
-        looks = [{"color": mpl.colormaps["viridis"](0.9 * i / (len(chosen) - 1))} for i in range(len(chosen))]
+    looks = looks_of(keys.iloc[chosen])
     return labels, (
         (title(keys, i), table.loc[rows.population == i], look) for i, look in zip(chosen, looks, strict=True)
     )

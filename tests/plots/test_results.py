@@ -8,7 +8,7 @@ import jaxdemog as jd
 from jaxdemog import reproduction as rep
 from tests.plots.drawn import band, find, legend, printed
 
-pytestmark = pytest.mark.remarks("no-data", "no-exposure")
+pytestmark = pytest.mark.remarks("no-data", "no-exposure", "short-ages")
 
 AREAS = ["$1 to $2", r"_\$x^$"]
 WIDE = pd.DataFrame(
@@ -112,3 +112,15 @@ def test_both_sexes_are_drawn_for_the_same_years():
     table = table.to_frame(index=False).assign(age_width=5.0, rate=0.1, se=0.01, lower=0.08, upper=0.12)
     figure = jd.plots.fertility(table.assign(status="converged"))
     assert legend(figure.axes[0]) == [f"{year}, {sex}" for year in (2000, 2003, 2006, 2009) for sex in "fm"]
+
+
+def test_years_run_through_one_range_of_colour_and_the_title_gives_the_level():
+    cells = pd.MultiIndex.from_product([["a", "b"], [2010, 1990, 2000], [20, 25]], names=["area", "year", "age"])
+    counts = cells.to_frame(index=False).assign(age_width=5, events=30, exposure=400)
+    rates = jd.fertility_table(counts, ["area", "year"], by_age=True, level=0.8)
+    lines = find(jd.plots.fertility(rates).axes[0], "value")
+    assert [line.get_color() for line in lines[:3]] == [line.get_color() for line in lines[3:]]
+    assert np.all(np.diff([line.get_color()[1] for line in lines[:3]]) > 0)  # ever lighter
+    assert lines[0].get_linestyle() == lines[2].get_linestyle() != lines[3].get_linestyle()
+    totals = jd.plots.fertility(jd.fertility_table(counts, ["area", "year"], level=0.8))
+    assert [ax.get_title() for ax in totals.axes] == ["80% intervals"] * 2

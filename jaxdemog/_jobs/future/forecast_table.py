@@ -75,7 +75,6 @@ def forecast_table(
     with precision(dtype):
         pieces = map(_by_age if by_age else _with_the_past, series.parts, futures(series, jump_off, options))
         table = to_frame(series.keys, pieces, MEANINGS)
-    table.attrs["level"] = float(level)  # for a projection, since the table by age has no such column
     if not by_age and "level" not in table.columns:
         table["level"] = level
     return table if series.period == 1 else table.assign(year_width=series.period)

@@ -1,4 +1,4 @@
-"""How large a table may be. Each limit is checked before the memory is asked for; docs/files.md lists them."""
+"""How large a table may be. Each limit is checked before the memory is asked for; docs/limits.md lists them."""
 
 from ..._core.errors import check_limit
 

@@ -38,7 +38,7 @@ def test_an_unknown_birth_in_stata_is_not_no_birth(tmp_path):
 
 @pytest.mark.parametrize("code", [-9, 9])
 def test_an_undeclared_code_that_makes_a_woman_a_century_old(code):
-    with pytest.raises(jd.InputError, match="her date of birth is a code|no life could have the date"):
+    with pytest.raises(jd.InputError, match=r"her date of birth is a code|no life could have the date"):
         jd.episodes(WOMEN.assign(born=[721, code], exit=1301, b1=[1021, None]), None, **OPTIONS)
 
 
