@@ -164,8 +164,9 @@ def _as_flags(message: str, options: dict[str, Any]) -> str:
 
 
 def names(text: str | None) -> list[str]:
-    """The names in a list with commas between. One that holds a comma is in double quotes."""
-    row = next(csv.reader([" ".join((text or "").splitlines())], skipinitialspace=True), [])
+    """The names in a list with commas between. One that holds a comma has it in brackets, or is in double quotes."""
+    line = " ".join((text or "").splitlines())
+    row = next(csv.reader([line], skipinitialspace=True)) if '"' in line else re.split(r",(?![^()]*\))", line)
     return [name.strip() for name in row if name.strip()]
 
 

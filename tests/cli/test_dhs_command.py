@@ -111,3 +111,5 @@ def test_surveys_as_users_cut_them(model_survey):
     assert "no all-women factor" in command(women.assign(v020=1), births).stderr
     assert "strata (v022)" in command(women.assign(v022=women["v021"] % 5), births).stderr
     assert "not v022, for one of them has a single cluster" in command(women.assign(v022=women["v021"]), births).stderr
+    assert "all the women are mothers" in command(women.query("v201 > 0"), births).stderr
+    assert "may be too low" in command(women, births.drop(births.drop_duplicates("id").index[:200])).stderr

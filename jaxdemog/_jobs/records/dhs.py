@@ -24,7 +24,9 @@ _WIDTH = 5
 _EDGES = range(15, 55, _WIDTH)
 _V005_UNIT = 1e6  # the standard weight has six implied decimals
 _FACTOR_UNIT = 100  # and the all-women factor has two
-_FEW_WOMEN = 0.05  # the share who may lack a birth, as those do who gave birth in the month of interview
+# The shares who may lack a birth, as those do who gave birth in the month of interview: with no remark, and at all.
+_JUST_DELIVERED, _FEW_WOMEN = 0.015, 0.05
+_MANY_WOMEN = 200
 
 
 @dataclass(frozen=True)
@@ -139,11 +141,17 @@ def _check_children(table: pd.DataFrame, spells: pd.DataFrame) -> None:
         return
     last = spells.groupby("id", observed=True).tail(1)
     recorded = last["parity"] + last["cause"].eq("birth").fillna(False)
-    if np.sum(fewer := np.asarray(recorded < last["children"])) > _FEW_WOMEN * len(last):
+    fewer = np.sum(np.asarray(recorded < last["children"]))
+    facts = f"{fewer:,} of {len(last):,} women have fewer births than {found[0]} says"
+    if fewer > _FEW_WOMEN * len(last):
         raise InputError(
-            f"{np.sum(fewer):,} of {len(last):,} women have fewer births than {found[0]} says, as in a file of young "
-            "or of living children. Give the whole histories, from the women's file or that of births."
+            f"{facts}, as in a file of young or of living children. Give the whole histories, from the women's file "
+            "or that of births."
         )
+    if fewer > _JUST_DELIVERED * len(last):
+        remark("faulty-records", f"{facts}, so the rates may be too low. Check the histories.")
+    if len(last) > _MANY_WOMEN and np.all(last["children"].to_numpy() > 0):
+        remark("faulty-records", f"By {found[0]} all the women are mothers, so the rates are far above all women's.")
 
 
 def _episodes(

@@ -1,5 +1,6 @@
 """What labels of ages say. The usual forms are known, and any other is read from its numbers and its neighbours."""
 
+import itertools
 import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -31,6 +32,7 @@ _WORDS = re.compile(
 # A number after words is that of a footnote.
 # Each pattern, its kind, and what to add to its last number to get an age in completed years.
 _NOT_KNOWN = "unk|unknown|not (?:known|stated|specified|available)|unspecified|missing"
+_ALL_AGES = "todas las edades|tous (?:les )?âges|ensemble|insgesamt|(?:alder )?i alt|totalt|totaal|alls|yhteensä|総数"
 _PATTERNS = [
     (_AGE, EDGE, 0),
     (r"(\d+) ?(?:[-_]|to) ?(\d+)", RANGE, 0),
@@ -43,7 +45,8 @@ _PATTERNS = [
     (r"(?:>=|≥|ge) ?(\d+)", AND_OVER, 0),
     (r"(?:>|gt) ?(\d+)", AND_OVER, 1),
     (r"(?:(?:grand |sub-?)?totals?|tot|all|sum)(?:,? (?:all )?ages)?:?(?: \d\d?)?", TOTAL, 0),
-    (rf"(?:age |data )?(?:{_NOT_KNOWN})(?: age)?(?: \d\d?)?", UNKNOWN, 0),
+    (_ALL_AGES, TOTAL, 0),
+    (rf"(?:age |data )?(?:{_NOT_KNOWN})(?: age)?(?: \d\d?| \(.*\))?", UNKNOWN, 0),
     (r"open(?:-ended age class)?", UNKNOWN, 0),  # Eurostat's last group, whose first age is not given
 ]
 
@@ -105,11 +108,20 @@ def _intervals(labels: Sequence[str]) -> list[Group | None]:
     return [match and pair and group(match, *pair) for match, pair in zip(matches, ends, strict=True)]
 
 
+def _without_shared_ends(groups: list[Group | None]) -> list[Group | None]:
+    """In 0-1, 1-5, 5-10 each group ends where the next begins."""
+    ranges = sorted(group for group in groups if group and group.kind == RANGE)
+    ends_meet = all(own.age < own.age + own.width - 1 == after.age for own, after in itertools.pairwise(ranges))
+    if len(ranges) < 3 or not ends_meet:
+        return groups
+    return [group._replace(width=group.width - 1) if group in ranges and group else group for group in groups]
+
+
 def read_labels(labels: Sequence[str]) -> list[Group | None]:
     """The groups that some distinct labels name, and None for any that is not understood."""
     shared = _shared_words([label for label in labels if label])
     groups = [known_form(label) or known_form(label.removeprefix(shared)) for label in labels]
-    groups = [cut or group for cut, group in zip(_intervals(labels), groups, strict=True)]
+    groups = [cut or group for cut, group in zip(_intervals(labels), _without_shared_ends(groups), strict=True)]
     numbers = [_numbers(label) if group is None else [] for label, group in zip(labels, groups, strict=True)]
 
     # Two numbers are the ends of a group. The second is outside it if other groups begin there.
@@ -157,6 +169,8 @@ def _by_arithmetic(groups: list[Group | None], labels: Sequence[str], sums: np.n
     unknown = sum(value for group, value in zip(groups, sums, strict=True) if group and group.kind == UNKNOWN)
     if not wordless or len(ages) < 2 or not np.all(abs(sums) < _HUGE):
         return
+    totals = [i for i, group in enumerate(groups) if group and group.kind == TOTAL]
+    wordless += totals if len(totals) == 1 and sums[wordless].max() < 0.05 * sums[totals[0]] else []
     whole, width = sum(value for _, value in ages), np.nanmax([1, *(group.width for group, _ in ages)])
     total, others = max(wordless, key=lambda i: sums[i]), sorted(wordless, key=lambda i: sums[i])[:-1]
     rest = unknown + sums[others].sum()
@@ -181,10 +195,11 @@ def parse_ages(table: pd.DataFrame, name: str, values: np.ndarray) -> tuple[np.n
 
     if None in groups:
         code = groups.index(None)
+        example = "85+" if re.search(r"\d", labels[code]) else "total"
         raise InputError(
             f"{place(code)}: {labels[code]!r} in column {name!r} is not an age. Write ages in years, as 15, 15-19, -14 "
             f"or 55+, or as 'total' or 'unknown'. Or say what it means, "
-            f'as in labels={{"{labels[code]}": "85+"}}.'
+            f'as in labels={{"{labels[code]}": "{example}"}}.'
         )
     kind, age, width = np.array(groups).T
     for code in np.flatnonzero((kind == UP_TO) & ~np.isin(age + 1, age)).tolist():

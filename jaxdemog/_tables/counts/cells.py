@@ -21,6 +21,7 @@ from .roles import among, clock_columns, plain
 from .units import Scale, scales
 
 _OPEN_CODE = 99  # a width of this, or one under 0, marks an open group
+_ALL_FERTILE_AGES = 30  # years
 _FEW_LABELS = 10_000  # among more, names that differ only in case are no surprise, and slow to find
 
 
@@ -271,7 +272,8 @@ def _without_subtotals(cells: Cells, ages: str, leading: int, choices: Choices |
             f"{origin(cells.table).name} gives ages both in groups and in their parts. To count each once, left out "
             f"{counted(np.count_nonzero(lost))}, at ages {listing(often)}.{other * (choices is not None)}",
         )
-    return cells.take(np.flatnonzero(~out))
+    of_all_ages = np.nansum(cells.values[out & (cells.width >= _ALL_FERTILE_AGES)])
+    return replace(cells.take(np.flatnonzero(~out)), total=cells.total or of_all_ages)
 
 
 def check_distinct(cells: Cells, key: np.ndarray, unshared: Sequence[str] = ()) -> None:

@@ -1,7 +1,7 @@
 """From tables as they were published to tables with a row for each cell that is wanted."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -15,11 +15,11 @@ from .age_labels import TOTAL, read_labels
 from .databases import says_births, says_deaths
 from .options import AgeAt, Options
 from .roles import YEARS, age_columns, among, as_list, is_sex, plain
-from .sexes import sex_named
+from .sexes import FEMALE, MALE, sex_named
 from .stubs import filled_down, selected, unpacked, with_measures_across, with_sections, with_years_for_dates
 from .wide import lengthened
 
-_AGE_DEFINITIONS: dict[str, AgeAt] = {"COMPLET": "event", "ACY": "event", "REACH": "year-end", "ARDY": "year-end"}
+_AGE_DEFINITIONS: dict[str, AgeAt] = {"complet|acy": "event", "reach|ardy": "year-end"}
 _END = r"end of (the )?year|year.end|31\.? de[cz]|årets (slut|utgang|udgang)|fin d.année|jahresende"
 _YEAR_END = re.compile(_END, re.IGNORECASE)
 _REACHED = re.compile(
@@ -57,12 +57,13 @@ def prepared(tables: Sequence[pd.DataFrame], files: Sequence[File], options: Opt
         for name in file.select or ():
             if not among(table, [name]):
                 find_column(table, name)
-    if len(tables) > 1:
-        _check_sexes(tables[0], tables[1], options.select or {}, files[0].select or {})
-    return [
+    chosen = [
         selected(table, {**(options.select or {}), **(file.select or {})})
         for table, file in zip(tables, files, strict=True)
     ]
+    if len(tables) > 1 and not says_births(tables[0], tables[0].columns):
+        _check_sexes(tables, chosen, options)
+    return chosen
 
 
 def _with_clocks_named(table: pd.DataFrame, options: Options) -> pd.DataFrame:
@@ -76,24 +77,32 @@ def _with_clocks_named(table: pd.DataFrame, options: Options) -> pd.DataFrame:
     return with_origin(table.rename(columns={found[0]: clock}), table)
 
 
-def _check_sexes(
-    events: pd.DataFrame, exposure: pd.DataFrame, select: Mapping[str, object], own: Mapping[str, object]
-) -> None:
+def _sexes_of(table: pd.DataFrame, chosen: pd.DataFrame, options: Options) -> tuple[str, set[str | None]] | None:
+    """The column that tells the sexes apart, and those that are left in it. None among them stands for both."""
+    for name in (str(name) for name, column in table.items() if column.dtype.kind == "O" and name != "child_sex"):
+        labels = table[name].dropna().unique()
+        if 1 < len(labels) <= 4 and any(sex_named(x) and (is_sex(x) or plain(name) == "sex") for x in labels):
+            left = set(map(sex_named, chosen[name].unique()))
+            return name, {None} if len(left) > 1 and among(table[[name]], as_list(options.sum_over)) else left
+    return None
+
+
+def _check_sexes(tables: Sequence[pd.DataFrame], chosen: Sequence[pd.DataFrame], options: Options) -> None:
     """The events of one sex need the exposure of that sex, and nothing in a file without sexes says that it is."""
-    words = re.findall(r"\w+", " ".join([origin(exposure).title, *exposure.columns]))
-    labels = [label for _, column in exposure.items() if column.dtype.kind == "O" for label in column.unique()[:3]]
-    if any(map(is_sex, [*words, *labels])) or says_births(events, events.columns):
+    events, exposure = (_sexes_of(table, rows, options) for table, rows in zip(tables, chosen, strict=True))
+    if events is None or events[1] not in ({FEMALE}, {MALE}):
         return
-    for name, wanted in select.items():
-        if name in own or among(exposure, [name]) or not (found := among(events, [name])):
-            continue
-        chosen, every = selected(events, {name: wanted})[found[0]].unique(), events[found[0]].dropna().unique()
-        if len(chosen) == 1 < len(every) and (is_sex(chosen[0]) or (plain(name) == "sex" and sex_named(chosen[0]))):
-            raise InputError(
-                f"The events are those of {chosen[0]!r}, but {origin(exposure).name} does not tell the sexes apart. "
-                "Give the exposure of that sex, or take the events of both. If it is of that sex already, select in "
-                "the events alone: with `File`, or on the command line after events:."
-            )
+    facts = f"The events are those of {chosen[0][events[0]].iloc[0]!r}, but {origin(tables[1]).name}"
+    if exposure is not None and exposure[1] == {None}:
+        raise InputError(f"{facts} is taken for both sexes. Select that sex in its column {exposure[0]!r} too.")
+    words = re.findall(r"\w+", " ".join([origin(tables[1]).title, *tables[1].columns]))
+    labels = [label for _, column in tables[1].items() if column.dtype.kind == "O" for label in column.unique()[:3]]
+    told = exposure is not None or among(tables[1], [events[0]]) or any(map(is_sex, [*words, *labels]))
+    if not told and among(tables[0][[events[0]]], options.select or ()):
+        raise InputError(
+            f"{facts} does not tell the sexes apart. Give the exposure of that sex, or take the events of both. If it "
+            "is of that sex already, select in the events alone: with `File`, or on the command line after events:."
+        )
 
 
 def _with_child_sex(table: pd.DataFrame) -> pd.DataFrame:
@@ -118,7 +127,7 @@ def age_definition(table: pd.DataFrame, age_at: AgeAt, ask: bool = True) -> AgeA
     """Eurostat and the Human Fertility Collection say how ages are defined, and may give both ways in one file."""
     for name in among(table, ["agedef"]):
         labels = set(table[name].unique())
-        meant = {_AGE_DEFINITIONS[label] for label in labels if label in _AGE_DEFINITIONS}
+        meant = {at for words, at in _AGE_DEFINITIONS.items() if re.search(words, " ".join(map(str, labels)).lower())}
         if len(meant) > 1 or (age_at and meant - {age_at}):
             remedy = (
                 f'Keep one kind of age, as in select={{"{name}": "{min(labels)}"}}.'
@@ -137,7 +146,7 @@ def age_definition(table: pd.DataFrame, age_at: AgeAt, ask: bool = True) -> AgeA
     if (
         ask
         and age_at is None
-        and (hint := _REACHED.search(f"{origin(table).title} {names}") or _YEAR_END.search(names))
+        and (hint := _REACHED.search(f"{origin(table).title} {origin(table).notes} {names}") or _YEAR_END.search(names))
     ):
         raise InputError(
             f"{origin(table).name} says {hint[0]!r}, so its ages may be those reached by the end of the year, which "

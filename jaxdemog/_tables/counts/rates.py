@@ -17,7 +17,11 @@ from .joining import stacked
 from .roles import among
 from .wide import lengthened
 
-_UNIT = re.compile(r"(?:per|pour|por|pro|je)[\s_]*(thousand|mille?|10{0,2}[\s,._]?000(?![,.]?\d))|‰", re.IGNORECASE)
+_UNIT = re.compile(
+    r"(?:per|pour|por(?: cada)?|pro|je|\bpr\.?|\bá)[\s_]*"
+    r"(thousand|mille?|10{0,2}[\s,._]?000(?![,.]?\d)|100(?= (?:women|femmes)))|‰",
+    re.IGNORECASE,
+)
 
 
 def _is_distribution(cells: Cells, run: np.ndarray, whole: float) -> np.ndarray:
@@ -32,18 +36,20 @@ def subject_of(cells: Cells, name: str) -> str:
     return f"The values in {source.name}" if source.across else f"The values of {name!r} in {source.name}"
 
 
-def stated_unit(cells: Cells, name: str) -> float | None:
-    """What the column's name or the file's title says that the values are per."""
-    captions = [
-        str(labels.iloc[0]) for labels in cells.groups.values() if labels.dtype == "category" and labels.nunique() == 1
-    ]
-    if not (match := _UNIT.search(" ; ".join([name, origin(cells.table).title, *captions]))):
+def captions(cells: Cells) -> list[str]:
+    """The labels that all the cells have, such as that of an indicator which was selected."""
+    texts = [column for _, column in cells.table.items() if column.dtype.kind == "O"]
+    return [str(column.iloc[0]) for column in texts if column.iloc[:50].nunique() == 1 == column.nunique()]
+
+
+def stated_unit(cells: Cells, name: str, of: str = "person-years") -> float | None:
+    """What the column's name, a caption or the file's title says that the values are per."""
+    if not (match := _UNIT.search(" ; ".join([name, *captions(cells), origin(cells.table).title]))):
         return None
     per = float(re.sub(r"\D", "", match[0]) or 1000)
     remark(
         "units",
-        f"{subject_of(cells, name)} are read as rates per {per:,g} person-years, for it says {match[0]!r}. If not, "
-        "give per=.",
+        f"{subject_of(cells, name)} are read as rates per {per:,g} {of}, for it says {match[0]!r}. If not, give per=.",
     )
     return per
 

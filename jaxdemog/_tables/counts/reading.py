@@ -246,6 +246,8 @@ class _Reader:
             return self.rates(table, [name])
         if like_rates and options.share_over is None and not stocks.are_shares(cells):
             return None
+        if options.share_over is None and not stocks.are_shares(cells):
+            meaning.check_one_indicator(cells, refuse=True)
         say(*remarks)
         options = replace(options, age_at=age_definition(table, options.age_at, ask=False))
         return stocks.table_of(counts_table(self._summed(cells), None, options), cells, options.share_over, is_net)

@@ -43,7 +43,10 @@ _STOCKS = {"population", "pop", "women"}
 _RATE = re.compile(
     r"(.*[\W_])?(birth|death|fertility|mortality)?rates?([\W_].*)?|.*(per[\W_]*(10|thous)|‰).*|as[fm]r|n?[fm]x", re.I
 )
-_PROBABILITY = re.compile(r"n?[qp]\(?x\)?|.*probabilit.*|(?-i:l\(?x\)?)|(number of )?survivors.*", re.I)
+_CHANCE = "probabili[dt]|wahrscheinlichkeit|sannsynlig|sannolik|d[öø]dsrisk|todennäköi|sterftekans|quotients? de mort"
+_PROBABILITY = re.compile(
+    rf"n?[qp]\(?x(, ?x ?\+ ?\w)?\)?|prob(death|surv)|.*({_CHANCE}).*|(?-i:l\(?x\)?)|(number of )?survivors.*", re.I
+)
 LIFE_TABLE_COLUMNS = {f"{n}{letter}x" for letter in "mqpaldte" for n in ("", "n")}
 _VALUES = {"botot", "obsflag", "confstatus"}.union(
     *_NAMES.values(), _SEXES, _ANY_COUNT, _STOCKS, (name.lower() for name in _ORDERS + _PARITIES)
@@ -73,15 +76,19 @@ def life_table_column(name: str) -> Literal["qx", "px", "lx"] | None:
         return None
     if re.fullmatch(r"lx|(numberof)?survivors.*", plain(name)):
         return "lx"
-    return "px" if re.fullmatch(r"n?px|.*surviv.*", plain(name)) else "qx"
+    return "px" if re.fullmatch(r"n?px.*|probsurv|.*(surviv|superviv|überleben|[öo]verlev).*", plain(name)) else "qx"
 
 
 def is_count(name: str) -> bool:
     return plain(name) in _NAMES["events"] | _NAMES["exposure"]
 
 
+def is_rate(name: str) -> bool:
+    return bool(_RATE.fullmatch(name))
+
+
 def is_measure(name: str) -> bool:
-    return is_count(name) or plain(name) in _STOCKS or bool(_RATE.fullmatch(name))
+    return is_count(name) or plain(name) in _STOCKS or is_rate(name)
 
 
 def holds_values(name: str) -> bool:
@@ -137,11 +144,13 @@ def age_columns(table: pd.DataFrame) -> list[str]:
 def _holding_ages(table: pd.DataFrame) -> list[str]:
     found = []
     for name, column in table.items():
+        hinted = bool(_AGE_WORD.match(str(name))) and not re.match(r"\w+\W*\d", str(name))
+        of_one_age = re.search(r"\d", re.sub(r"^Unnamed: \d+|[_.]\d$|\(5\D+\)", "", str(name))) and not hinted
         if (
             column.dtype.kind in "Oi"
             and not holds_values(str(name))
             and plain(str(name)) not in GROUPS
-            and not re.search(r"\d", re.sub(r"^Unnamed: \d+|[_.]\d$", "", str(name)))  # as a column for one age has
+            and not of_one_age
             and f"{name}_width" not in table
         ):
             labels = column.dropna().unique()
@@ -151,7 +160,6 @@ def _holding_ages(table: pd.DataFrame) -> list[str]:
                 and labels[0] in (0, 1)
                 and str(name).startswith("Unnamed")
             )
-            hinted = bool(_AGE_WORD.match(str(name)))
             if len(labels) <= 400 and not counts_rows and look_like_ages([str(label) for label in labels], hinted):
                 found.append(str(name))
     return found
@@ -205,7 +213,14 @@ def are_under_one(column: Any) -> bool:
 
 def exposure_beside(table: pd.DataFrame, named: Columns | None) -> str | None:
     """The column of exposure in a table of rates."""
-    return next(iter([find_column(table, name) for name in as_list(named)] or among(table, _NAMES["exposure"])), None)
+    found = [find_column(table, name) for name in as_list(named)] or among(table, _NAMES["exposure"])
+    if not found and (found := [name for name in among(table, _STOCKS) if table[name].dtype.kind in "iuf"]):
+        remark(
+            "stock",
+            f"Column {found[0]!r} of {origin(table).name} is taken for the person-years behind the rates. If it is in "
+            "thousands, give scale=.",
+        )
+    return next(iter(found), None)
 
 
 def counts_beside_rates(table: pd.DataFrame) -> tuple[str, str] | None:

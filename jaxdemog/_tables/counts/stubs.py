@@ -59,12 +59,14 @@ def with_years_for_dates(table: pd.DataFrame) -> pd.DataFrame:
         if not (renamed := table.rename(columns=years)).columns.is_unique:
             raise InputError(f"{origin(table).name} has two columns for one year. Leave one out, with labels=.")
         return with_origin(renamed, table, day=next(iter(across.values()))[1])
-    for _, column in table.items() if not among(table, YEARS - {"time"}) else ():
+    for name, column in table.items() if not among(table, YEARS - {"time"}) else ():
         if column.dtype.kind in "OM" and _date_in(str(column.iloc[0])):
             dates = {label: _date_in(str(label)) for label in column.unique()}
             if all(dates.values()) and len(days := {date[1] for date in dates.values() if date}) == 1:
                 years = column.map({label: date[0] for label, date in dates.items() if date}).astype(int)
-                return with_origin(table.assign(year=years), table, day=days.pop())
+                return with_origin(
+                    table.drop(columns=among(table[[name]], ["time"])).assign(year=years), table, day=days.pop()
+                )
     return table
 
 
@@ -72,6 +74,8 @@ def _date_in(text: str) -> tuple[int, str] | None:
     """The year of a date, and its month and day."""
     if match := re.fullmatch(r"(\d{4})-(\d\d)-(\d\d)(?:[ T]00:00:00)?", text):
         return int(match[1]), f"{match[2]}-{match[3]}"
+    if match := re.fullmatch(r"(\d{4})[QK]1", text):  # as Statistics Denmark dates its stocks
+        return int(match[1]), "01-01"
     if match := re.fullmatch(r"(\d\d?)[./-](\d\d?)[./-](\d{4})", text):
         first, second = int(match[1]), int(match[2])
         day, month = (second, first) if second > 12 or (first, second) == (7, 1) else (first, second)
@@ -186,6 +190,12 @@ def _pivoted(table: pd.DataFrame, measure: str, value: str) -> pd.DataFrame:
     return with_origin(wide, table)
 
 
+def _rejoined(values: list[Any], labels: Iterable[object]) -> list[Any]:
+    """A command line cuts a label at its commas."""
+    whole = ",".join(map(str, values))
+    return next(([text] for text in labels if len(values) > 1 and re.sub(", ", ",", str(text)) == whole), values)
+
+
 def selected(table: pd.DataFrame, select: Mapping[str, object]) -> pd.DataFrame:
     """The rows that have the wanted labels, in those of the columns that this table has."""
     for name, wanted in select.items():
@@ -193,6 +203,7 @@ def selected(table: pd.DataFrame, select: Mapping[str, object]) -> pd.DataFrame:
             codes, labels = pd.factorize(table[column])
             folded = [{text.casefold() for text in spellings(value)} for value in labels]
             values = wanted if isinstance(wanted, Iterable) and not isinstance(wanted, str) else [wanted]
+            values = _rejoined(list(values), labels)
             asked = {label(value).casefold(): value for value in values}
             if absent := [repr(value) for text, value in asked.items() if not any(text in each for each in folded)] or [
                 "nothing"

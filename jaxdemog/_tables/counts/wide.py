@@ -158,7 +158,7 @@ def _is_sum(table: pd.DataFrame, name: str, across: Across) -> bool:
         return False
     parts = np.nansum(table[list(across)].to_numpy(float), axis=1)
     total = table[name].to_numpy(float)
-    return np.allclose(total, parts, rtol=0.02) and (len(total) == 1 or bool(np.ptp(total) > 0))
+    return np.allclose(total, parts, rtol=0.02) and (len(total) == 1 or np.ptp(total) > 0 or plain(name) == "tfr")
 
 
 def lengthened(table: pd.DataFrame, named: Iterable[str], age_column: str | None) -> pd.DataFrame:
@@ -192,4 +192,6 @@ def lengthened(table: pd.DataFrame, named: Iterable[str], age_column: str | None
         long[name] = np.tile(np.array(labels, int if all(map(str.isdecimal, labels)) else object), len(table))
     for measure, columns in sources.items():
         long[measure] = np.column_stack([numbers[columns[key]] if key in columns else blank for key in keys]).ravel()
-    return with_origin(pd.DataFrame(long, table.index[rows]), table, across=new[-1])
+    sums = (table[name].sum() for name in strays if new == ["age"] and _is_sum(table, name, across))
+    total = float(next(sums, origin(table).total))
+    return with_origin(pd.DataFrame(long, table.index[rows]), table, across=new[-1], total=total)

@@ -13,7 +13,7 @@ import pyarrow as pa
 from ..._core.errors import InputError, listing
 from . import limits
 from .coded import with_codes
-from .numerals import typed_columns
+from .numerals import MISSING, typed_columns
 from .text import encoding_of
 
 _STATEMENT = re.compile(r'\s*([\w-]+)(\[[^\]]*\])?(?:\(((?:"[^"]*"|[^")])*)\))?\s*=((?:"[^"]*"|[^";])*);')
@@ -23,7 +23,7 @@ _USUAL_IDS = {"age", "sex", "geo", "time", "year", "unit", "freq", "agedef"}
 Dimension = tuple[Sequence[str], Sequence[str]]  # its labels, and their codes
 
 
-def _long(dimensions: Mapping[str, Dimension], places: Sequence[np.ndarray], values: Any, title: str) -> pd.DataFrame:
+def _long(dimensions: Mapping[str, Dimension], places: Sequence[np.ndarray], values: Any, **texts: str) -> pd.DataFrame:
     """A label keeps its code, by which it can be selected too."""
     columns: dict[str, Any] = {}
     for (name, (labels, codes)), place in zip(dimensions.items(), places, strict=True):
@@ -34,7 +34,7 @@ def _long(dimensions: Mapping[str, Dimension], places: Sequence[np.ndarray], val
             typed = with_codes(pd.Categorical(labels, pd.Index(labels)), dict(zip(labels, codes, strict=True)))
         columns[name] = typed.take(place)
     frame = pd.DataFrame(columns | {"value": values})
-    frame.attrs["title"] = title
+    frame.attrs = dict(texts)
     return frame
 
 
@@ -60,7 +60,7 @@ def read_px(raw: bytes, source: str, encoding: str | None, sheet: str | None) ->
     statements = _STATEMENT.findall(text[: start.start()] + ";")
     said = {(key.upper(), *_texts(of)): value for key, language, of, value in statements if not language}
     stub, heading = (_texts(said.get((key,), "")) for key in ("STUB", "HEADING"))
-    labels = {name: _texts(said.get(("VALUES", name), "")) for name in stub + heading}
+    labels = {name: _texts(said.get(("VALUES", name)) or said.get(("TIMEVAL", name), "")) for name in stub + heading}
     if not labels or not all(labels.values()):
         raise InputError(f"{source} is a PX file that lacks the VALUES of its variables. Download it again.")
     codes = {name: _texts(said.get(("CODES", name), "")) for name in labels}
@@ -92,7 +92,17 @@ def read_px(raw: bytes, source: str, encoding: str | None, sheet: str | None) ->
     ]
     values = typed_columns({"value": pa.array(texts, pa.large_string())}, ".", str)["value"]
     title = "\n".join(" ".join(_texts(said.get((key,), ""))) for key in ("TITLE", "CONTENTS", "UNITS"))
-    return _long({name: (labels[name], codes[name]) for name in labels}, places, values, title)
+    notes = " ".join(" ".join(_texts(value)) for key, value in said.items() if "NOTE" in key[0])
+    units = {key[1]: " ".join(_texts(value)) for key, value in said.items() if key[0] == "UNITS" and len(key) == 2}
+    table = _long({name: (labels[name], codes[name]) for name in labels}, places, values, title=title, about=notes)
+    return _with_units(table, "".join(_texts(said.get(("CONTVARIABLE",), ""))), units)
+
+
+def _with_units(table: pd.DataFrame, indicators: str, units: Mapping[str, str]) -> pd.DataFrame:
+    """Each indicator's own, if any is a number such as "per 1,000"."""
+    if indicators in table and "unit" not in table and any(re.search(r"\d|‰|mille", unit) for unit in units.values()):
+        table.insert(len(table.columns) - 1, "unit", table[indicators].astype(str).map(units).fillna(""))
+    return table
 
 
 def _place(key: str, known: list[str], source: str) -> int:
@@ -118,7 +128,7 @@ def read_json_stat(raw: bytes, source: str, encoding: str | None, sheet: str | N
 
 
 def _of_data_set(data: Any, source: str) -> pd.DataFrame:
-    dimensions = {}
+    dimensions, indicators, units = {}, "", {}
     for id in data.get("id") or data["dimension"]["id"]:
         about = data["dimension"][id]
         labels = about["category"].get("label", {})
@@ -126,10 +136,12 @@ def _of_data_set(data: Any, source: str) -> pd.DataFrame:
         codes = [str(code) for code in (sorted(index, key=index.__getitem__) if isinstance(index, dict) else index)]
         name = id if id.casefold() in _USUAL_IDS else about.get("label") or id
         dimensions[id if name in dimensions else name] = [str(labels.get(code, code)) for code in codes], codes
+        if own := about["category"].get("unit"):
+            indicators = name
+            units = {labels.get(code, code): str(unit.get("base") or unit.get("label")) for code, unit in own.items()}
     places = _all_places([len(codes) for _, codes in dimensions.values()], source)
     given, values = data["value"], np.full(len(places[0]), np.nan)
-    if isinstance(given, dict):
-        values[list(map(int, given))] = np.array(list(given.values()), float)
-    else:
-        values[:] = np.array(given, float).reshape(values.shape)
-    return _long(dimensions, places, values, str(data.get("label", "")))
+    cells = given if isinstance(given, dict) else dict(zip(range(len(values)), given, strict=True))
+    values[list(map(int, cells))] = np.array([None if value in MISSING else value for value in cells.values()], float)
+    table = _long(dimensions, places, values, title=str(data.get("label", "")), about=str(data.get("note", "")))
+    return _with_units(table, indicators, units)

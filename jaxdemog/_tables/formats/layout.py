@@ -204,9 +204,10 @@ def is_footnote(row: Row, width: int) -> bool:
         return True
     prose = len(" ".join(row).split()) > 5 + len(row)  # which stray quotes may have cut into fields
     if extent(row) > width or prose:
-        return 2 * words > extent(row) and not (
-            _has_values(row[1:2]) or (extent(row) <= width and _has_values(row[-1:]))
+        fits = extent(row) <= width and (
+            _has_values(row[-1:]) or (len(row) == width and any(map(looks_numeric, row[1:])))
         )
+        return 2 * words > extent(row) and not (_has_values(row[1:2]) or fits)
     return (
         (words > 0 or set(row[0]) <= set("-=_"))
         and (len(row) < width or extent(row) == 1 < width)

@@ -16,6 +16,7 @@ class Origin:
     name: str = "the table"
     unit: str = "row"
     title: str = ""
+    notes: str = ""
     decimal: str | None = None
     across: str | None = None  # the column made of what were the names of columns, if a wide table was made long
     guess: str = ""  # where the table was taken to be in its file

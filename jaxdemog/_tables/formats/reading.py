@@ -113,7 +113,7 @@ def _from_arrow(source: object) -> pd.DataFrame:
 
 
 def _from_file(frame: pd.DataFrame, source: Origin) -> pd.DataFrame:
-    table = _from_frame(frame, replace(source, title=frame.attrs.get("title", "")))
+    table = _from_frame(frame, replace(source, title=frame.attrs.get("title", ""), notes=frame.attrs.get("about", "")))
     table.index = pd.RangeIndex(1, len(table) + 1)
     return table
 

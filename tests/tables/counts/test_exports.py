@@ -128,3 +128,29 @@ def test_an_empty_corner(read):
     for text in (down, across + " / 2021" + "\t7" * len(ages)):
         expected = [(2020, age, age) for age in ages] + [(2021, age, 7) for age in ages]
         assert rows(read(text), "year", "age", "count") == expected
+
+
+def test_a_cubes_units_notes_and_times(read):
+    text = """CHARSET="ANSI"; / STUB="age","what"; / HEADING="year";
+    VALUES("age")="20","21"; / VALUES("what")="Births","Rate";
+    TIMEVAL("year")=TLIST(A1),"2021"; CONTVARIABLE="what"; UNITS("Births")="persons"; UNITS("Rate")="Pr. 1.000";
+    NOTE="The age reached during the year"; / DATA=30 100.5 40 200;"""
+    with pytest.raises(jd.InputError, match="age reached"):
+        read(text, select={"what": "Rate"})
+    counts = read(text, select={"what": "Rate"}, age_at="event")
+    assert rows(counts, "year", "age", "rate") == [(2021, 20, 0.1005), (2021, 21, 0.2)]
+
+
+def test_wordy_rows_with_an_empty_flag_are_no_footnotes(read):
+    row = "United States of America,Age-specific fertility rate of women,{} years and so on,0.1,"
+    assert len(read(" / ".join(["Country,Indicator,Age,Value,Flag", *map(row.format, (20, 21, 22))]))) == 3
+
+
+def test_groups_that_end_where_the_next_begins(read):
+    counts = read("age,mx / 0–1,0.01 / 1–5,0.001 / 5–10,0.001 / 10–15,0.002")
+    assert rows(counts, "age", "age_width") == [(0, 1), (1, 4), (5, 5), (10, 5)]
+
+
+def test_a_stock_on_the_first_day_of_a_quarter(read):
+    stock = "time,age,population / 2022Q1,60,100 / 2023Q1,60,120"
+    assert list(read("year,age,deaths / 2022,60,1", stock, stock="start", age_at="event")["exposure"]) == [110]

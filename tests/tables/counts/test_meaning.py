@@ -93,3 +93,49 @@ def test_results_that_no_population_has():
         jd.fertility_table(pd.DataFrame({"age": range(15, 50, 5), "age_width": 5, "rate": 10 * RATES}))
     with pytest.warns(jd.Remark, match="hardly any population has.*in thousands"):
         jd.life_table(stationary().eval("events = 100 * events"))
+
+
+def test_chances_of_a_low_mortality_draw_a_remark():
+    chances = CHANCES[:-2] * 0.16 / CHANCES[15:18].mean()
+    with pytest.warns(jd.Remark, match="so few infants die"):
+        jd.read_counts(pd.DataFrame({"age": LABELS[:-2], "value": [0.003, *chances[1:]]}))
+
+
+def test_a_plain_sum_of_high_rates_is_no_total_fertility():
+    table = pd.DataFrame({"age": [*FERTILE, "total"], "asfr": [*3.5 * RATES, 3.5 * RATES.sum()]})
+    np.testing.assert_allclose(jd.read_counts(table)["rate"], 3.5 * RATES)
+
+
+def test_other_totals_tell_contributions_too():
+    across = pd.DataFrame([[2020, 1.5, *5 * RATES], [2021, 1.5, *5 * RATES]], columns=["year", "TFR", *FERTILE])
+    np.testing.assert_allclose(jd.read_counts(across)["rate"], np.tile(RATES, 2))
+    down = pd.DataFrame({"age": ["15-49", *FERTILE], "value": [1.5, *5 * RATES]})
+    np.testing.assert_allclose(jd.read_counts(down)["rate"], RATES)
+
+
+def test_a_whole_life_table_one_indicator_below_another():
+    indicators = {"Dödsrisker (promille)": 1000 * CHANCES, "Kvar, av 100 000": 1e5 * alive(AGES), "År": 90 - 0.9 * AGES}
+    table = pd.concat(pd.DataFrame({"what": k, "age": LABELS, "value": v})[:-1] for k, v in indicators.items())
+    with pytest.raises(jd.InputError, match="several indicators"):
+        jd.read_counts(table)
+    np.testing.assert_allclose(jd.read_counts(table, select={"what": "Dödsrisker (promille)"})["qx"], CHANCES[:-1])
+    cut_at_its_comma = jd.read_counts(table, select={"what": ["Kvar", "av 100 000"]})
+    np.testing.assert_allclose(cut_at_its_comma["lx"], 1e5 * alive(AGES[:-1]))
+
+
+def test_one_sex_in_the_events_and_both_in_the_exposure(read):
+    deaths = "køn,age,deaths / Kvinder,60,1 / Mænd,60,3"
+    people = "Sex,age,exposure / Total,60,100 / Females,60,40 / Males,60,60"
+    for options in ({"select": {"køn": "Kvinder", "Sex": "Total"}}, {"select": {"køn": "Kvinder"}, "sum_over": "Sex"}):
+        with pytest.raises(jd.InputError, match="taken for both sexes"):
+            read(deaths, people, **options)
+    assert list(read(deaths, people, select={"køn": "Kvinder", "Sex": "Females"})["exposure"]) == [40]
+
+
+def test_a_population_beside_rates_weighs_them(read):
+    assert list(read("age,rate,population / 20,0.1,50 / 21,0.2,200")["events"]) == [5, 40]
+
+
+def test_eurostats_label_for_ages_reached(read):
+    counts = read("age,agedef,rate / 20,Age reached during the year,0.1 / 21,Age reached during the year,0.2")
+    assert list(counts["age"]) == [19.5, 20.5]
