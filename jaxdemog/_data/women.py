@@ -22,6 +22,7 @@ from .populations import Rows
 
 Index = Int[np.ndarray, " rows"]
 
+_CHILDHOOD = 15  # until which too little has happened to select women
 _SAME_AGE = 1e-6
 # By the number of durations that the forces read: the step on the way to the entries, and the kinds of women followed.
 _STEP, _MOST_KINDS = (1 / 4, 1 / 4, 1.0), (256, 16, 8)
@@ -155,7 +156,7 @@ def entries_of(women: Women, model: Frailty, covariates: dict[str, np.ndarray]) 
             "the whole distribution of multipliers. If all begin at one age, give it to `frailty` as `start`.",
         )
         later = nobody
-    elif model.start is None and (selected := later | (waited > _SAME_AGE) & (age > 15)).any():
+    elif model.start is None and (selected := later | (waited > _SAME_AGE) & (age > _CHILDHOOD)).any():
         remark(
             "late-entry",
             f"{selected.sum():,} of {len(age):,} women enter late, and are taken to be those of a cohort that has been "
@@ -168,10 +169,10 @@ def entries_of(women: Women, model: Frailty, covariates: dict[str, np.ndarray]) 
             "`from`, or give `frailty` `start='entry'`."
         )
     changing = [name for name, values in covariates.items() if np.any(values != values[women.first][women.woman])]
-    if late.any() and changing:
+    if changing and (count := np.sum(late & (age > _CHILDHOOD))):
         remark(
             "late-entry",
-            f"The {late.sum():,} women who enter late are taken to have always had the {listing(changing)} that they "
+            f"The {count:,} women who enter late are taken to have always had the {listing(changing)} that they "
             "have then. If that has changed, the fit is biased: give their whole histories.",
         )
     return Entries(np.where(later | (waited <= _SAME_AGE), 0, waited), later)

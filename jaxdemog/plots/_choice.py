@@ -87,8 +87,9 @@ def year_column(names: Sequence[str]) -> str | None:
 def looks_of(keys: pd.DataFrame) -> list[dict[str, Any]]:
     """A line for each row of labels. Time has an order, so years run through one range of colour."""
     year = year_column(list(keys.columns))
-    if year is None or len(years := keys[year].drop_duplicates().sort_values()) < 3:
+    years, (times,) = split([keys], as_names(year))
+    if len(years) < 3:
         return [style.line(i) for i in range(len(keys))]
-    colours = mpl.colormaps["viridis"](0.9 * pd.Index(years).get_indexer(keys[year]) / (len(years) - 1))
+    colours = mpl.colormaps["viridis"](0.9 * times.population / (len(years) - 1))
     _, (others,) = split([keys], [name for name in keys.columns if name != year])
     return [style.line(i) | {"color": tuple(colour)} for i, colour in zip(others.population, colours, strict=True)]

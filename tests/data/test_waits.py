@@ -1,7 +1,5 @@
 """Fits to times to conception, birth intervals and parity counts."""
 
-import contextlib
-import io
 import re
 from pathlib import Path
 
@@ -127,23 +125,32 @@ def test_parity_counts_under_the_conception_model():
 
 def test_the_manuals_fit_to_swedish_birth_intervals(data, monkeypatch):
     page = (Path(__file__).parents[2] / "docs" / "conception.md").read_text(encoding="utf-8")
-    code, shown = re.search(r"```py\n([^`]*fert\.csv[^`]*)```\s*```text\n([^`]*)```", page).groups()
     monkeypatch.chdir(data / "histories" / "eha_fert")
-    names = {}
-    with contextlib.redirect_stdout(io.StringIO()) as printed:
-        exec(code, names)
-    ours, theirs = ([float(n) for n in re.findall(r"-?\d+\.\d+", text)] for text in (printed.getvalue(), shown))
-    np.testing.assert_allclose(ours, theirs, atol=0.0101)
-    assert names["fit"].status == "converged"
+    names = {"jd": jd, "pd": pd, "Piecewise": jd.forces.Piecewise, "Gompertz": jd.forces.Gompertz}
+    exec(re.search(r"```py\n([^`]*fert\.csv[^`]*)```", page)[1], names)
+    fit, intervals = names["fit"], names["intervals"]
+    assert fit.status == "converged"
+    assert "are {:.2f}, {:.2f} and {:.2f},".format(*fit.model.fecundability.rates) in page
+    assert f"period {fit.model.postpartum:.3f} years" in page
+
+    def no_birth(model):
+        """The chance of no next birth, by the mother's age at the last (rows) and the months since (columns)."""
+        ages, conceived = np.arange(16.0, 48)[:, None], np.maximum(np.arange(330) / 12 - 9 / 12, 0)
+        return np.asarray(jd.conception.waiting(model, ages, ages + conceived, parity=1, since_birth=0.0))
+
+    misses, fitted = [], no_birth(fit.model)
+    for _, mothers in intervals.query("age >= 20").sort_values("next.ivl").groupby(intervals.age // 10):
+        kaplan_meier = np.cumprod(1 - mothers.event / np.arange(len(mothers), 0, -1))
+        misses.append(np.interp(2, mothers["next.ivl"], kaplan_meier) - fitted[mothers.age - 16, 24].mean())
+    assert f"misses by up to {max(misses):.2f}" in page
 
     # The log-likelihood, from the public function, has its maximum and its curvature where the fit says.
-    fit, intervals = names["fit"], names["intervals"]
     born, age = intervals.event.to_numpy() == 1, intervals.age.to_numpy() - 16
     month = np.floor(12 * intervals["next.ivl"].to_numpy() + np.where(born, 1e-6, 0.5)).astype(int)
     lo, hi = np.where(born & (month < 18), 0, month), np.maximum(month + 1, 18)
 
     def loglik(postpartum):
-        left = np.asarray(names["no_birth"](fit.model.replace(postpartum=postpartum)))
+        left = no_birth(fit.model.replace(postpartum=postpartum))
         return np.log(left[age, lo] - born * left[age, hi]).sum()
 
     below, at, above = (loglik(fit.model.postpartum + step) for step in (-1e-4, 0, 1e-4))

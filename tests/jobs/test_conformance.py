@@ -166,8 +166,12 @@ def test_two_sexes_are_kept_apart(job):
 
 @jobs()
 @pytest.mark.parametrize("name", ["cause", "icd_chapter"])
-def test_causes_that_share_their_exposure_are_refused(job, name):
+def test_causes_that_share_their_exposure_are_refused_or_added_up(job, name):
     table = pd.concat([counts(job.kind).assign(**{name: cause}) for cause in "CI"])
+    if job is JOBS["life_table"] and name == "cause":
+        with warnings.catch_warnings(action="ignore", category=jd.Remark):
+            assert_same(job.run(table), job.run(counts(job.kind).eval("events = 2 * events")))
+        return
     with pytest.raises(jd.InputError, match=r"share their exposure|several rows for one age|causes other than"):
         job.run(table)
 

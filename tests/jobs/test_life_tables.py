@@ -226,7 +226,7 @@ def test_float32_agrees():
         (lambda t: t, {"age_groups": [5, 1]}, "increasing"),
         (lambda t: t, {"sex": "x"}, "`sex` must be"),
         (lambda t: t, {"pool": True}, "4 or more populations"),
-        (lambda t: pd.concat([t.assign(cause="a"), t.assign(cause="b")]), {}, "share their exposure"),
+        (lambda t: pd.concat([t.assign(icd="a"), t.assign(icd="b")]), {}, "share their exposure"),
         (lambda t: t.assign(age_width=5.0), {}, "overlaps another"),
         (lambda t: t.assign(age_open=t["age"] == 80), {}, "there are older ones"),
     ],

@@ -1,5 +1,7 @@
 """What a column of values is, by its numbers: rates, chances of dying, survivors, or parts of total fertility."""
 
+from typing import Literal
+
 import numpy as np
 import pandas as pd
 
@@ -27,7 +29,9 @@ def interpreted(cells: Cells, name: str, options: Options) -> tuple[Holds, np.nd
     tidy = name == "rate" and "age_width" in cells.table
     in_doubt = not (options.holds or tidy or is_database(cells.table))
     names = [name, *captions(cells)] if in_doubt and not is_measure(name) else [name]
-    holds = options.holds or next(filter(None, map(life_table_column, names)), None)
+    holds: Holds | Literal["px"] | None = options.holds
+    for text in names:
+        holds = holds or life_table_column(text)
     if in_doubt:
         check_one_indicator(cells, refuse=options.per is None)
     if in_doubt and holds is None:

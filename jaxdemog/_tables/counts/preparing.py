@@ -83,7 +83,7 @@ def _sexes_of(table: pd.DataFrame, chosen: pd.DataFrame, options: Options) -> tu
         labels = table[name].dropna().unique()
         if 1 < len(labels) <= 4 and any(sex_named(x) and (is_sex(x) or plain(name) == "sex") for x in labels):
             left = set(map(sex_named, chosen[name].unique()))
-            return name, {None} if len(left) > 1 and among(table[[name]], as_list(options.sum_over)) else left
+            return name, {None} if len(left) > 1 and among(table.filter([name]), as_list(options.sum_over)) else left
     return None
 
 
@@ -98,7 +98,7 @@ def _check_sexes(tables: Sequence[pd.DataFrame], chosen: Sequence[pd.DataFrame],
     words = re.findall(r"\w+", " ".join([origin(tables[1]).title, *tables[1].columns]))
     labels = [label for _, column in tables[1].items() if column.dtype.kind == "O" for label in column.unique()[:3]]
     told = exposure is not None or among(tables[1], [events[0]]) or any(map(is_sex, [*words, *labels]))
-    if not told and among(tables[0][[events[0]]], options.select or ()):
+    if not told and among(tables[0].filter([events[0]]), options.select or ()):
         raise InputError(
             f"{facts} does not tell the sexes apart. Give the exposure of that sex, or take the events of both. If it "
             "is of that sex already, select in the events alone: with `File`, or on the command line after events:."

@@ -65,7 +65,7 @@ def with_years_for_dates(table: pd.DataFrame) -> pd.DataFrame:
             if all(dates.values()) and len(days := {date[1] for date in dates.values() if date}) == 1:
                 years = column.map({label: date[0] for label, date in dates.items() if date}).astype(int)
                 return with_origin(
-                    table.drop(columns=among(table[[name]], ["time"])).assign(year=years), table, day=days.pop()
+                    table.drop(columns=among(table.filter([name]), ["time"])).assign(year=years), table, day=days.pop()
                 )
     return table
 

@@ -192,6 +192,8 @@ def lengthened(table: pd.DataFrame, named: Iterable[str], age_column: str | None
         long[name] = np.tile(np.array(labels, int if all(map(str.isdecimal, labels)) else object), len(table))
     for measure, columns in sources.items():
         long[measure] = np.column_stack([numbers[columns[key]] if key in columns else blank for key in keys]).ravel()
-    sums = (table[name].sum() for name in strays if new == ["age"] and _is_sum(table, name, across))
+    sums = (
+        np.nansum(table[name].to_numpy(float)) for name in strays if new == ["age"] and _is_sum(table, name, across)
+    )
     total = float(next(sums, origin(table).total))
     return with_origin(pd.DataFrame(long, table.index[rows]), table, across=new[-1], total=total)

@@ -34,7 +34,7 @@ def _long(dimensions: Mapping[str, Dimension], places: Sequence[np.ndarray], val
             typed = with_codes(pd.Categorical(labels, pd.Index(labels)), dict(zip(labels, codes, strict=True)))
         columns[name] = typed.take(place)
     frame = pd.DataFrame(columns | {"value": values})
-    frame.attrs = dict(texts)
+    frame.attrs.update(texts.items())
     return frame
 
 
@@ -101,7 +101,9 @@ def read_px(raw: bytes, source: str, encoding: str | None, sheet: str | None) ->
 def _with_units(table: pd.DataFrame, indicators: str, units: Mapping[str, str]) -> pd.DataFrame:
     """Each indicator's own, if any is a number such as "per 1,000"."""
     if indicators in table and "unit" not in table and any(re.search(r"\d|‰|mille", unit) for unit in units.values()):
-        table.insert(len(table.columns) - 1, "unit", table[indicators].astype(str).map(units).fillna(""))
+        table.insert(
+            len(table.columns) - 1, "unit", table[indicators].astype(str).map(lambda label: units.get(label, ""))
+        )
     return table
 
 

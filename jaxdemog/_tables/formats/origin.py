@@ -16,12 +16,12 @@ class Origin:
     name: str = "the table"
     unit: str = "row"
     title: str = ""
-    notes: str = ""
     decimal: str | None = None
     across: str | None = None  # the column made of what were the names of columns, if a wide table was made long
     guess: str = ""  # where the table was taken to be in its file
     total: float = 0.0  # the sum of a last row of totals, which was left out
     day: str = ""  # the month and day on which a stock was counted, if its dates say
+    notes: str = ""
 
 
 def origin(table: pd.DataFrame) -> Origin:
