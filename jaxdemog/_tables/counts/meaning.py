@@ -21,6 +21,7 @@ _MOST_CHILDREN = 5  # in one age group. Larger values are in another unit
 _HIGHEST_FERTILITY = 0.42  # in a year, of all women in one age group
 _HIGH_RATE, _HIGHEST_RATE = 0.07, 0.2  # of death, on average from age 70 to 85
 _OLD_OVER_INFANTS = 25  # a ratio of rates that populations with such high ones seldom reach
+_LIKE = 0.4, 2.2  # totals over their parts, if some are missing or given twice. Over rates they are 5 or 1/7
 _MOST_INDICATORS = 20
 
 
@@ -111,7 +112,7 @@ def _are_contributions(cells: Cells, per: float, name: str) -> bool:
     whole, children = np.nansum(cells.values), np.nan_to_num(cells.values) / per
     plausible = children.max() < _MOST_CHILDREN and children.sum() / (cells.runs().max() + 1) > _FEWEST_CHILDREN
     summed_rates = is_measure(name) and children.max() < _HIGHEST_FERTILITY
-    return bool(plausible and not summed_rates and abs(cells.total - whole) < 0.02 * whole)
+    return bool(plausible and not summed_rates and _LIKE[0] < cells.total / whole < _LIKE[1])
 
 
 def _refuse_chances(cells: Cells, rates: np.ndarray, name: str) -> None:

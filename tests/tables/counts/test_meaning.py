@@ -40,8 +40,8 @@ def test_survivors_are_known_by_their_fall_and_rates_stay_rates():
 
 @pytest.mark.parametrize(("factor", "total"), [(5, 1.5), (1, 1.5), (1, 0.3)])
 def test_a_row_of_totals_tells_contributions_from_rates(factor, total):
-    table = pd.DataFrame({"age": ["total", *FERTILE], "2019": [total, *factor * RATES]}).assign(**{"2020": np.nan})
-    table["2020"] = table["2019"]
+    table = pd.DataFrame({"age": ["total", *FERTILE], "2019": [total, *factor * RATES]})
+    table["2020"] = [np.nan, *factor * RATES]
     np.testing.assert_allclose(jd.read_counts(table)["rate"], np.tile(RATES, 2))
 
 
