@@ -3,7 +3,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from .._core.errors import InputError
+from .._core.errors import InputError, recording_remarks, say
 from . import common
 from .common import By, Errors, ExposureFile, Output
 from .reading import Reading, reads_counts
@@ -103,7 +103,11 @@ def _fits(
         size, given = len(split([counts], by)[0]), common.standard_in(standard)
         topals = topals_on_total(Counts(counts), size, pooled=options["pool"], standard=given)
         laws = {name: topals if law is Topals else law for name, law in laws.items()}
-    fits = {name: fit(law, counts, by, **options) for name, law in laws.items()}
+    fits = {}
+    for name, law in laws.items():
+        with recording_remarks(silently=len(laws) > 1) as remarks:
+            fits[name] = fit(law, counts, by, **options)
+        say(*(one._with_prefix(name) for one in remarks if len(laws) > 1))
     for name, fitted in fits.items():
         if fitted.pool is not None:
             typer.echo(

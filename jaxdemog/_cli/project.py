@@ -3,7 +3,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from .._core.errors import InputError, listing, recording_remarks, remark, say
+from .._core.errors import InputError, Remark, listing, recording_remarks, remark, say
 from . import common
 from .reading import selection
 
@@ -199,7 +199,11 @@ def _read(paths: list[Path], wanted: dict[str, list[str]], **options: Any) -> "p
         options["per"] = 1.0  # a lone column for each sex can only be of rates
     with recording_remarks(silently=True) as remarks:
         counts = read_counts(*paths, select=select or None, events=sexes or None, **options)
-    say(*(one for one in remarks if "scale" not in options or one.code != "counts-alone"))  # as a population should be
+    for one in remarks:
+        if one.code == "units" and "per=" in str(one):  # this command has no flag for them
+            say(Remark(f"{str(one).rpartition(' If ')[0]} For another unit, use `jaxdemog counts` first.", one.code))
+        elif one.code != "counts-alone" or "scale" not in options:  # as a population should be
+            say(one)
     return counts
 
 

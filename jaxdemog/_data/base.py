@@ -19,6 +19,8 @@ from ..forces._force import Force, encode, refuse_clashes
 from ..models._frailty import Frailty
 from .populations import Rows
 
+_FEW_CLUSTERS, _MANY_ROWS = 5, 200  # in each
+
 
 @dataclasses.dataclass(frozen=True)
 class Request:
@@ -128,6 +130,12 @@ class Data(abc.ABC):
         strata = factorise(columns[:-1], len(self.table))[0]
         if len(first) < 2:
             raise InputError(f"`{cluster}` has one value. A variance needs two or more clusters.")
+        if request.strata is None and len(first) < _FEW_CLUSTERS and len(self.table) > _MANY_ROWS * len(first):
+            remark(
+                "survey-design",
+                f"`{cluster}` makes only {len(first)} clusters, so the errors mean little. If they are numbered within "
+                "strata, name those in `strata`.",
+            )
         if (lonely := np.bincount(strata[first])[strata[first]] == 1).any():
             remark(
                 "lonely-cluster",

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from .._core.errors import InputError, remark
+from .._core.errors import InputError, listing, remark
 from .._schedules.closing import LEAST_OLD, OLD
 from .._schedules.grid import Grid, Kind
 from .._tables.columns import refuse_rows
@@ -66,10 +66,11 @@ def open_groups(grids: Sequence[Grid]) -> list[Bool[np.ndarray, "..."]]:
         ).any():
             taken = bool(is_open[doubtful][0])
             meaning = "to hold all older people too" if taken else "to leave older people out"
+            ages = listing(f"{one:g}" for one in np.unique(age[doubtful & (is_open == taken)]))
             remark(
                 "open-group",
-                f"The last group, from age {age[doubtful][0]:g}, is taken {meaning}. If not, say so in a column "
-                f"`age_open`, or give `life_table` open_ended={not taken}.",
+                f"The last group, from age {ages}, is taken {meaning}. If not, say so in a column `age_open`, or give "
+                f"`life_table` open_ended={not taken}.",
             )
             break
     return guesses

@@ -15,7 +15,7 @@ _SUMS = "weight", "ill", "variance", "rows", "unknown"
 
 def sums_of(table: pd.DataFrame, name: str) -> dict[str, np.ndarray]:
     """Terms that can be added up over the rows of a cell. The errors come from a column `NAME_se`, or `surveyed`."""
-    name = find_column(table, name, ", named in `prevalence`. If `read_counts` left it out, name it in `keep`")
+    name = find_column(table, name, ", named in `prevalence` (`read_counts` carries it if it is in `keep`)")
     ill = numeric_column(table, name)
     refuse_rows(table, (ill < 0) | (ill > 1), name, "A share is from 0 to 1. If it is in per cent, divide by 100.")
     if found := among(table, [f"{name}_se"]):

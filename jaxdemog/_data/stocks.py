@@ -80,8 +80,15 @@ def names_no_sex(table: pd.DataFrame) -> bool:
 def one_each(table: pd.DataFrame, names: Sequence[str], what: str) -> None:
     if table.empty:
         raise InputError(f"There are no rows for {what}. Add them, with a column `sex` if there are men.")
-    if len(factorise([table[name] for name in spelling(table, names, "by")], len(table))[1]) < len(table):
-        raise InputError(f"There are several rows for one age in {what}. Add to `by`, or choose with `select`.")
+    cell, first = factorise([table[name] for name in spelling(table, names, "by")], len(table))
+    if len(first) < len(table):
+        rows = table.loc[cell == np.bincount(cell).argmax()].select_dtypes(exclude=["float", "bool"])
+        apart = [str(name) for name, labels in rows.items() if labels.nunique() > 1]
+        how = f", as for {' '.join(map(str, rows.filter(regex='^[^_]').iloc[0]))}" if apart else ""
+        raise InputError(
+            f"There are several rows for one age in {what}{how}. Add {' or '.join(apart) or 'a column'} to `by`, or "
+            "choose with `select`."
+        )
 
 
 def base_of(table: pd.DataFrame, by: str | Sequence[str] | None, start: float | None) -> Base:

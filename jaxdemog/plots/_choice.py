@@ -15,6 +15,7 @@ from .._data.populations import split
 from .._results import statuses
 from .._results.fit import Fit
 from .._tables.columns import as_names, column
+from .._tables.counts.sexes import sex_named
 from .._tables.formats.reading import Source
 from . import _style as style
 
@@ -33,6 +34,10 @@ def selected(table: pd.DataFrame, select: Select) -> Bool[np.ndarray, " rows"]:
         values = column(table, name, ", named in `select`")
         present, wanted = values.unique(), list(given) if pd.api.types.is_list_like(given) else [given]
         found = [[label for label in present if same(value, label)] for value in wanted]
+        found = [
+            exact or [label for label in present if sex_named(value) and sex_named(label) == sex_named(value)]
+            for value, exact in zip(wanted, found, strict=True)
+        ]
         if not all(found):
             raise InputError(f"No row has {name} {wanted[found.index([])]!r}. Choose from {listing(present, 12)}.")
         kept &= values.isin([label for matches in found for label in matches]).to_numpy()

@@ -154,3 +154,10 @@ def test_numbered_causes_and_ambiguous_ones():
 def test_bad_episodes_are_refused(lives, change, options, message):
     with pytest.raises(jd.InputError, match=message):
         jd.fit(register(), jd.Episodes(change(lives)), **options)
+
+
+def test_clusters_that_are_numbered_within_strata_need_them():
+    rows = pd.DataFrame({"half": [1, 2] * 300, "events": np.arange(600) % 5, "exposure": 2.0, "id": range(600)})
+    with pytest.warns(jd.Remark) as said:
+        jd.fit(jd.forces.Constant, rows, cluster="half")
+    assert any("only 2 clusters" in str(one.message) for one in said)

@@ -124,3 +124,8 @@ def test_years_run_through_one_range_of_colour_and_the_title_gives_the_level():
     assert lines[0].get_linestyle() == lines[2].get_linestyle() != lines[3].get_linestyle()
     totals = jd.plots.fertility(jd.fertility_table(counts, ["area", "year"], level=0.8))
     assert [ax.get_title() for ax in totals.axes] == ["80% intervals"] * 2
+
+
+def test_a_sex_is_selected_however_it_is_spelt():
+    ax = jd.plots.measure(WIDE.assign(area=np.repeat(["Female", "Male"], 4)), "tfr", select={"area": "f"})
+    assert_allclose(find(ax, "value")[0].get_ydata(), [1.7, 1.6, 1.5, 1.4])

@@ -72,7 +72,7 @@ def grouping_columns(
         remark(
             "columns-left-out",
             f"{origin(table).name}: left out the columns that describe cells, not populations ({listing(ignored)}). "
-            "To choose the grouping columns, give groups=.",
+            "To choose the grouping columns, give groups=. To carry others along, give keep=.",
         )
     return groups
 
