@@ -48,7 +48,7 @@ def migrants_of(table: pd.DataFrame, base: Base, dates: Dates, *, past: bool = F
             found[sex] = _migrants(some, base, dates, f"the {sex} migration", past)
     nobody = np.zeros((*dates.shape, len(base.ages) if names else 1)), np.ones(dates.shape, bool)
     counts, known = zip(*(found.get(sex, nobody) for sex in base.sexes), strict=True)
-    return Migrants(np.stack(counts, axis=2), np.all(known, axis=0))
+    return Migrants(np.stack(counts, axis=2), np.stack(known).all(axis=0))
 
 
 def _ages(table: pd.DataFrame, name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

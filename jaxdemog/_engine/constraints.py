@@ -56,7 +56,7 @@ def constrained(
         total = np.sqrt(np.sum([np.sum(miss**2, axis=1) for _, miss in missed], axis=0))
 
         stuck = abs(total[rows] / last[rows] - 1) < _STUCK
-        rows = rows[(worst[rows] > tolerance / _MARGIN) & ~stuck & np.isfinite(total[rows])]
+        rows = rows[(np.asarray(worst)[rows] > tolerance / _MARGIN) & ~stuck & np.isfinite(total[rows])]
         if not len(rows):
             break
         growth = np.where(total[rows] > _SLOW * last[rows], _GROWTH, 1.0)

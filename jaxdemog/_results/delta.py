@@ -220,7 +220,9 @@ def _derive(quantities: Quantities, populations: Int[np.ndarray, " rows"], level
         )
         variance = np.sum(variances, axis=0)
         se = np.sqrt(variance)
-        arbitrary = np.any([_arbitrary(part, rows, part_slopes, se) for part, rows, part_slopes in parts], axis=0)
+        arbitrary = np.any(
+            [_arbitrary(part, rows, part_slopes, np.asarray(se)) for part, rows, part_slopes in parts], axis=0
+        )
         value, se = np.where(arbitrary, np.nan, value), np.where(arbitrary | ~np.isfinite(value), np.nan, se)
 
         # Welch and Satterthwaite's degrees of freedom, for a sum of variances that are each estimated.

@@ -183,7 +183,7 @@ def _of_population(
     keys, (groups,) = split([data.table.iloc[seen.row[seen.first]]], by)
     observed, expected, people, effective = _compare(seen, _Copies(model, seen, mixture, seed), groups.population, ages)
     labels, members = _members(model, seen, of)
-    group, age, label = np.nonzero(np.broadcast_to(people.T[..., None] > 0, (*people.T.shape, len(labels))))
+    group, age, label = np.argwhere(np.broadcast_to(people.T[..., None] > 0, (*people.T.shape, len(labels)))).T
     observed, expected = ((shares @ members.T)[age, group, label] for shares in (observed, expected))
     spread = np.sqrt(np.maximum(expected * (1 - expected), 1 / _LIVES) / effective[age, group])
     columns = {

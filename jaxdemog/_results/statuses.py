@@ -49,7 +49,7 @@ def judge(optima: Optima, observed: Bool[np.ndarray, " populations"], unreachabl
 
 def explain(optima: Optima, status: np.ndarray, keys: pd.DataFrame, names: Sequence[str]) -> None:
     optimum = optima.optimum
-    arbitrary, no_error = np.isnan(optimum.reported), np.isnan(optimum.se)
+    arbitrary, no_error = np.isnan(np.asarray(optimum.reported)), np.isnan(np.asarray(optimum.se))
 
     def culprits(marked: np.ndarray) -> str:
         return listing(np.array(names)[marked.any(0)])

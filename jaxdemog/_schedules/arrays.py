@@ -327,7 +327,12 @@ def _fields(objective: Objective, best: Best, counts: _Counts, u: Point, covaria
     no_error = jnp.isnan(optimum.se) | (status >= Status.NOT_CONVERGED)
     covariance = reported_covariance(objective.space, u, jnp.nan_to_num(covariance))
     covariance = jnp.where(no_error[:, None] | no_error, jnp.nan, covariance)
-    return {slot.name: slot.value for slot in slots(model)}, covariance, deviance + blank, status == Status.CONVERGED
+    return (
+        {slot.name: slot.value for slot in slots(model)},
+        covariance,
+        deviance + blank,
+        jnp.equal(status, Status.CONVERGED),
+    )
 
 
 def _smoothly(objective: Objective, finer: Objective, found: _Found) -> tuple[Point, Array, Array]:

@@ -6,7 +6,7 @@ raised and everything is drawn again, so no life rests on a bound that is known 
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -79,7 +79,7 @@ class Lives(NamedTuple):
 def _evaluate(force: Force, clocks: dict[str, np.ndarray]) -> np.ndarray:
     size = len(clocks["age"])
     chunk = next((chunk for chunk in _CHUNKS if size <= 4 * chunk), _CHUNKS[-1])
-    padded = {
+    padded: dict[str, Any] = {
         clock: np.resize(clocks[clock], size + -size % chunk).reshape(-1, chunk) for clock in {"age", *force.clocks}
     }
     pieces = [evaluate(force, {clock: v[i] for clock, v in padded.items()}) for i in range(len(padded["age"]))]
@@ -147,7 +147,7 @@ class Simulator:
         people = self.people
         age = self._near_landmarks("age", np.repeat(self.edges[:-1], _SAMPLES), np.repeat(self.edges[1:], _SAMPLES))
         anyone, notable = self.rng.integers(len(people.x), size=len(age)), self._notable(state)
-        who = np.where(np.arange(len(age)) % 2, anyone, self.rng.choice(notable, len(age)))
+        who = np.where(np.arange(len(age)) % 2, anyone, self.rng.choice(notable, len(age))).astype(np.intp)
         origins = {clock: values[who] for clock, values in people.origins.items()}
         for clock in DURATIONS:
             # Nobody is at an age before their own start, but the samples need readings that make sense.

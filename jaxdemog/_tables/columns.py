@@ -50,7 +50,7 @@ def are_years(labels: Any) -> bool:
     distinct = [str(value).removesuffix(".0") for value in pd.unique(labels[:100_000])[:600]]
     if not distinct or not all(re.fullmatch(rf"{PERIOD}[-+]?", text) for text in distinct):
         return False
-    return len(steps := np.diff(np.unique([int(text[:4]) for text in distinct]))) == 0 or np.median(steps) <= 10
+    return len(steps := np.diff(np.unique([int(text[:4]) for text in distinct]))) == 0 or bool(np.median(steps) <= 10)
 
 
 def columns_of_years(table: pd.DataFrame) -> list[str]:

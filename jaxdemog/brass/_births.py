@@ -100,7 +100,7 @@ class ShiftedBrass(Brass):
     formula: ClassVar[str] = f"{Brass.formula}, plus Poisson with mean shift t"
 
     def __check_init__(self) -> None:
-        if not is_traced(self.shift) and np.any(np.less(self.shift, 0)):
+        if not is_traced(self.shift) and np.any(np.asarray(self.shift) < 0):
             raise InputError(
                 f"`shift` must be at least 0, but is {self.shift}: some women would have a negative rate of births. "
                 "`shifted_gamma` gives such a shift if `third` is under 2 variance² / mean, which is less skew than a "
@@ -180,7 +180,7 @@ def _past_births(model: Brass, given: Numbers) -> Numbers:
 def _in_no_time(mean: Array, most: int) -> Float[Array, "... counts"]:
     """The chances to first order in the `mean`, which gives them their slopes where it is 0."""
     counts = np.arange(most)
-    return (counts == 0) * (1 - mean) + (counts == 1) * mean
+    return jnp.asarray((counts == 0) * (1 - mean) + (counts == 1) * mean)
 
 
 def log_chance(count: Int[Array | np.ndarray, "..."] | int, mean: Array, heterogeneity: Scalar, rising: Array) -> Array:

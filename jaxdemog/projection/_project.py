@@ -238,7 +238,7 @@ def _grouped(sex: Sex, people: People, by: Grouping | None) -> Array:
 
 
 def _check(result: Projection, migrating: bool) -> None:
-    failed = np.isnan(result.total).any(-1)
+    failed = np.isnan(np.asarray(result.total)).any(-1)
     advice = "A force is NaN, or too large or sharp for the solver, at some age up to 111. Check its parameters."
     if failed.all():
         raise SolverError(advice)

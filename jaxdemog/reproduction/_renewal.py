@@ -150,7 +150,9 @@ def waves(cycle: Sequence[NetMaternity], rate: Array, pasts: Sequence[Numbers], 
         raise InputError(f"`count` must be a whole number from 0 to {len(_FREQUENCIES) // 4}, but is {count!r}.")
     cycle, rate, past = _prepare(cycle, rate, pasts, step)
     found = _waves(cycle, rate, past, int(count), float(step))
-    if not is_traced(found) and np.any(lost := np.isnan(found.roots) & np.isfinite(np.asarray(rate))[..., None]):
+    if not is_traced(found) and np.any(
+        lost := np.isnan(np.asarray(found.roots)) & np.isfinite(np.asarray(rate))[..., None]
+    ):
         most = max(int(np.argwhere(lost)[:, -1].min()) - 1, 0)
         raise SolverError(
             f"Only {most} complex roots can be found accurately. Lower `count`, or make the net maternity "

@@ -66,10 +66,10 @@ def sensitivity(
         raise InputError("Sensitivities by age need forces or a `Model`. Leave out `ages` to get them by parameter.")
     traced = Traced(measure, digest_of(lambda given: over_batch(lambda one: measure(*one.members), given), given))
     result = _differentiate(traced, given, edges)
-    if is_traced(result) or not np.isnan(result.value).any():
+    if is_traced(result) or not (lost := np.isnan(np.asarray(result.value))).any():
         return result
     # With known values the measure raises its own error, or tries harder.
-    if np.any(np.isnan(result.value) & ~np.isnan(measure(*given.members))):
+    if np.any(lost & ~np.isnan(np.asarray(measure(*given.members)))):
         raise SolverError("A force is too sharp for the default panels. Give the measure a smaller `step`.")
     return result
 

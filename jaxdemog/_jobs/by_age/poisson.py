@@ -17,7 +17,7 @@ def exact_limits(events: ArrayLike, level: float) -> tuple[np.ndarray, np.ndarra
 
 def poisson_rates(events: ArrayLike, exposure: ArrayLike, level: float) -> dict[str, np.ndarray]:
     """The columns of `rates`, for cells in arrays of any shape."""
-    events, exposure = np.asarray(events), np.where(np.greater(exposure, 0), exposure, np.nan)
+    events, exposure = np.asarray(events), np.where(np.asarray(exposure) > 0, exposure, np.nan)
     lower, upper = exact_limits(events, level)
     counts = {"rate": events, "se": np.sqrt(np.where(events > 0, events, np.nan)), "lower": lower, "upper": upper}
     status = worst({Status.NO_DATA: np.isnan(exposure), Status.BOUNDARY: events == 0})

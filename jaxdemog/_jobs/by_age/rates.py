@@ -130,7 +130,7 @@ def _standardised(cells: pd.DataFrame, labels: list[str], population: Population
     grids = to_grid(cells, labels, Kind.OTHER)
     grid, keys = grids.together(), grids.keys
     columns = {"events": grid.events.sum(1), "exposure": grid.exposure.sum(1)} | standardised(grid, population, level)
-    unknown, unobserved = np.isnan(columns["rate"]), columns["exposure"] == 0
+    unknown, unobserved = np.isnan(np.asarray(columns["rate"])), columns["exposure"] == 0
     if not grids.counted:
         grids.remark_on_errors()
         columns = {name: values * (1 if name == "rate" else np.nan) for name, values in columns.items()}

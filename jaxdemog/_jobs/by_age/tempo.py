@@ -97,7 +97,7 @@ def _lacking_orders(keys: pd.DataFrame, order: str) -> np.ndarray:
     repeated = pd.MultiIndex.from_arrays([rows.population, number]).duplicated(keep=False)
     if (odd := np.isnan(number) | repeated).any():
         raise InputError(
-            f"The birth order {listing(labels[odd].unique())} is a total, or is unknown, or overlaps another. Keep "
+            f"The birth order {listing(dict.fromkeys(labels[odd]))} is a total, or is unknown, or overlaps another. Keep "
             "each order once, from 1 up."
         )
     highest, has_open = rows.pad(number, 0).max(1), rows.totals(np.asarray(labels.str.contains(r"\d\s*[^\d.]"))) > 0

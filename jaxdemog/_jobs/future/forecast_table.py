@@ -88,7 +88,7 @@ def observed(grid: Grid) -> Outcome:
     """The `value` in each year of each population."""
     if grid.kind == Kind.BIRTHS:
         value = known_rates(grid) @ grid.widths
-        tests = {Status.NO_DATA: ~np.any(grid.exposure > 0, axis=2), Status.NOT_IDENTIFIED: np.isnan(value)}
+        tests = {Status.NO_DATA: ~np.any(grid.exposure > 0, axis=2), Status.NOT_IDENTIFIED: np.isnan(np.asarray(value))}
         return Outcome({"value": value}, worst(tests))
     value, status = np.full(grid.open.shape, np.nan), np.full(grid.open.shape, np.int8(Status.NO_DATA))
     given = np.flatnonzero(grid.given.any(2))

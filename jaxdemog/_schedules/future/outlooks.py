@@ -141,7 +141,9 @@ def outlooks(histories: Sequence[History], kin: Kin, steps: int) -> list[Outlook
     times = lag[:, None] + step * np.arange(1, steps + 1)
 
     # One that fails takes no part in the forecasts of the others.
-    sound = (found.status <= Status.INTERPOLATED) & np.isfinite(found.rates + found.pulls.sum((1, 2))[:, None]).all(1)
+    sound = (found.status <= Status.INTERPOLATED) & np.isfinite(
+        np.asarray(found.rates + found.pulls.sum((1, 2))[:, None])
+    ).all(1)
     found = jax.tree.map(np.nan_to_num, found)
 
     def among_the_sound(groups: np.ndarray) -> Membership:

@@ -49,7 +49,7 @@ def estimated(information: np.ndarray, pulls: np.ndarray, groups: Membership, re
         paces.append(
             Paces(start.of_each + found.of_each, start.of_group + found.of_group, start.doubt + found.doubt / 2)
         )
-    return Paces(*(np.mean(values, axis=0) for values in zip(*paces, strict=True)))
+    return Paces(*(np.stack(values).mean(axis=0) for values in zip(*paces, strict=True)))
 
 
 def _times(matrices: Covariances, vectors: ByKnot) -> ByKnot:

@@ -75,8 +75,8 @@ class Cells:
         ]
         return list(dict.fromkeys([*names, *twins]))
 
-    def place(self, row: int) -> str:
-        return where(self.table, self.table.index[row])
+    def place(self, row: int | np.integer) -> str:
+        return where(self.table, self.table.index[int(row)])
 
     def population(self, row: int | np.integer, names: Sequence[str] | None = None) -> str:
         return " ".join(str(self.groups[name].iloc[row]) for name in (self.groups if names is None else names))

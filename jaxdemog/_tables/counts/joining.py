@@ -189,17 +189,17 @@ def age_groups(
         ),
     ]
     for bad, explain in faults:
-        if len(found := np.flatnonzero(bad & keep)):
+        if found := np.flatnonzero(bad & keep)[:1].tolist():
             raise InputError(f"{cell(found[0])} {explain(found[0])}")
     if len(found := np.flatnonzero(doubt & keep)):
-        i = found[0]
+        i = int(found[0])
         remark(
             "ages-read",
             f"The ages leave the width of {counted(len(found))} in doubt: {cell(i)} is taken to "
             f"end at {age[i] + width[i]:g}. To settle it, write groups as 15-19 or add a column age_width.",
         )
     if len(found := np.flatnonzero(keep & (kind == UP_TO) & (width > 1) & ((age > 0) | (width > 5)) & (partners >= 0))):
-        i = found[0]
+        i = int(found[0])
         remark(
             "ages-read",
             f"The first group, under {stated[i] + 1:g}, is taken to begin at {age[i]:g}. For another age, give labels= "

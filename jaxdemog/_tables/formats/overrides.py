@@ -32,7 +32,7 @@ def frame_with_marks(table: pd.DataFrame, given: File) -> pd.DataFrame:
     for name, column in table.items() if meanings else ():
         marked = column.isin(list(meanings)).to_numpy()
         if marked.any() and all(
-            is_mark(str(field)) or looks_numeric(str(field)) for field in column[~marked].dropna().unique()
+            is_mark(str(field)) or looks_numeric(str(field)) for field in column.loc[~marked].dropna().unique()
         ):
             table[name] = column.astype(object).map(lambda field: meanings.get(field, field)).infer_objects()
     return table

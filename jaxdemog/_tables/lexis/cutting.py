@@ -136,4 +136,4 @@ class Sums:
         """The keys whose sums are not zero, and those sums."""
         self._merge()
         used = self._values[0] != 0
-        return self._keys[0][used], self._values[0][used]
+        return np.asarray(self._keys[0][used]), self._values[0][used]

@@ -197,7 +197,10 @@ def _before(grids: Grids, ends: np.ndarray, name: str) -> Grids:
 
 
 def _at_jump_off(found: Outlooks, ages: int) -> Level:
-    kind, sound = found.frame.kind, (found.status <= Status.BOUNDARY) & np.isfinite(found.outlook.rates).all(1)
+    kind, sound = (
+        found.frame.kind,
+        (found.status <= Status.BOUNDARY) & np.isfinite(np.asarray(found.outlook.rates)).all(1),
+    )
     stand_ins = np.where(sound[:, None], found.outlook.rates, 0.1)  # so that one that failed does not stop the batch
     cells, is_open = (stand_ins, np.ones_like(stand_ins), stand_ins >= 0), np.full(len(sound), kind == Kind.DEATHS)
     rates, status = level_rates(Grid(*cells, is_open, found.outlook.male, found.frame.edges, kind, False), ages)
@@ -224,7 +227,9 @@ def _with_limits(table: pd.DataFrame, base: Base, dates: Dates, kind: Kind, draw
         (_spreads(served, ages, level), served.schedule) for _, served in served_by_sex(table, base, dates, kind)
     ]
     streams, none = drawing.streams(kind, len(spreads), years), np.zeros((knots, knots))
-    usual = draws.Outlook(np.ones(ages), np.zeros(ages), np.zeros((years, knots)), none, none, *np.array([1.0, 0, 0]))
+    usual = draws.Outlook(
+        np.ones(ages), np.zeros(ages), np.zeros((years, knots)), none, none, *map(np.array, (1.0, 0.0, 0.0))
+    )
     frame, normals = draws.Frame(kind, tuple(np.arange(ages + 1.0)), 1), take(streams.of_sexes, np.arange(1))
     usual_spreads = for_each(draws.by_age, shared(usual), normals, cost=2**18, settings=(frame,))[0, 1]
     labels, _, owner = owners(table, base.keys, NAMES[kind])

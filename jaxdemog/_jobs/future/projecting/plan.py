@@ -123,7 +123,7 @@ class Plan:
         if isinstance(source, str):
             source = Sources(*given[:3], functools.partial(_sex_ratios, given.sex_ratio, base, True))
         sets_migrants = (aim and aim.adjusted == "net_migrants") or (
-            scenario and np.isfinite(scenario.net_migrants).any()
+            scenario and np.isfinite(np.asarray(scenario.net_migrants)).any()
         )
         if forecast and source is None and moves is None and not sets_migrants:
             remark(
@@ -152,7 +152,7 @@ class Plan:
             words["Moves"] = "Between the areas, at the rates of the table."
         if self.scenario is not None:
             names = zip(("fertility", "mortality", "net migration"), self.scenario, strict=True)
-            overruled = " and ".join(name for name, values in names if np.isfinite(values).any())
+            overruled = " and ".join(name for name, values in names if np.isfinite(np.asarray(values)).any())
             words["Scenario"] = f"It overrules the {overruled} in the years that it sets."
         if self.aim is not None:
             words["Target"] = (

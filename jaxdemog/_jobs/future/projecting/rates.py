@@ -110,7 +110,7 @@ def as_given(table: pd.DataFrame, base: Base, dates: Dates, kind: Kind, *, past:
 
     def central(populations: np.ndarray) -> ByYear:
         rates = np.stack([rates[schedule[populations]] for rates, schedule, _ in found], axis=2)
-        return rates, np.max([status[populations] for *_, status in found], axis=0)
+        return rates, np.stack([status[populations] for *_, status in found]).max(axis=0)
 
     return Component(central, "The rates of the table, of which the latest go on.")
 
