@@ -97,8 +97,8 @@ def _lacking_orders(keys: pd.DataFrame, order: str) -> np.ndarray:
     repeated = pd.MultiIndex.from_arrays([rows.population, number]).duplicated(keep=False)
     if (odd := np.isnan(number) | repeated).any():
         raise InputError(
-            f"The birth order {listing(dict.fromkeys(labels[odd]))} is a total, or is unknown, or overlaps another. Keep "
-            "each order once, from 1 up."
+            f"The birth order {listing(dict.fromkeys(labels[odd]))} is a total, or is unknown, or overlaps another. "
+            "Keep each order once, from 1 up."
         )
     highest, has_open = rows.pad(number, 0).max(1), rows.totals(np.asarray(labels.str.contains(r"\d\s*[^\d.]"))) > 0
     return ((rows.counts < highest) | ((highest < number.max()) & ~has_open))[rows.population]
