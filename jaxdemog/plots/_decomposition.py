@@ -30,7 +30,7 @@ def decomposition(table: Any, *, select: Select = None, ax: Axes | None = None) 
     if len(keys) > _MOST_PANELS:
         raise too_many(keys, np.arange(len(keys)), _MOST_PANELS)
     parts = pd.Series(table[part] if part else "", table.index).astype(str)
-    largest = table["contribution"].abs().groupby(parts, sort=False).sum().nlargest(_MOST_PARTS).index
+    largest = table["contribution"].abs().groupby(parts, observed=True, sort=False).sum().nlargest(_MOST_PARTS).index
     shown = [name for name in parts.unique() if name in largest] + ["Others"] * (parts.nunique() > _MOST_PARTS)
     table = table.assign(_part=parts.where(parts.isin(shown), "Others"))
 
@@ -48,7 +48,7 @@ def decomposition(table: Any, *, select: Select = None, ax: Axes | None = None) 
 
 
 def _stacked(ax: Axes, pair: pd.DataFrame, parts: list[str]) -> dict[str, Any]:
-    cells: Any = pair.groupby(["age", "age_width", "_part"], dropna=False)["contribution"]
+    cells: Any = pair.groupby(["age", "age_width", "_part"], observed=True, dropna=False)["contribution"]
     sums = cells.sum(min_count=1).unstack()
     above, below, bars = np.zeros(len(sums)), np.zeros(len(sums)), {}
     for i, name in enumerate(parts):

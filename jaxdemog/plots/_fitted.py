@@ -44,7 +44,7 @@ def fitted(
     keys, (rows,) = split([table], groups)
     if len(chosen := np.flatnonzero(selected(keys, select))) > _MOST_PANELS:
         raise too_many(keys, chosen, _MOST_PANELS)
-    shares: Any = table.groupby(states, sort=False)[["observed", "expected"]]
+    shares: Any = table.groupby(states, observed=True, sort=False)[["observed", "expected"]]
     largest = shares.max().max(axis=1)
     common = set(largest.loc[largest > 0].nlargest(_MOST_LINES).index)
     shown = [label for label in largest.index if label in common]

@@ -123,7 +123,7 @@ def pyramid(table: Source, years: Sequence[float] | None = None, *, select: Sele
         if unknown := [year for year in years or () if year not in present]:
             raise InputError(f"The table has no year {listing(unknown)}. It runs from {present[0]} to {present[-1]}.")
         for i, year in enumerate(years or present[[0, -1]]):
-            for sex, bars in rows.loc[rows["year"] == year].groupby("sex"):
+            for sex, bars in rows.loc[rows["year"] == year].groupby("sex", observed=True):
                 edges, side = np.append(bars["age"], bars["age"].max() + 1), -1 if sex == "male" else 1
                 line = style.line(i) | {"linestyle": "-"}
                 look = {"fill": True, "color": style.BLUE, "alpha": 0.35} if i == 0 else line

@@ -132,7 +132,7 @@ def test_the_plot_draws_the_table(lives, fit):
 
 
 def test_a_wald_test_against_the_closed_form(lives, fit):
-    totals = lives.assign(births=lives["cause"] == "birth").groupby("school")[["births", "length"]].sum()
+    totals = lives.assign(births=lives["cause"] == "birth").groupby("school", observed=True)[["births", "length"]].sum()
     logs = np.log(totals["births"] / totals["length"])
     statistic = totals["births"] @ (logs - np.average(logs, weights=totals["births"])) ** 2
     test = jd.wald_test(fit, "*.school_*").iloc[0]
