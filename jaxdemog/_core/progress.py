@@ -114,7 +114,8 @@ def job(label: str) -> Callable[[Callable[_P, _T]], Callable[_P, _T]]:
     """
 
     def decorate(fn: Callable[_P, _T]) -> Callable[_P, _T]:
-        level = inspect.signature(fn).parameters.get("level")
+        signature = inspect.signature(fn)
+        level = signature.parameters.get("level")
 
         @functools.wraps(fn)
         def run(*args: _P.args, **kwargs: _P.kwargs) -> _T:
@@ -122,9 +123,7 @@ def job(label: str) -> Callable[[Callable[_P, _T]], Callable[_P, _T]]:
             with remarks_once(), progress_bar(label, show=show if isinstance(show, bool) else None):
                 result = fn(*args, **kwargs)
             if level is not None and (notes := getattr(result, "attrs", None)) is not None:
-                notes["level"] = float(
-                    inspect.signature(fn).bind(*args, **kwargs).arguments.get("level", level.default)
-                )
+                notes["level"] = float(signature.bind(*args, **kwargs).arguments.get("level", level.default))
             return result
 
         return run

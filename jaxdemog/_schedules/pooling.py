@@ -88,7 +88,12 @@ def absurd_counts(grid: Grid) -> Bool[np.ndarray, " populations"]:
     middle = np.median(seen)
     reach = max(_SPREADS * 1.4826 * np.median(abs(seen - middle)), np.log(_LEAST_FACTOR))
     nearest = np.clip(events, expected * np.exp(middle - reach), expected * np.exp(middle + reach))
-    return 2 * abs(np.sqrt(events) - np.sqrt(nearest)) > _ABSURD  # the root of a Poisson count has an error of 1/2
+    return abs(_shortfall(events, nearest)) > _ABSURD
+
+
+def _shortfall(events: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """In errors, of which the root of a Poisson count has 1/2."""
+    return 2 * (np.sqrt(expected) - np.sqrt(events))
 
 
 def goes_with_size(grid: Grid, traits: Traits) -> bool:
@@ -122,7 +127,7 @@ def each_alone(shapes: Force, grid: Grid) -> Pooled:
     objective = dataclasses.replace(_objective(shapes, grid), prior=Prior(np.zeros((1, size)), np.eye(size)[None]))
     optima = optimise(objective, np.arange(len(grid)), _METHOD)
     fewest = grid.exposure @ np.asarray(shapes(grid.edges[:-1])) / _LEAST_FACTOR**2
-    absurd = 2 * (np.sqrt(fewest) - np.sqrt(grid.events.sum(axis=1))) > _ABSURD
+    absurd = _shortfall(np.asarray(grid.events).sum(axis=1), np.asarray(fewest)) > _ABSURD
     absurd |= np.sum(optima.u**2, axis=1) > size + _UNHEARD_OF
     return _results(objective, optima, grid, absurd, True)
 

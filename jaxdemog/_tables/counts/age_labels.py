@@ -29,10 +29,10 @@ _WORDS = re.compile(
     r"^(?:y_?(?=\d|[lg][te]|open)|aged? ?(?=\d|under)|from (?=.* to ))"
     r"|(?<=[\d+-]) ?(?:years?(?: old)?|yrs?|år|ans?|jahre?|años?)\b"
 )
-# A number after words is that of a footnote.
-# Each pattern, its kind, and what to add to its last number to get an age in completed years.
 _NOT_KNOWN = "unk|unknown|not (?:known|stated|specified|available)|unspecified|missing"
 _ALL_AGES = "todas las edades|tous (?:les )?âges|ensemble|insgesamt|(?:alder )?i alt|totalt|totaal|alls|yhteensä|総数"
+# Each pattern, its kind, and what to add to its last number to get an age in completed years. A number after words is
+# that of a footnote.
 _PATTERNS = [
     (_AGE, EDGE, 0),
     (r"(\d+) ?(?:[-_]|to) ?(\d+)", RANGE, 0),

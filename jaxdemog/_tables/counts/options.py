@@ -68,10 +68,6 @@ class Options:
             raise InputError('select= must give the labels for each column, as in {"geo": ["SE", "NO"]}.')
 
     @property
-    def has_exposure(self) -> bool:
-        return self.exposure is not None or self.stock is not None
-
-    @property
     def declares_rates(self) -> bool:
         return any(given is not None for given in (self.per, self.tfr, self.holds))
 

@@ -244,9 +244,9 @@ class _Reader:
             and meaning.are_survivors(cells)
         ):
             return self.rates(table, [name])
-        if like_rates and options.share_over is None and not stocks.are_shares(cells):
-            return None
         if options.share_over is None and not stocks.are_shares(cells):
+            if like_rates:
+                return None
             meaning.check_one_indicator(cells, refuse=True)
         say(*remarks)
         options = replace(options, age_at=age_definition(table, options.age_at, ask=False))

@@ -225,7 +225,7 @@ def exposure_beside(table: pd.DataFrame, named: Columns | None) -> str | None:
 
 def counts_beside_rates(table: pd.DataFrame) -> tuple[str, str] | None:
     """The columns of events and of their rates, in a table that has no exposure."""
-    rates = [name for name in table.columns if _RATE.fullmatch(name)]
+    rates = list(filter(is_rate, table.columns))
     events = among(table, _NAMES["events"] | {"deathcounts", "birthcounts"})
     lacking = not among(table, [*_NAMES["exposure"], *_STOCKS])
     return (events[0], rates[0]) if lacking and len(events) == len(rates) == 1 else None

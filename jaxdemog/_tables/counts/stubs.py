@@ -205,11 +205,10 @@ def selected(table: pd.DataFrame, select: Mapping[str, object]) -> pd.DataFrame:
             values = wanted if isinstance(wanted, Iterable) and not isinstance(wanted, str) else [wanted]
             values = _rejoined(list(values), labels)
             asked = {label(value).casefold(): value for value in values}
-            if absent := [repr(value) for text, value in asked.items() if not any(text in each for each in folded)] or [
-                "nothing"
-            ] * (not asked):
+            absent = [repr(value) for text, value in asked.items() if not any(text in each for each in folded)]
+            if absent or not asked:
                 raise InputError(
-                    f"select= asks for {listing(absent)} in column {column!r} of {origin(table).name}, "
+                    f"select= asks for {listing(absent) or 'nothing'} in column {column!r} of {origin(table).name}, "
                     f"which has {listing(labels, 20)}."
                 )
             table = table.loc[np.append([not each.isdisjoint(asked) for each in folded], False)[codes]]
