@@ -153,7 +153,7 @@ def _as_flags(message: str, options: dict[str, Any]) -> str:
         if value in ("True", "False"):
             return f"--{'no-' * (value == 'False')}{name.replace('_', '-')}"
         value = re.sub(r"^\((\S+), (\S+)\)$", r"\1:\2", value)
-        value = re.sub(r'^\{"(.*)": "(.*)"\}$', r"\1=\2", value).strip("\"'")
+        value = re.sub(r'^\{"(.*)": "?(.*?)"?\}$', r"\1=\2", value).strip("\"'")
         return f"--{name.replace('_', '-')} {shlex.quote(value) if ' ' in value else value}".rstrip()
 
     return re.sub(

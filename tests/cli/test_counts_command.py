@@ -69,3 +69,9 @@ def test_output_is_utf8_in_any_locale_and_needs_no_jax(run):
     command = [sys.executable, "-c", code, "counts", "shares", "--tfr", "2"]
     result = subprocess.run(command, env=environment, capture_output=True, check=True)
     assert "Łódź,20.0,5.0,0.2\n" in result.stdout.decode("utf-8")
+
+
+def test_the_scale_proposed_for_a_population_beside_rates_leaves_them_alone(run, tmp_path):
+    (tmp_path / "rated").write_text("age,rate,population\n20,0.1,5\n21,0.2,20\n")
+    assert "give --scale population=1000." in run("rated").stderr
+    assert run("rated --scale population=1000").stdout.splitlines()[1] == "20.0,1.0,0.1,500.0,5000.0"

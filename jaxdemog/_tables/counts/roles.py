@@ -218,7 +218,7 @@ def exposure_beside(table: pd.DataFrame, named: Columns | None) -> str | None:
         remark(
             "stock",
             f"Column {found[0]!r} of {origin(table).name} is taken for the person-years behind the rates. If it is in "
-            "thousands, give scale=.",
+            f'thousands, give scale={{"{found[0]}": 1000}}.',
         )
     return next(iter(found), None)
 
